@@ -1,0 +1,41 @@
+"""A demonstration: `python -m fwprob` fits a Poisson mixture to a published table."""
+
+import argparse
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+import fwprob as fw
+
+# Spells of illness among 602 pre-school children in Thailand, and how many children had each count.
+# From D. Böhning, Computer-assisted Analysis of Mixtures and Applications (2000).
+SPELLS = [*range(22), 23, 24]
+CHILDREN = [120, 64, 69, 72, 54, 35, 36, 25, 25, 19, 18, 18, 13, 4, 3, 6, 6, 5, 1, 3, 1, 2, 1, 2]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m fwprob", description=__doc__)
+    parser.add_argument("--output", type=Path, default="fwprob-demo.png", help="the plot's file")
+    output = parser.parse_args().output
+    if not output.parent.is_dir():
+        parser.error(f"the folder {output.parent} does not exist. Create it, or choose another.")
+
+    jax.config.update("jax_enable_x64", True)
+    print("How do rates of illness vary among 602 Thai pre-school children? (Böhning, 2000)\n")
+    model = fw.objectives.PoissonMixture(SPELLS, sample_weight=CHILDREN)
+    solution = fw.minimize(model, model.domain())
+    print(solution)
+
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    fw.plot.measure(solution, ax=left).set(title="The law of the rate", xlabel="spells per child")
+    fw.plot.influence(model, solution, ax=middle)
+    middle.set(title="h ≥ 0, so no law fits better", xlabel="spells per child")
+    fw.plot.history(solution, ax=right).set(title="Convergence")
+    figure.savefig(output, dpi=110)
+    print(f"\nSaved the plot to {output}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""Derivatives of a `Composite`: the integrals are computed once, and the data visited in blocks."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
+
+from .._blocks import fold_rows
+from .._objective import RowTerms, bounded_exp
+from .base import (
+    Atoms,
+    Curvature,
+    Derivatives,
+    Gradient,
+    Influence,
+    Weights,
+    along_each_axis,
+    centred,
+    occupied,
+)
+
+
+def _sum_blocks(
+    term: Callable[[PyTree, Float[Array, " b"]], PyTree], zero: PyTree, rows: PyTree, width: int
+) -> PyTree:
+    def add(total: PyTree, block: PyTree, share: Array, _: Array) -> PyTree:
+        return jax.tree.map(jnp.add, total, term(block, share))
+
+    with jax.default_matmul_precision("highest"):
+        return fold_rows(add, zero, rows, width)
+
+
+def _linear_features(terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array) -> Array:
+    """Features in which the measure is linear. Logarithms become ratios to the current integral."""
+    features = terms.features(points, rows)
+    return bounded_exp(features - integrals[..., None]) if terms.composite.log else features
+
+
+def _contract(coefficients: Float[Array, "b ..."], features: Float[Array, "b ... n"]) -> Array:
+    return coefficients.ravel() @ features.reshape(coefficients.size, -1)
+
+
+class CompositeDerivatives(Derivatives):
+    terms: RowTerms
+    dense_limit: ClassVar[int] = 512
+    uses_probes: ClassVar[bool] = False
+
+    def _feature_shape(self, atoms: Atoms) -> tuple[int, ...]:
+        """The shape of the integrals of all the rows."""
+        return jax.eval_shape(lambda: self.terms.features(atoms[:1], self.terms.rows)).shape[:-1]
+
+    def _width(self, atoms: Atoms) -> int:
+        return len(atoms) * math.prod(self._feature_shape(atoms)[1:])
+
+    def value(self, atoms: Atoms, weights: Weights) -> Scalar:
+        def term(rows: PyTree, share: Array) -> Scalar:
+            return self.terms.block_value(atoms, occupied(weights), rows, share)
+
+        return _sum_blocks(term, jnp.zeros(()), self.terms.rows, self._width(atoms))
+
+    def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
+        weights = occupied(weights)
+
+        def term(rows: PyTree, share: Array) -> PyTree:
+            return jax.value_and_grad(self.terms.block_value, (0, 1))(atoms, weights, rows, share)
+
+        zero = jnp.zeros(()), (jnp.zeros_like(atoms), jnp.zeros_like(weights))
+        value, partials = _sum_blocks(term, zero, self.terms.rows, self._width(atoms))
+        return centred(value, partials[0], partials[1], weights)
+
+    def influence(
+        self, atoms: Atoms, weights: Weights, probe_factor: Scalar | float = 1.0
+    ) -> tuple[Scalar, "CachedInfluence"]:
+        terms, shape = self.terms, self._feature_shape(atoms)
+
+        def visit(carry: PyTree, rows: PyTree, share: Array, first: Array) -> PyTree:
+            integrals = terms.integrate(terms.features(atoms, rows), occupied(weights))
+            # Unit shares, because an overlapping block writes some rows a second time.
+            slopes = jax.grad(terms.total_loss)(integrals, rows, jnp.ones_like(share))
+            write = jax.lax.dynamic_update_slice_in_dim
+            value = carry[0] + terms.total_loss(integrals, rows, share)
+            return value, write(carry[1], integrals, first, 0), write(carry[2], slopes, first, 0)
+
+        empty = jnp.zeros(()), jnp.zeros(shape), jnp.zeros(shape)
+        with jax.default_matmul_precision("highest"):
+            value, integrals, slopes = fold_rows(visit, empty, terms.rows, self._width(atoms))
+        return value, CachedInfluence(terms, integrals, slopes)
+
+    def curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
+    ) -> Curvature:
+        (n, d), terms = atoms.shape, self.terms
+        size = n + n * d * move
+
+        def term(rows: PyTree, share: Array) -> Curvature:
+            integrals = terms.integrate(terms.features(atoms, rows), occupied(weights))
+
+            def features(points: Atoms) -> Array:
+                return _linear_features(terms, points, rows, integrals)
+
+            def loss(change: Array) -> Scalar:
+                change = jnp.log1p(change) if terms.composite.log else change
+                return terms.total_loss(integrals + change, rows, share)
+
+            slopes, bend = jax.linearize(jax.grad(loss), jnp.zeros_like(integrals))
+            # Centring removes what all atoms share, which would swamp their differences.
+            columns = features(atoms) - (1 if terms.composite.log else integrals[..., None])
+            local = None
+            if move:
+                dipoles = jnp.moveaxis(along_each_axis(features, atoms), 0, -1)
+                columns = jnp.concatenate([columns, dipoles.reshape(*integrals.shape, -1)], -1)
+                h_slope = jax.grad(lambda points: _contract(slopes, features(points)).sum())
+                local = along_each_axis(h_slope, atoms).transpose(1, 0, 2)
+            bent = jax.vmap(bend, -1, -1)(columns)
+            return Curvature(columns.reshape(-1, size).T @ bent.reshape(-1, size), local)
+
+        zero = Curvature(jnp.zeros((size, size)), jnp.zeros((n, d, d)) if move else None)
+        return _sum_blocks(term, zero, terms.rows, self._width(atoms) * size // n)
+
+
+class CachedInfluence(Influence):
+    """h(x) = ⟨∇loss(m), φ(x) − m⟩, with m and ∇loss(m) kept for each row."""
+
+    terms: RowTerms
+    integrals: Float[Array, "rows ..."]
+    slopes: Float[Array, "rows ..."]
+
+    def _block(self, points: Float[Array, "m d"], block: PyTree, share: Array) -> Array:
+        rows, integrals, slopes = block
+        features = _linear_features(self.terms, points, rows, integrals)
+        mean = 1 if self.terms.composite.log else integrals[..., None]
+        return _contract((slopes.T * share).T, features - mean)
+
+    def _sum(self, term: Callable[..., PyTree], zero: PyTree, m: int) -> PyTree:
+        rows = self.terms.rows, self.integrals, self.slopes
+        return _sum_blocks(term, zero, rows, m * math.prod(self.integrals.shape[1:]))
+
+    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        m = len(points)
+        return self._sum(lambda *block: self._block(points, *block), jnp.zeros(m), m)
+
+    def with_slope(
+        self, points: Float[Array, "m d"]
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        def term(block: PyTree, share: Array) -> tuple[Array, Array]:
+            values, pull_back = jax.vjp(lambda x: self._block(x, block, share), points)
+            return values, pull_back(jnp.ones_like(values))[0]
+
+        return self._sum(term, (jnp.zeros(len(points)), jnp.zeros_like(points)), len(points))

@@ -1,0 +1,8 @@
+"""The compact sets on which a measure may put its mass."""
+
+from .base import Domain
+from .combined import Product, as_domain
+from .polytope import Polytope
+from .shapes import Ball, Box, Points, Simplex, Sphere
+
+__all__ = ["Ball", "Box", "Domain", "Points", "Polytope", "Product", "Simplex", "Sphere", "as_domain"]

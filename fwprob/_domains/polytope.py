@@ -1,0 +1,110 @@
+"""A bounded intersection of half-spaces."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._inputs import on_device, reals, require_resolution, rows_of_points
+from .._numerics import eps_of
+from .._simplex_qp import simplex_qp
+from .base import Domain, unit_cube
+
+
+class Polytope(Domain):
+    """{x : A x ≤ b}, which must be bounded and not empty."""
+
+    A: Float[Array, "m d"]
+    b: Float[Array, " m"]
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    center: Float[Array, " d"]
+
+    def __init__(self, A: Any, b: Any):
+        A, b = rows_of_points("A", A), reals("b", b)
+        if b.shape != A.shape[:1]:
+            raise ValueError(f"A has {len(A)} rows but b has shape {b.shape}. Give one b per row.")
+        extremes = _extreme_points(A, b)
+        lower, upper = extremes.min(axis=0), extremes.max(axis=0)
+        require_resolution("the polytope", extremes.mean(axis=0), upper - lower)
+        self.A, self.b, self.lower, self.upper = map(on_device, (A, b, lower, upper))
+        self.center = on_device(extremes.mean(axis=0))
+
+    @property
+    def dim(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def unit(self) -> Float[Array, " d"]:
+        return jnp.where(self.upper > self.lower, self.upper - self.lower, 1)
+
+    def _nearest_in(self, unit: Float[Array, " d"], x: Float[Array, " d"]) -> Float[Array, " d"]:
+        normals = self.A * unit
+        lengths = jnp.linalg.norm(normals, axis=1)
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        offsets = (self.b - self.A @ self.center) / lengths
+        nearest = _project(normals / lengths[:, None], offsets, (x - self.center) / unit)
+        inside = jnp.all(self.A @ x <= self.b)
+        x = jnp.where(inside, x, self.center + unit * nearest)
+        # Rounding must not carry a point over a face such as x ≥ 0.
+        return x + jax.lax.stop_gradient(jnp.clip(x, self.lower, self.upper) - x)
+
+    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self._nearest_in(jnp.full(self.dim, self.unit.max()), x)
+
+    def retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return jax.vmap(lambda x: self._nearest_in(self.unit, x))(points)
+
+    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
+        # Not uniform: a point of the bounding box that misses is projected and drawn inward.
+        cube = unit_cube(key, n, self.dim + 1, evenly)
+        boxed = self.lower + cube[:, 1:] * (self.upper - self.lower)
+        drawn_in = self.center + cube[:, :1] ** (1 / self.dim) * (self.retract(boxed) - self.center)
+        return jnp.where(jnp.all(boxed @ self.A.T <= self.b, axis=1)[:, None], boxed, drawn_in)
+
+
+def _extreme_points(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The points of least and greatest value of each coordinate."""
+    # The linear solver's tolerances are absolute, so bring the numbers near one.
+    lengths = np.linalg.norm(A, axis=1)
+    lengths[lengths == 0] = 1
+    size = np.abs(b / lengths).max() or 1.0
+    points = []
+    for cost in np.concatenate([np.eye(A.shape[1]), -np.eye(A.shape[1])]):
+        result = scipy.optimize.linprog(
+            cost, A / lengths[:, None], b / lengths / size, bounds=(None, None)
+        )
+        if result.status == 2:
+            raise ValueError("No x satisfies A x ≤ b: the polytope is empty. Check the signs.")
+        if not result.success:
+            raise ValueError(
+                f"A x ≤ b leaves coordinate {np.flatnonzero(cost)[0]} unbounded. "
+                "Add rows to A and b that bound it."
+            )
+        points.append(size * result.x)
+    return np.array(points)
+
+
+def _project(
+    normals: Float[Array, "m d"], offsets: Float[Array, " m"], x: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """Project through the dual, a non-negative least-squares problem in the multipliers."""
+    m = len(offsets)
+    normals, offsets, fixed = jax.lax.stop_gradient((normals, offsets, x))
+    gram = jnp.pad(normals @ normals.T, (0, 1))
+    # A last variable with ample mass and no cost turns the simplex into the positive orthant.
+    start = jnp.zeros(m + 1).at[m].set(1 / eps_of(x))
+
+    def refine(point: Array, _: None) -> tuple[Array, Array]:
+        slack = jnp.append(offsets - normals @ point, 0)
+        multipliers = simplex_qp(gram, slack, start, jnp.ones(m + 1, bool), 2 * m)[:m]
+        return point - multipliers @ normals, multipliers > 0
+
+    # The second pass removes the rounding error that a distant x leaves.
+    nearest, active = jax.lax.scan(refine, fixed, length=2)
+    face = jnp.where(active[0][:, None], normals, 0)
+    along_face = jnp.eye(len(x)) - jnp.linalg.pinv(face) @ face
+    return nearest + along_face @ (x - fixed)  # Adds zero, and gives the derivative.

@@ -1,0 +1,42 @@
+"""Points worth searching from: the objective's own hints, or data that look like points."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._binding import Binding
+from ._inputs import is_traced, on_device, rows_of_points
+
+_MOST_HINTS = 4096
+
+
+def collect_hints(binding: Binding, dim: int) -> Float[Array, "m d"] | None:
+    """At most `_MOST_HINTS` points, shuffled but for the extremes. They may be off the domain."""
+    if hasattr(binding.objective, "hints"):
+        hints = rows_of_points("hints()", binding.objective.hints(*binding.args))  # pyright: ignore
+        if hints.shape[1] != dim:
+            raise ValueError(
+                f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "
+                f"{dim}. Give the domain one coordinate for each."
+            )
+        return on_device(_thinned(hints))
+    # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
+    shapes = [(dim,), ()] if dim == 1 else [(dim,)]
+    tables = [a for a in binding.arrays if a.ndim and a.shape[1:] in shapes and a.dtype.kind in "fiu"]
+    if not tables:
+        return None
+    xp = jnp if is_traced(tables) else np
+    pooled = xp.concatenate([_thinned(xp.asarray(table).reshape(-1, dim)) for table in tables])
+    return on_device(_thinned(xp.where(xp.isfinite(pooled), pooled, 0.0)))
+
+
+def _thinned(points: Any) -> Any:
+    size = min(len(points), _MOST_HINTS)
+    rows = np.random.default_rng(0).choice(len(points), size, replace=False)
+    if not is_traced(points):
+        # Outliers are what a start is most likely to miss.
+        rows = np.concatenate([points.argmin(axis=0), points.argmax(axis=0), rows])
+        rows = rows[np.sort(np.unique(rows, return_index=True)[1])][:size]
+    return points[rows]

@@ -1,0 +1,115 @@
+"""A probability measure with finitely many atoms."""
+
+import os
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ._inputs import count, is_traced, on_device, reals, require, rows_of_points
+
+_FORMAT_VERSION = 1
+
+
+class Measure(eqx.Module):
+    """The measure Σ weights[i] δ(atoms[i]).
+
+    Args:
+        atoms: shape (n, d), or (n,) for d = 1.
+        weights: shape (n,), non-negative. They are rescaled to sum to one.
+    """
+
+    atoms: Float[Array, "n d"]
+    weights: Float[Array, " n"]
+
+    def __init__(self, atoms: Any, weights: Any):
+        atoms, weights = rows_of_points("atoms", atoms), reals("weights", weights)
+        weights = weights.reshape(1) if weights.ndim == 0 else weights
+        if weights.shape != atoms.shape[:1]:
+            raise ValueError(
+                f"weights has shape {weights.shape}, but there are {len(atoms)} atoms. "
+                "Give one weight for each row of atoms."
+            )
+        require("weights", weights, weights >= 0, "be non-negative", "Drop that atom.")
+        total = weights.sum()
+        require("the sum of weights", total, total > 0, "be positive", "Give some atom mass.")
+        # Weights that already sum to one keep their bits, so a saved measure returns unchanged.
+        if is_traced(total) or abs(total - 1) > 4 * np.finfo(on_device(total).dtype).eps:
+            weights = weights / total
+        self.atoms, self.weights = on_device(atoms), on_device(weights)
+
+    def integrate(self, f: Callable[[Float[Array, " d"]], PyTree]) -> PyTree:
+        """∫ f dμ, where `f` takes one point of shape (d,)."""
+
+        def average(values: Array) -> Array:
+            weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
+            return jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
+
+        return jax.tree.map(average, jax.vmap(f)(self.atoms))
+
+    def mean(self) -> Float[Array, " d"]:
+        """∫ x dμ."""
+        return self.integrate(lambda x: x)
+
+    def cov(self) -> Float[Array, "d d"]:
+        """The covariance matrix of μ."""
+        mean = self.mean()
+        return self.integrate(lambda x: jnp.outer(x - mean, x - mean))
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+        """`n` independent draws from μ."""
+        return jax.random.choice(key, self.atoms, (count("n", n, 0),), p=self.weights)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NumPy `.npz` archive to exactly this path."""
+        atoms, weights = np.asarray(self.atoms), np.asarray(self.weights)
+        with open(path, "wb") as file:
+            np.savez(file, format_version=_FORMAT_VERSION, atoms=atoms, weights=weights)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Measure":
+        """Read a file written by `save`."""
+        try:
+            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+                version = int(archive["format_version"])
+                if version <= _FORMAT_VERSION:
+                    return cls(archive["atoms"], archive["weights"])
+        except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{path} is damaged, or was not written by Measure.save.") from error
+        raise ValueError(f"{path} has format version {version}. Upgrade fwprob to read it.")
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.atoms, jax.Array) and not is_traced(self)
+        if not concrete or self.atoms.ndim != 2:
+            return eqx.tree_pformat(self)
+        atoms, weights = np.asarray(self.atoms), np.asarray(self.weights)
+        shown = np.sort(np.argsort(-weights)[:12])
+        lines = [f"Measure: {len(weights)} atom{'s' * (len(weights) > 1)}, d = {atoms.shape[1]}"]
+        lines.append(f"  {'weight':>11}  atom")
+        for i in shown:
+            point = ", ".join(f"{x:.7g}" for x in atoms[i, :6]) + ", …" * (atoms.shape[1] > 6)
+            lines.append(f"  {weights[i]:11.6g}  {point}")
+        if len(shown) < len(weights):
+            lines.append(f"  … and {len(weights) - len(shown)} lighter atoms")
+        return "\n".join(lines)
+
+
+def trimmed(atoms: Any, weights: Any) -> Measure:
+    """The measure without empty atoms or exact repeats, in lexicographic order."""
+    atoms, weights = np.asarray(atoms), np.asarray(weights)
+    distinct, group = np.unique(atoms[weights > 0], axis=0, return_inverse=True)
+    return Measure(distinct, np.bincount(group.ravel(), weights[weights > 0]))
+
+
+def require_measure(name: str, measure: Any) -> Measure:
+    if not isinstance(measure, Measure):
+        raise TypeError(
+            f"{name} must be a Measure, not {type(measure).__name__}. "
+            "Write fw.Measure(atoms, weights), or take a solution's .measure."
+        )
+    return measure

@@ -1,0 +1,142 @@
+"""The entry point."""
+
+import numbers
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ._compile import under_transformation
+from ._inputs import as_key, count, is_traced
+from ._loop import HostLoop, Limits, traced_loop
+from ._measure import Measure, require_measure
+from ._problem import Problem
+from ._solution import Solution
+from ._solvers import FullyCorrective, Solver, State
+from ._solvers.state import unassessed
+from ._status import Status
+
+
+def minimize(
+    objective: Callable[..., Any],
+    domain: Any,
+    solver: Solver | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    init: Measure | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    max_seconds: float | None = None,
+    key: PRNGKeyArray | None = None,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Minimise `objective(atoms, weights, *args)` over the probability measures on `domain`.
+
+    Args:
+        objective: a pure JAX function of atoms (n, d) and weights (n,), returning a scalar.
+        domain: where atoms may lie, such as `Box(lower, upper)`.
+        solver: `FullyCorrective()` by default.
+        args: further arguments of the objective. New data of the same shape compile nothing.
+        init: a measure to start from.
+        tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
+            the typical positive value of h (1e-4 in float32), and never below its rounding error.
+        max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
+        max_seconds: checked between steps. It counts compilation.
+        key: for the start and the search. Without one, runs repeat exactly.
+        callback: called after each step with the current `Solution`. Return true to stop.
+        progress: whether to show a bar. By default, long solves in a terminal or notebook do.
+
+    Returns:
+        The optimum, or else the best measure found and a `message` that says why. Ctrl-C returns too.
+    """
+    began = time.perf_counter()
+    solver = FullyCorrective() if solver is None else solver
+    _check_options(solver, init, max_seconds, callback)
+    steps = None if max_steps is None else count("max_steps", max_steps, 0)
+    traced = under_transformation() or is_traced((objective, args, domain, init, tol, key))
+    if traced:
+        _check_traceable(solver, max_seconds=max_seconds, callback=callback, progress=progress or None)
+    key = as_key(key)
+    problem = Problem(objective, domain, args=args, tol=tol, key=key, max_atoms=solver.max_atoms)
+    if traced:
+        return traced_loop(problem, solver, solver.init(problem, init, key), Limits(steps))
+    loop = HostLoop(problem, solver, Limits(steps, max_seconds, began))
+    return _solve(loop, init, key, callback, progress)
+
+
+def _check_options(solver: Any, init: Any, max_seconds: Any, callback: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be fw.FullyCorrective() or fw.FrankWolfe(), but it is {solver!r:.80}. "
+            "Data go in args=(...)."
+        )
+    if init is not None:
+        require_measure("init", init)
+    if not (max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)):
+        raise ValueError(f"max_seconds must be a number ≥ 0, or None, but it is {max_seconds!r}.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of a Solution, but it is {callback!r:.80}.")
+
+
+def _check_traceable(solver: Solver, **host_options: Any) -> None:
+    if solver.max_atoms is None:
+        raise ValueError(
+            "Under jax.jit or jax.vmap the measure cannot grow. Fix its capacity, as in "
+            "fw.FullyCorrective(max_atoms=32)."
+        )
+    for name, value in host_options.items():
+        if value is not None:
+            raise ValueError(f"{name} cannot be used under jax.jit or jax.vmap. Leave it out.")
+
+
+def _solve(
+    loop: HostLoop,
+    init: Measure | None,
+    key: PRNGKeyArray,
+    callback: Callable[[Solution], Any] | None,
+    progress: bool | None,
+) -> Solution:
+    error = ""
+    try:
+        status = loop.run(_first_state(loop, init, key), callback, progress)
+        if status != Status.CONVERGED:
+            loop.confirm_best()
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
+    except (jax.errors.JaxRuntimeError, FloatingPointError, MemoryError) as failure:
+        if loop.best is None:
+            raise
+        status, error = Status.FAILED, f"{type(failure).__name__}: {failure}"
+    except Exception as failure:
+        if loop.best is not None:
+            failure.solution = loop.solution(loop.best, Status.FAILED)  # pyright: ignore
+            failure.add_note("The best measure so far is in this exception's .solution.")
+        raise
+    start = loop.problem.start if init is None else init
+    return loop.solution(loop.best or unassessed(start, key, len(start.weights), 1), status, error)
+
+
+def _first_state(loop: HostLoop, init: Measure | None, key: PRNGKeyArray) -> State:
+    """The state at `init`, mixed with the default start if nothing can be learnt from it."""
+    state, problem = loop.begin(init, key), loop.problem
+    if init is None:
+        return state
+    typical = float(problem.typical)
+    flat = state.status == Status.CONVERGED and state.h_size < 1e-6 * typical
+    if not (flat or state.gap > 1e8 * typical):
+        return state
+    given, default = state.measure, problem.start
+    room = (loop.solver.max_atoms or np.inf) - len(given.weights)
+    extra = np.asarray(default.atoms)[: int(min(room, len(default.weights)))]
+    for share in (0.5, 1e-2, 1e-4) if len(extra) else ():
+        weights = (1 - share) * np.asarray(given.weights), np.full(len(extra), share / len(extra))
+        mixed = Measure(np.concatenate([given.atoms, extra]), np.concatenate(weights))
+        trial = loop.solver.init(problem, mixed, key)
+        if not np.isfinite(state.gap) or float(trial.value) < state.value - state.value_noise:
+            loop.best = None
+            return loop.begin(mixed, key)
+    return state

@@ -1,0 +1,119 @@
+"""`Composite`, the structured form of an objective, and the error that a faulty one raises."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from ._blocks import fold_rows
+from ._inputs import as_data
+
+
+class ObjectiveError(ValueError):
+    """The objective is not a differentiable scalar function of the measure."""
+
+
+class Composite(eqx.Module):
+    """The objective `loss(∫ feature dμ, *args)`, whose structure makes its derivatives cheap.
+
+    Args:
+        feature: `feature(x, *args)` is an array of any shape, for one point x of shape (d,).
+        loss: `loss(integral, *args)` is a scalar.
+        data: an array, or a pytree of arrays of equal length. The objective is then the mean over
+            its rows, of `loss(∫ feature(x, row, *args) dμ, row, *args)`.
+        log: if true, `feature` is a logarithm, and `loss` receives log ∫ exp(feature) dμ.
+    """
+
+    feature: Callable[..., Any]
+    loss: Callable[..., Any]
+    data: PyTree
+    log: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        feature: Callable[..., Any],
+        loss: Callable[..., Any],
+        data: PyTree = None,
+        log: bool = False,
+    ):
+        for name, function in (("feature", feature), ("loss", loss)):
+            if not callable(function):
+                raise TypeError(f"{name} must be a function, but it is {function!r:.80}.")
+        self.feature, self.loss, self.log = feature, loss, bool(log)
+        self.data = as_data("data", data)
+        lengths = [getattr(column, "shape", ())[:1] for column in jax.tree.leaves(self.data)]
+        if data is not None and (len(set(lengths)) != 1 or () in lengths):
+            raise ValueError(
+                f"Every array in data must have one entry per row, but their lengths are {lengths}. "
+                "Pass what all rows share through args."
+            )
+
+    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any) -> Scalar:
+        terms = RowTerms(self, args)
+        atoms, weights = jnp.asarray(atoms), jnp.asarray(weights)
+
+        def add(total: Scalar, rows: PyTree, share: Float[Array, " b"], _: Any) -> Scalar:
+            return total + terms.block_value(atoms, weights, rows, share)
+
+        return fold_rows(add, jnp.zeros(()), terms.rows, len(weights))
+
+
+class RowTerms(eqx.Module):
+    """A `Composite` with its arguments bound, seen as a mean over rows. No data means one row."""
+
+    composite: Composite
+    args: tuple[Any, ...]
+
+    @property
+    def rows(self) -> PyTree:
+        return jnp.zeros(1) if self.composite.data is None else self.composite.data
+
+    def _arguments(self, row: PyTree) -> tuple[Any, ...]:
+        return self.args if self.composite.data is None else (row, *self.args)
+
+    def features(self, points: Float[Array, "n d"], rows: PyTree) -> Float[Array, "b ... n"]:
+        def feature(x: Array, row: PyTree) -> Array:
+            return jnp.asarray(self.composite.feature(x, *self._arguments(row)), points.dtype)
+
+        return jax.vmap(jax.vmap(feature, (0, None), -1), (None, 0))(points, rows)
+
+    def total_loss(
+        self, integrals: Float[Array, "b ..."], rows: PyTree, share: Float[Array, " b"]
+    ) -> Scalar:
+        losses = jax.vmap(lambda m, row: self.composite.loss(m, *self._arguments(row)))(
+            integrals, rows
+        )
+        if jnp.shape(losses) != share.shape:
+            raise ObjectiveError(
+                f"loss must return a scalar, but its shape is {jnp.shape(losses)[1:]}. Sum it."
+            )
+        return jnp.sum(jnp.where(share > 0, share * losses, 0))
+
+    def integrate(
+        self, features: Float[Array, "b ... n"], weights: Float[Array, " n"]
+    ) -> Float[Array, "b ..."]:
+        """∫ feature dμ, or log ∫ exp(feature) dμ."""
+        if not self.composite.log:
+            return jnp.matmul(features, weights, precision="highest")
+        peak = jax.lax.stop_gradient(jnp.max(features + jnp.log(weights), axis=-1))
+        peak = jnp.where(jnp.isfinite(peak), peak, 0)
+        ratios = bounded_exp(features - peak[..., None])
+        return peak + jnp.log(jnp.matmul(ratios, weights, precision="highest"))
+
+    def block_value(
+        self,
+        atoms: Float[Array, "n d"],
+        weights: Float[Array, " n"],
+        rows: PyTree,
+        share: Float[Array, " b"],
+    ) -> Scalar:
+        return self.total_loss(self.integrate(self.features(atoms, rows), weights), rows, share)
+
+
+def bounded_exp(z: Array) -> Array:
+    """exp(z), continued along its tangent from where its square would soon overflow."""
+    limit = 0.42 * jnp.finfo(z.dtype).maxexp * 0.693
+    return jnp.exp(jnp.where(z > limit, limit, z)) * jnp.where(z > limit, 1 + z - limit, 1)

@@ -1,0 +1,142 @@
+"""The default search, and the rounds that confirm what any search finds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
+
+from .._derivatives import Influence
+from .._domains import Domain
+from .._inputs import count
+from .._numerics import select
+from .descent import descend, descend_with
+from .screening import Leads, Minima, choose_starts, exhaust, nan_to_inf, screen
+
+
+class Multistart(eqx.Module):
+    """Screen many points, then run projected gradient descent from the best, all at once.
+
+    Args:
+        optimizer: any optax optimiser, which sees coordinates divided by the domain's size. The
+            default needs no learning rate, and polls at random where h is flat or jumps.
+        starts: how many descents to run. By default it grows with the number of atoms.
+        iterations: the most that a descent may take.
+    """
+
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    starts: int | None = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        optimizer: optax.GradientTransformation | None = None,
+        *,
+        starts: int | None = None,
+        iterations: int = 100,
+    ):
+        if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
+            raise TypeError(
+                f"optimizer must be an optax optimiser, such as optax.adam(1e-2), not {optimizer!r:.80}."
+            )
+        self.optimizer = optimizer
+        self.starts = None if starts is None else count("starts", starts)
+        self.iterations = count("iterations", iterations)
+
+    def round(
+        self,
+        h: Influence,
+        domain: Domain,
+        leads: Leads,
+        key: PRNGKeyArray,
+        precision: Scalar,
+        turn: Int[Array, ""],
+        number: Int[Array, ""],
+    ) -> Minima:
+        """One screen and descent. Rounds after the first (number 0) look harder."""
+        screened = screen(h, domain, leads, key, turn + number, deep=number == 1)
+        rows, spacing = choose_starts(screened, domain.unit, len(leads.previous))
+        starts = screened.points[rows]
+        if self.optimizer is None:
+            found = descend(h, domain, starts, spacing, key, precision, number > 0, self.iterations)
+        else:
+            found = descend_with(self.optimizer, h, domain, starts, self.iterations)
+        return found._replace(saw_nan=found.saw_nan | screened.saw_nan)
+
+
+Oracle = Multistart | Callable[..., Float[Array, "m d"]]
+
+
+def as_oracle(oracle: Any) -> Oracle:
+    if oracle is None or isinstance(oracle, optax.GradientTransformation):
+        return Multistart(oracle)
+    if not (isinstance(oracle, Multistart) or callable(oracle)):
+        raise TypeError(
+            "oracle must be fw.Multistart(...), an optax optimiser, or a function "
+            f"(h, domain, key) -> points, but it is {oracle!r:.80}."
+        )
+    return oracle
+
+
+def search(
+    oracle: Oracle,
+    h: Influence,
+    domain: Domain,
+    leads: Leads,
+    key: PRNGKeyArray,
+    *,
+    turn: Int[Array, ""],
+    precision: Scalar,
+    confirm_within: Scalar,
+) -> Minima:
+    """The minima of h, in no order.
+
+    If none is below `-confirm_within`, fresh rounds of the default search try to refute that. So
+    a weak oracle can slow a solve, but cannot end it early.
+    """
+    starts = len(leads.previous)
+    if (points := domain.enumerate()) is not None:
+        everywhere = exhaust(h, points, max(256, 2 * starts))
+        rows, _ = choose_starts(everywhere, domain.unit, starts)
+        return Minima(everywhere.points[rows], everywhere.values[rows], everywhere.saw_nan)
+
+    default = Multistart()
+    rounds = (4 if starts < 256 else 2) + jnp.minimum(leads.live_count // starts, 32)
+
+    def another_round(carry: tuple[Array, Minima]) -> tuple[Array, Minima]:
+        number, best = carry
+        fresh = jax.random.fold_in(key, number)
+        found = default.round(h, domain, leads, fresh, precision, turn, number)
+        kept = select(found.values.min() < best.values.min(), found, best)
+        return number + 1, kept._replace(saw_nan=found.saw_nan | best.saw_nan)
+
+    def undecided(carry: tuple[Array, Minima]) -> Bool[Array, ""]:
+        number, best = carry
+        return (number < rounds) & (best.values.min() >= -confirm_within)
+
+    zero = jnp.zeros((), int)
+    if not isinstance(oracle, Multistart):
+        carry = zero + 1, _ask(oracle, h, domain, key, starts)
+    elif (oracle.optimizer, oracle.iterations) != (None, default.iterations):
+        carry = zero + 1, oracle.round(h, domain, leads, key, precision, turn, zero)
+    else:
+        carry = zero, Minima(leads.previous, jnp.full(starts, jnp.inf), jnp.array(False))
+    return jax.lax.while_loop(undecided, another_round, carry)[1]
+
+
+def _ask(
+    oracle: Callable[..., Array], h: Influence, domain: Domain, key: PRNGKeyArray, starts: int
+) -> Minima:
+    """The lowest `starts` of the points that a user's oracle proposes."""
+    points = jnp.atleast_2d(jnp.asarray(oracle(h, domain, key), float))
+    if points.ndim != 2 or points.shape[1] != domain.dim:
+        raise ValueError(
+            f"oracle must return points of shape (m, {domain.dim}), but it returned {points.shape}."
+        )
+    points = domain.retract(points)
+    values = h(points)
+    rows = jnp.resize(jnp.argsort(nan_to_inf(values)), starts)
+    return Minima(points[rows], nan_to_inf(values)[rows], jnp.isnan(values).any())

@@ -1,0 +1,109 @@
+"""Choosing where to start descent, from many cheap values of h."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._derivatives import Influence
+from .._domains import Domain
+from .._numerics import low_discrepancy, select, squared_distances
+
+
+class Leads(NamedTuple):
+    """What is known of where the wells of h are."""
+
+    atoms: Float[Array, "n d"]
+    """With the live ones first."""
+    live_count: Int[Array, ""]
+    previous: Float[Array, "b d"]
+    """The last search's minima. Their number is the number of starts."""
+    hints: Float[Array, "h d"] | None
+
+
+class Minima(NamedTuple):
+    points: Float[Array, "b d"]
+    values: Float[Array, " b"]
+    """Infinite where h was NaN."""
+    saw_nan: Bool[Array, ""]
+
+
+def nan_to_inf(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+
+def _fresh_counts(leads: Leads) -> tuple[int, int, int]:
+    starts, dim = leads.previous.shape
+    hinted = 0 if leads.hints is None else max(64, starts)
+    # Only in one or two dimensions can even points be dense enough to fall in every well.
+    spread = max(192 - hinted, 128, 4 * starts if dim <= 2 else starts // 2)
+    return spread, max(32, starts // 2), hinted
+
+
+def _fresh_points(domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array) -> Array:
+    """Even points, points at every distance from the atoms, and this turn's share of the hints."""
+    spread, near, hinted = _fresh_counts(leads)
+    even = domain.spread(key, spread)
+    cube = low_discrepancy(key, near, domain.dim + 1)
+    origins = leads.atoms[(turn * near + jnp.arange(near)) % leads.live_count]
+    # The longest of these moves leave the domain, so its faces are screened too.
+    nearby = origins + 3 * 1e-4 ** cube[:, :1] * (2 * cube[:, 1:] - 1) * domain.unit
+    if leads.hints is not None:
+        nearby = jnp.concatenate([nearby, leads.hints[(turn * hinted + jnp.arange(hinted)) % len(leads.hints)]])
+    return jnp.concatenate([even, nearby])
+
+
+def screen(
+    h: Influence, domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array, deep: Array
+) -> Minima:
+    """h at the known points and at fresh ones. A `deep` screen keeps the lowest of many passes."""
+    starts = len(leads.previous)
+    atoms = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
+
+    def one_pass(index: Array, lowest: Minima) -> Minima:
+        fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
+        points = domain.retract(jnp.concatenate([atoms, leads.previous, fresh]))
+        values = h(points)
+        lower = (nan_to_inf(values) < lowest.values) | (index == 0)
+        kept = select(lower, (points, nan_to_inf(values)), lowest[:2])
+        return Minima(*kept, lowest.saw_nan | jnp.isnan(values).any())
+
+    size, dim = 2 * starts + sum(_fresh_counts(leads)), domain.dim
+    passes = min(24, max(2, 6144 // size))
+    empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
+    return jax.lax.fori_loop(0, jnp.where(deep, passes, 1), one_pass, empty)
+
+
+def exhaust(h: Influence, points: Float[Array, "m d"], keep: int) -> Minima:
+    """h at every point of a finite domain, keeping the lowest of each of `keep` stretches."""
+    values = jax.lax.map(h, jnp.resize(points, (-(-len(points) // 4096), min(len(points), 4096), points.shape[1])))
+    values = values.ravel()[: len(points)]
+    length = -(-len(points) // keep)
+    stretches = jnp.resize(nan_to_inf(values), (keep, length))
+    rows = (length * jnp.arange(keep) + stretches.argmin(axis=1)) % len(points)
+    return Minima(points[rows], stretches.min(axis=1), jnp.isnan(values).any())
+
+
+def choose_starts(
+    screened: Minima, unit: Float[Array, " d"], starts: int
+) -> tuple[Int[Array, " b"], Float[Array, " b"]]:
+    """The rows to descend from, lowest first, and the distance from each to its neighbour.
+
+    A point is favoured for being low, and for having many neighbours nearer than any lower point.
+    The second finds one start in every well, however many points lie in the deepest.
+    """
+    values, index = screened.values, jnp.arange(len(screened.values))
+    scaled = (screened.points - screened.points[0]) / unit
+    distances = squared_distances(scaled, scaled)
+    earlier = index < index[:, None]
+    # A tie counts against both points, so that a plateau does not look like many wells.
+    rivals = jnp.where(distances > 0, values <= values[:, None], earlier)
+    nearest_rival = jnp.min(jnp.where(rivals, distances, jnp.inf), axis=1)
+    isolation = jnp.sum((distances < nearest_rival[:, None]) & (distances > 0), axis=1, dtype=jnp.int32)
+    rank = jnp.sum((values < values[:, None]) | ((values == values[:, None]) & earlier), axis=1, dtype=jnp.int32)
+    cost = (rank + len(index) / 8) / (1 + jnp.minimum(isolation, 8)) ** 2
+    cost = jnp.where(rank == 0, -1, jnp.where(nearest_rival == 0, jnp.inf, cost))
+    rows = jax.lax.top_k(-cost.astype(jnp.float32), starts)[1]
+    around = squared_distances(scaled[rows], scaled)
+    return rows, jnp.sqrt(jnp.min(jnp.where(around > 0, around, 1), axis=1))

@@ -1,0 +1,137 @@
+"""The fully corrective recursion: insert, re-weight, slide, merge."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Scalar
+
+from .._capacity import capacity_for
+from .._derivatives import Atoms, Gradient, Weights
+from .._inputs import count
+from .._numerics import select, squared_distances
+from .._oracles import Oracle, as_oracle
+from .._problem import Problem
+from .base import Solver
+from .line_search import Iterate, Setting
+from .merge import merge
+from .newton import newton
+from .quasi_newton import quasi_newton
+from .state import State, moved_to
+
+
+class FullyCorrective(Solver):
+    """Add the minima of h as atoms, then optimise over all the atoms. The default solver.
+
+    `FullyCorrective(slide=False, max_insert=1, prune=False)` is Algorithm 1 of Yu, Henderson and
+    Pasupathy.
+
+    Args:
+        slide: also optimise the atoms' positions, and merge those that meet.
+        max_insert: the most atoms to add in a step. By default, every distinct negative minimum.
+        prune: forget atoms whose weight falls to zero. Otherwise they stay candidates.
+        max_atoms: a fixed capacity. It lets a whole solve run under `jax.jit` and `jax.vmap`.
+        oracle: the search: a `Multistart`, an optax optimiser, or `oracle(h, domain, key)`, which
+            returns points of shape (m, d).
+    """
+
+    slide: bool = eqx.field(static=True)
+    max_insert: int | None = eqx.field(static=True)
+    prune: bool = eqx.field(static=True)
+    max_atoms: int | None = eqx.field(static=True)
+    oracle: Oracle
+
+    def __init__(
+        self,
+        slide: bool = True,
+        max_insert: int | None = None,
+        prune: bool = True,
+        max_atoms: int | None = None,
+        oracle: Any = None,
+    ):
+        self.slide, self.prune, self.oracle = bool(slide), bool(prune), as_oracle(oracle)
+        self.max_insert = None if max_insert is None else count("max_insert", max_insert)
+        self.max_atoms = None if max_atoms is None else count("max_atoms", max_atoms)
+
+    def update(self, problem: Problem, state: State) -> State:
+        derivatives, domain = problem.derivatives(state.smoothing), problem.domain
+        n, d = state.atoms.shape
+        slide = self.slide and bool(domain.continuous.any())
+        atoms, live = self._insert(state, domain.unit, slide)
+
+        # Far from the optimum the next search will change the support, so precision is wasted.
+        rough = 1e-3 * jnp.minimum(state.gap, state.h_size) if slide else 0
+        target = jnp.maximum(jnp.maximum(0.1 * state.tol, rough), state.h_noise)
+        size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
+        setting = Setting(derivatives, domain, live, target, size, state.value_noise)
+
+        can_reweight, can_slide = n <= derivatives.dense_limit, n * (d + 1) <= derivatives.dense_limit
+        at = _seed(setting, atoms, state.weights, state.gap, always=not can_reweight)
+        if slide and can_slide:
+            at = newton(setting, at, move=True, max_iterations=30)
+        else:
+            if can_reweight:
+                at = newton(setting, at, move=False, max_iterations=30)
+            if slide or not can_reweight:
+                at = quasi_newton(setting, at, move=slide, max_iterations=100)
+        if slide:
+            atoms, weights = merge(setting._replace(target=jnp.maximum(0.1 * state.tol, state.h_noise)), at)
+        else:
+            # L-BFGS leaves specks of weight where Newton's method leaves zeros.
+            speck = (at.weights * size < 1e-3 * state.value_noise) & (at.gradient.h > 0)
+            atoms, weights = at.atoms, jnp.where(speck, 0, at.weights)
+        return moved_to(state, atoms, weights, weights > 0 if self.prune else live)
+
+    def _insert(self, state: State, unit: Array, slide: bool) -> tuple[Atoms, Bool[Array, " n"]]:
+        """Put the negative minima of h in the free slots, lowest first."""
+        scaled = ((x - state.atoms[0]) / unit for x in (state.minima, state.atoms))
+        distances = squared_distances(*scaled)
+        wanted = (state.minima_h < -0.1 * state.tol) & (distances.min(axis=1) > 0)
+        if slide:
+            # An atom that is about as low as its minimum can slide there. A twin would only crowd it.
+            neighbour_h = state.atom_h[distances.argmin(axis=1)]
+            wanted &= (state.minima_h < 2 * neighbour_h) | (jnp.arange(len(wanted)) == 0)
+        inserted = jnp.minimum(wanted.sum(), self.max_insert or len(wanted))
+        position = jnp.arange(len(state.live)) - state.live.sum()
+        new = (position >= 0) & (position < inserted)
+        rows = jnp.argsort(~wanted)[jnp.clip(position, 0, len(wanted) - 1)]
+        return select(new, state.minima[rows], state.atoms), state.live | new
+
+    def _default_starts(self, capacity: int) -> int:
+        return min(max(capacity, 16), 32 if self.adds_one_atom else 2048)
+
+    def _next_capacity(self, capacity: int, live: int, state: State) -> int:
+        negative = int(np.sum(np.asarray(state.minima_h) < -np.asarray(state.tol)))
+        free = capacity - live
+        if free < min(negative, self.max_insert or negative, capacity // 8 + 1):
+            return capacity_for(capacity + 1)
+        return capacity_for(4 * live) if capacity > 64 and 16 * (live + negative) < 3 * capacity else capacity
+
+    @property
+    def adds_one_atom(self) -> bool:
+        return self.max_insert == 1
+
+
+def _seed(setting: Setting, atoms: Atoms, weights: Weights, gap: Scalar, always: bool) -> Iterate:
+    """Give the empty live atoms an equal share of mass, as large as lowers J.
+
+    From zero, Newton's method can only double the weight of an atom that some observation badly
+    needs, and L-BFGS in √w cannot start at all.
+    """
+    empty = setting.live & (weights == 0)
+    newcomers = empty / jnp.maximum(empty.sum(), 1)
+    needed = empty.any() & (always | (gap > setting.h_size))
+
+    def attempt(carry: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
+        trial, unseeded, _ = carry
+        share = jnp.where(trial == 0, 0, empty.sum() / setting.live.sum() * 0.125 ** (trial - 1.0))
+        seeded = setting.evaluate(atoms, (1 - share) * weights + share * newcomers)
+        lower = seeded.gradient.value <= unseeded.gradient.value + setting.value_noise
+        keep = (trial == 0) | lower
+        return trial + 1, select(keep, seeded, unseeded), jnp.where(trial == 0, ~needed, lower)
+
+    blank = Iterate(atoms, weights, Gradient(jnp.zeros(()), weights, atoms))
+    first = jnp.zeros((), int), blank, jnp.array(False)
+    return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < 14), attempt, first)[1]

@@ -1,0 +1,57 @@
+"""Why a solve ended."""
+
+import enum
+
+from ._inputs import ENABLE_X64
+
+
+class Status(enum.IntEnum):
+    """The integer codes of `Solution.status`."""
+
+    CONVERGED = 0
+    RUNNING = 1
+    MAX_STEPS = 2
+    MAX_SECONDS = 3
+    MAX_ATOMS = 4
+    PRECISION_LIMIT = 5
+    STALLED = 6
+    NOT_FINITE = 7
+    UNSOUND_DERIVATIVE = 8
+    INTERRUPTED = 9
+    STOPPED_BY_CALLBACK = 10
+    FAILED = 11
+
+
+_BEST = "The best measure so far is returned."
+
+MESSAGES = {
+    Status.CONVERGED: (
+        "The gap is within tol. It comes from a search, so it is an estimate from below, and for a "
+        "non-convex objective it shows stationarity only."
+    ),
+    Status.RUNNING: "The solve is still running.",
+    Status.MAX_STEPS: f"Ran out of steps. {_BEST} Raise max_steps, or go on with init=sol.measure.",
+    Status.MAX_SECONDS: (
+        f"Ran out of time. {_BEST} Raise max_seconds, or go on with init=sol.measure."
+    ),
+    Status.MAX_ATOMS: f"The solver needs more atoms than max_atoms allows. {_BEST} Raise it.",
+    Status.PRECISION_LIMIT: (
+        f"Stalled at the limit of floating-point precision, short of tol. {_BEST} Raise tol, or in "
+        f"float32 call {ENABLE_X64} first."
+    ),
+    Status.STALLED: (
+        f"The gap is no longer falling fast enough to reach tol. {_BEST} The optimum may need "
+        "ever more atoms, or the objective may have a kink. Set max_steps to go on regardless."
+    ),
+    Status.NOT_FINITE: (
+        f"The objective or its influence function is not finite somewhere on the domain. {_BEST} "
+        "Shrink the domain, or guard logs, roots and divisions with jnp.where."
+    ),
+    Status.UNSOUND_DERIVATIVE: (
+        f"The influence function failed a consistency check, so the gap means nothing. {_BEST} "
+        "The objective is probably not differentiable in the weights there."
+    ),
+    Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
+    Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",
+    Status.FAILED: f"A step raised an error. {_BEST}",
+}
