@@ -1,17 +1,14 @@
 """Binding an objective to its arguments, and reading what one trace of it reveals."""
 
-import hashlib
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.extend.core
-import numpy as np
 
 from ._derivatives import Derivatives, PlainDerivatives, differentiate
-from ._inputs import as_data, is_traced, real_dtype
+from ._inputs import as_data, real_dtype
+from ._jaxpr import constants, fingerprint, reads_first_input, require_indices_in_range
 from ._objective import ObjectiveError
 
 _NEEDS_CONCRETE_VALUES = (
@@ -93,6 +90,7 @@ def _trace(objective: Any, args: tuple[Any, ...], dim: int, floats: bool) -> Bin
     atoms, weights = (jax.ShapeDtypeStruct(shape, real_dtype()) for shape in [(13, dim), (13,)])
     try:
         traced = jax.make_jaxpr(evaluate)(weights, atoms, arrays)
+        require_indices_in_range(traced)
     except (ObjectiveError, *_NEEDS_CONCRETE_VALUES):
         raise
     except (IndexError, TypeError, ValueError) as error:
@@ -101,25 +99,6 @@ def _trace(objective: Any, args: tuple[Any, ...], dim: int, floats: bool) -> Bin
             f"must accept any number of atoms, and its data must match the {dim}-dimensional "
             f"domain. {type(error).__name__}: {error}"
         ) from error
-    jaxpr = traced.jaxpr
-    constants = _constants(traced)
-    reads_weights = any(v is jaxpr.invars[0] for equation in jaxpr.eqns for v in equation.invars)
-    derivatives = differentiate(objective, args, _fingerprint(traced, constants))
-    return Binding(objective, args, derivatives, jax.tree.leaves(arrays) + constants, reads_weights)
-
-
-def _constants(traced: jax.extend.core.ClosedJaxpr) -> list[Any]:
-    found = [c for c in traced.consts if not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
-    for equation in traced.jaxpr.eqns:
-        for value in equation.params.values():
-            if isinstance(value, jax.extend.core.ClosedJaxpr):
-                found += _constants(value)
-    return found
-
-
-def _fingerprint(traced: jax.extend.core.ClosedJaxpr, constants: list[Any]) -> bytes:
-    """Changes when a global or closed-over value does, which JAX's own cache would not notice."""
-    digest = hashlib.sha1(re.sub("0x[0-9a-f]+", "", str(traced)).encode(), usedforsecurity=False)
-    for constant in constants:
-        digest.update(b"%d" % id(constant) if is_traced(constant) else np.asarray(constant).tobytes())
-    return digest.digest()
+    derivatives = differentiate(objective, args, fingerprint(traced))
+    arrays = jax.tree.leaves(arrays) + constants(traced)
+    return Binding(objective, args, derivatives, arrays, reads_first_input(traced))

@@ -29,7 +29,9 @@ def check_reads_weights(binding: Binding) -> None:
 def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
     """The error for an objective that no trial measure made finite, with the likeliest cause."""
     summary = "The objective or its derivative is not finite at any measure tried on this domain."
-    named = jax.tree_util.tree_leaves_with_path({"args": binding.args, "objective": binding.objective})
+    named = jax.tree_util.tree_leaves_with_path(
+        {"args": binding.args, "objective": binding.objective}
+    )
     arrays = [(path[0].key + jax.tree_util.keystr(path[1:]), leaf) for path, leaf in named]
     for name, array in arrays + [("the data that it closes over", a) for a in binding.arrays]:
         if any(array is read for read in binding.arrays) and array.dtype.kind == "f":
@@ -84,7 +86,9 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
     _check_invariance(evaluate, atoms, weights, trial, here, 100 * noise + eps**0.5 * h_size)
     for _ in range(2):
         target = trial.weights * rng.exponential(size=len(atoms)) ** 3
-        _check_weight_derivative(evaluate, atoms, weights, 0.9 * target / target.sum() + 0.1 * weights, noise)
+        _check_weight_derivative(
+            evaluate, atoms, weights, 0.9 * target / target.sum() + 0.1 * weights, noise
+        )
     _check_atom_derivative(evaluate, domain, atoms, weights, here, noise)
 
 
@@ -107,7 +111,10 @@ def _check_invariance(
     for change, (other_atoms, other_weights) in rewritings.items():
         other = evaluate(other_atoms, other_weights)
         # A probe rightly matters where h is vast, as beside an observation that no atom explains.
-        felt = change.startswith("Adding") and not np.abs(other.h).max() < 1e6 * np.abs(here.h).max() + 1
+        felt = (
+            change.startswith("Adding")
+            and not np.abs(other.h).max() < 1e6 * np.abs(here.h).max() + 1
+        )
         if not felt and not abs(other.value - here.value) <= slack:
             if not here.h.any() and change.startswith("Adding"):
                 raise ObjectiveError(_IGNORES_WEIGHTS)

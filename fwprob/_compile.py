@@ -16,13 +16,11 @@ R = TypeVar("R")
 
 # A solver's step is hundreds of small kernels. On a CPU these options halve the time to compile
 # them, and shorten the time to run them.
-import os, json
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
-    **json.loads(os.environ.get("OPTS", "{}"))
 }
 
 with jax.ensure_compile_time_eval():
@@ -46,7 +44,9 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
     def call(arrays: list[Any], static: tuple[Any, Any]) -> R:
         others, structure = static
-        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+        leaves = [
+            other if array is None else array for array, other in zip(arrays, others, strict=True)
+        ]
         args, kwargs = jax.tree.unflatten(structure, leaves)
         return function(*args, **kwargs)
 

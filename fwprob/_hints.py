@@ -24,7 +24,9 @@ def collect_hints(binding: Binding, dim: int) -> Float[Array, "m d"] | None:
         return on_device(_thinned(hints))
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
     shapes = [(dim,), ()] if dim == 1 else [(dim,)]
-    tables = [a for a in binding.arrays if a.ndim and a.shape[1:] in shapes and a.dtype.kind in "fiu"]
+    tables = [
+        a for a in binding.arrays if a.ndim and a.shape[1:] in shapes and a.dtype.kind in "fiu"
+    ]
     if not tables:
         return None
     xp = jnp if is_traced(tables) else np

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._binding import bind
@@ -12,20 +10,6 @@ from ._compile import compiled
 from ._derivatives import Derivatives, Influence
 from ._inputs import on_device, rows_of_points
 from ._measure import Measure, require_measure
-
-
-class _InfluenceFunction(eqx.Module):
-    h: Influence
-    dim: int = eqx.field(static=True)
-
-    def __call__(self, points: Any) -> Float[Array, " m"]:
-        points = rows_of_points("points", points)
-        if points.shape[1] != self.dim:
-            raise ValueError(
-                f"points must have shape (m, {self.dim}), one row for each point, "
-                f"but its shape is {jnp.shape(points)}."
-            )
-        return _evaluate(self.h, on_device(points))
 
 
 @compiled
@@ -45,4 +29,14 @@ def influence(
     dim = require_measure("measure", measure).atoms.shape[1]
     derivatives: Derivatives = bind(objective, args, dim).derivatives
     _, h = derivatives.influence(on_device(measure.atoms), on_device(measure.weights))
-    return _InfluenceFunction(h, dim)
+
+    def influence_at(points: Any) -> Float[Array, " m"]:
+        points = rows_of_points("points", points)
+        if points.shape[1] != dim:
+            raise ValueError(
+                f"points must have shape (m, {dim}), one row for each point, "
+                f"but its shape is {points.shape}."
+            )
+        return _evaluate(h, on_device(points))
+
+    return influence_at

@@ -43,6 +43,7 @@ class HostLoop:
     def __init__(self, problem: Problem, solver: Solver, limits: Limits):
         self.problem, self.solver, self.limits = problem, solver, limits
         self.best: State | None = None
+        self.in_callback = False
         self.rows: list[tuple[float, float, int, float]] = []
 
     def begin(self, measure: Measure | None, key: Array) -> State:
@@ -76,7 +77,9 @@ class HostLoop:
                 pace = pace.after(state, _fair_share(limits))
                 show(f"value {state.value:.8g}, gap {state.gap:.1e}, {atoms} atoms")
                 if callback is not None:
+                    self.in_callback = True
                     stop = callback(self.solution(state, Status(int(state.status))))
+                    self.in_callback = False
                     if stop is not None and stop and state.status == _RUNNING:
                         return Status.STOPPED_BY_CALLBACK
         return Status(int(state.status))

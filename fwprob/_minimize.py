@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -59,7 +58,9 @@ def minimize(
     steps = None if max_steps is None else count("max_steps", max_steps, 0)
     traced = under_transformation() or is_traced((objective, args, domain, init, tol, key))
     if traced:
-        _check_traceable(solver, max_seconds=max_seconds, callback=callback, progress=progress or None)
+        _check_traceable(
+            solver, max_seconds=max_seconds, callback=callback, progress=progress or None
+        )
     key = as_key(key)
     problem = Problem(objective, domain, args=args, tol=tol, key=key, max_atoms=solver.max_atoms)
     if traced:
@@ -76,7 +77,9 @@ def _check_options(solver: Any, init: Any, max_seconds: Any, callback: Any) -> N
         )
     if init is not None:
         require_measure("init", init)
-    if not (max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)):
+    if not (
+        max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)
+    ):
         raise ValueError(f"max_seconds must be a number ≥ 0, or None, but it is {max_seconds!r}.")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of a Solution, but it is {callback!r:.80}.")
@@ -107,15 +110,14 @@ def _solve(
             loop.confirm_best()
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
-    except (jax.errors.JaxRuntimeError, FloatingPointError, MemoryError) as failure:
+    except Exception as failure:
         if loop.best is None:
             raise
-        status, error = Status.FAILED, f"{type(failure).__name__}: {failure}"
-    except Exception as failure:
-        if loop.best is not None:
+        if loop.in_callback:  # The user's own code, whose traceback they need.
             failure.solution = loop.solution(loop.best, Status.FAILED)  # pyright: ignore
             failure.add_note("The best measure so far is in this exception's .solution.")
-        raise
+            raise
+        status, error = Status.FAILED, f"{type(failure).__name__}: {failure}"
     start = loop.problem.start if init is None else init
     return loop.solution(loop.best or unassessed(start, key, len(start.weights), 1), status, error)
 

@@ -51,7 +51,9 @@ class Composite(eqx.Module):
                 "Pass what all rows share through args."
             )
 
-    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any) -> Scalar:
+    def __call__(
+        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any
+    ) -> Scalar:
         terms = RowTerms(self, args)
         atoms, weights = jnp.asarray(atoms), jnp.asarray(weights)
 

@@ -65,9 +65,16 @@ def simplex_qp(
         step = newton_on_face(hessian, slope, face.free, jnp.ones(n), pivot, face.ridge)
         room = jnp.where(step < 0, face.point / -step, jnp.inf)
         length = jnp.minimum(1, room.min())
-        blocked = room <= length
-        point = jnp.where(blocked, 0, jnp.maximum(face.point + length * step, 0))
-        slope += length * (hessian @ step)
+        shortened = jnp.where(room <= length, 0, jnp.maximum(face.point + length * step, 0))
+        # Clipping the whole step empties many entries at once, and is often the lower of the two.
+        clipped = jnp.maximum(face.point + step, 0).at[pivot].set(face.point[pivot])
+        clipped = clipped.at[pivot].add(-jnp.sum(clipped - face.point))
+        moves = jnp.stack([shortened, clipped]) - face.point
+        bends = moves @ hessian
+        changes = jnp.sum(moves * (slope - slope[pivot] + bends / 2), axis=1)
+        clip = (length < 1) & (changes[1] < changes[0]) & (clipped[pivot] > 0)
+        point, blocked = jnp.where(clip, clipped, shortened), room <= jnp.where(clip, 1, length)
+        slope += jnp.where(clip, bends[1], bends[0])
         on_face_optimum = ~blocked.any()
         entering = on_face_optimum & allowed & ~face.free & (slope < slope[pivot])
         moved = _Face(
@@ -86,5 +93,5 @@ def simplex_qp(
     zero = jnp.zeros((), int)
     free = allowed & ((start > 0) | (gradient < gradient[jnp.argmax(start)]))
     face = _Face(start, free, jnp.asarray(16 * eps, start.dtype), zero, zero, jnp.array(False))
-    limit = 2 * n + 4 * max_releases
+    limit = 2 * n + 4 * max_releases if n <= 512 else 16  # Each iteration factorises the matrix.
     return jax.lax.while_loop(lambda f: ~f.done & (f.iteration < limit), iterate, face).point

@@ -70,7 +70,11 @@ class Solution(eqx.Module):
         )
 
     def _is_single(self) -> bool:
-        return not is_traced(self) and isinstance(self.value, np.generic | np.ndarray | jax.Array) and self.value.ndim == 0
+        return (
+            not is_traced(self)
+            and isinstance(self.value, np.generic | np.ndarray | jax.Array)
+            and self.value.ndim == 0
+        )
 
     def _require_single(self, name: str) -> None:
         if not self._is_single():

@@ -84,7 +84,9 @@ def find_start(
             trial = Trial(options[best][:capacity], size)
             found = trial, points
             exhausted = hints is not None and size == len(hints)
-            if scored[best][1] and (exhausted or not _too_coarse(derivatives, trial, options[best])):
+            if scored[best][1] and (
+                exhausted or not _too_coarse(derivatives, trial, options[best])
+            ):
                 return found
         if max_atoms is not None or capacity >= _LARGEST_START:
             return found or (None, points)

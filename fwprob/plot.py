@@ -33,7 +33,9 @@ def _as_measure(source: Measure | Solution) -> Measure:
 def _coordinates(dims: Sequence[int] | None, dim: int) -> list[int]:
     chosen = list(range(min(dim, 2)) if dims is None else dims)
     if len(chosen) not in (1, 2) or len(set(chosen) & set(range(dim))) != len(chosen):
-        raise ValueError(f"dims must name one or two of the coordinates 0 to {dim - 1}, not {dims}.")
+        raise ValueError(
+            f"dims must name one or two of the coordinates 0 to {dim - 1}, not {dims}."
+        )
     return chosen
 
 
@@ -45,7 +47,11 @@ def _label(ax: "Axes", dims: list[int], dim: int, height: str) -> None:
 def _scatter(ax: "Axes", mu: Measure, dims: list[int], **style: Any) -> None:
     weights = np.asarray(mu.weights)
     largest = np.clip(3000 / len(weights), 20, 250)
-    defaults = {"s": 3 + largest * weights / weights.max(), "edgecolors": "white", "linewidths": 0.5}
+    defaults = {
+        "s": 3 + largest * weights / weights.max(),
+        "edgecolors": "white",
+        "linewidths": 0.5,
+    }
     ax.scatter(*np.asarray(mu.atoms)[:, dims].T, clip_on=False, zorder=3, **(defaults | style))
 
 

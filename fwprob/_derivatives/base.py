@@ -64,8 +64,10 @@ class Derivatives(eqx.Module):
 
     fingerprint: bytes = eqx.field(static=True, default=b"", kw_only=True)
     """Of the values that the objective closes over. Compiled code is reused only if it matches."""
-    dense_limit: ClassVar[int]
-    """The most variables for which forming the Hessian pays."""
+    joint_limit: ClassVar[int]
+    """The most variables for which the Hessian in weights and atoms is worth forming."""
+    weights_limit: ClassVar[int]
+    """The most atoms for which the Hessian in the weights is."""
     uses_probes: ClassVar[bool]
 
     @abc.abstractmethod
@@ -86,17 +88,17 @@ class Derivatives(eqx.Module):
     ) -> Curvature:
         """Only the entries of `live` atoms are meaningful."""
 
+    @abc.abstractmethod
+    def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
+        """About wᵢ ∂²J/∂wᵢ², at the cost of a few gradients."""
 
-def centred(
-    value: Scalar, by_atoms: Atoms, by_weights: Weights, weights: Weights
-) -> Gradient:
+
+def centred(value: Scalar, by_atoms: Atoms, by_weights: Weights, weights: Weights) -> Gradient:
     """h and ∇h from the partial derivatives of J at positive weights."""
     return Gradient(value, by_weights - jnp.sum(by_weights * weights), by_atoms / weights[:, None])
 
 
-def along_each_axis(
-    function: Callable[[Atoms], Array], atoms: Atoms
-) -> Float[Array, "d ..."]:
+def along_each_axis(function: Callable[[Atoms], Array], atoms: Atoms) -> Float[Array, "d ..."]:
     """The derivatives of `function` as all the atoms move together along each axis in turn."""
 
     def along(axis: Array) -> Array:

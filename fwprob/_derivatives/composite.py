@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,10 +33,10 @@ def _sum_blocks(
         return fold_rows(add, zero, rows, width)
 
 
-def _linear_features(terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array) -> Array:
-    """Features in which the measure is linear. Logarithms become ratios to the current integral."""
-    features = terms.features(points, rows)
-    return bounded_exp(features - integrals[..., None]) if terms.composite.log else features
+def _centred_features(terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array) -> Array:
+    """How moving all the mass to each point would change the integrals; relatively, under `log`."""
+    change = terms.features(points, rows) - integrals[..., None]
+    return bounded_exp(change) - 1 if terms.composite.log else change
 
 
 def _contract(coefficients: Float[Array, "b ..."], features: Float[Array, "b ... n"]) -> Array:
@@ -45,7 +45,8 @@ def _contract(coefficients: Float[Array, "b ..."], features: Float[Array, "b ...
 
 class CompositeDerivatives(Derivatives):
     terms: RowTerms
-    dense_limit: ClassVar[int] = 512
+    joint_limit: ClassVar[int] = 512
+    weights_limit: ClassVar[int] = 2048
     uses_probes: ClassVar[bool] = False
 
     def _feature_shape(self, atoms: Atoms) -> tuple[int, ...]:
@@ -89,36 +90,58 @@ class CompositeDerivatives(Derivatives):
             value, integrals, slopes = fold_rows(visit, empty, terms.rows, self._width(atoms))
         return value, CachedInfluence(terms, integrals, slopes)
 
+    def _expand(self, atoms: Atoms, weights: Weights, rows: PyTree, share: Array) -> "_Expansion":
+        terms = self.terms
+        integrals = terms.integrate(terms.features(atoms, rows), occupied(weights))
+
+        def loss(change: Array) -> Scalar:
+            change = jnp.log1p(change) if terms.composite.log else change
+            return terms.total_loss(integrals + change, rows, share)
+
+        slopes, bend = jax.linearize(jax.grad(loss), jnp.zeros_like(integrals))
+        return _Expansion(
+            lambda x: _centred_features(terms, x, rows, integrals), slopes, jax.vmap(bend, -1, -1)
+        )
+
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
-        (n, d), terms = atoms.shape, self.terms
+        n, d = atoms.shape
         size = n + n * d * move
 
         def term(rows: PyTree, share: Array) -> Curvature:
-            integrals = terms.integrate(terms.features(atoms, rows), occupied(weights))
-
-            def features(points: Atoms) -> Array:
-                return _linear_features(terms, points, rows, integrals)
-
-            def loss(change: Array) -> Scalar:
-                change = jnp.log1p(change) if terms.composite.log else change
-                return terms.total_loss(integrals + change, rows, share)
-
-            slopes, bend = jax.linearize(jax.grad(loss), jnp.zeros_like(integrals))
-            # Centring removes what all atoms share, which would swamp their differences.
-            columns = features(atoms) - (1 if terms.composite.log else integrals[..., None])
-            local = None
+            features, slopes, bend = self._expand(atoms, weights, rows, share)
+            columns, local = features(atoms), None
             if move:
                 dipoles = jnp.moveaxis(along_each_axis(features, atoms), 0, -1)
-                columns = jnp.concatenate([columns, dipoles.reshape(*integrals.shape, -1)], -1)
+                columns = jnp.concatenate([columns, dipoles.reshape(*slopes.shape, -1)], -1)
                 h_slope = jax.grad(lambda points: _contract(slopes, features(points)).sum())
                 local = along_each_axis(h_slope, atoms).transpose(1, 0, 2)
-            bent = jax.vmap(bend, -1, -1)(columns)
-            return Curvature(columns.reshape(-1, size).T @ bent.reshape(-1, size), local)
+            return Curvature(columns.reshape(-1, size).T @ bend(columns).reshape(-1, size), local)
 
         zero = Curvature(jnp.zeros((size, size)), jnp.zeros((n, d, d)) if move else None)
-        return _sum_blocks(term, zero, terms.rows, self._width(atoms) * size // n)
+        # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
+        width = min(self._width(atoms) * size // n, max(2**16 // size, self._width(atoms) // 16, 1))
+        return _sum_blocks(term, zero, self.terms.rows, width)
+
+    def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
+        def term(rows: PyTree, share: Array) -> Array:
+            features, _, bend = self._expand(atoms, weights, rows, share)
+            columns = features(atoms)
+            return (columns * bend(columns)).reshape(-1, len(atoms)).sum(axis=0)
+
+        return weights * _sum_blocks(
+            term, jnp.zeros_like(weights), self.terms.rows, self._width(atoms)
+        )
+
+
+class _Expansion(NamedTuple):
+    """The loss of a block of rows, to second order in the measure."""
+
+    features: Callable[[Atoms], Float[Array, "b ... n"]]
+    slopes: Float[Array, "b ..."]
+    bend: Callable[[Float[Array, "b ... k"]], Float[Array, "b ... k"]]
+    """Applies the Hessian of the loss to each column."""
 
 
 class CachedInfluence(Influence):
@@ -130,9 +153,8 @@ class CachedInfluence(Influence):
 
     def _block(self, points: Float[Array, "m d"], block: PyTree, share: Array) -> Array:
         rows, integrals, slopes = block
-        features = _linear_features(self.terms, points, rows, integrals)
-        mean = 1 if self.terms.composite.log else integrals[..., None]
-        return _contract((slopes.T * share).T, features - mean)
+        features = _centred_features(self.terms, points, rows, integrals)
+        return _contract((slopes.T * share).T, features)
 
     def _sum(self, term: Callable[..., PyTree], zero: PyTree, m: int) -> PyTree:
         rows = self.terms.rows, self.integrals, self.slopes

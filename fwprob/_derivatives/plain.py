@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from .._objective import ObjectiveError
@@ -26,7 +27,8 @@ _PROBES_PER_PASS = 512
 class PlainDerivatives(Derivatives):
     objective: Callable[..., Any]
     args: tuple[Any, ...]
-    dense_limit: ClassVar[int] = 256
+    joint_limit: ClassVar[int] = 256
+    weights_limit: ClassVar[int] = 512
     uses_probes: ClassVar[bool] = True
 
     def evaluate(self, atoms: Atoms, weights: Weights) -> Scalar:
@@ -89,6 +91,14 @@ class PlainDerivatives(Derivatives):
 
         rows = jax.lax.fori_loop(0, wanted.sum(), add_row, jnp.zeros((size + d, size)))
         return Curvature(rows[:size], rows[size:, n:].reshape(d, n, d).transpose(1, 0, 2))
+
+    def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
+        # The length of each row of the scaled Hessian bounds its diagonal, and is easy to sample.
+        roots = jnp.where(weights > 0, jnp.sqrt(weights), 0)
+        _, respond = jax.linearize(lambda w: self.gradient(atoms, w).h, weights)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(weights))) * roots
+        responses = jax.lax.map(respond, signs - signs.sum(axis=1, keepdims=True) * weights)
+        return roots * jnp.sqrt(jnp.mean(responses**2, axis=0))
 
 
 def _divisor(n: int, most: int) -> int:

@@ -5,4 +5,14 @@ from .combined import Product, as_domain
 from .polytope import Polytope
 from .shapes import Ball, Box, Points, Simplex, Sphere
 
-__all__ = ["Ball", "Box", "Domain", "Points", "Polytope", "Product", "Simplex", "Sphere", "as_domain"]
+__all__ = [
+    "Ball",
+    "Box",
+    "Domain",
+    "Points",
+    "Polytope",
+    "Product",
+    "Simplex",
+    "Sphere",
+    "as_domain",
+]

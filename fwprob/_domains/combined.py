@@ -22,7 +22,9 @@ class Product(Domain):
 
     def __init__(self, *domains: Any):
         if not domains:
-            raise ValueError("Product needs at least one domain, as in Product(Box(0, 1), Sphere(2)).")
+            raise ValueError(
+                "Product needs at least one domain, as in Product(Box(0, 1), Sphere(2))."
+            )
         self.factors = tuple(as_domain(domain) for domain in domains)
 
     @property

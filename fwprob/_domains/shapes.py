@@ -74,7 +74,9 @@ class Box(Domain):
     def inset(self) -> "Box":
         lower, upper = np.asarray(self.lower), np.asarray(self.upper)
         width, eps = upper - lower, eps_of(self.lower)
-        below, above = (np.maximum(eps * abs(x), hair() * width) * (width > 0) for x in (lower, upper))
+        below, above = (
+            np.maximum(eps * abs(x), hair() * width) * (width > 0) for x in (lower, upper)
+        )
         return Box(lower + below, upper - above)
 
 

@@ -58,11 +58,15 @@ def _advance(
     restart = first | (polled & accepted) | (squared == 0)
     rate = jnp.where(restart, walker.radius / steepness, jnp.where(polled, walker.rate, rate))
     # Above zero a minimum does not touch the gap, so it need not be located well.
-    enough = jnp.maximum(precision, jnp.maximum(1e-3 * new.value, -eps_of(move) ** 0.5 * new.value))
+    enough = jnp.maximum(
+        precision, jnp.maximum(1e-3 * new.value, -(eps_of(move) ** 0.5) * new.value)
+    )
     remaining = promised * jnp.where(accepted & (squared > 0), jnp.maximum(1, rate / taken), 1)
     small = (remaining <= enough) & ((bend > 0) | ~accepted | (squared == 0)) & ~first
     on_smooth_minimum = _is_flat(walker) & ~_is_flat(trial) & ~accepted
-    radius = jnp.where(_is_flat(walker), jnp.where(gained, 2, 0.85) * walker.radius, 2 * squared**0.5)
+    radius = jnp.where(
+        _is_flat(walker), jnp.where(gained, 2, 0.85) * walker.radius, 2 * squared**0.5
+    )
     return _Walker(
         new.point,
         new.value,
@@ -70,10 +74,14 @@ def _advance(
         *select(gained, (trial.point, trial.value), (walker.best_point, walker.best_value)),
         ceiling=jnp.where(first | (len(move) == 1), new.value, (walker.ceiling + new.value) / 2),
         rate=jnp.minimum(rate, 100 / steepness),
-        radius=jnp.where(first | (polled & ~_is_flat(walker)), walker.radius, jnp.minimum(radius, 1)),
+        radius=jnp.where(
+            first | (polled & ~_is_flat(walker)), walker.radius, jnp.minimum(radius, 1)
+        ),
         failures=jnp.where(gained, 0, walker.failures + 1),
         small_steps=jnp.where(
-            polled, walker.small_steps + on_smooth_minimum, jnp.where(small, walker.small_steps + 1, 0)
+            polled,
+            walker.small_steps + on_smooth_minimum,
+            jnp.where(small, walker.small_steps + 1, 0),
         ),
     )
 
@@ -108,7 +116,8 @@ def descend(
         # A start on a far tail of a smooth h is flat too, and is not worth polling for.
         busy = ~settled(walkers) & (~flat | flat[best])
         stragglers = jnp.where(patient, 0, count // 8)
-        return (iteration < max_iterations) & (busy[best] | (busy.sum() > stragglers))
+        hurried = ~patient & (iteration >= 24) & ~busy[best]
+        return (iteration < max_iterations) & ~hurried & (busy[best] | (busy.sum() > stragglers))
 
     def iterate(carry: tuple[Array, _Walker, Array]) -> tuple[Array, _Walker, Array]:
         iteration, walkers, saw_nan = carry
@@ -133,7 +142,16 @@ def descend(
     infinite, none = jnp.full(count, jnp.inf), jnp.zeros(count, int)
     radius = jnp.maximum(spacing / 2, 1e-4 * spacing.max())
     walkers = _Walker(
-        starts, infinite, jnp.zeros_like(starts), starts, infinite, infinite, radius, radius, none, none
+        starts,
+        infinite,
+        jnp.zeros_like(starts),
+        starts,
+        infinite,
+        infinite,
+        radius,
+        radius,
+        none,
+        none,
     )
     _, walkers, saw_nan = jax.lax.while_loop(
         unfinished, iterate, (jnp.zeros((), int), walkers, jnp.array(False))

@@ -14,7 +14,7 @@ from .._domains import Domain
 from .._inputs import count
 from .._numerics import select
 from .descent import descend, descend_with
-from .screening import Leads, Minima, choose_starts, exhaust, nan_to_inf, screen
+from .screening import Leads, Minima, choose_starts, exhaust, hints_in_turn, nan_to_inf, screen
 
 
 class Multistart(eqx.Module):
@@ -57,14 +57,33 @@ class Multistart(eqx.Module):
         number: Int[Array, ""],
     ) -> Minima:
         """One screen and descent. Rounds after the first (number 0) look harder."""
-        screened = screen(h, domain, leads, key, turn + number, deep=number == 1)
-        rows, spacing = choose_starts(screened, domain.unit, len(leads.previous))
-        starts = screened.points[rows]
+        size = len(leads.previous)
+
+        def by_screening() -> tuple[Array, Array, Array]:
+            screened = screen(h, domain, leads, key, turn + number, deep=number == 1)
+            rows, spacing = choose_starts(screened, domain.unit, size)
+            return screened.points[rows], spacing, screened.saw_nan
+
+        def from_hints() -> tuple[Array, Array, Array]:
+            assert leads.hints is not None
+            starts = domain.retract(hints_in_turn(leads.hints, size, (turn + number) // 2))
+            return starts, jnp.full(size, 0.02), jnp.array(False)
+
+        if _descends_from_hints(domain, leads):
+            unscreened = jnp.where(number == 0, turn % 2 == 1, number % 2 == 0)
+            starts, spacing, saw_nan = jax.lax.cond(unscreened, from_hints, by_screening)
+        else:
+            starts, spacing, saw_nan = by_screening()
         if self.optimizer is None:
             found = descend(h, domain, starts, spacing, key, precision, number > 0, self.iterations)
         else:
             found = descend_with(self.optimizer, h, domain, starts, self.iterations)
-        return found._replace(saw_nan=found.saw_nan | screened.saw_nan)
+        return found._replace(saw_nan=found.saw_nan | saw_nan)
+
+
+def _descends_from_hints(domain: Domain, leads: Leads) -> bool:
+    """Beyond two dimensions, h at a hint says little about the depth of the well that it leads to."""
+    return domain.dim > 2 and leads.hints is not None
 
 
 Oracle = Multistart | Callable[..., Float[Array, "m d"]]
@@ -104,7 +123,9 @@ def search(
         return Minima(everywhere.points[rows], everywhere.values[rows], everywhere.saw_nan)
 
     default = Multistart()
-    rounds = (4 if starts < 256 else 2) + jnp.minimum(leads.live_count // starts, 32)
+    rounds = 4 + jnp.minimum(leads.live_count // starts, 32)
+    if leads.hints is not None and _descends_from_hints(domain, leads):
+        rounds += 2 * min(len(leads.hints) // starts, 8)
 
     def another_round(carry: tuple[Array, Minima]) -> tuple[Array, Minima]:
         number, best = carry

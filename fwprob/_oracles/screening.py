@@ -37,21 +37,26 @@ def _fresh_counts(leads: Leads) -> tuple[int, int, int]:
     starts, dim = leads.previous.shape
     hinted = 0 if leads.hints is None else max(64, starts)
     # Only in one or two dimensions can even points be dense enough to fall in every well.
-    spread = max(192 - hinted, 128, 4 * starts if dim <= 2 else starts // 2)
-    return spread, max(32, starts // 2), hinted
+    spread = max(160 - hinted, 4 * starts if dim <= 2 else starts // 4)
+    return spread, max(32, starts // 4 if dim <= 2 else starts // 2), hinted
 
 
 def _fresh_points(domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array) -> Array:
-    """Even points, points at every distance from the atoms, and this turn's share of the hints."""
+    """Even points, points around and between the atoms, and this turn's share of the hints."""
     spread, near, hinted = _fresh_counts(leads)
     even = domain.spread(key, spread)
     cube = low_discrepancy(key, near, domain.dim + 1)
     origins = leads.atoms[(turn * near + jnp.arange(near)) % leads.live_count]
+    partners = leads.atoms[(cube[:, -1] * leads.live_count).astype(int)]
+    between = origins + 0.5 * cube[:, :1] * (partners - origins)
     # The longest of these moves leave the domain, so its faces are screened too.
     nearby = origins + 3 * 1e-4 ** cube[:, :1] * (2 * cube[:, 1:] - 1) * domain.unit
-    if leads.hints is not None:
-        nearby = jnp.concatenate([nearby, leads.hints[(turn * hinted + jnp.arange(hinted)) % len(leads.hints)]])
-    return jnp.concatenate([even, nearby])
+    hints = [] if leads.hints is None else [hints_in_turn(leads.hints, hinted, turn)]
+    return jnp.concatenate([even, nearby, between, *hints])
+
+
+def hints_in_turn(hints: Float[Array, "h d"], size: int, turn: Array) -> Float[Array, "size d"]:
+    return hints[(turn * size + jnp.arange(size)) % len(hints)]
 
 
 def screen(
@@ -60,16 +65,21 @@ def screen(
     """h at the known points and at fresh ones. A `deep` screen keeps the lowest of many passes."""
     starts = len(leads.previous)
     atoms = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
+    known = jnp.concatenate([atoms, leads.previous])
+    if domain.dim > 2:
+        # There a screen is too sparse to outline the wells, and the atoms would take every start.
+        known = jnp.concatenate([atoms[:2], leads.previous[: starts // 4]])
 
     def one_pass(index: Array, lowest: Minima) -> Minima:
         fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
-        points = domain.retract(jnp.concatenate([atoms, leads.previous, fresh]))
+        points = domain.retract(jnp.concatenate([known, fresh]))
         values = h(points)
         lower = (nan_to_inf(values) < lowest.values) | (index == 0)
         kept = select(lower, (points, nan_to_inf(values)), lowest[:2])
         return Minima(*kept, lowest.saw_nan | jnp.isnan(values).any())
 
-    size, dim = 2 * starts + sum(_fresh_counts(leads)), domain.dim
+    spread, near, hinted = _fresh_counts(leads)
+    size, dim = len(known) + spread + 2 * near + hinted, domain.dim
     passes = min(24, max(2, 6144 // size))
     empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
     return jax.lax.fori_loop(0, jnp.where(deep, passes, 1), one_pass, empty)
@@ -77,7 +87,9 @@ def screen(
 
 def exhaust(h: Influence, points: Float[Array, "m d"], keep: int) -> Minima:
     """h at every point of a finite domain, keeping the lowest of each of `keep` stretches."""
-    values = jax.lax.map(h, jnp.resize(points, (-(-len(points) // 4096), min(len(points), 4096), points.shape[1])))
+    values = jax.lax.map(
+        h, jnp.resize(points, (-(-len(points) // 4096), min(len(points), 4096), points.shape[1]))
+    )
     values = values.ravel()[: len(points)]
     length = -(-len(points) // keep)
     stretches = jnp.resize(nan_to_inf(values), (keep, length))
@@ -100,8 +112,14 @@ def choose_starts(
     # A tie counts against both points, so that a plateau does not look like many wells.
     rivals = jnp.where(distances > 0, values <= values[:, None], earlier)
     nearest_rival = jnp.min(jnp.where(rivals, distances, jnp.inf), axis=1)
-    isolation = jnp.sum((distances < nearest_rival[:, None]) & (distances > 0), axis=1, dtype=jnp.int32)
-    rank = jnp.sum((values < values[:, None]) | ((values == values[:, None]) & earlier), axis=1, dtype=jnp.int32)
+    isolation = jnp.sum(
+        (distances < nearest_rival[:, None]) & (distances > 0), axis=1, dtype=jnp.int32
+    )
+    rank = jnp.sum(
+        (values < values[:, None]) | ((values == values[:, None]) & earlier),
+        axis=1,
+        dtype=jnp.int32,
+    )
     cost = (rank + len(index) / 8) / (1 + jnp.minimum(isolation, 8)) ** 2
     cost = jnp.where(rank == 0, -1, jnp.where(nearest_rival == 0, jnp.inf, cost))
     rows = jax.lax.top_k(-cost.astype(jnp.float32), starts)[1]

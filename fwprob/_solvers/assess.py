@@ -43,12 +43,16 @@ def _audit(problem: Problem, derivatives: Derivatives, state: State) -> _Audit:
     usual = jnp.maximum(size, problem.typical)
     # Error matters only where it could change the sign of h. A vast one is a jump, not rounding.
     errors = jnp.abs(h[1] - h[0])
-    relevant = ((jnp.abs(h[0]) <= 1e3 * errors) | (jnp.arange(len(points)) < n)) & (errors <= 1e-2 * usual)
+    relevant = ((jnp.abs(h[0]) <= 1e3 * errors) | (jnp.arange(len(points)) < n)) & (
+        errors <= 1e-2 * usual
+    )
     h_noise = jnp.max(jnp.where(relevant, errors, 0)) + 2 * eps * size
     value_error = jnp.abs(values[1] - values[0])
     value_noise = 4 * jnp.where(value_error <= 1e-2 * usual, value_error, 0)
     value_noise += 8 * eps * (jnp.abs(values[0]) + size) + h_noise
-    drift = jnp.abs(h[-1] - h[0]) - 1e-3 * jnp.abs(h[0]) if derivatives.uses_probes else jnp.zeros(1)
+    drift = (
+        jnp.abs(h[-1] - h[0]) - 1e-3 * jnp.abs(h[0]) if derivatives.uses_probes else jnp.zeros(1)
+    )
     imbalance = jnp.abs(jnp.sum(jnp.where(state.weights > 0, h[0, :n] * state.weights, 0)))
     inconsistency = jnp.maximum(imbalance, jnp.where(jnp.isnan(drift), 0, drift).max())
     return _Audit(h[0, :n], size, h_noise, value_noise, inconsistency)
@@ -99,7 +103,9 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: Bool[Array, ""
     gap = depth + bias
 
     within = gap <= reachable
-    broken = ~jnp.isfinite(value) | jnp.isnan(gap) | (values[0] == jnp.inf) | (within & minima.saw_nan)
+    broken = (
+        ~jnp.isfinite(value) | jnp.isnan(gap) | (values[0] == jnp.inf) | (within & minima.saw_nan)
+    )
     unsound = within & ~(audit.inconsistency <= jnp.maximum(tol, default) + 100 * audit.h_noise)
     converged = (gap <= tol) & (tol >= audit.h_noise)
     status = jnp.select(

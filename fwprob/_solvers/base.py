@@ -81,5 +81,3 @@ class Solver(eqx.Module):
 @compiled
 def _update(solver: Solver, problem: Problem, state: State) -> State:
     return solver.update(problem, state)
-
-

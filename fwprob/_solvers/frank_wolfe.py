@@ -62,7 +62,9 @@ class FrankWolfe(Solver):
             state.atom_h[nearest] <= state.minima_h[0] + 0.01 * state.tol + state.h_noise
         )
         full = state.live.all()
-        slot = jnp.where(full, jnp.argmin(state.atom_h), jnp.where(known, nearest, state.live.sum()))
+        slot = jnp.where(
+            full, jnp.argmin(state.atom_h), jnp.where(known, nearest, state.live.sum())
+        )
         vertex = jnp.arange(len(state.live)) == slot
         atoms = jnp.where((vertex & ~state.live)[:, None], lowest, state.atoms)
 
@@ -81,7 +83,9 @@ class FrankWolfe(Solver):
             eta = self.rule(state.steps) if callable(self.rule) else self.rule
             # A singular matrix can leave J finite by rounding, but not its slope moderate.
             wall = jnp.maximum(state.gap, problem.typical) * 0.01 / eps
-            eta = _halve_until(lambda eta: slope(eta) <= wall, jnp.clip(jnp.asarray(eta, float), 0, 1))
+            eta = _halve_until(
+                lambda eta: slope(eta) <= wall, jnp.clip(jnp.asarray(eta, float), 0, 1)
+            )
         weights = mixture(eta)
         return moved_to(state, atoms, weights, weights > 0)
 

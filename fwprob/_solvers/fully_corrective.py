@@ -67,21 +67,33 @@ class FullyCorrective(Solver):
         size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
         setting = Setting(derivatives, domain, live, target, size, state.value_noise)
 
-        can_reweight, can_slide = n <= derivatives.dense_limit, n * (d + 1) <= derivatives.dense_limit
-        at = _seed(setting, atoms, state.weights, state.gap, always=not can_reweight)
-        if slide and can_slide:
-            at = newton(setting, at, move=True, max_iterations=30)
-        else:
-            if can_reweight:
-                at = newton(setting, at, move=False, max_iterations=30)
-            if slide or not can_reweight:
-                at = quasi_newton(setting, at, move=slide, max_iterations=100)
+        jointly = slide and n * (d + 1) <= derivatives.joint_limit
+        by_newton = n <= derivatives.weights_limit
+        at = _seed(
+            setting,
+            atoms,
+            state.weights,
+            state.gap,
+            always=not (jointly or (by_newton and not slide)),
+        )
+        atoms, weights = at.atoms, at.weights
         if slide:
-            atoms, weights = merge(setting._replace(target=jnp.maximum(0.1 * state.tol, state.h_noise)), at)
-        else:
+            at = newton(setting, at, True, 30) if jointly else quasi_newton(setting, at, True, 100)
+            fine = jnp.maximum(0.1 * state.tol, state.h_noise)
+            atoms, weights = merge(setting._replace(target=fine), at)
+        if not jointly:
+            # With h zero on the atoms, the gap is of second order in the error of their positions.
+            if slide:
+                setting = setting._replace(live=(weights > 0) | (live & (at.weights == 0)))
+                at = setting.evaluate(atoms, weights)
+            at = (
+                newton(setting, at, False, 30)
+                if by_newton
+                else quasi_newton(setting, at, False, 200)
+            )
             # L-BFGS leaves specks of weight where Newton's method leaves zeros.
-            speck = (at.weights * size < 1e-3 * state.value_noise) & (at.gradient.h > 0)
-            atoms, weights = at.atoms, jnp.where(speck, 0, at.weights)
+            speck = (at.weights * size < 1e-3 * state.value_noise) & (at.gradient.h > target)
+            weights = jnp.where(speck, 0, at.weights)
         return moved_to(state, atoms, weights, weights > 0 if self.prune else live)
 
     def _insert(self, state: State, unit: Array, slide: bool) -> tuple[Atoms, Bool[Array, " n"]]:
@@ -90,9 +102,10 @@ class FullyCorrective(Solver):
         distances = squared_distances(*scaled)
         wanted = (state.minima_h < -0.1 * state.tol) & (distances.min(axis=1) > 0)
         if slide:
-            # An atom that is about as low as its minimum can slide there. A twin would only crowd it.
-            neighbour_h = state.atom_h[distances.argmin(axis=1)]
-            wanted &= (state.minima_h < 2 * neighbour_h) | (jnp.arange(len(wanted)) == 0)
+            # An atom can slide to a minimum that is right beside it. A twin would only crowd it.
+            nearest = distances.min(axis=1, keepdims=True)
+            others = jnp.where(state.live & (distances > nearest), distances, jnp.inf).min(axis=1)
+            wanted &= (nearest[:, 0] > 0.01 * others) | (jnp.arange(len(wanted)) < 4)
         inserted = jnp.minimum(wanted.sum(), self.max_insert or len(wanted))
         position = jnp.arange(len(state.live)) - state.live.sum()
         new = (position >= 0) & (position < inserted)
@@ -107,7 +120,11 @@ class FullyCorrective(Solver):
         free = capacity - live
         if free < min(negative, self.max_insert or negative, capacity // 8 + 1):
             return capacity_for(capacity + 1)
-        return capacity_for(4 * live) if capacity > 64 and 16 * (live + negative) < 3 * capacity else capacity
+        return (
+            capacity_for(4 * live)
+            if capacity > 64 and 16 * (live + negative) < 3 * capacity
+            else capacity
+        )
 
     @property
     def adds_one_atom(self) -> bool:

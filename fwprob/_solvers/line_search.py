@@ -32,7 +32,9 @@ class Setting(NamedTuple):
     def evaluate(self, atoms: Atoms, weights: Weights) -> Iterate:
         value, h, slope = self.derivatives.gradient(atoms, weights)
         # An atom on a cusp has no slope. It stays where it is.
-        return Iterate(atoms, weights, Gradient(value, h, finite_or_zero(slope * self.domain.continuous)))
+        return Iterate(
+            atoms, weights, Gradient(value, h, finite_or_zero(slope * self.domain.continuous))
+        )
 
     def residual(self, at: Iterate) -> Scalar:
         """How far the weights are from optimal for these atoms, in units of h."""
@@ -57,7 +59,9 @@ def backtrack(
     `descent` is minus the slope of J at t = 0.
     """
 
-    def attempt(carry: tuple[Array, Scalar, Iterate, Array]) -> tuple[Array, Scalar, Iterate, Array]:
+    def attempt(
+        carry: tuple[Array, Scalar, Iterate, Array],
+    ) -> tuple[Array, Scalar, Iterate, Array]:
         trials, t, _, _ = carry
         point, rates = jax.jvp(path, (t,), (jnp.ones_like(t),))
         trial = setting.evaluate(*point)

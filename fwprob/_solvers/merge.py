@@ -23,7 +23,9 @@ class _Merging(NamedTuple):
 def _hosts(atoms: Atoms, weights: Weights, unit: Array, batch: Array) -> Int[Array, " n"]:
     """Each atom's own index, but for the `batch` cheapest to absorb into a heavier neighbour."""
     index, scaled = jnp.arange(len(weights)), (atoms - atoms[0]) / unit
-    heavier = (weights > weights[:, None]) | ((weights == weights[:, None]) & (index < index[:, None]))
+    heavier = (weights > weights[:, None]) | (
+        (weights == weights[:, None]) & (index < index[:, None])
+    )
     distances = jnp.where(heavier, squared_distances(scaled, scaled), jnp.inf)
     cost = jnp.where(weights > 0, weights * distances.min(axis=1), jnp.inf)
     chosen = jnp.isfinite(cost) & (jnp.sum(cost < cost[:, None], axis=1) < batch)
@@ -56,5 +58,7 @@ def merge(setting: Setting, start: Iterate) -> tuple[Atoms, Weights]:
         batch = jnp.where(grow, 4 * now.batch, jnp.where(accepted, now.batch, now.batch // 4))
         return select(accepted, merged, now)._replace(batch=batch, growing=grow)
 
-    first = _Merging(start.atoms, start.weights, start.gradient.value, jnp.ones((), int), jnp.array(True))
+    first = _Merging(
+        start.atoms, start.weights, start.gradient.value, jnp.ones((), int), jnp.array(True)
+    )
     return jax.lax.while_loop(lambda now: now.batch > 0, attempt, first)[:2]

@@ -64,7 +64,11 @@ def newton(setting: Setting, start: Iterate, move: bool, max_iterations: int) ->
 
 
 def _joint_step(
-    setting: Setting, at: Iterate, curvature: Curvature, weights: Float[Array, " n"], damping: Scalar
+    setting: Setting,
+    at: Iterate,
+    curvature: Curvature,
+    weights: Float[Array, " n"],
+    damping: Scalar,
 ) -> tuple[Float[Array, " n"], Float[Array, "n d"], Bool[Array, ""]]:
     """From the best `weights` for fixed atoms, the Newton step in weights and positions together.
 
@@ -80,7 +84,11 @@ def _joint_step(
 
     assert curvature.local is not None
     local = faces @ (curvature.local * unit * unit[:, None]) @ faces
-    local += (faces - faces @ faces) / rate[:, None, None] * (jnp.abs(faces - faces @ faces) > 4 * eps_of(slope))
+    local += (
+        (faces - faces @ faces)
+        / rate[:, None, None]
+        * (jnp.abs(faces - faces @ faces) > 4 * eps_of(slope))
+    )
     # The slope on the diagonal keeps a step within the domain's size where h is linear.
     local = _absolute(local) + jnp.linalg.norm(slope, axis=1)[:, None, None] * jnp.eye(d)
     local /= jnp.where(support, weights, 1)[:, None, None]
@@ -134,7 +142,9 @@ def _descend_faces(
         length = jnp.minimum(1, 0.9 * room.min())
         candidate = base + length * step
         value = model(candidate)
-        best, lowest = select((attempts == 0) | (value < lowest), (candidate, value), (best, lowest))
+        best, lowest = select(
+            (attempts == 0) | (value < lowest), (candidate, value), (best, lowest)
+        )
         remaining = jnp.where(room == room.min(), 0, candidate[:n])
         return attempts + 1, remaining / remaining.sum(), best, lowest, solved, length == 1
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from .._numerics import finite_or_zero, low_discrepancy, select, tiny_of
+from .._numerics import finite_or_zero, low_discrepancy, tiny_of
 from .faces import along_faces
 from .line_search import Iterate, Setting, backtrack
 
-_MEMORY = 12
+_MEMORY = 16
 
 
 class _Progress(NamedTuple):
@@ -25,7 +25,9 @@ class _Progress(NamedTuple):
 
 def _stiffness(setting: Setting, at: Iterate) -> Float[Array, " d"]:
     """The curvature of J along each axis, per unit of mass moved, from one random direction."""
-    signs = jnp.sign(low_discrepancy(jax.random.key(1), *at.atoms.shape) - 0.5) * setting.domain.unit
+    signs = (
+        jnp.sign(low_discrepancy(jax.random.key(1), *at.atoms.shape) - 0.5) * setting.domain.unit
+    )
     shifts = signs * (at.weights > 0)[:, None]
 
     def slope(atoms: Array) -> Array:
@@ -47,6 +49,11 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
         mass = jnp.maximum(start.weights, 0.01 / setting.live.sum())[:, None]
         lengths = jnp.sqrt(4 * size / (mass * _stiffness(setting, start)))
     lengths = finite_or_zero(lengths) * setting.live[:, None]
+    # Where atoms overlap or are light, J is far flatter in a weight than `size` suggests.
+    firmness = jnp.abs(setting.derivatives.weight_stiffness(start.atoms, start.weights))
+    firmness = finite_or_zero(firmness) + jnp.abs(start.gradient.h) / 2 + 1e-4 * size
+    root_lengths = jnp.where(start.weights > 0, jnp.sqrt(size / firmness), 0)
+    lengths = jnp.column_stack([root_lengths, lengths])
     lbfgs = optax.scale_by_lbfgs(_MEMORY)
 
     def iterate(progress: _Progress) -> _Progress:
@@ -55,12 +62,12 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
         restrict = along_faces(domain, at.atoms, slope)[0] if move else jnp.zeros_like
         by_roots = jnp.where(roots != 0, 2 * roots * at.gradient.h / jnp.sum(roots**2), 0)
         by_atoms = at.weights[:, None] * restrict(slope)
-        position = finite_or_zero((at.atoms - start.atoms) / domain.unit / lengths)
-        gradient = jnp.column_stack([by_roots, by_atoms * lengths]) / (4 * size)
-        direction, memory = lbfgs.update(gradient, progress.memory, jnp.column_stack([roots, position]))
-        direction = jnp.where(jnp.sum(direction * gradient) > 0, direction, gradient)
-        direction = -jnp.where(memory.count == 1, gradient, direction)  # pyright: ignore
-        root_step, shifts = direction[:, 0], restrict(direction[:, 1:] * lengths)
+        position = jnp.column_stack([roots, (at.atoms - start.atoms) / domain.unit]) / lengths
+        gradient = jnp.column_stack([by_roots, by_atoms]) * lengths / (4 * size)
+        direction, memory = lbfgs.update(gradient, progress.memory, finite_or_zero(position))
+        trusted = (jnp.sum(direction * gradient) > 0) & (memory.count > 1)  # pyright: ignore
+        direction = -lengths * jnp.where(trusted, direction, gradient)
+        root_step, shifts = direction[:, 0], restrict(direction[:, 1:])
 
         def path(t: Scalar) -> tuple[Array, Array]:
             squares = (roots + t * root_step) ** 2
@@ -69,12 +76,16 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
 
         descent = -jnp.sum(by_roots * root_step) - jnp.sum(by_atoms * shifts)
         moved, t = backtrack(setting, at, path, descent, 10)
-        memory = select(t > 0, memory, lbfgs.init(gradient))
+        memory = jax.lax.cond(t > 0, lambda: memory, lambda: lbfgs.init(gradient))
         failures = jnp.where(t > 0, 0, progress.failures + 1)
         # The drop in h that moving an atom would bring, by the curvature assumed above.
-        drop = jnp.sum((restrict(slope) * lengths) ** 2, axis=1) * at.weights / (4 * size)
-        done = (jnp.maximum(setting.residual(moved), drop.max()) <= setting.target) | (failures >= 2)
-        return _Progress(moved, roots + t * root_step, memory, failures, progress.iteration + 1, done)
+        drop = jnp.sum((restrict(slope) * lengths[:, 1:]) ** 2, axis=1) * at.weights / (4 * size)
+        done = (jnp.maximum(setting.residual(moved), drop.max()) <= setting.target) | (
+            failures >= 2
+        )
+        return _Progress(
+            moved, roots + t * root_step, memory, failures, progress.iteration + 1, done
+        )
 
     zero, (n, d) = jnp.zeros((), int), start.atoms.shape
     memory = lbfgs.init(jnp.zeros((n, d + 1)))

@@ -49,7 +49,9 @@ class Mixture(Composite):
 
     total_weight: Scalar
 
-    def __init__(self, log_likelihood: Callable[..., Any], data: PyTree, *, sample_weight: Any = None):
+    def __init__(
+        self, log_likelihood: Callable[..., Any], data: PyTree, *, sample_weight: Any = None
+    ):
         if not callable(log_likelihood):
             raise TypeError(f"log_likelihood must be a function, but it is {log_likelihood!r:.80}.")
         if data is None:

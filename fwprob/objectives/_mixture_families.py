@@ -55,7 +55,9 @@ class _Family(Mixture):
         inputs = {name: on_device(value) for name, value in inputs.items()}
         rows = {name: on_device(value) for name, value in rows.items()}
         kernel = _Kernel(function, {} if varying else inputs)
-        Mixture.__init__(self, kernel, rows | inputs if varying else rows, sample_weight=sample_weight)
+        Mixture.__init__(
+            self, kernel, rows | inputs if varying else rows, sample_weight=sample_weight
+        )
 
     def _input(self, name: str) -> Any:
         value = (self.feature.log_likelihood.shared | self.data[0])[name]  # pyright: ignore
@@ -131,7 +133,9 @@ class GaussianMixture(_Family):
             cov = reals("cov", cov)
             whitener, varying = _whitener(cov, *y.shape), cov.ndim == 3
             require_resolution("y", y, cov.diagonal(0, -2, -1) ** 0.5)
-            self._build(_correlated_gaussian, {"y": y}, {"whitener": whitener}, sample_weight, varying)
+            self._build(
+                _correlated_gaussian, {"y": y}, {"whitener": whitener}, sample_weight, varying
+            )
             self._details = {"cov": _shared(cov, varying)}
             return
         scale, varying = _scales(scale, *y.shape)
@@ -141,7 +145,10 @@ class GaussianMixture(_Family):
         if y.shape[1] > 3 and not is_traced((y, scale)):
             center = y.mean(axis=0)
             # Expanding the square loses digits in proportion to the squared length of the data.
-            if np.sum(((y - center) / by_entry) ** 2, axis=1).max() < np.finfo(real_dtype()).eps ** -0.3:
+            if (
+                np.sum(((y - center) / by_entry) ** 2, axis=1).max()
+                < np.finfo(real_dtype()).eps ** -0.3
+            ):
                 kernel = jax.tree_util.Partial(_gaussian_by_products, center=on_device(center))
         self._build(kernel, {"y": y}, {"scale": scale}, sample_weight, varying)
         self._details = {"scale": _shared(scale[None] if scale.ndim else scale, varying)}
@@ -186,7 +193,9 @@ def _scales(scale: Any, rows: int, dim: int) -> tuple[Any, bool]:
 def _whitener(cov: Any, rows: int, dim: int) -> Any:
     """The inverse of the Cholesky factor."""
     if cov.ndim not in (2, 3) or cov.shape[-2:] != (dim, dim):
-        raise ValueError(f"cov must have shape ({dim}, {dim}) or (N, {dim}, {dim}), not {cov.shape}.")
+        raise ValueError(
+            f"cov must have shape ({dim}, {dim}) or (N, {dim}, {dim}), not {cov.shape}."
+        )
     if cov.ndim == 3:
         require_length("cov", cov, rows, "y")
     if is_traced(cov):
@@ -197,7 +206,9 @@ def _whitener(cov: Any, rows: int, dim: int) -> Any:
     require("cov", cov, symmetric, "be symmetric", "Pass the covariance, not a factor of it.")
     least = np.linalg.eigvalsh(correlation)[..., 0]
     rule = "be positive (cov must be positive definite)"
-    require("the least eigenvalue of cov", least, least > 1e-14, rule, "Drop that row, or correct it.")
+    require(
+        "the least eigenvalue of cov", least, least > 1e-14, rule, "Drop that row, or correct it."
+    )
     return np.linalg.inv(np.linalg.cholesky(cov))
 
 
@@ -244,7 +255,9 @@ class PoissonMixture(_Family):
 
 def _binomial(x: Array, successes: Array, constant: Array, trials: Array) -> Scalar:
     require_dim(x, 1, "A probability")
-    return successes * _log_or_floor(x[0]) + (trials - successes) * _log_or_floor(1 - x[0]) + constant
+    return (
+        successes * _log_or_floor(x[0]) + (trials - successes) * _log_or_floor(1 - x[0]) + constant
+    )
 
 
 class BinomialMixture(_Family):
@@ -303,6 +316,8 @@ class NormalScaleMixture(_Family):
 
     def domain(self) -> Box:
         y = self._input("y")
-        cure = "It makes the likelihood unbounded. Pass scale=, or a Box with a positive lower bound."
+        cure = (
+            "It makes the likelihood unbounded. Pass scale=, or a Box with a positive lower bound."
+        )
         require("y", y, (y != 0) | (self._input("scale") > 0), "not be exactly zero", cure)
         return super().domain()

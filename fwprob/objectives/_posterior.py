@@ -48,7 +48,9 @@ class Posterior(eqx.Module):
         Several levels add a leading axis, as in NumPy.
         """
         q = reals("q", q, "Give levels in [0, 1].")
-        require("q", q, (q >= 0) & (q <= 1), "lie in [0, 1]", "Give a probability, not a percentage.")
+        require(
+            "q", q, (q >= 0) & (q <= 1), "lie in [0, 1]", "Give a probability, not a percentage."
+        )
         q = jnp.asarray(q)[..., None, None]
 
         def along(atoms: Float[Array, " n"]) -> Array:

@@ -1,0 +1,22 @@
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_code():
+    # Every compiled kernel is a memory mapping, and a process may hold only so many.
+    yield
+    jax.clear_caches()

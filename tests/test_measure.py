@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import fwprob as fw
+
+
+def test_moments_match_numpy():
+    rng = np.random.default_rng(0)
+    atoms, weights = rng.normal(size=(6, 3)), rng.dirichlet(np.ones(6))
+    measure = fw.Measure(atoms, weights)
+    np.testing.assert_allclose(measure.mean(), weights @ atoms)
+    np.testing.assert_allclose(measure.cov(), np.cov(atoms.T, aweights=weights, ddof=0))
+    np.testing.assert_allclose(measure.integrate(lambda x: x @ x), weights @ (atoms**2).sum(1))
+
+
+@pytest.mark.parametrize("convert", [list, tuple, np.array, pd.Series, jax.numpy.array])
+def test_flat_integer_input_is_one_dimensional_and_normalised(convert):
+    measure = fw.Measure(convert([1, 2]), convert([1, 3]))
+    assert measure.atoms.tolist() == [[1.0], [2.0]]
+    assert measure.weights.tolist() == [0.25, 0.75]
+
+
+def test_samples_follow_the_weights():
+    draws = fw.Measure([0, 1, 2], [0.2, 0.8, 0]).sample(jax.random.key(0), 20_000)
+    assert draws.shape == (20_000, 1)
+    assert draws.max() == 1 and abs(draws.mean() - 0.8) < 0.01
+
+
+def test_is_a_pytree():
+    doubled = jax.jit(lambda m: fw.Measure(2 * m.atoms, m.weights))(fw.Measure([1, 3], [0.5, 0.5]))
+    assert doubled.mean() == 4
+
+
+def test_saving_keeps_every_bit(tmp_path):
+    rng = np.random.default_rng(1)
+    measure = fw.Measure(rng.normal(size=(50, 2)), rng.random(50))
+    measure.save(tmp_path / "no-suffix")
+    loaded = fw.Measure.load(tmp_path / "no-suffix")
+    assert (loaded.atoms == measure.atoms).all() and (loaded.weights == measure.weights).all()
+
+
+def test_format_version_1_loads(tmp_path):
+    np.savez(tmp_path / "m.npz", format_version=1, atoms=[[1.0], [2.0]], weights=[0.25, 0.75])
+    assert fw.Measure.load(tmp_path / "m.npz").mean() == 1.75
+
+
+def test_foreign_and_future_files_are_named(tmp_path):
+    (tmp_path / "text").write_text("hello")
+    with pytest.raises(ValueError, match="not written by Measure.save"):
+        fw.Measure.load(tmp_path / "text")
+    np.savez(tmp_path / "m.npz", format_version=99)
+    with pytest.raises(ValueError, match="version 99. Upgrade"):
+        fw.Measure.load(tmp_path / "m.npz")
+
+
+@pytest.mark.parametrize(
+    ("atoms", "weights", "message"),
+    [
+        ([0, 1], [1.5, -0.5], r"weights\[1\] is -0.5"),
+        ([0, np.nan], [1, 1], r"atoms\[1\] is nan"),
+        ([0, 1], [1], "one weight for each"),
+        ([], [], "atoms is empty"),
+        ([0, 1], [0, 0], "sum of weights"),
+        (["a"], [1], "real numbers"),
+    ],
+)
+def test_bad_input(atoms, weights, message):
+    with pytest.raises(ValueError, match=message):
+        fw.Measure(atoms, weights)

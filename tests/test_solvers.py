@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fwprob as fw
+from fwprob._simplex_qp import simplex_qp
+
+from .problems import LINE, THREE_SPIKES_OPTIMUM, nll, three_spikes
+
+Y = three_spikes()
+UNIT = fw.Box(0.0, 1.0)
+
+
+def calibration(atoms, weights):
+    return (weights @ atoms[:, 0] - 0.3) ** 2
+
+
+def test_frank_wolfe_obeys_the_bound_of_theorem_1():
+    # h = 2 (m − 0.3)(x − m) changes with m at a rate of at most 2 · 1.7, and m by half the L¹ distance.
+    smoothness, diameter = 1.7, 2
+    sol = fw.minimize(calibration, UNIT, fw.FrankWolfe(), tol=0, max_steps=200)
+    k = np.arange(1, sol.steps + 1)
+    assert sol.steps > 3 and (sol.history.value <= 2 * smoothness * diameter**2 / (k + 2)).all()
+    assert (sol.history.gap >= sol.history.value - 1e-15).all()
+
+
+@pytest.mark.parametrize(
+    ("step", "eta"),
+    [
+        (None, lambda k: 2 / (k + 2)),
+        (0.1, lambda k: 0.1),
+        (optax.exponential_decay(0.5, 1, 0.5), lambda k: 0.5 ** (k + 1)),
+    ],
+)
+def test_frank_wolfe_is_the_recursion_written_out(step, eta):
+    target, mean, values = 1 / np.pi, 0.9, []
+    for k in range(12):
+        mean += eta(k) * ((mean < target) - mean)
+        values.append((mean - target) ** 2)
+    sol = fw.minimize(
+        lambda x, w: (w @ x[:, 0] - target) ** 2,
+        UNIT,
+        fw.FrankWolfe(step),
+        init=fw.Measure([0.9], [1]),
+        max_steps=12,
+    )
+    np.testing.assert_allclose(sol.history.value, values, rtol=1e-5)
+    assert sol.value == sol.history.value.min()
+
+
+def test_line_search_descends_and_the_capacity_grows():
+    sol = fw.minimize(nll, LINE, fw.FrankWolfe("line_search"), args=(Y[:200],), max_steps=90)
+    best = fw.minimize(nll, LINE, args=(Y[:200],))
+    assert (np.diff(sol.history.value) <= 1e-14).all() and sol.history.num_atoms[-1] > 64
+    errors = sol.history.value - best.value
+    assert (errors > 0).all() and (errors <= sol.history.gap).all() and errors[-1] < errors[9] / 4
+
+
+def test_frank_wolfe_never_steps_to_a_singular_design():
+    def d_criterion(atoms, weights):
+        f = atoms ** jnp.arange(3)
+        return -jnp.linalg.slogdet(f.T @ (weights[:, None] * f))[1]
+
+    sol = fw.minimize(d_criterion, fw.Box(-1, 1), fw.FrankWolfe(), max_steps=60)
+    assert sol.history.value.max() < 10 and sol.value == pytest.approx(np.log(27 / 4), abs=0.01)
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_insert": 1, "prune": False}])
+def test_without_sliding(settings):
+    sol = fw.minimize(nll, LINE, fw.FullyCorrective(slide=False, **settings), args=(Y,), tol=1e-7)
+    assert sol.converged and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=1e-7)
+    assert (np.diff(sol.history.value) <= 1e-13).all()
+
+
+def test_algorithm_1_adds_one_atom_and_forgets_none():
+    solver = fw.FullyCorrective(slide=False, max_insert=1, prune=False, max_atoms=32)
+    problem = fw.Problem(nll, LINE, args=(Y,))
+    state = solver.init(problem, fw.Measure([0, 9], [1, 1]))
+    step = jax.jit(lambda state: solver.step(problem, state))
+    for size in range(2, 10):
+        expected = {*state.atoms[:size, 0].tolist(), state.minima[0, 0].item()}
+        state = step(state)
+        assert set(state.atoms[state.live, 0].tolist()) == expected and len(expected) == size + 1
+
+
+@given(seed=st.integers(0, 10**6), rank=st.integers(0, 8))
+def test_the_quadratic_subproblem_matches_scipy(seed, rank):
+    rng = np.random.default_rng(seed)
+    root, gradient, start = (
+        rng.normal(size=(8, rank)),
+        rng.normal(size=8),
+        rng.dirichlet(np.ones(8)),
+    )
+
+    def model(x):
+        return gradient @ (x - start) + np.sum(((x - start) @ root) ** 2) / 2
+
+    ours = np.asarray(jax.jit(simplex_qp)(root @ root.T, gradient, start, np.ones(8, bool)))
+    on_simplex = scipy.optimize.LinearConstraint(np.ones(8), 1, 1)
+    theirs = scipy.optimize.minimize(
+        model, start, bounds=[(0, 1)] * 8, constraints=on_simplex, tol=1e-13
+    )
+    assert ours.min() >= 0 and ours.sum() == pytest.approx(1, abs=1e-13)
+    assert model(ours) <= theirs.fun + 1e-9
+
+
+@pytest.mark.parametrize("step", [0, 1.5, -0.1, "newton", optax.constant_schedule(3.0)])
+def test_a_bad_step_is_refused(step):
+    with pytest.raises(ValueError, match="step must"):
+        fw.FrankWolfe(step)
