@@ -1,6 +1,7 @@
 """Tests that an objective is a function of the measure, with derivatives that can be trusted."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -162,7 +163,7 @@ def _check_weight_derivative(
 
 
 @compiled
-def _shifted(domain: Domain, atoms: jax.Array, direction: jax.Array) -> jax.Array:
+def _shifted(domain: Domain, atoms: Any, direction: Any) -> jax.Array:
     return domain.retract(atoms + direction * domain.unit * domain.continuous)
 
 

@@ -48,7 +48,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
             other if array is None else array for array, other in zip(arrays, others, strict=True)
         ]
         args, kwargs = jax.tree.unflatten(structure, leaves)
-        return function(*args, **kwargs)
+        return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
 
     call.__name__ = function.__name__
 

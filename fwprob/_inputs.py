@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -65,7 +66,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
     if isinstance(value, bool) or not whole or value < minimum:
         raise ValueError(f"{name} must be a whole number, at least {minimum}, but it is {value!r}.")
-    return int(value)
+    return int(value)  # pyright: ignore[reportArgumentType]
 
 
 def require_resolution(name: str, magnitude: Any, spread: Any) -> None:

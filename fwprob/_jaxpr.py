@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
@@ -23,7 +24,7 @@ def _nested(traced: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
 def constants(traced: ClosedJaxpr) -> list[Any]:
     """The numeric arrays that the function closes over."""
     found = (constant for part in _nested(traced) for constant in part.consts)
-    return [c for c in found if not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
+    return [c for c in found if not jnp.issubdtype(c.dtype, jax.dtypes.prng_key)]
 
 
 def fingerprint(traced: ClosedJaxpr) -> bytes:

@@ -93,16 +93,21 @@ class HostLoop:
             self.best = self.best._replace(gap=gap)
 
     def solution(self, state: State, status: Status, error: str = "") -> Solution:
-        value, gap, atoms, seconds = np.array(self.rows).reshape(-1, 4).T
-        scalars: list[Any] = [np.asarray(x)[()] for x in (state.value, state.gap, state.tol)]
+        columns: Any = np.array(self.rows).reshape(-1, 4).T
+        value, gap, atoms, seconds = columns
+        scalars: dict[str, Any] = {
+            "value": state.value,
+            "gap": state.gap,
+            "tol": state.tol,
+            "violation": 0 * state.tol,
+            "status": np.int32(status),
+            "steps": np.int32(len(self.rows)),
+        }
         return Solution(
-            trimmed(state.atoms, state.weights),
-            *scalars,
-            scalars[0].dtype.type(0),
-            np.int32(status),  # pyright: ignore[reportArgumentType]
-            np.int32(len(self.rows)),  # pyright: ignore[reportArgumentType]
-            History(value, gap, atoms.astype(int), seconds),
-            error,
+            measure=trimmed(state.atoms, state.weights),
+            history=History(value, gap, atoms.astype(int), seconds),
+            _error=error,
+            **jax.tree.map(lambda x: np.asarray(x)[()], scalars),
         )
 
 

@@ -50,7 +50,7 @@ def minimize(
         progress: whether to show a bar. By default, long solves in a terminal or notebook do.
 
     Returns:
-        The optimum, or else the best measure found and a `message` that says why. Ctrl-C returns too.
+        The optimum, or else (as after Ctrl-C) the best measure found, with a `message` on why.
     """
     began = time.perf_counter()
     solver = FullyCorrective() if solver is None else solver

@@ -47,7 +47,7 @@ class Composite(eqx.Module):
         lengths = [getattr(column, "shape", ())[:1] for column in jax.tree.leaves(self.data)]
         if data is not None and (len(set(lengths)) != 1 or () in lengths):
             raise ValueError(
-                f"Every array in data must have one entry per row, but their lengths are {lengths}. "
+                f"Each array in data needs one entry per row, but their lengths are {lengths}. "
                 "Pass what all rows share through args."
             )
 

@@ -145,7 +145,7 @@ def _checked_survey(
 def _traced_survey(
     binding: Binding, domain: Domain, hints: Array | None, key: PRNGKeyArray, max_atoms: int | None
 ) -> _Survey:
-    """Nothing can be checked or resized here. Half the start is even, and half follows the hints."""
+    """Nothing can be checked or resized here. The start is half even and half hinted."""
     size = max(3 * (max_atoms or 16) // 4, 1)
     points = layouts(domain, hints, max(size, _REFERENCE_POINTS), key)
     hinted = 0 if hints is None else min(size // 2, len(hints))

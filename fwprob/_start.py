@@ -1,6 +1,6 @@
 """Choosing a measure at which the objective is finite, to check it at and to start from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._capacity import capacity_for
 from ._compile import compiled
-from ._derivatives import Atoms, Derivatives, Gradient, Weights
+from ._derivatives import Derivatives, Gradient
 from ._domains import Domain
 
 _LARGEST_START = 4096
@@ -46,7 +46,7 @@ def layouts(
 
 
 @compiled
-def _gradient(derivatives: Derivatives, atoms: Atoms, weights: Weights) -> Gradient:
+def _gradient(derivatives: Derivatives, atoms: Any, weights: Any) -> Gradient:
     return derivatives.gradient(atoms, weights)
 
 

@@ -13,7 +13,7 @@ _IDLE_STEPS = 6
 
 
 def is_better(state: State, best: State) -> Any:
-    """Whether to return `state` rather than `best`. Values within rounding are told by their gaps."""
+    """Whether to return `state` rather than `best`. The gap decides between equal values."""
     tied = state.value <= best.value + state.value_noise
     lower = state.value < best.value - state.value_noise
     usable = (state.value > -np.inf) & (state.value < np.inf)
@@ -22,7 +22,7 @@ def is_better(state: State, best: State) -> Any:
 
 
 class Pace(NamedTuple):
-    """How long it is since the gap last halved, or the value last fell by a fair part of the gap."""
+    """The steps since the gap last halved, or the value last fell by a fair part of the gap."""
 
     gap: Any
     value: Any

@@ -163,7 +163,8 @@ def history(
     """
     if x not in ("steps", "seconds") or y not in ("gap", "value", "num_atoms"):
         raise ValueError(
-            f'x must be "steps" or "seconds", and y "gap", "value" or "num_atoms", not {x!r} and {y!r}.'
+            'x must be "steps" or "seconds", and y "gap", "value" or "num_atoms", '
+            f"not {x!r} and {y!r}."
         )
     from matplotlib.ticker import MaxNLocator
 

@@ -21,7 +21,7 @@ def calibration(atoms, weights):
 
 
 def test_frank_wolfe_obeys_the_bound_of_theorem_1():
-    # h = 2 (m − 0.3)(x − m) changes with m at a rate of at most 2 · 1.7, and m by half the L¹ distance.
+    # h = 2 (m − 0.3)(x − m) has a slope in m of at most 2 · 1.7, and m moves by half the L¹ norm.
     smoothness, diameter = 1.7, 2
     sol = fw.minimize(calibration, UNIT, fw.FrankWolfe(), tol=0, max_steps=200)
     k = np.arange(1, sol.steps + 1)

@@ -36,7 +36,7 @@ class PlainDerivatives(Derivatives):
         with jax.default_matmul_precision("highest"):
             value = self.objective(atoms, weights, *self.args)
         if not isinstance(value, jax.Array | float | int) or jnp.shape(value) != ():
-            found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+            found = f"shape {np.shape(value)}" if hasattr(value, "shape") else type(value).__name__
             raise ObjectiveError(
                 f"The objective must return a scalar, but it returned {found}. "
                 "Reduce it to one number, with jnp.mean or jnp.sum."

@@ -42,7 +42,7 @@ def _advance(
     polled: Bool[Array, ""],
     precision: Scalar,
 ) -> _Walker:
-    """Accept or reject one trial, and choose the next step length by Barzilai and Borwein's rule."""
+    """Accept or reject one trial, and choose the next length by Barzilai and Borwein's rule."""
     tiny, first = tiny_of(move), jnp.isinf(walker.value)
     accepted = trial.value <= jnp.where(polled, walker.value, walker.ceiling)
     gained = trial.value < walker.best_value
@@ -178,11 +178,11 @@ def descend_with(
     def iterate(_: Array, carry: tuple[Array, Any, Minima]) -> tuple[Array, Any, Minima]:
         points, states, best = carry
         values, slopes = h.with_slope(points)
-        lowest = select(values < best.values, (points, values), best[:2])
+        best = best.lowered(points, values)
         slopes = finite_or_zero(slopes * unit * domain.continuous)
         steps, states = jax.vmap(update)(points / unit, values, slopes, states)
         points = domain.retract(points + finite_or_zero(steps * unit))
-        return points, states, Minima(*lowest, best.saw_nan | jnp.isnan(values).any())
+        return points, states, best
 
     nothing = Minima(starts, jnp.full(len(starts), jnp.inf), jnp.array(False))
     carry = starts, jax.vmap(optimizer.init)(starts / unit), nothing

@@ -40,7 +40,8 @@ class Multistart(eqx.Module):
     ):
         if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
             raise TypeError(
-                f"optimizer must be an optax optimiser, such as optax.adam(1e-2), not {optimizer!r:.80}."
+                "optimizer must be an optax optimiser, such as optax.adam(1e-2), "
+                f"not {optimizer!r:.80}."
             )
         self.optimizer = optimizer
         self.starts = None if starts is None else count("starts", starts)
@@ -82,14 +83,14 @@ class Multistart(eqx.Module):
 
 
 def _descends_from_hints(domain: Domain, leads: Leads) -> bool:
-    """Beyond two dimensions, h at a hint says little about the depth of the well that it leads to."""
+    """Beyond two dimensions, h at a hint says little about the depth of the nearest well."""
     return domain.dim > 2 and leads.hints is not None
 
 
 Oracle = Multistart | Callable[..., Float[Array, "m d"]]
 
 
-def as_oracle(oracle: Any) -> Oracle:
+def as_oracle(oracle: Any) -> Any:
     if oracle is None or isinstance(oracle, optax.GradientTransformation):
         return Multistart(oracle)
     if not (isinstance(oracle, Multistart) or callable(oracle)):
@@ -159,5 +160,5 @@ def _ask(
         )
     points = domain.retract(points)
     values = h(points)
-    rows = jnp.resize(jnp.argsort(nan_to_inf(values)), starts)
+    rows = jnp.resize(jnp.argsort(nan_to_inf(values)), (starts,))
     return Minima(points[rows], nan_to_inf(values)[rows], jnp.isnan(values).any())

@@ -28,6 +28,12 @@ class Minima(NamedTuple):
     """Infinite where h was NaN."""
     saw_nan: Bool[Array, ""]
 
+    def lowered(self, points: Float[Array, "b d"], values: Float[Array, " b"]) -> "Minima":
+        """Each row replaced where the new value is no higher."""
+        lower = nan_to_inf(values) <= self.values
+        points, lowest = select(lower, (points, nan_to_inf(values)), (self.points, self.values))
+        return Minima(points, lowest, self.saw_nan | jnp.isnan(values).any())
+
 
 def nan_to_inf(values: Array) -> Array:
     return jnp.where(jnp.isnan(values), jnp.inf, values)
@@ -73,10 +79,7 @@ def screen(
     def one_pass(index: Array, lowest: Minima) -> Minima:
         fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
         points = domain.retract(jnp.concatenate([known, fresh]))
-        values = h(points)
-        lower = (nan_to_inf(values) < lowest.values) | (index == 0)
-        kept = select(lower, (points, nan_to_inf(values)), lowest[:2])
-        return Minima(*kept, lowest.saw_nan | jnp.isnan(values).any())
+        return lowest.lowered(points, h(points))
 
     spread, near, hinted = _fresh_counts(leads)
     size, dim = len(known) + spread + 2 * near + hinted, domain.dim

@@ -47,7 +47,7 @@ class Solver(eqx.Module):
         return assess(problem, self.oracle, state, np.False_)  # pyright: ignore[reportArgumentType]
 
     def make_room(self, state: State) -> State:
-        """Resize the state if it is crowded or mostly empty. This changes shapes, so is not pure."""
+        """Resize a crowded or mostly empty state. This changes shapes, so cannot be jitted."""
         capacity, live = len(state.live), int(np.sum(np.asarray(state.live)))
         if self.max_atoms is not None:
             return state

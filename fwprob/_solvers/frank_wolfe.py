@@ -33,7 +33,7 @@ class FrankWolfe(Solver):
         max_atoms: a fixed capacity, as for `FullyCorrective`.
     """
 
-    rule: Callable[[Array], Any] | float | str = eqx.field(static=True)
+    rule: Callable[[Array], Any] | numbers.Real | str = eqx.field(static=True)
     oracle: Oracle
     max_atoms: int | None = eqx.field(static=True)
 
@@ -47,7 +47,7 @@ class FrankWolfe(Solver):
                 raise ValueError(f"step must lie in [0, 1], but the schedule begins at {first}.")
         elif step != _LINE_SEARCH and not (isinstance(step, numbers.Real) and 0 < float(step) <= 1):
             raise ValueError(
-                f'step must be a number in (0, 1], "{_LINE_SEARCH}" or a schedule, but it is {step!r}.'
+                f'step must be a number in (0, 1], "{_LINE_SEARCH}" or a schedule, not {step!r}.'
             )
         self.rule, self.oracle = step, as_oracle(oracle)
         self.max_atoms = None if max_atoms is None else count("max_atoms", max_atoms)

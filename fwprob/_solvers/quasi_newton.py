@@ -54,7 +54,7 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
     firmness = finite_or_zero(firmness) + jnp.abs(start.gradient.h) / 2 + 1e-4 * size
     root_lengths = jnp.where(start.weights > 0, jnp.sqrt(size / firmness), 0)
     lengths = jnp.column_stack([root_lengths, lengths])
-    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    lbfgs: Any = optax.scale_by_lbfgs(_MEMORY)
 
     def iterate(progress: _Progress) -> _Progress:
         at, roots = progress.at, progress.roots
@@ -65,7 +65,7 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
         position = jnp.column_stack([roots, (at.atoms - start.atoms) / domain.unit]) / lengths
         gradient = jnp.column_stack([by_roots, by_atoms]) * lengths / (4 * size)
         direction, memory = lbfgs.update(gradient, progress.memory, finite_or_zero(position))
-        trusted = (jnp.sum(direction * gradient) > 0) & (memory.count > 1)  # pyright: ignore
+        trusted = (jnp.sum(direction * gradient) > 0) & (memory.count > 1)
         direction = -lengths * jnp.where(trusted, direction, gradient)
         root_step, shifts = direction[:, 0], restrict(direction[:, 1:])
 

@@ -213,7 +213,7 @@ def _whitener(cov: Any, rows: int, dim: int) -> Any:
 
 
 def _log_or_floor(x: Array) -> Array:
-    """log x, with 0 read as a tiny number, so that x log x and its slope have their limits there."""
+    """log x, with 0 read as a tiny number, so that x log x and its slope take their limits."""
     tiny = jnp.finfo(x.dtype).tiny ** 0.4
     return jnp.log(x + jnp.where(x == 0, tiny, 0))
 
