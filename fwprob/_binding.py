@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 
 from ._derivatives import Derivatives, PlainDerivatives, differentiate
+from ._domains import Domain
 from ._inputs import as_data, real_dtype
 from ._jaxpr import constants, fingerprint, reads_first_input, require_indices_in_range
 from ._objective import ObjectiveError
@@ -51,7 +52,7 @@ def _hashable(leaf: Any) -> Any:
     return leaf if eqx.is_array(leaf) or leaf.__hash__ is not None else _ByIdentity(leaf)
 
 
-def bind(objective: Any, args: Any, dim: int) -> Binding:
+def bind(objective: Any, args: Any, dim: int, domain: Domain | None = None) -> Binding:
     """Convert the data, and trace the objective once on atoms with `dim` coordinates."""
     if not callable(objective):
         raise TypeError(
@@ -60,11 +61,11 @@ def bind(objective: Any, args: Any, dim: int) -> Binding:
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(y,).")
     try:
-        return _trace(objective, args, dim, floats=True)
+        return _trace(objective, args, dim, domain, floats=True)
     except _NEEDS_CONCRETE_VALUES:
         pass  # It may only branch on a Python float, which then has to be a constant.
     try:
-        return _trace(objective, args, dim, floats=False)
+        return _trace(objective, args, dim, domain, floats=False)
     except jax.errors.TracerArrayConversionError as error:
         raise ObjectiveError(
             "The objective passes a JAX array to NumPy, SciPy or pandas, which cannot be "
@@ -77,18 +78,22 @@ def bind(objective: Any, args: Any, dim: int) -> Binding:
         ) from error
 
 
-def _trace(objective: Any, args: tuple[Any, ...], dim: int, floats: bool) -> Binding:
+def _trace(
+    objective: Any, args: tuple[Any, ...], dim: int, domain: Domain | None, floats: bool
+) -> Binding:
     objective = as_data("objective", objective, floats=floats, lists=False)
     args = as_data("args", args, floats=floats)
     objective, args = jax.tree.map(_hashable, (objective, args))
-    arrays, rest = eqx.partition((objective, args), eqx.is_array)
-
-    def evaluate(weights: Any, atoms: Any, arrays: Any) -> Any:
-        return PlainDerivatives(*eqx.combine(arrays, rest)).evaluate(atoms, weights)
-
     # An odd number of atoms, so that mistaking their axis for another is likely to fail.
     atoms, weights = (jax.ShapeDtypeStruct(shape, real_dtype()) for shape in [(13, dim), (13,)])
     try:
+        if domain is not None and hasattr(objective, "prepare"):
+            objective = objective.prepare(domain, *args)
+        arrays, rest = eqx.partition((objective, args), eqx.is_array)
+
+        def evaluate(weights: Any, atoms: Any, arrays: Any) -> Any:
+            return PlainDerivatives(*eqx.combine(arrays, rest)).evaluate(atoms, weights)
+
         traced = jax.make_jaxpr(evaluate)(weights, atoms, arrays)
         require_indices_in_range(traced)
     except (ObjectiveError, *_NEEDS_CONCRETE_VALUES):

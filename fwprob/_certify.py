@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from ._capacity import capacity_for
 from ._inputs import as_key
 from ._measure import Measure
+from ._minimize import minimize
 from ._oracles import Multistart
 from ._problem import Problem
 from ._solvers.assess import assess
@@ -51,6 +52,10 @@ def certify(
     state = unassessed(measure, as_key(key), capacity, starts)
     state = assess(problem, Multistart(), state, np.True_)  # pyright: ignore[reportArgumentType]
     value, gap, minima = jax.device_get((state.value, state.gap, state.minima))
+    if problem.is_smoothed:
+        # At a kink this measure's own h proves little. The bound comes from solving the problem.
+        solution = minimize(objective, domain, args=args, key=key)
+        gap = np.minimum(gap, np.maximum(value - solution.value + solution.gap, 0))
     return Certificate(value[()], gap[()], minima[0])
 
 

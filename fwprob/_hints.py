@@ -15,7 +15,10 @@ _MOST_HINTS = 4096
 def collect_hints(binding: Binding, dim: int) -> Float[Array, "m d"] | None:
     """At most `_MOST_HINTS` points, shuffled but for the extremes. They may be off the domain."""
     if hasattr(binding.objective, "hints"):
-        hints = rows_of_points("hints()", binding.objective.hints(*binding.args))  # pyright: ignore
+        hints = binding.objective.hints(*binding.args)  # pyright: ignore
+        if hints is None:
+            return None
+        hints = rows_of_points("hints()", hints)
         if hints.shape[1] != dim:
             raise ValueError(
                 f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "

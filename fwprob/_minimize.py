@@ -129,7 +129,7 @@ def _first_state(loop: HostLoop, init: Measure | None, key: PRNGKeyArray) -> Sta
         return state
     typical = float(problem.typical)
     flat = state.status == Status.CONVERGED and state.h_size < 1e-6 * typical
-    if not (flat or state.gap > 1e8 * typical):
+    if not (flat or not state.depth <= 1e8 * typical or state.status == Status.NOT_FINITE):
         return state
     given, default = state.measure, problem.start
     room = (loop.solver.max_atoms or np.inf) - len(given.weights)

@@ -57,7 +57,7 @@ class Problem(eqx.Module):
             raise ValueError(f"tol must be a finite number ≥ 0, or None, but it is {tol!r}.")
         self.tol = on_device(1.0 * (np.nan if tol is None else tol))
         domain = jax.tree.map(lambda x: on_device(x) if eqx.is_array(x) else x, as_domain(domain))
-        binding = bind(objective, args, domain.dim)
+        binding = bind(objective, args, domain.dim, domain)
         check_reads_weights(binding)
         self.objective, self.args = binding.objective, binding.args
         self.fingerprint = binding.derivatives.fingerprint
@@ -70,7 +70,9 @@ class Problem(eqx.Module):
 
     @property
     def is_smoothed(self) -> bool:
-        return hasattr(self.objective, "smoothed")
+        """An objective that turns out to need no smoothing returns itself from `smoothed`."""
+        objective: Any = self.objective
+        return hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
 
     def derivatives(self, smoothing: Scalar | None = None) -> Derivatives:
         """Of J itself, or of `smoothed(smoothing)` if the objective offers it."""

@@ -26,20 +26,25 @@ class Pace(NamedTuple):
 
     gap: Any
     value: Any
+    smoothing: Any
     idle: Any
 
     @classmethod
     def at(cls, state: State) -> "Pace":
-        return cls(state.gap, state.value, 0 * state.steps)
+        return cls(state.gap, state.value, state.smoothing, 0 * state.steps)
 
     def after(self, state: State, share: float) -> "Pace":
         """`share` is the part of the gap that counts as a fair fall."""
         xp = jnp if is_traced(state) else np
         fall = state.value_noise + (share * state.gap if share else 0)
-        gained = (state.gap < self.gap / 2) | (state.value < self.value - fall)
-        marks = xp.minimum(self.gap, state.gap), xp.minimum(self.value, state.value), 0 * self.idle
-        kept = self.gap, self.value, self.idle + 1
-        return Pace(*(xp.where(gained, new, old) for new, old in zip(marks, kept, strict=True)))
+        gained = (state.gap < self.gap / 2) | (state.value + fall < self.value)
+        gained |= state.smoothing < self.smoothing
+        return Pace(
+            xp.where(gained, xp.minimum(self.gap, state.gap), self.gap),
+            xp.where(gained, xp.minimum(self.value, state.value), self.value),
+            state.smoothing,
+            xp.where(gained, 0, self.idle + 1),
+        )
 
     @property
     def stalled(self) -> Any:

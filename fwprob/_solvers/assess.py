@@ -79,7 +79,7 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: Bool[Array, ""
     if problem.is_smoothed:
         value = problem.derivatives().value(state.atoms, state.weights)
     # smoothed(τ) is below J, so its lower bound holds for J too, and is this much looser.
-    bias = jnp.maximum(value - smooth_value, 0) if problem.is_smoothed else 0
+    bias = jnp.maximum(value - smooth_value, 0) if problem.is_smoothed else jnp.zeros(())
 
     audit = _audit(problem, derivatives, state)
     relative = 1e-7 if state.weights.dtype == jnp.float64 else 1e-4
@@ -103,9 +103,9 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: Bool[Array, ""
     gap = depth + bias
 
     within = gap <= reachable
-    broken = (
-        ~jnp.isfinite(value) | jnp.isnan(gap) | (values[0] == jnp.inf) | (within & minima.saw_nan)
-    )
+    # J itself may be infinite until τ is small, as it is beside a singular design.
+    finite = jnp.isfinite(smooth_value) & (values[0] < jnp.inf)
+    broken = ~finite | jnp.isnan(gap) | (within & minima.saw_nan)
     unsound = within & ~(audit.inconsistency <= jnp.maximum(tol, default) + 100 * audit.h_noise)
     converged = (gap <= tol) & (tol >= audit.h_noise)
     status = jnp.select(
@@ -115,7 +115,8 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: Bool[Array, ""
     )
     return state._replace(
         key=key,
-        smoothing=state.smoothing * jnp.where((depth < bias) & (bias > tol / 2), 0.1, 1),
+        bias=bias,
+        depth=depth,
         value=value,
         gap=jnp.where(broken, jnp.inf, gap),
         tol=tol,

@@ -4,6 +4,7 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -11,6 +12,7 @@ from .._capacity import capacity_for
 from .._compile import compiled
 from .._inputs import as_key, is_traced
 from .._measure import Measure, trimmed
+from .._numerics import eps_of
 from .._oracles import Multistart, Oracle
 from .._problem import Problem
 from .assess import assess
@@ -80,4 +82,11 @@ class Solver(eqx.Module):
 
 @compiled
 def _update(solver: Solver, problem: Problem, state: State) -> State:
-    return solver.update(problem, state)
+    return solver.update(problem, _sharpened(state) if problem.is_smoothed else state)
+
+
+def _sharpened(state: State) -> State:
+    """Lower τ once the smoothed problem is solved well enough that smoothing is the obstacle."""
+    solved = state.depth < jnp.maximum(jnp.minimum(state.bias, 0.01 * state.h_size), state.tol / 2)
+    due = solved & (state.bias > state.tol / 2) & (state.smoothing > eps_of(state.smoothing))
+    return state._replace(smoothing=state.smoothing * jnp.where(due, 0.1, 1))

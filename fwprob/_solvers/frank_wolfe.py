@@ -82,7 +82,7 @@ class FrankWolfe(Solver):
         else:
             eta = self.rule(state.steps) if callable(self.rule) else self.rule
             # A singular matrix can leave J finite by rounding, but not its slope moderate.
-            wall = jnp.maximum(state.gap, problem.typical) * 0.01 / eps
+            wall = jnp.maximum(state.depth, problem.typical) * 0.01 / eps
             eta = _halve_until(
                 lambda eta: slope(eta) <= wall, jnp.clip(jnp.asarray(eta, float), 0, 1)
             )

@@ -62,7 +62,7 @@ class FullyCorrective(Solver):
         atoms, live = self._insert(state, domain.unit, slide)
 
         # Far from the optimum the next search will change the support, so precision is wasted.
-        rough = 1e-3 * jnp.minimum(state.gap, state.h_size) if slide else 0
+        rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide else 0
         target = jnp.maximum(jnp.maximum(0.1 * state.tol, rough), state.h_noise)
         size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
         setting = Setting(derivatives, domain, live, target, size, state.value_noise)
@@ -73,7 +73,7 @@ class FullyCorrective(Solver):
             setting,
             atoms,
             state.weights,
-            state.gap,
+            state.depth,
             always=not (jointly or (by_newton and not slide)),
         )
         atoms, weights = at.atoms, at.weights

@@ -26,6 +26,10 @@ class State(NamedTuple):
 
     value: Scalar
     gap: Scalar
+    bias: Scalar
+    """The part of the gap that smoothing accounts for: J less the smoothed J."""
+    depth: Scalar
+    """The rest: −min h."""
     tol: Scalar
     status: Int[Array, ""]
     minima: Float[Array, "b d"]
@@ -67,6 +71,8 @@ def unassessed(measure: Measure, key: PRNGKeyArray, capacity: int, starts: int) 
         smoothing=one,
         value=infinity,
         gap=infinity,
+        bias=zero,
+        depth=infinity,
         tol=zero,
         status=on_device(np.int32(Status.RUNNING)),
         minima=atoms[:1],

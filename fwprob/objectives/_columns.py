@@ -59,3 +59,8 @@ def require_dim(x: Any, dim: int, of: str) -> None:
             f"{of} has {dim} coordinate{'s' * (dim > 1)}, but the atoms have {x.shape[-1]}. "
             f"Use a domain of dimension {dim}."
         )
+
+
+def require_function(name: str, value: Any, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, {signature}, but it is {value!r:.80}.")

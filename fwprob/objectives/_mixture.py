@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from .._inputs import as_data, is_traced, on_device, require
 from .._measure import Measure, require_measure
 from .._objective import Composite
-from ._columns import row_weights
+from ._columns import require_function, row_weights
 from ._posterior import Posterior
 
 
@@ -52,8 +52,7 @@ class Mixture(Composite):
     def __init__(
         self, log_likelihood: Callable[..., Any], data: PyTree, *, sample_weight: Any = None
     ):
-        if not callable(log_likelihood):
-            raise TypeError(f"log_likelihood must be a function, but it is {log_likelihood!r:.80}.")
+        require_function("log_likelihood", log_likelihood, "log_likelihood(x, row)")
         if data is None:
             raise ValueError("data is None. Give one row for each observation.")
         rows = Composite(log_likelihood, _negative, data).data

@@ -1,15 +1,12 @@
-"""Mixtures of the usual families. Each is a log-likelihood, its checks and its natural domain."""
+"""Location and scale mixtures of normal laws."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float, Scalar
 
 from .._domains import Box
@@ -22,70 +19,12 @@ from .._inputs import (
     require_resolution,
     rows_of_points,
 )
-from ._columns import column, per_row, require_counts, require_dim, require_length
+from ._columns import column, per_row, require_dim, require_length
 from ._mixture import Mixture
+from ._mixture_family import Family, if_shared
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _GIVE_ERROR = "Drop that row, or give it its standard error."
-
-
-class _Kernel(eqx.Module):
-    """A log-likelihood whose named inputs are either shared or read from the row."""
-
-    function: Callable[..., Scalar]
-    shared: dict[str, Array]
-
-    def __call__(self, x: Float[Array, " d"], row: dict[str, Array]) -> Scalar:
-        return self.function(x, **self.shared, **row)
-
-
-class _Family(Mixture):
-    _details: dict[str, Array | None]
-    """The constructor's arguments that new observations inherit; None for those given per row."""
-
-    def _build(
-        self,
-        function: Callable[..., Scalar],
-        rows: dict[str, Any],
-        inputs: dict[str, Any],
-        sample_weight: Any,
-        varying: bool,
-    ) -> None:
-        """`inputs` join the rows if they are `varying`, and are otherwise stored once."""
-        inputs = {name: on_device(value) for name, value in inputs.items()}
-        rows = {name: on_device(value) for name, value in rows.items()}
-        kernel = _Kernel(function, {} if varying else inputs)
-        Mixture.__init__(
-            self, kernel, rows | inputs if varying else rows, sample_weight=sample_weight
-        )
-
-    def _input(self, name: str) -> Any:
-        value = (self.feature.log_likelihood.shared | self.data[0])[name]  # pyright: ignore
-        return value if is_traced(value) else np.asarray(value)
-
-    def _for_observations(self, *new: Any, **details: Any) -> Mixture:
-        if len(new) == 1 and not details.keys() - {"sample_weight"}:
-            for name, value in self._details.items():
-                if value is None:
-                    raise ValueError(
-                        f"This model has a {name} for each observation, so new ones need theirs. "
-                        f"Pass {name}=... as well."
-                    )
-            details |= self._details
-        return type(self)(*new, **details)
-
-    def hints(self) -> Float[Array, "N d"]:
-        """Each observation's own estimate of x."""
-        raise NotImplementedError
-
-    def domain(self) -> Box:
-        """A box that holds every atom of the optimum."""
-        estimates = self.hints()
-        return Box(estimates.min(axis=0), estimates.max(axis=0))
-
-
-def _shared(value: Any, varying: bool) -> Array | None:
-    return None if varying else on_device(value)
 
 
 def _gaussian(x: Array, y: Array, scale: Array) -> Scalar:
@@ -114,7 +53,7 @@ def _correlated_gaussian(x: Array, y: Array, whitener: Array) -> Scalar:
     return jnp.sum(jnp.log(jnp.diag(whitener)) - _LOG_ROOT_TWO_PI - 0.5 * z**2)
 
 
-class GaussianMixture(_Family):
+class GaussianMixture(Family):
     """y ~ Normal(x, scale²), with the law of x unknown.
 
     Args:
@@ -136,7 +75,7 @@ class GaussianMixture(_Family):
             self._build(
                 _correlated_gaussian, {"y": y}, {"whitener": whitener}, sample_weight, varying
             )
-            self._details = {"cov": _shared(cov, varying)}
+            self._details = {"cov": if_shared(cov, varying)}
             return
         scale, varying = _scales(scale, *y.shape)
         by_entry = scale[:, None] if varying and scale.ndim == 1 else scale
@@ -151,7 +90,7 @@ class GaussianMixture(_Family):
             ):
                 kernel = jax.tree_util.Partial(_gaussian_by_products, center=on_device(center))
         self._build(kernel, {"y": y}, {"scale": scale}, sample_weight, varying)
-        self._details = {"scale": _shared(scale[None] if scale.ndim else scale, varying)}
+        self._details = {"scale": if_shared(scale[None] if scale.ndim else scale, varying)}
 
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
         dim = self.data[0]["y"].shape[1]
@@ -212,87 +151,13 @@ def _whitener(cov: Any, rows: int, dim: int) -> Any:
     return np.linalg.inv(np.linalg.cholesky(cov))
 
 
-def _log_or_floor(x: Array) -> Array:
-    """log x, with 0 read as a tiny number, so that x log x and its slope take their limits."""
-    tiny = jnp.finfo(x.dtype).tiny ** 0.4
-    return jnp.log(x + jnp.where(x == 0, tiny, 0))
-
-
-def _special(*values: Any) -> Any:
-    """Constants are computed in float64, where their large terms cancel safely."""
-    return jax.scipy.special if is_traced(values) else scipy.special
-
-
-def _poisson(x: Array, counts: Array, constant: Array, exposure: Array) -> Scalar:
-    require_dim(x, 1, "A Poisson rate")
-    mean = exposure * x[0]
-    return counts * _log_or_floor(mean / jnp.maximum(counts, 1)) - (mean - counts) + constant
-
-
-class PoissonMixture(_Family):
-    """counts ~ Poisson(exposure · x), with the law of the rate x unknown.
-
-    Args:
-        counts: shape (N,).
-        exposure: one positive number, or one for each count.
-        sample_weight: how many times each row was observed.
-    """
-
-    def __init__(self, counts: Any, exposure: Any = 1.0, *, sample_weight: Any = None):
-        counts = column("counts", counts)
-        require_counts("counts", counts)
-        exposure = per_row("exposure", exposure, len(counts), "counts")
-        require("exposure", exposure, exposure > 0, "be positive", "Drop that row.")
-        special, varying = _special(counts), exposure.ndim > 0
-        constant = special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
-        rows = {"counts": counts, "constant": constant}
-        self._build(_poisson, rows, {"exposure": exposure}, sample_weight, varying)
-        self._details = {"exposure": _shared(exposure, varying)}
-
-    def hints(self) -> Float[Array, "N 1"]:
-        return (self._input("counts") / self._input("exposure"))[:, None]
-
-
-def _binomial(x: Array, successes: Array, constant: Array, trials: Array) -> Scalar:
-    require_dim(x, 1, "A probability")
-    return (
-        successes * _log_or_floor(x[0]) + (trials - successes) * _log_or_floor(1 - x[0]) + constant
-    )
-
-
-class BinomialMixture(_Family):
-    """successes ~ Binomial(trials, x), with the law of the probability x unknown.
-
-    Args:
-        successes: shape (N,).
-        trials: one number, or one for each row.
-        sample_weight: how many times each row was observed.
-    """
-
-    def __init__(self, successes: Any, trials: Any, *, sample_weight: Any = None):
-        successes = column("successes", successes)
-        trials = per_row("trials", trials, len(successes), "successes")
-        require_counts("successes", successes)
-        require_counts("trials", trials)
-        cure = "Check the order of the arguments, or correct that row."
-        require("successes", successes, successes <= trials, "be at most trials", cure)
-        gammaln, varying = _special(successes, trials).gammaln, trials.ndim > 0
-        constant = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
-        rows = {"successes": successes, "constant": constant}
-        self._build(_binomial, rows, {"trials": trials}, sample_weight, varying)
-        self._details = {"trials": _shared(trials, varying)}
-
-    def hints(self) -> Float[Array, "N 1"]:
-        return (self._input("successes") / self._input("trials").clip(1))[:, None]
-
-
 def _normal_scale(x: Array, y: Array, scale: Array) -> Scalar:
     require_dim(x, 1, "A standard deviation")
     variance = x[0] ** 2 + scale**2
     return -0.5 * (y**2 / variance + jnp.log(variance)) - _LOG_ROOT_TWO_PI
 
 
-class NormalScaleMixture(_Family):
+class NormalScaleMixture(Family):
     """y ~ Normal(0, x² + scale²), with the law of the standard deviation x unknown.
 
     Args:
@@ -308,7 +173,7 @@ class NormalScaleMixture(_Family):
         else:
             scale = per_row("scale", scale, len(y), "y")
             require("scale", scale, scale > 0, "be positive", _GIVE_ERROR)
-            self._details = {"scale": _shared(scale, scale.ndim > 0)}
+            self._details = {"scale": if_shared(scale, scale.ndim > 0)}
         self._build(_normal_scale, {"y": y}, {"scale": scale}, sample_weight, scale.ndim > 0)
 
     def hints(self) -> Float[Array, "N 1"]:

@@ -1,0 +1,105 @@
+"""A design problem as a `Composite`, in a basis in which the information matrix is near I."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Bool, Float, Scalar
+
+from .._compile import compiled
+from .._domains import Domain
+from .._objective import Composite, ObjectiveError
+from ._design_criteria import criterion_value
+from ._design_models import LinearModel, Model
+
+
+class Scenario(NamedTuple):
+    """One value of the parameters, and all that is fixed given it."""
+
+    theta: Float[Array, " k"]
+    weight: Scalar
+    """Its prior probability, times the number of scenarios."""
+    basis: Float[Array, "p p"]
+    known: Bool[Array, " p"]
+    """Which columns of the basis some run informs about."""
+    targets: Float[Array, "p s"]
+    previous: Float[Array, "p p"]
+    """The share of M from the runs already made."""
+    new_share: Scalar
+
+
+class _Information(eqx.Module):
+    model: Model
+
+    def __call__(self, x: Float[Array, " d"], scenario: Scenario) -> Float[Array, "p p"]:
+        f = scenario.basis.T @ self.model(x, scenario.theta)
+        return sum(f[:, k, None] * f[:, k] for k in range(f.shape[1]))  # pyright: ignore
+
+
+class _Criterion(eqx.Module):
+    name: str = eqx.field(static=True)
+    offset: Scalar
+    tau: Scalar | None
+
+    def __call__(self, information: Float[Array, "p p"], scenario: Scenario) -> Scalar:
+        M = scenario.previous + scenario.new_share * information
+        value = criterion_value(self.name, M, scenario.targets, self.tau)
+        return scenario.weight * value + self.offset
+
+
+class PreparedDesign(Composite):
+    informative: Float[Array, "m d"] | None
+
+    def __init__(self, model: Model, name: str, scenarios: Scenario, offset: Scalar):
+        self.feature, self.loss = _Information(model), _Criterion(name, offset, None)
+        self.data, self.log, self.informative = scenarios, False, None
+
+    def hints(self) -> Any:
+        return self.informative
+
+    def smoothed(self, tau: Scalar) -> "PreparedDesign":
+        if self.loss.name in ("D", "A"):  # pyright: ignore[reportFunctionMemberAccess]
+            return self
+        return eqx.tree_at(lambda d: d.loss.tau, self, 0.01 * tau, is_leaf=lambda x: x is None)
+
+
+@compiled
+def candidate_runs(domain: Domain) -> Float[Array, "m d"]:
+    """Even points, and points at every scale of distance from the boundary, where decays live."""
+    even = domain.spread(jax.random.key(1), 1024)
+    edges = domain.retract(even + 16 * (even - even.mean(axis=0)))[::-1]
+    near_edges = edges + np.geomspace(1e-8, 1, len(even))[:, None] * (even - edges)
+    listed = domain.enumerate()
+    extra = edges[:128] if listed is None else listed[:: 1 + len(listed) // 2**16]
+    return jnp.concatenate([domain.retract(jnp.concatenate([even, near_edges])), extra])
+
+
+def spanning_runs(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The few points that, chosen greedily, inform about the most. `rows` are whitened."""
+    pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[-1][: rows.shape[1]]
+    return points[np.asarray(pivots) // (len(rows) // len(points))]
+
+
+def require_identified(name: str, model: Model, scenarios: Scenario) -> None:
+    """Raise unless some design on the domain estimates what the criterion asks for."""
+    for theta, basis, known, K in zip(
+        scenarios.theta, scenarios.basis, scenarios.known, scenarios.targets, strict=True
+    ):
+        where = "" if isinstance(model, LinearModel) else f" at θ = {theta.tolist()}"
+        if not (np.isfinite(K).all() and K.any()):
+            raise ObjectiveError(
+                f"The model or its target is zero or not finite{where}. Check its formula."
+            )
+        tolerance = 4 * np.finfo(K.dtype).eps ** 0.5 * np.linalg.norm(K, axis=0)
+        if known.all() or (name not in "DAE" and (np.abs(K[~known]) <= tolerance).all()):
+            continue
+        null = np.abs(basis[:, ~known]) / np.linalg.norm(basis, axis=1, keepdims=True)
+        involved = np.flatnonzero(null.max(axis=1) > 1e-6 * null.max()).tolist()
+        raise ObjectiveError(
+            f"The model cannot be identified on this domain{where}: its information matrix has rank "
+            f"at most {known.sum()} of {len(known)}, because of the parameters numbered {involved}. "
+            "Drop a redundant term, or widen the domain."
+        )

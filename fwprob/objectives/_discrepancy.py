@@ -1,0 +1,92 @@
+"""Maximum mean discrepancy, for kernel herding and quadrature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.spatial.distance
+from jaxtyping import Array, Float, Scalar
+
+from .._compile import compiled
+from .._domains import Box
+from .._inputs import on_device, rows_of_points
+from ._columns import positive_number, require_dim, require_function, row_weights
+
+_Kernel = Callable[[Float[Array, " d"], Float[Array, " d"]], Scalar]
+
+
+class _GaussianKernel(eqx.Module):
+    bandwidth: Scalar
+
+    def __call__(self, x: Float[Array, " d"], y: Float[Array, " d"]) -> Scalar:
+        return jnp.exp(sum((x[k] - y[k]) ** 2 for k in range(len(x))) * (-0.5 / self.bandwidth**2))
+
+
+def _gram(kernel: _Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    return jax.vmap(jax.vmap(lambda x, y: jnp.reshape(kernel(x, y), ()), (None, 0)), (0, None))(
+        a, b
+    )
+
+
+@compiled
+def _energy(kernel: _Kernel, points: Float[Array, "N d"], shares: Float[Array, " N"]) -> Scalar:
+    def embedding(x: Float[Array, " d"]) -> Scalar:
+        return jnp.sum(_gram(kernel, x[None], points) * shares)
+
+    return jnp.sum(shares * jax.lax.map(embedding, points))
+
+
+def _median_distance(points: np.ndarray) -> float:
+    distances = scipy.spatial.distance.pdist(points[:: 1 + len(points) // 1000])
+    return float(np.median(distances[distances > 0])) if distances.any() else 1.0
+
+
+class MaximumMeanDiscrepancy(eqx.Module):
+    """The squared distance ∬ k d(μ − P) d(μ − P) from the law P of a sample.
+
+    Args:
+        sample: shape (N,) or (N, d).
+        kernel: a positive definite `kernel(x, y)`. By default exp(−‖x − y‖² / 2 bandwidth²).
+        bandwidth: of the default kernel. By default the median distance within the sample.
+        sample_weight: the mass of each row.
+    """
+
+    sample: Float[Array, "N d"]
+    shares: Float[Array, " N"]
+    kernel: _Kernel
+    sample_energy: Scalar
+
+    def __init__(
+        self,
+        sample: Any,
+        kernel: _Kernel | None = None,
+        *,
+        bandwidth: float | None = None,
+        sample_weight: Any = None,
+    ):
+        sample = rows_of_points("sample", sample)
+        weights = row_weights("sample_weight", sample_weight, len(sample), "sample")
+        if kernel is None:
+            bandwidth = _median_distance(sample) if bandwidth is None else bandwidth
+            kernel = _GaussianKernel(on_device(positive_number("bandwidth", bandwidth)))
+        elif bandwidth is not None:
+            raise ValueError("Give kernel or bandwidth, not both.")
+        require_function("kernel", kernel, "kernel(x, y)")
+        self.sample, self.shares = on_device(sample), on_device(weights / weights.sum())
+        self.kernel, self.sample_energy = kernel, _energy(kernel, self.sample, self.shares)
+
+    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
+        require_dim(atoms, self.sample.shape[1], "sample")
+        own = _gram(self.kernel, atoms, atoms) @ weights
+        cross = _gram(self.kernel, atoms, self.sample) @ self.shares
+        return weights @ (own - 2 * cross) + self.sample_energy
+
+    def hints(self) -> Float[Array, "N d"]:
+        return self.sample
+
+    def domain(self) -> Box:
+        """The box around the sample."""
+        return Box(np.min(self.sample, axis=0), np.max(self.sample, axis=0))

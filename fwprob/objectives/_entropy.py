@@ -1,0 +1,20 @@
+"""Cumulative residual entropy."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+from jaxtyping import Array, Float, Scalar
+
+from ._columns import require_dim
+
+
+class CumulativeResidualEntropy(eqx.Module):
+    """∫ S log S dλ with S(λ) = μ((λ, ∞)): minus the entropy, in nats, so minimising maximises it."""
+
+    def __call__(self, atoms: Float[Array, "n 1"], weights: Float[Array, " n"]) -> Scalar:
+        require_dim(atoms, 1, "A lifetime")
+        order = jnp.argsort(atoms[:, 0])
+        # Summed from the top, so that a small tail keeps its digits.
+        survival = jax.lax.cumsum(jnp.asarray(weights)[order], reverse=True)[1:]
+        return jax.scipy.special.xlogy(survival, survival) @ jnp.diff(atoms[order, 0])

@@ -1,0 +1,87 @@
+"""A neural network with one hidden layer, whose neurons are the atoms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from .._domains import Box, Points, Product
+from .._inputs import on_device, reals, rows_of_points
+from .._measure import Measure, require_measure
+from .._objective import Composite
+from ._columns import (
+    column,
+    positive_number,
+    require_dim,
+    require_function,
+    require_length,
+    row_weights,
+)
+
+_Row = dict[str, Array]
+
+
+class _Neuron(eqx.Module):
+    activation: Callable[[Array], Array]
+
+    def __call__(self, theta: Float[Array, " d"], row: _Row) -> Scalar:
+        require_dim(theta, len(row["input"]) + 2, "A neuron (amplitude, slopes, bias)")
+        return theta[0] * self.activation(theta[1:-1] @ row["input"] + theta[-1])
+
+
+def _squared_error(prediction: Scalar, row: _Row) -> Scalar:
+    return row["weight"] * (prediction - row["target"]) ** 2
+
+
+class OneHiddenLayer(Composite):
+    """The mean squared error of the network x ↦ ∫ a · activation(w·x + b) μ(da, dw, db).
+
+    Args:
+        inputs: shape (N,) or (N, k). An atom is (a, w₁, …, wₖ, b).
+        targets: shape (N,).
+        activation: a JAX function of one number.
+        sample_weight: how many times each row was observed.
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        targets: Any,
+        activation: Callable[[Array], Array] = jnp.tanh,
+        *,
+        sample_weight: Any = None,
+    ):
+        require_function("activation", activation, "such as jnp.tanh")
+        inputs, targets = rows_of_points("inputs", inputs), column("targets", targets)
+        require_length("targets", targets, len(inputs), "inputs")
+        weights = row_weights("sample_weight", sample_weight, len(inputs), "inputs")
+        rows = {"input": inputs, "target": targets, "weight": weights / weights.mean()}
+        super().__init__(_Neuron(activation), _squared_error, rows)
+
+    def domain(self, amplitude: float, bound: float) -> Product:
+        """Networks whose output weights total at most `amplitude` in absolute value.
+
+        Each slope and bias lies within ±`bound`. Together the two regularise the fit.
+        """
+        amplitude = positive_number("amplitude", amplitude)
+        corner = positive_number("bound", bound) * np.ones(self.data["input"].shape[1] + 1)
+        return Product(Points(amplitude * np.array([-1, 0, 1])), Box(-corner, corner))
+
+    def predict(self, measure: Measure, inputs: Any) -> Float[Array, " m"]:
+        """The network's output for each row of `inputs`."""
+        measure, width = require_measure("measure", measure), self.data["input"].shape[1]
+        inputs = reals("inputs", inputs)
+        inputs = (
+            inputs[None] if width > 1 and inputs.ndim == 1 else rows_of_points("inputs", inputs)
+        )
+        if inputs.shape[1] != width:
+            raise ValueError(f"inputs must have {width} columns, but its shape is {inputs.shape}.")
+
+        def output(x: Float[Array, " k"]) -> Scalar:
+            return measure.integrate(lambda theta: self.feature(theta, {"input": x}))
+
+        return jax.vmap(output)(on_device(inputs))
