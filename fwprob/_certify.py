@@ -50,7 +50,7 @@ def certify(
     capacity = capacity_for(len(measure.weights) + 1)
     starts = min(max(capacity, capacity_for(len(problem.start.weights))), 2048)
     state = unassessed(measure, as_key(key), capacity, starts)
-    state = assess(problem, Multistart(), state, np.True_)  # pyright: ignore[reportArgumentType]
+    state = assess(problem, Multistart(), state, np.True_)
     value, gap, minima = jax.device_get((state.value, state.gap, state.minima))
     if problem.is_smoothed:
         # At a kink this measure's own h proves little. The bound comes from solving the problem.

@@ -90,7 +90,7 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
         _check_weight_derivative(
             evaluate, atoms, weights, 0.9 * target / target.sum() + 0.1 * weights, noise
         )
-    _check_atom_derivative(evaluate, domain, atoms, weights, here, noise)
+    _check_atom_derivative(evaluate, domain, atoms, weights, noise)
 
 
 def _check_invariance(
@@ -172,11 +172,15 @@ def _check_atom_derivative(
     domain: Domain,
     atoms: np.ndarray,
     weights: np.ndarray,
-    here: Gradient,
     noise: float,
 ) -> None:
     """Jumps and flat stretches in x are allowed. A slope that is wrong at every scale is not."""
-    direction = np.random.default_rng(1).uniform(-1, 1, atoms.shape).astype(atoms.dtype)
+    aside, direction = (
+        np.random.default_rng(1).uniform(-1, 1, (2, *atoms.shape)).astype(atoms.dtype)
+    )
+    # Hinted atoms often sit on cusps, where no slope is right.
+    atoms = np.asarray(_shifted(domain, atoms, 1e-3 * aside))
+    here = evaluate(atoms, weights)
     ratios = []
     for length in (1e-4, 1e-5, 1e-6) if atoms.dtype == np.float64 else (4e-3, 1e-3, 2.5e-4):
         moved = np.asarray(_shifted(domain, atoms, length * direction))

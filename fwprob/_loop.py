@@ -4,22 +4,26 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._inputs import on_device
 from ._measure import Measure, trimmed
 from ._numerics import select
 from ._problem import Problem
 from ._progress import progress_bar
 from ._solution import History, Solution
 from ._solvers import Solver, State
-from ._solvers.assess import assess
+from ._solvers.assess import assess, relative_tolerance
 from ._status import Status
-from ._stopping import Pace, is_better, stall_status
+from ._stopping import Pace, is_better, stall_status, wants_endless_atoms
 
 _RUNNING = int(Status.RUNNING)
+_SPREAD_OUT = 256
+"""How many atoms a default run spends on an optimum that wants ever more."""
 
 
 class Limits(NamedTuple):
@@ -61,7 +65,7 @@ class HostLoop:
     def run(
         self, state: State, callback: Callable[[Solution], Any] | None, progress: bool | None
     ) -> Status:
-        solver, limits, pace = self.solver, self.limits, Pace.at(state)
+        solver, limits, pace, held = self.solver, self.limits, Pace.at(state), 0
         max_steps = solver.default_max_steps if limits.max_steps is None else limits.max_steps
         with progress_bar(progress, limits.max_steps) as show:
             while state.status == _RUNNING:
@@ -70,8 +74,13 @@ class HostLoop:
                 if limits.max_seconds is not None and self._elapsed() >= limits.max_seconds:
                     return Status.MAX_SECONDS
                 if pace.stalled and (not solver.adds_one_atom or _is_stuck_full(solver, state)):
-                    return Status(int(stall_status(state, solver.max_atoms is not None)))
-                state = self._consider(solver.step(self.problem, solver.make_room(state)))
+                    return self._stalled(state)
+                roomy = solver.make_room(state)
+                if len(roomy.live) > max(len(state.live), _SPREAD_OUT) and self._is_spread(state):
+                    roomy, held = state, held + 1
+                    if held > 3:
+                        return Status.SPREAD_OUT
+                state = self._consider(solver.step(self.problem, roomy))
                 atoms = int(np.sum(state.weights > 0))
                 self.rows.append((float(state.value), float(state.gap), atoms, self._elapsed()))
                 pace = pace.after(state, _fair_share(limits))
@@ -84,10 +93,29 @@ class HostLoop:
                         return Status.STOPPED_BY_CALLBACK
         return Status(int(state.status))
 
+    def _is_spread(self, state: State) -> bool:
+        free_to_stop = self.limits.max_steps is None and self.limits.max_seconds is None
+        return (
+            free_to_stop
+            and not self.solver.adds_one_atom
+            and wants_endless_atoms(self.problem, state)
+        )
+
+    def _stalled(self, state: State) -> Status:
+        """After an exact fit h vanishes everywhere, and gives the default tolerance no scale."""
+        assert self.best is not None
+        floor = 0.1 * relative_tolerance(state.weights) * np.asarray(self.problem.typical)
+        if np.isnan(self.problem.tol) and self.best.gap <= floor and state.h_size <= 100 * floor:
+            lenient = eqx.tree_at(lambda problem: problem.tol, self.problem, on_device(floor))
+            again = self._consider(assess(lenient, self.solver.oracle, self.best, np.True_))
+            if again.status == Status.CONVERGED:
+                return Status.CONVERGED
+        return Status(int(stall_status(state, self.solver.max_atoms is not None)))
+
     def confirm_best(self) -> None:
         """Search the best measure as hard as a converged one, since its gap will be reported."""
         assert self.best is not None
-        again = _on_host(assess(self.problem, self.solver.oracle, self.best, np.True_))  # pyright: ignore
+        again = _on_host(assess(self.problem, self.solver.oracle, self.best, np.True_))
         if not self.problem.is_smoothed or again.gap < self.best.gap:
             gap = again.gap if self.problem.is_smoothed else np.maximum(again.gap, self.best.gap)
             self.best = self.best._replace(gap=gap)

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 9
     STOPPED_BY_CALLBACK = 10
     FAILED = 11
+    SPREAD_OUT = 12
 
 
 _BEST = "The best measure so far is returned."
@@ -42,6 +43,10 @@ MESSAGES = {
     Status.STALLED: (
         f"The gap is no longer falling fast enough to reach tol. {_BEST} The optimum may need "
         "ever more atoms, or the objective may have a kink. Set max_steps to go on regardless."
+    ),
+    Status.SPREAD_OUT: (
+        f"The optimum is spread out: the gap falls only as atoms are added. {_BEST} It is usually "
+        "far nearer to the optimum than its gap. To go on, set max_steps or max_seconds."
     ),
     Status.NOT_FINITE: (
         f"The objective or its influence function is not finite somewhere on the domain. {_BEST} "

@@ -1,15 +1,21 @@
-"""Rules that the host loop and the traced loop share. They work on NumPy and JAX values alike."""
+"""When to give up, and which measure to keep. Most rules take NumPy and JAX values alike."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Scalar
 
+from ._compile import compiled
 from ._inputs import is_traced
+from ._numerics import eps_of, low_discrepancy
+from ._problem import Problem
 from ._solvers import State
 from ._status import Status
 
 _IDLE_STEPS = 6
+_MOST_USEFUL_ATOMS = 4096
 
 
 def is_better(state: State, best: State) -> Any:
@@ -57,3 +63,25 @@ def stall_status(state: State, capacity_is_fixed: bool) -> Any:
     by_rounding = state.gap <= 1e3 * state.h_noise
     status = xp.where(by_rounding, int(Status.PRECISION_LIMIT), int(Status.STALLED))
     return xp.where(capacity_is_fixed & xp.all(state.live), int(Status.MAX_ATOMS), status)
+
+
+def wants_endless_atoms(problem: Problem, state: State) -> bool:
+    """Whether the optimum is spread out, and no practical number of atoms would reach `tol`.
+
+    The gap of such a problem falls about as 1/n.
+    """
+    hopeless = np.sum(state.live) * state.gap > _MOST_USEFUL_ATOMS * state.tol
+    return bool(hopeless and _mass_on_ridges(problem, state) > 0.25)
+
+
+@compiled
+def _mass_on_ridges(problem: Problem, state: State) -> Scalar:
+    """The mass of the atoms at which h has a concave kink. Splitting one always lowers J."""
+    _, h = problem.derivatives(state.smoothing).influence(state.atoms, state.weights)
+    (n, d), domain = state.atoms.shape, problem.domain
+    direction = (low_discrepancy(jax.random.key(1), n, d) - 0.5) * domain.unit * domain.continuous
+    shifts = eps_of(direction) ** 0.4 * jnp.array([-8, -1, 1, 8])[:, None, None] * direction
+    rises = h(domain.retract((state.atoms + shifts).reshape(-1, d))).reshape(4, n) - state.atom_h
+    near, far = rises[1] + rises[2], rises[0] + rises[3]
+    # Across a kink the second difference grows like the distance, and otherwise like its square.
+    return jnp.sum(state.weights * ((near < -8 * state.h_noise) & (far < near) & (far > 24 * near)))

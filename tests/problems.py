@@ -87,3 +87,12 @@ def counting_compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def cube(dim):
+    return fw.Box(-np.ones(dim), np.ones(dim))
+
+
+def quadratic(x):
+    first, second = np.triu_indices(len(x))
+    return jnp.concatenate([jnp.ones(1), x, x[first] * x[second]])

@@ -49,6 +49,7 @@ def test_float32_names_the_switch_when_asked_for_too_much(float32):
     assert sol.steps < 30 and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_ten_dimensions():
     rng = np.random.default_rng(0)
     y = rng.standard_normal((1500, 10)) + rng.standard_normal((1500, 10))

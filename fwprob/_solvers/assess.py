@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+import numpy as np
+from jaxtyping import Array, Float, Scalar
 
 from .._compile import compiled
 from .._derivatives import Derivatives
@@ -14,6 +15,10 @@ from .._problem import Problem
 from .._start import positive_size
 from .._status import Status
 from .state import State
+
+
+def relative_tolerance(like: Array) -> float:
+    return 1e-7 if like.dtype == jnp.float64 else 1e-4
 
 
 class _Audit(NamedTuple):
@@ -71,7 +76,7 @@ def _distinct(minima: Minima, state: State, unit: Float[Array, " d"]) -> tuple[A
 
 
 @compiled
-def assess(problem: Problem, oracle: Oracle, state: State, final: Bool[Array, ""]) -> State:
+def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> State:
     """Search h at the state's measure. A `final` gap is confirmed however large it is."""
     derivatives = problem.derivatives(state.smoothing)
     smooth_value, h = derivatives.influence(state.atoms, state.weights)
@@ -82,8 +87,7 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: Bool[Array, ""
     bias = jnp.maximum(value - smooth_value, 0) if problem.is_smoothed else jnp.zeros(())
 
     audit = _audit(problem, derivatives, state)
-    relative = 1e-7 if state.weights.dtype == jnp.float64 else 1e-4
-    default = jnp.maximum(relative * audit.h_size, 8 * audit.h_noise)
+    default = jnp.maximum(relative_tolerance(state.weights) * audit.h_size, 8 * audit.h_noise)
     tol = jnp.where(jnp.isnan(problem.tol), default, problem.tol)
     reachable = jnp.maximum(tol, 2 * audit.h_noise)
 

@@ -40,13 +40,13 @@ class Solver(eqx.Module):
             )
         capacity = self.max_atoms or self._first_capacity(size)
         state = unassessed(measure, as_key(key), capacity, self._starts(capacity))
-        return assess(problem, self.oracle, state, np.False_)  # pyright: ignore[reportArgumentType]
+        return assess(problem, self.oracle, state, np.False_)
 
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
         # Two compiled programs, so that `init` and `certify` reuse the second.
         state = _update(self, problem, state)
-        return assess(problem, self.oracle, state, np.False_)  # pyright: ignore[reportArgumentType]
+        return assess(problem, self.oracle, state, np.False_)
 
     def make_room(self, state: State) -> State:
         """Resize a crowded or mostly empty state. This changes shapes, so cannot be jitted."""

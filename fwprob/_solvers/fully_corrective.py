@@ -94,6 +94,7 @@ class FullyCorrective(Solver):
             # L-BFGS leaves specks of weight where Newton's method leaves zeros.
             speck = (at.weights * size < 1e-3 * state.value_noise) & (at.gradient.h > target)
             weights = jnp.where(speck, 0, at.weights)
+        weights = jnp.where(weights < 1e-14, 0, weights)
         return moved_to(state, atoms, weights, weights > 0 if self.prune else live)
 
     def _insert(self, state: State, unit: Array, slide: bool) -> tuple[Atoms, Bool[Array, " n"]]:

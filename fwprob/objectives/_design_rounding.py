@@ -38,7 +38,7 @@ def round_weights(
         options = np.array([rounded(kept & (index != i)) if kept[i] else counts for i in index])
         scores = np.where(kept, values(options), np.inf)
         best = index[kept][np.argmin(scores[kept])]
-        if kept.sum() <= runs and not scores[best] < value - 1e-12 * abs(scores[best]):
+        if kept.sum() <= runs and not scores[best] + 1e-12 * abs(scores[best]) < value:
             break
         kept[best], counts, value = False, options[best], scores[best]
     return counts, float(value)
