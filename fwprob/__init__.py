@@ -2,7 +2,9 @@
 
 from . import objectives, plot
 from ._certify import certify, check_objective
+from ._constraints import Moment
 from ._domains import Ball, Box, Points, Polytope, Product, Simplex, Sphere
+from ._expectation import Expectation
 from ._influence import influence
 from ._measure import Measure
 from ._minimize import minimize
@@ -17,9 +19,11 @@ __all__ = [
     "Ball",
     "Box",
     "Composite",
+    "Expectation",
     "FrankWolfe",
     "FullyCorrective",
     "Measure",
+    "Moment",
     "Multistart",
     "ObjectiveError",
     "Points",

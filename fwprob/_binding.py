@@ -1,15 +1,18 @@
 """Binding an objective to its arguments, and reading what one trace of it reveals."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
-from ._derivatives import Derivatives, PlainDerivatives, differentiate
+from ._derivatives import Derivatives, PlainDerivatives, SampledDerivatives, differentiate
 from ._domains import Domain
-from ._inputs import as_data, real_dtype
-from ._jaxpr import constants, fingerprint, reads_first_input, require_indices_in_range
+from ._draws import BLOCK, Sample, Simulator, first_draws
+from ._expectation import Expectation, pilot_draws
+from ._inputs import as_data, as_key, real_dtype
+from ._jaxpr import constants, depends_on_first_input, fingerprint, require_indices_in_range
 from ._objective import ObjectiveError
 
 _NEEDS_CONCRETE_VALUES = (
@@ -21,7 +24,7 @@ _NEEDS_CONCRETE_VALUES = (
 
 
 class Binding(NamedTuple):
-    objective: Callable[..., Any]
+    objective: Any
     args: tuple[Any, ...]
     derivatives: Derivatives
     arrays: list[Any]
@@ -52,20 +55,28 @@ def _hashable(leaf: Any) -> Any:
     return leaf if eqx.is_array(leaf) or leaf.__hash__ is not None else _ByIdentity(leaf)
 
 
-def bind(objective: Any, args: Any, dim: int, domain: Domain | None = None) -> Binding:
-    """Convert the data, and trace the objective once on atoms with `dim` coordinates."""
-    if not callable(objective):
+def bind(
+    objective: Any, args: Any, dim: int, domain: Domain | None = None, key: Any = None
+) -> Binding:
+    """Convert the data, and trace the objective once on atoms with `dim` coordinates.
+
+    An `Expectation` is bound to the first block of the draws that `key` gives.
+    """
+    if not (callable(objective) or isinstance(objective, Expectation)):
         raise TypeError(
             f"objective must be a function of (atoms, weights), but it is {objective!r:.80}."
         )
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(y,).")
+    sample = (
+        first_draws(as_key(key), np.int32(BLOCK)) if isinstance(objective, Expectation) else None
+    )
     try:
-        return _trace(objective, args, dim, domain, floats=True)
+        return _trace(objective, args, dim, domain, sample, floats=True)
     except _NEEDS_CONCRETE_VALUES:
         pass  # It may only branch on a Python float, which then has to be a constant.
     try:
-        return _trace(objective, args, dim, domain, floats=False)
+        return _trace(objective, args, dim, domain, sample, floats=False)
     except jax.errors.TracerArrayConversionError as error:
         raise ObjectiveError(
             "The objective passes a JAX array to NumPy, SciPy or pandas, which cannot be "
@@ -79,20 +90,33 @@ def bind(objective: Any, args: Any, dim: int, domain: Domain | None = None) -> B
 
 
 def _trace(
-    objective: Any, args: tuple[Any, ...], dim: int, domain: Domain | None, floats: bool
+    objective: Any,
+    args: tuple[Any, ...],
+    dim: int,
+    domain: Domain | None,
+    sample: Sample | None,
+    floats: bool,
 ) -> Binding:
     objective = as_data("objective", objective, floats=floats, lists=False)
     args = as_data("args", args, floats=floats)
     objective, args = jax.tree.map(_hashable, (objective, args))
+    draws = None if sample is None else _pilot(objective, args, sample, floats)
     # An odd number of atoms, so that mistaking their axis for another is likely to fail.
     atoms, weights = (jax.ShapeDtypeStruct(shape, real_dtype()) for shape in [(13, dim), (13,)])
     try:
         if domain is not None and hasattr(objective, "prepare"):
             objective = objective.prepare(domain, *args)
-        arrays, rest = eqx.partition((objective, args), eqx.is_array)
+        arrays, rest = eqx.partition((objective, args, sample), eqx.is_array)
 
         def evaluate(weights: Any, atoms: Any, arrays: Any) -> Any:
-            return PlainDerivatives(*eqx.combine(arrays, rest)).evaluate(atoms, weights)
+            objective, args, sample = eqx.combine(arrays, rest)
+            if sample is None:
+                return PlainDerivatives(objective, args).evaluate(atoms, weights)
+            return (
+                SampledDerivatives(objective, args, sample)
+                .block(sample.start)
+                .value(atoms, weights)
+            )
 
         traced = jax.make_jaxpr(evaluate)(weights, atoms, arrays)
         require_indices_in_range(traced)
@@ -104,6 +128,20 @@ def _trace(
             f"must accept any number of atoms, and its data must match the {dim}-dimensional "
             f"domain. {type(error).__name__}: {error}"
         ) from error
-    derivatives = differentiate(objective, args, fingerprint(traced))
-    arrays = jax.tree.leaves(arrays) + constants(traced)
-    return Binding(objective, args, derivatives, arrays, reads_first_input(traced))
+    derivatives = differentiate(objective, args, fingerprint(traced), sample)
+    arrays = jax.tree.leaves((arrays[:2], draws)) + constants(traced)
+    return Binding(objective, args, derivatives, arrays, depends_on_first_input(traced))
+
+
+def _pilot(expectation: Expectation, args: tuple[Any, ...], sample: Sample, floats: bool) -> PyTree:
+    try:
+        return pilot_draws(expectation, args, sample)
+    except (TypeError, jax.errors.JAXIndexError) as error:
+        if isinstance(expectation.sample, Simulator) or (
+            floats and isinstance(error, _NEEDS_CONCRETE_VALUES)
+        ):
+            raise
+        raise ObjectiveError(
+            "sample(key, *args) must be a JAX function whose draws never change shape. For a "
+            f"simulator outside JAX, use Expectation.from_batches. {type(error).__name__}: {error}"
+        ) from error

@@ -5,7 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
+
+from ._inputs import real_dtype
+from ._numerics import finite_or_zero
 
 Carry = TypeVar("Carry")
 
@@ -15,13 +19,8 @@ def _entries_per_block() -> int:
     return 2**16 if jax.default_backend() == "cpu" else 2**24
 
 
-def fold_rows(
-    visit: Callable[[Carry, PyTree, Float[Array, " b"], Any], Carry],
-    carry: Carry,
-    rows: PyTree,
-    width: int,
-) -> Carry:
-    """Fold `visit(carry, block, share, first_row)` over blocks of rows, each `width` entries wide.
+def _blocks(rows: PyTree, width: int) -> tuple[int, Callable[[Any], tuple[PyTree, Array, Any]]]:
+    """The number of blocks, and a function from an index to `(block, share, first_row)`.
 
     `share` is each row's weight in the mean. The last block overlaps the one before it, with a
     share of zero for the repeats, so the data are never padded or copied.
@@ -29,13 +28,50 @@ def fold_rows(
     total = len(jax.tree.leaves(rows)[0])
     blocks = -(-total // max(_entries_per_block() // width, 64))
     size = -(-total // blocks)
-    if blocks == 1:
-        return visit(carry, rows, jnp.full(total, 1 / total), 0)
 
-    def visit_block(index: Array, carry: Carry) -> Carry:
+    def block_at(index: Any) -> tuple[PyTree, Array, Any]:
+        if blocks == 1:
+            return rows, jnp.full(total, 1 / total), 0
         first = jnp.minimum(index * size, total - size)
         block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), rows)
-        share = jnp.where(first + jnp.arange(size) >= index * size, 1 / total, 0)
-        return visit(carry, block, share, first)
+        return block, jnp.where(first + jnp.arange(size) >= index * size, 1 / total, 0), first
 
-    return jax.lax.fori_loop(0, blocks, visit_block, carry)
+    return blocks, block_at
+
+
+def fold_rows(
+    visit: Callable[[Carry, PyTree, Float[Array, " b"], Any], Carry],
+    carry: Carry,
+    rows: PyTree,
+    width: int,
+) -> Carry:
+    """Fold `visit(carry, block, share, first_row)` over blocks of rows, each `width` entries wide."""
+    blocks, block_at = _blocks(rows, width)
+    if blocks == 1:
+        return visit(carry, *block_at(0))
+    return jax.lax.fori_loop(0, blocks, lambda i, carry: visit(carry, *block_at(i)), carry)
+
+
+def sum_rows(
+    term: Callable[[PyTree, Float[Array, " b"]], PyTree], zero: PyTree, rows: PyTree, width: int
+) -> PyTree:
+    """Sum `term(block, share)` over blocks of rows."""
+    blocks, block_at = _blocks(rows, width)
+    with jax.default_matmul_precision("highest"):
+        if blocks == 1:
+            return term(*block_at(0)[:2])
+        return sum_terms(lambda index: term(*block_at(index)[:2]), zero, 0, blocks)
+
+
+def sum_terms(term: Callable[[Array], PyTree], zero: PyTree, first: Any, last: Any) -> PyTree:
+    """Σ term(i) for first ≤ i < last. In float32 the sum is compensated, since it can be long."""
+    if real_dtype() == np.float64:
+        return jax.lax.fori_loop(first, last, lambda i, s: jax.tree.map(jnp.add, s, term(i)), zero)
+
+    def add(index: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        total, lost = carry
+        addend = jax.tree.map(jnp.add, term(index), lost)
+        new = jax.tree.map(jnp.add, total, addend)
+        return new, jax.tree.map(lambda a, n, t: finite_or_zero(a - (n - t)), addend, new, total)
+
+    return jax.lax.fori_loop(first, last, add, (zero, zero))[0]

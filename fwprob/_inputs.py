@@ -153,3 +153,8 @@ def as_key(key: Any) -> Array:
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(jax.device_put(key), impl="threefry2x32")
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), but it is {key!r:.80}.")
+
+
+def require_function(name: str, value: Any, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, {signature}, but it is {value!r:.80}.")

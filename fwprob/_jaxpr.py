@@ -35,9 +35,12 @@ def fingerprint(traced: ClosedJaxpr) -> bytes:
     return digest.digest()
 
 
-def reads_first_input(traced: ClosedJaxpr) -> bool:
-    first = traced.jaxpr.invars[0]
-    return any(v is first for equation in traced.jaxpr.eqns for v in equation.invars)
+def depends_on_first_input(traced: ClosedJaxpr) -> bool:
+    reached = {id(traced.jaxpr.invars[0])}
+    for equation in traced.jaxpr.eqns:
+        if any(id(variable) in reached for variable in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return any(id(variable) in reached for variable in traced.jaxpr.outvars)
 
 
 def require_indices_in_range(traced: ClosedJaxpr) -> None:

@@ -2,25 +2,32 @@
 
 import numbers
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ._bracket import sharpest_lower_bound
 from ._compile import under_transformation
+from ._constraints import Moment
+from ._expectation import Expectation
 from ._inputs import as_key, count, is_traced
-from ._loop import HostLoop, Limits, traced_loop
+from ._loop import HostLoop, Limits
 from ._measure import Measure, require_measure
 from ._problem import Problem
 from ._solution import Solution
 from ._solvers import FullyCorrective, Solver, State
 from ._solvers.state import unassessed
 from ._status import Status
+from ._traced_loop import traced_loop
+
+_DEFAULT_SAMPLES = 4_000_000
+_UNHURRIED = Status.CONVERGED, Status.MAX_SAMPLES, Status.MAX_STEPS
 
 
 def minimize(
-    objective: Callable[..., Any],
+    objective: Callable[..., Any] | Expectation,
     domain: Any,
     solver: Solver | None = None,
     *,
@@ -29,23 +36,30 @@ def minimize(
     tol: float | None = None,
     max_steps: int | None = None,
     max_seconds: float | None = None,
+    max_samples: int | None = None,
     key: PRNGKeyArray | None = None,
+    constraints: Sequence[Moment] = (),
     callback: Callable[[Solution], Any] | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Minimise `objective(atoms, weights, *args)` over the probability measures on `domain`.
 
     Args:
-        objective: a pure JAX function of atoms (n, d) and weights (n,), returning a scalar.
+        objective: a pure JAX function of atoms (n, d) and weights (n,), returning a scalar;
+            or an `Expectation`.
         domain: where atoms may lie, such as `Box(lower, upper)`.
         solver: `FullyCorrective()` by default.
         args: further arguments of the objective. New data of the same shape compile nothing.
         init: a measure to start from.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
             the typical positive value of h (1e-4 in float32), and never below its rounding error.
+            For an `Expectation` it is 1e-2 of that value, or of h's scatter in one draw if larger.
         max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
         max_seconds: checked between steps. It counts compilation.
-        key: for the start and the search. Without one, runs repeat exactly.
+        max_samples: how many draws an `Expectation` may use. By default 4,000,000, or all that
+            `max_steps` steps of a `samples` schedule take.
+        key: for the start, the search and the draws. Without one, runs repeat exactly.
+        constraints: a list of `Moment`. The start need not meet them.
         callback: called after each step with the current `Solution`. Return true to stop.
         progress: whether to show a bar. By default, long solves in a terminal or notebook do.
 
@@ -56,15 +70,27 @@ def minimize(
     solver = FullyCorrective() if solver is None else solver
     _check_options(solver, init, max_seconds, callback)
     steps = None if max_steps is None else count("max_steps", max_steps, 0)
-    traced = under_transformation() or is_traced((objective, args, domain, init, tol, key))
+    if max_samples is None and (solver.samples is None or steps is None):
+        max_samples = _DEFAULT_SAMPLES
+    inputs = objective, args, domain, init, tol, key, constraints
+    traced = under_transformation() or is_traced(inputs)
     if traced:
         _check_traceable(
             solver, max_seconds=max_seconds, callback=callback, progress=progress or None
         )
     key = as_key(key)
-    problem = Problem(objective, domain, args=args, tol=tol, key=key, max_atoms=solver.max_atoms)
+    problem = Problem(
+        objective,
+        domain,
+        args=args,
+        tol=tol,
+        key=key,
+        constraints=constraints,
+        max_samples=max_samples,
+        max_atoms=solver.max_atoms,
+    )
     if traced:
-        return traced_loop(problem, solver, solver.init(problem, init, key), Limits(steps))
+        return traced_loop(problem, solver, solver.init(problem, init, key), steps, key)[0]
     loop = HostLoop(problem, solver, Limits(steps, max_seconds, began))
     return _solve(loop, init, key, callback, progress)
 
@@ -103,11 +129,13 @@ def _solve(
     callback: Callable[[Solution], Any] | None,
     progress: bool | None,
 ) -> Solution:
-    error = ""
+    error, lower = "", None
     try:
         status = loop.run(_first_state(loop, init, key), callback, progress)
         if status != Status.CONVERGED:
             loop.confirm_best()
+        if loop.problem.is_sampled and loop.best and loop.chosen is None and status in _UNHURRIED:
+            lower = sharpest_lower_bound(loop.problem, loop.solver, loop.best)
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
     except Exception as failure:
@@ -118,8 +146,11 @@ def _solve(
             failure.add_note("The best measure so far is in this exception's .solution.")
             raise
         status, error = Status.FAILED, f"{type(failure).__name__}: {failure}"
-    start = loop.problem.start if init is None else init
-    return loop.solution(loop.best or unassessed(start, key, len(start.weights), 1), status, error)
+    if loop.best is None:
+        start = loop.problem.start if init is None else init
+        surrogate = loop.problem.first_surrogate(key, 1)
+        loop.best = unassessed(start, key, surrogate, len(start.weights), 1)
+    return loop.solution(loop.best, status, lower, error)
 
 
 def _first_state(loop: HostLoop, init: Measure | None, key: PRNGKeyArray) -> State:
@@ -129,7 +160,7 @@ def _first_state(loop: HostLoop, init: Measure | None, key: PRNGKeyArray) -> Sta
         return state
     typical = float(problem.typical)
     flat = state.status == Status.CONVERGED and state.h_size < 1e-6 * typical
-    if not (flat or not state.depth <= 1e8 * typical or state.status == Status.NOT_FINITE):
+    if not (flat or state.depth > 1e8 * typical or state.status == Status.NOT_FINITE):
         return state
     given, default = state.measure, problem.start
     room = (loop.solver.max_atoms or np.inf) - len(given.weights)
@@ -138,7 +169,11 @@ def _first_state(loop: HostLoop, init: Measure | None, key: PRNGKeyArray) -> Sta
         weights = (1 - share) * np.asarray(given.weights), np.full(len(extra), share / len(extra))
         mixed = Measure(np.concatenate([given.atoms, extra]), np.concatenate(weights))
         trial = loop.solver.init(problem, mixed, key)
-        if not np.isfinite(state.gap) or float(trial.value) < state.value - state.value_noise:
+        if (
+            state.status == Status.NOT_FINITE
+            or state.depth == np.inf
+            or float(trial.value) < state.value - state.value_noise
+        ):
             loop.best = None
             return loop.begin(mixed, key)
     return state

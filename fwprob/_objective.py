@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from ._blocks import fold_rows
-from ._inputs import as_data
+from ._blocks import sum_rows
+from ._columns import as_rows
+from ._inputs import require_function
 
 
 class ObjectiveError(ValueError):
@@ -39,17 +40,10 @@ class Composite(eqx.Module):
         data: PyTree = None,
         log: bool = False,
     ):
-        for name, function in (("feature", feature), ("loss", loss)):
-            if not callable(function):
-                raise TypeError(f"{name} must be a function, but it is {function!r:.80}.")
+        require_function("feature", feature, "feature(x)")
+        require_function("loss", loss, "loss(integral)")
         self.feature, self.loss, self.log = feature, loss, bool(log)
-        self.data = as_data("data", data)
-        lengths = [getattr(column, "shape", ())[:1] for column in jax.tree.leaves(self.data)]
-        if data is not None and (len(set(lengths)) != 1 or () in lengths):
-            raise ValueError(
-                f"Each array in data needs one entry per row, but their lengths are {lengths}. "
-                "Pass what all rows share through args."
-            )
+        self.data = None if data is None else as_rows("data", data)
 
     def __call__(
         self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any
@@ -57,10 +51,10 @@ class Composite(eqx.Module):
         terms = RowTerms(self, args)
         atoms, weights = jnp.asarray(atoms), jnp.asarray(weights)
 
-        def add(total: Scalar, rows: PyTree, share: Float[Array, " b"], _: Any) -> Scalar:
-            return total + terms.block_value(atoms, weights, rows, share)
+        def term(rows: PyTree, share: Float[Array, " b"]) -> Scalar:
+            return terms.block_value(atoms, weights, rows, share)
 
-        return fold_rows(add, jnp.zeros(()), terms.rows, len(weights))
+        return sum_rows(term, jnp.zeros(()), terms.rows, len(weights))
 
 
 class RowTerms(eqx.Module):
@@ -119,3 +113,8 @@ def bounded_exp(z: Array) -> Array:
     """exp(z), continued along its tangent from where its square would soon overflow."""
     limit = 0.42 * jnp.finfo(z.dtype).maxexp * 0.693
     return jnp.exp(jnp.where(z > limit, limit, z)) * jnp.where(z > limit, 1 + z - limit, 1)
+
+
+def has_structure(objective: Any) -> bool:
+    """A subclass with its own `__call__` may no longer be what its feature and loss describe."""
+    return isinstance(objective, Composite) and type(objective).__call__ is Composite.__call__

@@ -1,20 +1,23 @@
 """An objective, its arguments and its domain, bound once and checked."""
 
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from ._binding import Binding, bind
 from ._checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
 from ._compile import compiled, under_transformation
-from ._derivatives import Derivatives, differentiate
+from ._constraints import Constraints, Moment, read_constraints
+from ._derivatives import Derivatives, SummedDerivatives, differentiate
 from ._domains import Domain, as_domain
+from ._draws import MOST_DRAWS, Sample, first_draws, sample_size
+from ._expectation import Expectation
 from ._hints import collect_hints
 from ._inputs import as_key, is_traced, on_device
 from ._measure import Measure, require_measure
@@ -24,15 +27,29 @@ from ._start import find_start, layouts, measure_at, positive_size
 _REFERENCE_POINTS = 32
 
 
+class Surrogate(NamedTuple):
+    """Selects the smooth, deterministic, unconstrained objective that stands in for a problem."""
+
+    smoothing: Scalar
+    """The τ of `smoothed(τ)`, for objectives that offer it."""
+    sample: Sample | None
+    """For an `Expectation`."""
+    multipliers: Float[Array, " m"]
+    """Of the augmented Lagrangian, for rescaled constraints."""
+    penalty: Scalar
+
+
 class Problem(eqx.Module):
     """What a solver's `init` and `step` work on. Constructing one checks the objective.
 
     The arguments are those of `minimize`. `max_atoms` bounds the size of the default start.
     """
 
-    objective: Callable[..., Any]
+    objective: Any
     args: tuple[Any, ...]
     domain: Domain
+    constraints: Constraints | None
+    max_samples: Int[Array, ""]
     tol: Scalar
     """NaN for the default."""
     start: Measure
@@ -45,19 +62,23 @@ class Problem(eqx.Module):
 
     def __init__(
         self,
-        objective: Callable[..., Any],
+        objective: Callable[..., Any] | Expectation,
         domain: Any,
         *,
         args: tuple[Any, ...] = (),
         tol: float | None = None,
         key: PRNGKeyArray | None = None,
+        constraints: Sequence[Moment] = (),
+        max_samples: int | None = None,
         max_atoms: int | None = None,
     ):
         if not (tol is None or is_traced(tol) or _is_tolerance(tol)):
             raise ValueError(f"tol must be a finite number ≥ 0, or None, but it is {tol!r}.")
         self.tol = on_device(1.0 * (np.nan if tol is None else tol))
         domain = jax.tree.map(lambda x: on_device(x) if eqx.is_array(x) else x, as_domain(domain))
-        binding = bind(objective, args, domain.dim, domain)
+        budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
+        self.max_samples = on_device(np.int32(budget))
+        binding = bind(objective, args, domain.dim, domain, key)
         check_reads_weights(binding)
         self.objective, self.args = binding.objective, binding.args
         self.fingerprint = binding.derivatives.fingerprint
@@ -67,6 +88,11 @@ class Problem(eqx.Module):
         self.domain, self.start, self.reference, self.typical = survey(
             binding, domain, self.hints, as_key(key), max_atoms
         )
+        self.constraints = read_constraints(constraints, self.domain)
+
+    @property
+    def is_sampled(self) -> bool:
+        return isinstance(self.objective, Expectation)
 
     @property
     def is_smoothed(self) -> bool:
@@ -74,12 +100,35 @@ class Problem(eqx.Module):
         objective: Any = self.objective
         return hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
 
-    def derivatives(self, smoothing: Scalar | None = None) -> Derivatives:
-        """Of J itself, or of `smoothed(smoothing)` if the objective offers it."""
-        objective: Any = self.objective
-        if self.is_smoothed and smoothing is not None:
-            objective = objective.smoothed(smoothing)
-        return differentiate(objective, self.args, self.fingerprint)
+    def first_surrogate(self, key: PRNGKeyArray, draws: Any) -> Surrogate:
+        xp = jnp if is_traced(self.typical) else np
+        typical = xp.asarray(self.typical)
+        return Surrogate(
+            smoothing=on_device(np.float64(1)),
+            sample=first_draws(key, draws) if self.is_sampled else None,
+            multipliers=on_device(np.zeros(len(self.constraints.scale) if self.constraints else 0)),
+            penalty=on_device(100 * xp.where(typical > 0, typical, 1)),
+        )
+
+    def exact(self, surrogate: Surrogate) -> Derivatives:
+        """Of J itself, or of its mean over the surrogate's sample."""
+        return differentiate(self.objective, self.args, self.fingerprint, surrogate.sample)
+
+    def smooth(self, surrogate: Surrogate) -> Derivatives:
+        """Of J, or of `smoothed(τ)` if it offers that."""
+        if not self.is_smoothed:
+            return self.exact(surrogate)
+        objective = self.objective.smoothed(surrogate.smoothing)
+        return differentiate(objective, self.args, self.fingerprint, surrogate.sample)
+
+    def derivatives(self, surrogate: Surrogate) -> Derivatives:
+        """Of what a step minimises: the smooth J, and the constraints' penalty."""
+        if self.constraints is None:
+            return self.smooth(surrogate)
+        penalty = self.constraints.penalty_term(
+            self.reference[0], surrogate.multipliers, surrogate.penalty
+        )
+        return SummedDerivatives(self.smooth(surrogate), penalty)
 
     def admit(self, name: str, measure: Any) -> Measure:
         """The measure with its atoms exactly on the domain. More than rounding off is an error."""

@@ -1,26 +1,39 @@
 """The result of a solve."""
 
 import dataclasses
+import html
+import numbers
+import statistics
 import textwrap
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from ._inputs import is_traced
 from ._measure import Measure, trimmed
+from ._solvers import State
 from ._status import MESSAGES, Status
 
 
 class History(eqx.Module):
-    """One entry for each step. `seconds` counts from the call to `minimize`."""
+    """One entry for each step. `seconds` counts from the call, and `num_samples` is cumulative."""
 
     value: Float[Array, " steps"]
     gap: Float[Array, " steps"]
     num_atoms: Int[Array, " steps"]
     seconds: Float[Array, " steps"]
+    num_samples: Int[Array, " steps"]
+
+
+class LowerBound(eqx.Module):
+    """An estimate of a number that the optimal value is not below."""
+
+    value: Scalar
+    stderr: Scalar
 
 
 class Solution(eqx.Module):
@@ -32,10 +45,14 @@ class Solution(eqx.Module):
         gap: J less the best lower bound on its minimum; −min h for a smooth J. It comes from a
             search, so it is an estimate from below. If J is not convex it shows stationarity only.
         tol: the tolerance that the gap was held to.
-        violation: of the constraints.
+        violation: the most by which a constraint is broken.
+        multipliers: one for each entry of each constraint's g, in order: positive where the upper
+            bound binds, negative where the lower does. Raising that bound by δ lowers J by λδ.
+        value_stderr: for an `Expectation`, the standard error of `value`, from fresh draws.
+        gap_stderr: likewise for `gap`.
         status: why the solve ended, as a code of `Status`.
         steps: how many steps were taken.
-        history: arrays `value`, `gap`, `num_atoms` and `seconds`.
+        history: arrays `value`, `gap`, `num_atoms`, `seconds` and `num_samples`.
     """
 
     measure: Measure
@@ -46,6 +63,10 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     history: History
+    multipliers: Float[Array, " m"]
+    value_stderr: Scalar
+    gap_stderr: Scalar
+    _lower: LowerBound
     _error: str = eqx.field(static=True, default="")
 
     @property
@@ -59,6 +80,21 @@ class Solution(eqx.Module):
         """Why the solve ended, and what to try next."""
         self._require_single("message")
         return f"{MESSAGES[Status(int(self.status))]} {self._error}".strip()
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """An interval for the optimal value of a convex objective.
+
+        It allows for sampling error and for the optimisation error that remains. Without sampling
+        it is (value − gap, value).
+        """
+        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
+        xp, z = jnp if is_traced(self) else np, statistics.NormalDist().inv_cdf((1 + level) / 2)
+        lower, upper = (
+            self._lower.value - z * self._lower.stderr,
+            self.value + z * self.value_stderr,
+        )
+        return xp.minimum(lower, upper), xp.maximum(lower, upper)
 
     def trim(self) -> "Solution":
         """Remove the padding that a solve under `jax.jit` leaves in the measure and the history."""
@@ -83,16 +119,89 @@ class Solution(eqx.Module):
                 "batch with jax.tree.map(lambda x: x[i], sol)."
             )
 
+    def _summary(self) -> dict[str, str]:
+        outcome = Status(int(self.status)).name.lower().replace("_", " ")
+        rows = {
+            "status": f"{outcome} after {self.steps} step{'s' * (int(self.steps) != 1)}",
+            "value": f"{self.value:.10g}",
+            "gap": f"{self.gap:.2e}  (tol {self.tol:.2e})",
+        }
+        if self.value_stderr > 0:
+            rows["value"] = f"{self.value:.6g}  (standard error {self.value_stderr:.1e})"
+            rows["gap"] = (
+                f"{self.gap:.2e}  (standard error {self.gap_stderr:.1e}, tol {self.tol:.2e})"
+            )
+        if len(self.multipliers):
+            rows["violation"] = f"{self.violation:.2e}"
+            rows["multipliers"] = ", ".join(f"{x:.6g}" for x in np.asarray(self.multipliers))
+        return rows
+
     def __repr__(self) -> str:
         if not self._is_single():
             return eqx.tree_pformat(self)
-        outcome = Status(int(self.status)).name.lower().replace("_", " ")
-        lines = [
-            f"Solution: {outcome} after {self.steps} step{'s' * (int(self.steps) != 1)}",
-            f"  value  {self.value:.10g}",
-            f"  gap    {self.gap:.2e}  (tol {self.tol:.2e})",
-            textwrap.indent(repr(self.trim().measure), "  "),
-        ]
+        rows = self._summary()
+        lines = [f"Solution: {rows.pop('status')}"]
+        lines += [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]
+        lines.append(textwrap.indent(repr(self.trim().measure), "  "))
         if not self.converged:
             lines.append(textwrap.indent(textwrap.fill(self.message, 86), "  "))
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_single():
+            return None
+        mu = self.trim().measure
+        atoms, weights = np.asarray(mu.atoms), np.asarray(mu.weights)
+        rows = self._summary() | {"atoms": f"{len(weights)}, of dimension {atoms.shape[1]}"}
+        rows |= {} if self.converged else {"message": self.message}
+        cells = list(rows.items())
+        for i in np.sort(np.argsort(-weights)[:8]):
+            point = ", ".join(f"{x:.6g}" for x in atoms[i, :6]) + ", …" * (atoms.shape[1] > 6)
+            cells.append((f"weight {weights[i]:.4g}", f"at {point}"))
+        cells += [("…", f"{len(weights) - 8} lighter atoms")] * (len(weights) > 8)
+        row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
+        return (
+            "<table>\n" + "\n".join(row.format(*map(html.escape, c)) for c in cells) + "\n</table>"
+        )
+
+    def to_frame(self) -> Any:
+        """The measure as a pandas frame: columns `x` (or `x0`, `x1`, …) and `weight`."""
+        import pandas  # Here, because nothing else needs it.
+
+        mu = self.trim().measure
+        names = [f"x{k}" for k in range(mu.atoms.shape[1])] if mu.atoms.shape[1] > 1 else ["x"]
+        columns = dict(zip(names, np.asarray(mu.atoms).T, strict=True))
+        return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
+
+
+def solution_at(
+    state: State,
+    status: Any,
+    steps: Any,
+    history: History,
+    lower: LowerBound | None = None,
+    error: str = "",
+) -> Solution:
+    """By default the lower bound is the state's own."""
+    scalars: dict[str, Any] = {
+        "value": state.value,
+        "gap": state.gap,
+        "tol": state.tol,
+        "violation": state.violation,
+        "status": status,
+        "steps": steps,
+        "multipliers": state.multipliers,
+        "value_stderr": state.noise.value_stderr,
+        "gap_stderr": state.noise.gap_stderr,
+        "_lower": lower or lower_bound_at(state),
+    }
+    if not is_traced(state):
+        scalars = jax.tree.map(lambda x: np.asarray(x)[()], scalars)
+    return Solution(measure=state.measure, history=history, _error=error, **scalars)
+
+
+def lower_bound_at(state: State) -> LowerBound:
+    xp: Any = jnp if is_traced(state) else np
+    return LowerBound(
+        xp.where(state.gap < np.inf, state.value, 0) - state.gap, state.noise.value_stderr
+    )

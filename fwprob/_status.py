@@ -21,6 +21,9 @@ class Status(enum.IntEnum):
     STOPPED_BY_CALLBACK = 10
     FAILED = 11
     SPREAD_OUT = 12
+    MAX_SAMPLES = 13
+    NAN_DRAW = 14
+    INFEASIBLE = 15
 
 
 _BEST = "The best measure so far is returned."
@@ -55,6 +58,15 @@ MESSAGES = {
     Status.UNSOUND_DERIVATIVE: (
         f"The influence function failed a consistency check, so the gap means nothing. {_BEST} "
         "The objective is probably not differentiable in the weights there."
+    ),
+    Status.MAX_SAMPLES: (
+        "Ran out of samples before the gap's upper confidence bound reached tol. The last measure "
+        "is returned. Raise max_samples or tol."
+    ),
+    Status.NAN_DRAW: f"The sampler yielded NaN. {_BEST} Correct the sampler, or skip such draws.",
+    Status.INFEASIBLE: (
+        "The constraints could not be met: no measure on the domain meets them, or only a limiting "
+        "one does. The measure that came nearest is returned. Loosen them, or widen the domain."
     ),
     Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",

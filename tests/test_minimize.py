@@ -28,7 +28,7 @@ def assert_keeps_its_best(sol, status):
 def test_running_out_of_steps():
     sol = fw.minimize(nll, LINE, SLOW, args=(Y,), max_steps=5)
     assert_keeps_its_best(sol, fw.Status.MAX_STEPS)
-    assert [len(column) for column in jax.tree.leaves(sol.history)] == [5] * 4
+    assert [len(column) for column in jax.tree.leaves(sol.history)] == [5] * 5
     assert "max_steps" in sol.message and "max steps after 5 steps" in repr(sol)
 
 

@@ -55,7 +55,7 @@ def test_cumulative_residual_entropy():
     model, domain = CumulativeResidualEntropy(), fw.Box(1, 4)
     mu, atoms, weights, points = draws(domain)
     points, levels = points[points < atoms.max()], np.linspace(1, atoms.max() - 1e-9, 100_000)
-    S = (atoms.T > levels[:, None]) @ weights
+    S = (levels[:, None] < atoms.T) @ weights
     h = np.trapezoid((1 + np.log(S)) * ((points[:, None] > levels) - S), levels)
     np.testing.assert_allclose(fw.influence(model, mu)(points), h, atol=2e-4)
     sol = fw.minimize(model, domain)

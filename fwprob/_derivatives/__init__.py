@@ -1,12 +1,14 @@
 """Everything that autodiff derives from an objective."""
 
-from collections.abc import Callable
 from typing import Any
 
-from .._objective import Composite, RowTerms
+from .._draws import Sample
+from .._expectation import Expectation
 from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Weights
-from .composite import CompositeDerivatives
+from .composite import differentiate_exactly
 from .plain import PlainDerivatives
+from .sampled import SampledDerivatives
+from .summed import SummedDerivatives
 
 __all__ = [
     "Atoms",
@@ -15,15 +17,18 @@ __all__ = [
     "Gradient",
     "Influence",
     "PlainDerivatives",
+    "SampledDerivatives",
+    "SummedDerivatives",
     "Weights",
     "differentiate",
 ]
 
 
 def differentiate(
-    objective: Callable[..., Any], args: tuple[Any, ...], fingerprint: bytes = b""
+    objective: Any, args: tuple[Any, ...], fingerprint: bytes = b"", sample: Sample | None = None
 ) -> Derivatives:
-    # A subclass with its own __call__ may no longer be what its feature and loss describe.
-    if isinstance(objective, Composite) and type(objective).__call__ is Composite.__call__:
-        return CompositeDerivatives(RowTerms(objective, args), fingerprint=fingerprint)
-    return PlainDerivatives(objective, args, fingerprint=fingerprint)
+    """An `Expectation` needs the `sample` to average over."""
+    if isinstance(objective, Expectation):
+        assert sample is not None
+        return SampledDerivatives(objective, args, sample, fingerprint=fingerprint)
+    return differentiate_exactly(objective, args, fingerprint)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -45,6 +45,14 @@ class Curvature(NamedTuple):
     local: Float[Array, "n d d"] | None
 
 
+class Traits(NamedTuple):
+    joint_limit: int
+    """The most variables for which the Hessian in weights and atoms is worth forming."""
+    weights_limit: int
+    """The most atoms for which the Hessian in the weights is."""
+    uses_probes: bool
+
+
 class Influence(eqx.Module):
     """The influence function h of an objective at one measure."""
 
@@ -64,11 +72,14 @@ class Derivatives(eqx.Module):
 
     fingerprint: bytes = eqx.field(static=True, default=b"", kw_only=True)
     """Of the values that the objective closes over. Compiled code is reused only if it matches."""
-    joint_limit: ClassVar[int]
-    """The most variables for which the Hessian in weights and atoms is worth forming."""
-    weights_limit: ClassVar[int]
-    """The most atoms for which the Hessian in the weights is."""
-    uses_probes: ClassVar[bool]
+
+    @property
+    @abc.abstractmethod
+    def traits(self) -> Traits: ...
+
+    def abridged(self) -> "Derivatives":
+        """A cheap stand-in with the same sizes and rounding errors."""
+        return self
 
     @abc.abstractmethod
     def value(self, atoms: Atoms, weights: Weights) -> Scalar: ...
@@ -105,3 +116,9 @@ def along_each_axis(function: Callable[[Atoms], Array], atoms: Atoms) -> Float[A
         return jax.jvp(function, (atoms,), (jnp.broadcast_to(axis, atoms.shape),))[1]
 
     return jax.vmap(along)(jnp.eye(atoms.shape[1]))
+
+
+def no_curvature(atoms: Atoms, move: bool) -> Curvature:
+    n, d = atoms.shape
+    size = n + n * d * move
+    return Curvature(jnp.zeros((size, size)), jnp.zeros((n, d, d)) if move else None)

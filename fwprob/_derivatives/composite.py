@@ -2,35 +2,28 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._blocks import fold_rows
-from .._objective import RowTerms, bounded_exp
+from .._blocks import fold_rows, sum_rows
+from .._objective import RowTerms, bounded_exp, has_structure
 from .base import (
     Atoms,
     Curvature,
     Derivatives,
     Gradient,
     Influence,
+    Traits,
     Weights,
     along_each_axis,
     centred,
+    no_curvature,
     occupied,
 )
-
-
-def _sum_blocks(
-    term: Callable[[PyTree, Float[Array, " b"]], PyTree], zero: PyTree, rows: PyTree, width: int
-) -> PyTree:
-    def add(total: PyTree, block: PyTree, share: Array, _: Array) -> PyTree:
-        return jax.tree.map(jnp.add, total, term(block, share))
-
-    with jax.default_matmul_precision("highest"):
-        return fold_rows(add, zero, rows, width)
+from .plain import PlainDerivatives
 
 
 def _centred_features(terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array) -> Array:
@@ -45,9 +38,10 @@ def _contract(coefficients: Float[Array, "b ..."], features: Float[Array, "b ...
 
 class CompositeDerivatives(Derivatives):
     terms: RowTerms
-    joint_limit: ClassVar[int] = 512
-    weights_limit: ClassVar[int] = 2048
-    uses_probes: ClassVar[bool] = False
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(joint_limit=512, weights_limit=2048, uses_probes=False)
 
     def _feature_shape(self, atoms: Atoms) -> tuple[int, ...]:
         """The shape of the integrals of all the rows."""
@@ -60,7 +54,7 @@ class CompositeDerivatives(Derivatives):
         def term(rows: PyTree, share: Array) -> Scalar:
             return self.terms.block_value(atoms, occupied(weights), rows, share)
 
-        return _sum_blocks(term, jnp.zeros(()), self.terms.rows, self._width(atoms))
+        return sum_rows(term, jnp.zeros(()), self.terms.rows, self._width(atoms))
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
         weights = occupied(weights)
@@ -69,7 +63,7 @@ class CompositeDerivatives(Derivatives):
             return jax.value_and_grad(self.terms.block_value, (0, 1))(atoms, weights, rows, share)
 
         zero = jnp.zeros(()), (jnp.zeros_like(atoms), jnp.zeros_like(weights))
-        value, partials = _sum_blocks(term, zero, self.terms.rows, self._width(atoms))
+        value, partials = sum_rows(term, zero, self.terms.rows, self._width(atoms))
         return centred(value, partials[0], partials[1], weights)
 
     def influence(
@@ -119,10 +113,10 @@ class CompositeDerivatives(Derivatives):
                 local = along_each_axis(h_slope, atoms).transpose(1, 0, 2)
             return Curvature(columns.reshape(-1, size).T @ bend(columns).reshape(-1, size), local)
 
-        zero = Curvature(jnp.zeros((size, size)), jnp.zeros((n, d, d)) if move else None)
+        zero = no_curvature(atoms, move)
         # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
         width = min(self._width(atoms) * size // n, max(2**16 // size, self._width(atoms) // 16, 1))
-        return _sum_blocks(term, zero, self.terms.rows, width)
+        return sum_rows(term, zero, self.terms.rows, width)
 
     def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
         def term(rows: PyTree, share: Array) -> Array:
@@ -130,7 +124,7 @@ class CompositeDerivatives(Derivatives):
             columns = features(atoms)
             return (columns * bend(columns)).reshape(-1, len(atoms)).sum(axis=0)
 
-        return weights * _sum_blocks(
+        return weights * sum_rows(
             term, jnp.zeros_like(weights), self.terms.rows, self._width(atoms)
         )
 
@@ -158,7 +152,7 @@ class CachedInfluence(Influence):
 
     def _sum(self, term: Callable[..., PyTree], zero: PyTree, m: int) -> PyTree:
         rows = self.terms.rows, self.integrals, self.slopes
-        return _sum_blocks(term, zero, rows, m * math.prod(self.integrals.shape[1:]))
+        return sum_rows(term, zero, rows, m * math.prod(self.integrals.shape[1:]))
 
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         m = len(points)
@@ -172,3 +166,11 @@ class CachedInfluence(Influence):
             return values, pull_back(jnp.ones_like(values))[0]
 
         return self._sum(term, (jnp.zeros(len(points)), jnp.zeros_like(points)), len(points))
+
+
+def differentiate_exactly(
+    objective: Any, args: tuple[Any, ...], fingerprint: bytes = b""
+) -> Derivatives:
+    if has_structure(objective):
+        return CompositeDerivatives(RowTerms(objective, args), fingerprint=fingerprint)
+    return PlainDerivatives(objective, args, fingerprint=fingerprint)

@@ -1,7 +1,7 @@
 """Derivatives of any function of `(atoms, weights)`, by appending probes of negligible weight."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .base import (
     Derivatives,
     Gradient,
     Influence,
+    Traits,
     Weights,
     centred,
     negligible_weight,
@@ -27,9 +28,10 @@ _PROBES_PER_PASS = 512
 class PlainDerivatives(Derivatives):
     objective: Callable[..., Any]
     args: tuple[Any, ...]
-    joint_limit: ClassVar[int] = 256
-    weights_limit: ClassVar[int] = 512
-    uses_probes: ClassVar[bool] = True
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(joint_limit=256, weights_limit=512, uses_probes=True)
 
     def evaluate(self, atoms: Atoms, weights: Weights) -> Scalar:
         """J at positive weights."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from .._columns import positive_number
 from .._derivatives import Influence
 from .._domains import Domain
 from .._inputs import count
@@ -25,11 +26,13 @@ class Multistart(eqx.Module):
             default needs no learning rate, and polls at random where h is flat or jumps.
         starts: how many descents to run. By default it grows with the number of atoms.
         iterations: the most that a descent may take.
+        tolerance: how far above a minimum of h a descent may stop. A final gap is always precise.
     """
 
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
     starts: int | None = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Multistart(eqx.Module):
         *,
         starts: int | None = None,
         iterations: int = 100,
+        tolerance: float | None = None,
     ):
         if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
             raise TypeError(
@@ -46,6 +50,9 @@ class Multistart(eqx.Module):
         self.optimizer = optimizer
         self.starts = None if starts is None else count("starts", starts)
         self.iterations = count("iterations", iterations)
+        self.tolerance = (
+            0.0 if tolerance is None else float(positive_number("tolerance", tolerance))
+        )
 
     def round(
         self,
@@ -128,16 +135,19 @@ def search(
     if leads.hints is not None and _descends_from_hints(domain, leads):
         rounds += 2 * min(len(leads.hints) // starts, 8)
 
+    tolerance = oracle.tolerance if isinstance(oracle, Multistart) else 0.0
+
     def another_round(carry: tuple[Array, Minima]) -> tuple[Array, Minima]:
         number, best = carry
         fresh = jax.random.fold_in(key, number)
-        found = default.round(h, domain, leads, fresh, precision, turn, number)
+        enough = jnp.maximum(precision, tolerance * (number == 0))
+        found = default.round(h, domain, leads, fresh, enough, turn, number)
         kept = select(found.values.min() < best.values.min(), found, best)
         return number + 1, kept._replace(saw_nan=found.saw_nan | best.saw_nan)
 
     def undecided(carry: tuple[Array, Minima]) -> Bool[Array, ""]:
         number, best = carry
-        return (number < rounds) & (best.values.min() >= -confirm_within)
+        return (number == 0) | ((number < rounds) & (best.values.min() >= -confirm_within))
 
     zero = jnp.zeros((), int)
     if not isinstance(oracle, Multistart):

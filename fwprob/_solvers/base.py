@@ -1,7 +1,7 @@
 """What all solvers share: a step is an update of the measure, and then a search."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from .._numerics import eps_of
 from .._oracles import Multistart, Oracle
 from .._problem import Problem
 from .assess import assess
-from .state import State, resized, unassessed
+from .multipliers import update_under_constraints
+from .sampling import SampleRule, first_size, next_size
+from .state import State, resized, unassessed, with_sample
 
 
 class Solver(eqx.Module):
@@ -24,12 +26,19 @@ class Solver(eqx.Module):
 
     oracle: eqx.AbstractVar[Oracle]
     max_atoms: eqx.AbstractVar[int | None]
-    default_max_steps: ClassVar[int] = 1000
+    samples: eqx.AbstractVar[SampleRule]
+    is_corrective: ClassVar[bool] = False
+    """Whether an update optimises over all the weights."""
 
     def init(
         self, problem: Problem, measure: Measure | None = None, key: PRNGKeyArray | None = None
     ) -> State:
         """The state at `measure`, or at the problem's default start, with its gap."""
+        if problem.constraints is not None and not self.is_corrective:
+            raise ValueError(
+                "Steps towards one point cannot keep constraints to within rounding. "
+                "Use fw.FullyCorrective()."
+            )
         measure = problem.start if measure is None else problem.admit("init", measure)
         if not is_traced(measure):
             measure = trimmed(measure.atoms, measure.weights)
@@ -39,13 +48,15 @@ class Solver(eqx.Module):
                 f"The start has {size} atoms, but max_atoms is {self.max_atoms}. Raise max_atoms."
             )
         capacity = self.max_atoms or self._first_capacity(size)
-        state = unassessed(measure, as_key(key), capacity, self._starts(capacity))
+        draws = first_size(self.samples, problem.max_samples) if problem.is_sampled else None
+        surrogate = problem.first_surrogate(as_key(key), draws)
+        state = unassessed(measure, as_key(key), surrogate, capacity, self._starts(capacity))
         return assess(problem, self.oracle, state, np.False_)
 
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
         # Two compiled programs, so that `init` and `certify` reuse the second.
-        state = _update(self, problem, state)
+        state = advance(self, problem, state)
         return assess(problem, self.oracle, state, np.False_)
 
     def make_room(self, state: State) -> State:
@@ -75,18 +86,42 @@ class Solver(eqx.Module):
         """Whether the recursion is slow by design, so that slow progress is no reason to stop."""
         return True
 
+    @property
+    def default_max_steps(self) -> int:
+        return 1000
+
+    def chosen_step(self, key: PRNGKeyArray, steps: int) -> Any:
+        """The iterate to return, if that is not simply the best."""
+        return None
+
     @abc.abstractmethod
     def update(self, problem: Problem, state: State) -> State:
         """Move the measure, using the minima in the state."""
 
 
 @compiled
-def _update(solver: Solver, problem: Problem, state: State) -> State:
-    return solver.update(problem, _sharpened(state) if problem.is_smoothed else state)
+def advance(solver: Solver, problem: Problem, state: State) -> State:
+    """Move the measure and the surrogate on. The result is not yet assessed."""
+    if problem.is_smoothed:
+        state = _sharpened(state)
+    sample, pools = state.surrogate.sample, solver.is_corrective and solver.samples is None
+    if sample is not None and pools:
+        state = with_sample(state, sample._replace(start=0 * sample.start))
+    if problem.constraints is None:
+        state = solver.update(problem, state)
+    else:
+        state = update_under_constraints(solver.update, problem, state)
+    if sample is None:
+        return state
+    size = next_size(solver.samples, pools, problem, with_sample(state, sample))
+    return with_sample(state, sample._replace(start=sample.stop, stop=sample.stop + size))
 
 
 def _sharpened(state: State) -> State:
     """Lower τ once the smoothed problem is solved well enough that smoothing is the obstacle."""
     solved = state.depth < jnp.maximum(jnp.minimum(state.bias, 0.01 * state.h_size), state.tol / 2)
-    due = solved & (state.bias > state.tol / 2) & (state.smoothing > eps_of(state.smoothing))
-    return state._replace(smoothing=state.smoothing * jnp.where(due, 0.1, 1))
+    tau = state.surrogate.smoothing
+    due = solved & (state.bias > state.tol / 2) & (tau > eps_of(tau))
+    return state._replace(
+        surrogate=state.surrogate._replace(smoothing=tau * jnp.where(due, 0.1, 1))
+    )

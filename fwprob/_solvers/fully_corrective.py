@@ -1,6 +1,6 @@
 """The fully corrective recursion: insert, re-weight, slide, merge."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from .line_search import Iterate, Setting
 from .merge import merge
 from .newton import newton
 from .quasi_newton import quasi_newton
+from .sampling import SampleRule, read_sample_rule
 from .state import State, moved_to
 
 
@@ -35,6 +36,9 @@ class FullyCorrective(Solver):
         max_atoms: a fixed capacity. It lets a whole solve run under `jax.jit` and `jax.vmap`.
         oracle: the search: a `Multistart`, an optax optimiser, or `oracle(h, domain, key)`, which
             returns points of shape (m, d).
+        samples: for an `Expectation`, the size of each step's sample: a number, or a function of
+            k = 0, 1, …. By default it grows when noise hides the gap, and the atoms are fitted to
+            all the draws so far.
     """
 
     slide: bool = eqx.field(static=True)
@@ -42,6 +46,8 @@ class FullyCorrective(Solver):
     prune: bool = eqx.field(static=True)
     max_atoms: int | None = eqx.field(static=True)
     oracle: Oracle
+    samples: SampleRule = eqx.field(static=True)
+    is_corrective: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -50,25 +56,29 @@ class FullyCorrective(Solver):
         prune: bool = True,
         max_atoms: int | None = None,
         oracle: Any = None,
+        *,
+        samples: Any = None,
     ):
+        self.samples = read_sample_rule(samples)
         self.slide, self.prune, self.oracle = bool(slide), bool(prune), as_oracle(oracle)
         self.max_insert = None if max_insert is None else count("max_insert", max_insert)
         self.max_atoms = None if max_atoms is None else count("max_atoms", max_atoms)
 
     def update(self, problem: Problem, state: State) -> State:
-        derivatives, domain = problem.derivatives(state.smoothing), problem.domain
+        derivatives, domain = problem.derivatives(state.surrogate), problem.domain
         n, d = state.atoms.shape
         slide = self.slide and bool(domain.continuous.any())
         atoms, live = self._insert(state, domain.unit, slide)
 
         # Far from the optimum the next search will change the support, so precision is wasted.
         rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide else 0
-        target = jnp.maximum(jnp.maximum(0.1 * state.tol, rough), state.h_noise)
+        fine = jnp.maximum(_resolution(state), state.h_noise)
+        target = jnp.maximum(fine, rough)
         size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
         setting = Setting(derivatives, domain, live, target, size, state.value_noise)
 
-        jointly = slide and n * (d + 1) <= derivatives.joint_limit
-        by_newton = n <= derivatives.weights_limit
+        jointly = slide and n * (d + 1) <= derivatives.traits.joint_limit
+        by_newton = n <= derivatives.traits.weights_limit
         at = _seed(
             setting,
             atoms,
@@ -79,7 +89,6 @@ class FullyCorrective(Solver):
         atoms, weights = at.atoms, at.weights
         if slide:
             at = newton(setting, at, True, 30) if jointly else quasi_newton(setting, at, True, 100)
-            fine = jnp.maximum(0.1 * state.tol, state.h_noise)
             atoms, weights = merge(setting._replace(target=fine), at)
         if not jointly:
             # With h zero on the atoms, the gap is of second order in the error of their positions.
@@ -101,7 +110,7 @@ class FullyCorrective(Solver):
         """Put the negative minima of h in the free slots, lowest first."""
         scaled = ((x - state.atoms[0]) / unit for x in (state.minima, state.atoms))
         distances = squared_distances(*scaled)
-        wanted = (state.minima_h < -0.1 * state.tol) & (distances.min(axis=1) > 0)
+        wanted = (state.minima_h < -_resolution(state)) & (distances.min(axis=1) > 0)
         if slide:
             # An atom can slide to a minimum that is right beside it. A twin would only crowd it.
             nearest = distances.min(axis=1, keepdims=True)
@@ -130,6 +139,14 @@ class FullyCorrective(Solver):
     @property
     def adds_one_atom(self) -> bool:
         return self.max_insert == 1
+
+
+def _resolution(state: State) -> Scalar:
+    """Differences in h below this are not worth acting on."""
+    if state.surrogate.sample is None:
+        return 0.1 * state.tol
+    noise = state.noise.h_deviation / jnp.sqrt(1.0 * state.surrogate.sample.size)
+    return 0.1 * jnp.where(state.tol > 0, jnp.minimum(noise, state.tol), noise)
 
 
 def _seed(setting: Setting, atoms: Atoms, weights: Weights, gap: Scalar, always: bool) -> Iterate:

@@ -7,9 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from .._draws import Sample
 from .._inputs import is_traced, on_device
 from .._measure import Measure, trimmed
+from .._problem import Surrogate
 from .._status import Status
+
+
+class SamplingNoise(NamedTuple):
+    """All zero, unless the objective is an `Expectation`."""
+
+    value_stderr: Scalar
+    gap_stderr: Scalar
+    margin: Scalar
+    """The upper confidence bound on the gap, less its estimate."""
+    h_deviation: Scalar
+    """The typical standard deviation of h in a single draw."""
 
 
 class State(NamedTuple):
@@ -21,15 +34,18 @@ class State(NamedTuple):
     """Which slots hold an atom. They come first, and the others sit on an atom with no weight."""
     steps: Int[Array, ""]
     key: PRNGKeyArray
-    smoothing: Scalar
-    """The τ of `smoothed(τ)`, for objectives that offer it."""
+    surrogate: Surrogate
 
     value: Scalar
     gap: Scalar
     bias: Scalar
     """The part of the gap that smoothing accounts for: J less the smoothed J."""
     depth: Scalar
-    """The rest: −min h."""
+    """The part that the search found: −min h."""
+    violation: Scalar
+    feasible: Bool[Array, ""]
+    multipliers: Float[Array, " m"]
+    noise: SamplingNoise
     tol: Scalar
     status: Int[Array, ""]
     minima: Float[Array, "b d"]
@@ -56,23 +72,29 @@ def _padded(array: Any, length: int, fill: Any = None) -> Array:
     return on_device(xp.concatenate([array, xp.repeat(row, length - len(array), axis=0)]))
 
 
-def unassessed(measure: Measure, key: PRNGKeyArray, capacity: int, starts: int) -> State:
+def unassessed(
+    measure: Measure, key: PRNGKeyArray, surrogate: Surrogate, capacity: int, starts: int
+) -> State:
     """The state before any search."""
     xp = jnp if is_traced(measure) else np
     order = xp.argsort(xp.asarray(measure.weights) == 0, stable=True)
     atoms, weights = xp.asarray(measure.atoms)[order], xp.asarray(measure.weights)[order]
-    zero, infinity, one = (on_device(np.float64(x)) for x in (0, np.inf, 1))
+    zero, infinity = on_device(np.float64(0)), on_device(np.float64(np.inf))
     state = State(
         atoms=atoms,
         weights=weights,
         live=weights > 0,
         steps=on_device(np.int32(0)),
         key=key,
-        smoothing=one,
+        surrogate=surrogate,
         value=infinity,
         gap=infinity,
         bias=zero,
         depth=infinity,
+        violation=zero,
+        feasible=on_device(np.True_),
+        multipliers=surrogate.multipliers,
+        noise=SamplingNoise(zero, zero, zero, zero),
         tol=zero,
         status=on_device(np.int32(Status.RUNNING)),
         minima=atoms[:1],
@@ -104,3 +126,12 @@ def moved_to(state: State, atoms: Array, weights: Array, live: Array) -> State:
     atoms = jnp.where(live[:, None], atoms, atoms[jnp.argmax(weights)])
     atoms, weights, live = jax.tree.map(lambda x: x[order], (atoms, weights / weights.sum(), live))
     return state._replace(atoms=atoms, weights=weights, live=live, steps=state.steps + 1)
+
+
+def with_sample(state: State, sample: Sample) -> State:
+    return state._replace(surrogate=state.surrogate._replace(sample=sample))
+
+
+def on_host(state: State) -> State:
+    """The state as NumPy values, fetched in one transfer."""
+    return jax.device_get(state._replace(key=None))._replace(key=state.key)  # pyright: ignore

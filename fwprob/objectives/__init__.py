@@ -8,7 +8,8 @@ from ._entropy import CumulativeResidualEntropy
 from ._mixture import Mixture
 from ._network import OneHiddenLayer
 from ._normal_mixtures import GaussianMixture, NormalScaleMixture
-from ._response import MeanResponseTime, PMeans, ResponseProfile, VolunteerPlacement
+from ._placement import PMeans, VolunteerPlacement
+from ._response import MeanResponseTime, ResponseProfile
 from ._spikes import SparseSpikes
 
 __all__ = [

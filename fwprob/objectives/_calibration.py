@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._inputs import on_device, reals, require
-from ._columns import per_row, require_function
+from .._columns import per_row
+from .._inputs import on_device, reals, require, require_function
 
 
 class Calibration(eqx.Module):

@@ -8,11 +8,11 @@ import jax.scipy.special
 import scipy.special
 from jaxtyping import Array, Float, Scalar
 
+from .._columns import column, per_row, require_counts, require_dim
 from .._inputs import (
     is_traced,
     require,
 )
-from ._columns import column, per_row, require_counts, require_dim
 from ._mixture_family import Family, if_shared
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from .._columns import positive_number, require_dim
 from .._compile import compiled
 from .._domains import Domain
-from .._inputs import count, is_traced, on_device, reals, rows_of_points
+from .._inputs import count, is_traced, on_device, reals, require_function, rows_of_points
 from .._measure import Measure, require_measure, trimmed
-from ._columns import positive_number, require_dim, require_function
 from ._design_criteria import whitening_basis
 from ._design_models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
 from ._design_prepared import (

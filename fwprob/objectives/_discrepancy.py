@@ -10,10 +10,10 @@ import numpy as np
 import scipy.spatial.distance
 from jaxtyping import Array, Float, Scalar
 
+from .._columns import positive_number, require_dim, row_weights
 from .._compile import compiled
 from .._domains import Box
-from .._inputs import on_device, rows_of_points
-from ._columns import positive_number, require_dim, require_function, row_weights
+from .._inputs import on_device, require_function, rows_of_points
 
 _Kernel = Callable[[Float[Array, " d"], Float[Array, " d"]], Scalar]
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._columns import require_dim
 from .._numerics import squared_distances
-from ._columns import require_dim
 
 
 def distances(demand: Float[Array, "N d"], atoms: Float[Array, "n d"]) -> Float[Array, "N n"]:

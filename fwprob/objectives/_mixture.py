@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._inputs import as_data, is_traced, on_device, require
+from .._columns import as_rows, row_weights
+from .._expectation import Expectation
+from .._inputs import as_data, is_traced, on_device, require, require_function
 from .._measure import Measure, require_measure
 from .._objective import Composite
-from ._columns import require_function, row_weights
 from ._posterior import Posterior
 
 
@@ -55,7 +56,7 @@ class Mixture(Composite):
         require_function("log_likelihood", log_likelihood, "log_likelihood(x, row)")
         if data is None:
             raise ValueError("data is None. Give one row for each observation.")
-        rows = Composite(log_likelihood, _negative, data).data
+        rows = as_rows("data", data)
         total = size = len(jax.tree.leaves(rows)[0])
         relative = None
         if sample_weight is not None:
@@ -63,6 +64,12 @@ class Mixture(Composite):
             total, relative = weights.sum(), on_device(weights / weights.mean())
         self.feature, self.loss, self.log = _RowLikelihood(log_likelihood), _negative, True
         self.data, self.total_weight = (rows, relative), on_device(1.0 * total)
+
+    def sampled(self) -> Expectation:
+        """The same objective, estimated from minibatches."""
+        rows, weights = self.data
+        one_row = Composite(self.feature, self.loss, log=True)
+        return Expectation.from_data(one_row, (rows, None), sample_weight=weights)
 
     def _for_observations(self, *new: Any, **details: Any) -> "Mixture":
         return Mixture(self.feature.log_likelihood, *new, **details)  # pyright: ignore

@@ -9,18 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from .._columns import column, positive_number, require_dim, require_length, row_weights
 from .._domains import Box, Points, Product
-from .._inputs import on_device, reals, rows_of_points
+from .._expectation import Expectation
+from .._inputs import on_device, reals, require_function, rows_of_points
 from .._measure import Measure, require_measure
 from .._objective import Composite
-from ._columns import (
-    column,
-    positive_number,
-    require_dim,
-    require_function,
-    require_length,
-    row_weights,
-)
 
 _Row = dict[str, Array]
 
@@ -70,6 +64,10 @@ class OneHiddenLayer(Composite):
         amplitude = positive_number("amplitude", amplitude)
         corner = positive_number("bound", bound) * np.ones(self.data["input"].shape[1] + 1)
         return Product(Points(amplitude * np.array([-1, 0, 1])), Box(-corner, corner))
+
+    def sampled(self) -> Expectation:
+        """The same objective, estimated from minibatches."""
+        return Expectation.from_data(Composite(self.feature, self.loss), self.data)
 
     def predict(self, measure: Measure, inputs: Any) -> Float[Array, " m"]:
         """The network's output for each row of `inputs`."""

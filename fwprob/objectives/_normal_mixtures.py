@@ -9,6 +9,7 @@ import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from .._columns import column, per_row, require_dim, require_length
 from .._domains import Box
 from .._inputs import (
     is_traced,
@@ -19,7 +20,6 @@ from .._inputs import (
     require_resolution,
     rows_of_points,
 )
-from ._columns import column, per_row, require_dim, require_length
 from ._mixture import Mixture
 from ._mixture_family import Family, if_shared
 

@@ -1,4 +1,4 @@
-"""Where to put responders, given where incidents occur."""
+"""Where to put one responder, given where incidents occur."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from .._columns import column, positive_number, require_length, row_weights
 from .._domains import Box
-from .._inputs import is_traced, on_device, require, require_resolution, rows_of_points
+from .._inputs import (
+    on_device,
+    require,
+    require_function,
+    require_resolution,
+    rows_of_points,
+)
 from .._measure import Measure
-from ._columns import column, positive_number, require_function, require_length, row_weights
 from ._distances import ascending, distances
 
 
-class _Response(eqx.Module):
+class Response(eqx.Module):
+    """What every model of emergency response holds: the demand, and the speed of travel."""
+
     demand: Float[Array, "N d"]
     demand_weight: Float[Array, " N"]
     speed: Scalar
@@ -48,7 +56,7 @@ class _Response(eqx.Module):
         return Measure(self.demand, self.demand_weight)
 
 
-class MeanResponseTime(_Response):
+class MeanResponseTime(Response):
     """The mean time for one responder, placed at random by μ, to reach an incident.
 
     Args:
@@ -81,7 +89,7 @@ class MeanResponseTime(_Response):
         return self._shares @ times.reshape(len(self.demand), len(atoms)) @ weights
 
 
-class ResponseProfile(_Response):
+class ResponseProfile(Response):
     """∫ (F(t) − F*(t))² dt, where F(t) is the probability of a response within time t.
 
     Args:
@@ -131,116 +139,3 @@ class ResponseProfile(_Response):
         left, right = self.late[:-1], self.late[1:]
         target = jnp.diff(self.times) @ (left**2 + left * right + right**2) / 3
         return own - 2 * masses @ self._late_area(times) + target
-
-
-def _nearest_responder_cost(
-    times: Float[Array, "N n"],
-    intensity: Float[Array, " n"],
-    cost: Callable[[Array], Array],
-    unanswered: Scalar,
-) -> Float[Array, " N"]:
-    """E cost(time of the nearest point of a Poisson process), for each demand point.
-
-    The chance that nobody is within time t is constant between one atom's time and the next.
-    """
-    order = ascending(times)
-    costs = cost(jnp.take_along_axis(times, order, axis=1))
-    nobody = jnp.exp(-jnp.cumsum(intensity[order], axis=1))
-    rises = jnp.diff(costs, axis=1, append=jnp.full((len(times), 1), unanswered))
-    return costs[:, 0] + jnp.sum(nobody * rises, axis=1)
-
-
-class PMeans(_Response):
-    """Σᵢ ∫₀^diameter exp(−μ(B(demandᵢ, t))) dt: the total distance to the nearest responder.
-
-    Responders form a Poisson process with mean measure μ.
-
-    Args:
-        demand: shape (N,) or (N, d).
-        diameter: the cost of finding no responder. By default the diagonal of `.domain()`.
-        demand_weight: a factor on each point's cost.
-        responders: their mean number, which multiplies μ.
-    """
-
-    diameter: Scalar
-    responders: Scalar
-
-    def __init__(
-        self,
-        demand: Any,
-        diameter: float | None = None,
-        *,
-        demand_weight: Any = None,
-        responders: float = 1.0,
-    ):
-        super().__init__(demand, demand_weight, 1.0)
-        if diameter is None:
-            diameter = float(np.linalg.norm(np.ptp(np.asarray(self.demand), axis=0)))
-            if diameter == 0:
-                raise ValueError("The demand is all at one point. Pass the domain's diameter too.")
-        self.diameter = on_device(positive_number("diameter", diameter))
-        self.responders = on_device(positive_number("responders", responders))
-
-    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
-        def capped(t: Array) -> Array:
-            return jnp.minimum(t, self.diameter)
-
-        times, intensity = self._times(atoms), self.responders * jnp.asarray(weights)
-        return self.demand_weight @ _nearest_responder_cost(times, intensity, capped, self.diameter)
-
-
-class VolunteerPlacement(_Response):
-    """The probability that a patient dies, when the nearest of many volunteers responds.
-
-    Available volunteers form a Poisson process with mean measure `volunteers` · μ.
-
-    Args:
-        demand: where incidents occur, of shape (N,) or (N, d).
-        survival: `survival(t)` is the probability of surviving a response time t. It is a falling
-            JAX function of one number, and `survival(inf)` applies when nobody responds.
-        volunteers: their mean number.
-        demand_weight: how often incidents occur at each point.
-        speed: along a straight line.
-    """
-
-    survival: Callable[[Scalar], Scalar]
-    volunteers: Scalar
-
-    def __init__(
-        self,
-        demand: Any,
-        survival: Callable[[Scalar], Scalar],
-        volunteers: float,
-        *,
-        demand_weight: Any = None,
-        speed: float = 1.0,
-    ):
-        super().__init__(demand, demand_weight, speed)
-        require_function("survival", survival, "survival(t)")
-        self.survival = survival
-        self.volunteers = on_device(positive_number("volunteers", volunteers))
-        if not is_traced(self):
-            self._check_survival()
-
-    def _death(self, t: Array) -> Array:
-        return 1 - jnp.vectorize(self.survival)(t)
-
-    def _check_survival(self) -> None:
-        longest = np.linalg.norm(np.ptp(np.asarray(self.demand), axis=0)) / float(self.speed)
-        times = np.append(np.linspace(0, longest, 64), np.inf)
-        death = self._death(on_device(times))
-        if is_traced(death):
-            return
-        death = np.asarray(death)
-        valid = (np.diff(death, prepend=0) >= -1e-6) & (death <= 1 + 1e-6)
-        if not valid.all():
-            row = np.argmin(valid)
-            raise ValueError(
-                f"survival(t) must be a probability that falls with t, but survival({times[row]:.4g}"
-                f") is {1 - death[row]:.4g}. Give the chance of surviving, not that of dying."
-            )
-
-    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
-        times, intensity = self._times(atoms), self.volunteers * jnp.asarray(weights)
-        unanswered = self._death(jnp.array(jnp.inf))
-        return self._shares @ _nearest_responder_cost(times, intensity, self._death, unanswered)

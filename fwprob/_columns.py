@@ -1,10 +1,24 @@
-"""Checks on the columns of a data set, shared by the models."""
+"""Checks on the columns of a data set."""
 
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._inputs import reals, require
+from ._inputs import as_data, reals, require
+
+
+def as_rows(name: str, data: PyTree) -> PyTree:
+    """An array, or a pytree of arrays, of equal length."""
+    data = as_data(name, data)
+    lengths = [getattr(column, "shape", ())[:1] for column in jax.tree.leaves(data)]
+    if len(set(lengths)) != 1 or () in lengths:
+        raise ValueError(
+            f"Each array in {name} needs one entry per row, but their lengths are {lengths}. "
+            "Pass what all rows share through args."
+        )
+    return data
 
 
 def column(name: str, values: Any) -> Any:
@@ -59,8 +73,3 @@ def require_dim(x: Any, dim: int, of: str) -> None:
             f"{of} has {dim} coordinate{'s' * (dim > 1)}, but the atoms have {x.shape[-1]}. "
             f"Use a domain of dimension {dim}."
         )
-
-
-def require_function(name: str, value: Any, signature: str) -> None:
-    if not callable(value):
-        raise TypeError(f"{name} must be a function, {signature}, but it is {value!r:.80}.")

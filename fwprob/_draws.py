@@ -1,0 +1,128 @@
+"""Sources of draws. Draw number i is a pure function of the seed and i, so none is ever kept."""
+
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from ._compile import compiled
+from ._inputs import count, real_dtype
+
+BLOCK = 256
+MOST_DRAWS = 2_000_000_000
+"""Draws are numbered in 32 bits."""
+_CACHE_BYTES = 2**25
+
+
+class Sample(NamedTuple):
+    """The draws numbered from `start` up to `stop`."""
+
+    seed: UInt32[Array, "2"]
+    start: Int[Array, ""]
+    stop: Int[Array, ""]
+
+    @property
+    def size(self) -> Int[Array, ""]:
+        return self.stop - self.start
+
+
+def sample_size(name: str, value: Any) -> int:
+    size = count(name, value)
+    if size > MOST_DRAWS:
+        raise ValueError(f"{name} can be at most {MOST_DRAWS:,}, but it is {size:,}.")
+    return size
+
+
+@compiled
+def first_draws(key: PRNGKeyArray, size: Any) -> Sample:
+    seed = jax.random.bits(jax.random.fold_in(key, 7), (2,), jnp.uint32)
+    return Sample(seed, jnp.int32(0), jnp.asarray(size, jnp.int32))
+
+
+class DataSampler(eqx.Module):
+    """Rows of a data set, with replacement."""
+
+    data: PyTree
+    cumulative: Float[Array, " N"] | None
+
+    def __call__(self, key: PRNGKeyArray, *args: Any) -> PyTree:
+        if self.cumulative is None:
+            row = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.data)[0]), jnp.int32)
+        else:
+            level = (1 - jax.random.uniform(key)) * self.cumulative[-1]
+            row = jnp.searchsorted(self.cumulative, level)
+        return jax.tree.map(lambda column: column[row], self.data)
+
+
+class Simulator:
+    """Batches from outside JAX. A bounded cache spares it most of the replays."""
+
+    def __init__(self, draw: Callable[[int, int], PyTree]):
+        self.draw = draw
+        self._cache: collections.OrderedDict[int, PyTree] = collections.OrderedDict()
+        self._layout: Any = None
+
+    def forget(self) -> None:
+        """The simulator's own settings may have changed since the last solve."""
+        self._cache.clear()
+        self._layout = None
+
+    def batch(self, seed: int) -> PyTree:
+        if seed not in self._cache:
+            self._cache[seed] = batch = self._checked(self.draw(seed, BLOCK))
+            if len(self._cache) * sum(a.nbytes for a in jax.tree.leaves(batch)) > _CACHE_BYTES:
+                self._cache.popitem(last=False)
+            return batch
+        return self._cache[seed]
+
+    def _checked(self, batch: Any) -> PyTree:
+        def convert(values: Any) -> np.ndarray:
+            array = np.array(values)
+            if array.shape[:1] != (BLOCK,) or array.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"draw(seed, {BLOCK}) must return numeric arrays with {BLOCK} rows, but one has "
+                    f"shape {array.shape} and dtype {array.dtype}."
+                )
+            is_float = array.dtype.kind == "f"
+            return array.astype(
+                real_dtype() if is_float else jax.dtypes.canonicalize_dtype(array.dtype)
+            )
+
+        batch = jax.tree.map(convert, batch, is_leaf=lambda node: isinstance(node, list))
+        layout = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), batch)
+        self._layout = layout if self._layout is None else self._layout
+        if layout != self._layout:
+            raise ValueError(
+                f"draw(seed, n) changed shape or type, from {self._layout} to {layout}. "
+                "Pad its draws to one shape."
+            )
+        return batch
+
+    def block(self, seed: UInt32[Array, "2"], index: Int[Array, ""]) -> PyTree:
+        if self._layout is None:
+            self.batch(0)
+        # Below 2³¹, which every generator accepts as a seed.
+        number = (seed[0] + index.astype(jnp.uint32)) % np.uint32(2**31)
+        return jax.pure_callback(
+            lambda n: self.batch(int(n)), self._layout, number, vmap_method="sequential"
+        )
+
+
+def draw_block(
+    sampler: Any, args: tuple[Any, ...], sample: Sample, index: Int[Array, ""]
+) -> tuple[PyTree, Bool[Array, " b"]]:
+    """One block of draws, and which are in the sample. The others repeat one that is."""
+    numbers = index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)
+    inside = jnp.clip(numbers, sample.start, sample.stop - 1)
+    if isinstance(sampler, Simulator):
+        batch = sampler.block(sample.seed, index)
+        return jax.tree.map(lambda rows: rows[inside % BLOCK], batch), inside == numbers
+    # Consecutive keys give independent streams, as consecutive seeds do.
+    words = sample.seed + jnp.stack([0 * inside, inside], axis=1).astype(jnp.uint32)
+    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(lambda key: sampler(key, *args))(keys), inside == numbers
