@@ -11,7 +11,7 @@ from ._solvers.state import on_host, with_sample
 from ._status import Status
 
 _MOST_DRAWS = 10_000_000
-_MOST_STEPS = 4
+_MOST_STEPS = 3
 
 
 def sharpest_lower_bound(problem: Problem, solver: Solver, state: State) -> LowerBound:
@@ -35,7 +35,7 @@ def sharpest_lower_bound(problem: Problem, solver: Solver, state: State) -> Lowe
         state = solver.make_room(state)._replace(tol=np.asarray(0.1 * own.stderr))  # pyright: ignore
         state = with_sample(advance(solver, problem, with_sample(state, sample)), sample)
         state = on_host(assess(problem, solver.oracle, state, np.True_))
-        if state.gap <= 0.4 * state.noise.value_stderr:
+        if state.gap <= state.noise.value_stderr:
             break
     width = state.gap + 2 * state.noise.value_stderr
     # Chosen by width. Choosing the higher of two noisy bounds would spoil their level.

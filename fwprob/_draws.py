@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from ._compile import compiled
 from ._inputs import count, real_dtype
 
-BLOCK = 256
+BLOCK = 1024
 MOST_DRAWS = 2_000_000_000
 """Draws are numbered in 32 bits."""
 _CACHE_BYTES = 2**25

@@ -53,7 +53,7 @@ def minimize(
         init: a measure to start from.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
             the typical positive value of h (1e-4 in float32), and never below its rounding error.
-            For an `Expectation` it is 1e-2 of that value, or of h's scatter in one draw if larger.
+            For an `Expectation` it is 1e-2 of that value, or 3e-2 of h's scatter in one draw.
         max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
         max_seconds: checked between steps. It counts compilation.
         max_samples: how many draws an `Expectation` may use. By default 4,000,000, or all that

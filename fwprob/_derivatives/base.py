@@ -59,6 +59,14 @@ class Influence(eqx.Module):
     @abc.abstractmethod
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]: ...
 
+    @property
+    def is_sampled(self) -> bool:
+        return False
+
+    def abridged(self, when: Bool[Array, ""]) -> "Influence":
+        """`when` true, a cheap stand-in that shows any deep well."""
+        return self
+
     def with_slope(
         self, points: Float[Array, "m d"]
     ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 from .._blocks import sum_terms
 from .._draws import BLOCK, Sample, draw_block
 from .._expectation import Expectation
+from .._numerics import finite_or_zero
 from .._objective import Composite, RowTerms, has_structure
 from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Traits, Weights, no_curvature
 from .composite import CompositeDerivatives, differentiate_exactly
@@ -25,7 +26,7 @@ class Scatter(NamedTuple):
     deviation: Float[Array, " m+1"]
     """The standard deviation."""
     reach: Float[Array, " m+1"]
-    """The largest distance from the mean."""
+    """The size of the deviations that make up the variance: large if they are rare."""
     saw_nan: Bool[Array, ""]
 
 
@@ -63,12 +64,12 @@ class SampledDerivatives(Derivatives):
     def traits(self) -> Traits:
         return Traits(256, 256, False) if self._is_composite else Traits(64, 64, True)
 
-    def _head(self, size: int) -> "SampledDerivatives":
+    def head(self, size: Any) -> "SampledDerivatives":
         stop = self.sample.start + jnp.minimum(self.sample.size, size)
         return dataclasses.replace(self, sample=self.sample._replace(stop=stop))
 
     def abridged(self) -> Derivatives:
-        return self._head(4 * BLOCK)
+        return self.head(BLOCK)
 
     def _span(self) -> tuple[Array, Array]:
         return self.sample.start // BLOCK, (self.sample.stop - 1) // BLOCK + 1
@@ -103,40 +104,41 @@ class SampledDerivatives(Derivatives):
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
         # Newton's method needs the gradient of the whole sample, but only a fair Hessian.
-        head = self._head((64 if self._is_composite else 16) * BLOCK)
+        head = self.head((16 if self._is_composite else 4) * BLOCK)
         return head.mean(
             lambda b: b.curvature(atoms, weights, live, move), no_curvature(atoms, move)
         )
 
     def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
         zero = jnp.zeros_like(weights)
-        return self._head(16 * BLOCK).mean(lambda b: b.weight_stiffness(atoms, weights), zero)
+        return self.head(4 * BLOCK).mean(lambda b: b.weight_stiffness(atoms, weights), zero)
 
-    def scatter(self, atoms: Atoms, weights: Weights, points: Float[Array, "m d"]) -> Scatter:
-        def of_one(z: PyTree) -> Float[Array, " m+1"]:
+    def scatter(
+        self,
+        atoms: Atoms,
+        weights: Weights,
+        points: Float[Array, "m d"],
+        means: Float[Array, " m+1"],
+    ) -> Scatter:
+        def deviations(z: PyTree) -> Float[Array, " m+1"]:
             alone = differentiate_exactly(self.expectation.loss, (z, *self.args))
             value, h = alone.influence(atoms, weights)
-            return jnp.append(value, h(points))
+            return jnp.append(value, h(points)) - means
 
-        def add(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            # Chan's pairwise update, which loses nothing to a large mean.
-            size, mean, squares, low, high, saw_nan = carry
+        def term(index: Array) -> tuple[Array, Array, Array]:
             draws, counted = draw_block(self.expectation.sample, self.args, self.sample, index)
-            values, added = jax.vmap(of_one)(draws), counted.sum().astype(size.dtype)
-            own_mean = jnp.sum(counted[:, None] * values, axis=0) / added
-            squares += jnp.sum(counted[:, None] * (values - own_mean) ** 2, axis=0)
-            squares += (own_mean - mean) ** 2 * size * added / (size + added)
-            mean += (own_mean - mean) * added / (size + added)
-            low, high = jnp.minimum(low, values.min(axis=0)), jnp.maximum(high, values.max(axis=0))
-            for column in jax.tree.leaves(draws):
-                saw_nan |= jnp.isnan(column).any()
-            return size + added, mean, squares, low, high, saw_nan
+            squares, counted = jax.vmap(deviations)(draws) ** 2, counted.astype(means.dtype)
+            nans = sum(
+                jnp.isnan(column).any().astype(means.dtype) for column in jax.tree.leaves(draws)
+            )
+            return counted @ squares, counted @ squares**2, jnp.asarray(nans)
 
-        zero = jnp.zeros(len(points) + 1)
-        first = jnp.zeros(()), zero, zero, zero + jnp.inf, zero - jnp.inf, jnp.array(False)
-        size, mean, squares, low, high, saw_nan = jax.lax.fori_loop(*self._span(), add, first)
-        deviation = jnp.where(size > 1, jnp.sqrt(squares / (size - 1)), jnp.inf)
-        return Scatter(deviation, jnp.maximum(high - mean, mean - low), saw_nan)
+        zero = jnp.zeros_like(means), jnp.zeros_like(means), jnp.zeros(())
+        second, fourth, nans = sum_terms(term, zero, *self._span())
+        deviation = jnp.where(
+            self.sample.size > 1, jnp.sqrt(second / (self.sample.size - 1)), jnp.inf
+        )
+        return Scatter(deviation, finite_or_zero(jnp.sqrt(fourth / second)), nans > 0)
 
 
 class SampledInfluence(Influence):
@@ -144,6 +146,14 @@ class SampledInfluence(Influence):
     atoms: Atoms
     weights: Weights
     probe_factor: Scalar
+
+    @property
+    def is_sampled(self) -> bool:
+        return True
+
+    def abridged(self, when: Bool[Array, ""]) -> Influence:
+        size = jnp.where(when, 4 * BLOCK, self.derivatives.sample.size)
+        return dataclasses.replace(self, derivatives=self.derivatives.head(size))
 
     def _on(self, block: Derivatives) -> Influence:
         return block.influence(self.atoms, self.weights, self.probe_factor)[1]

@@ -52,6 +52,13 @@ class SummedInfluence(Influence):
     main: Influence
     extra: Influence
 
+    @property
+    def is_sampled(self) -> bool:
+        return self.main.is_sampled
+
+    def abridged(self, when: Bool[Array, ""]) -> Influence:
+        return SummedInfluence(self.main.abridged(when), self.extra)
+
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self.main(points) + self.extra(points)
 

@@ -131,7 +131,8 @@ def search(
         return Minima(everywhere.points[rows], everywhere.values[rows], everywhere.saw_nan)
 
     default = Multistart()
-    rounds = 4 + jnp.minimum(leads.live_count // starts, 32)
+    # Sampling noise already deepens the minima, by more than further rounds would.
+    rounds = (2 if h.is_sampled else 4) + jnp.minimum(leads.live_count // starts, 32)
     if leads.hints is not None and _descends_from_hints(domain, leads):
         rounds += 2 * min(len(leads.hints) // starts, 8)
 

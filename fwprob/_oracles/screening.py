@@ -79,7 +79,7 @@ def screen(
     def one_pass(index: Array, lowest: Minima) -> Minima:
         fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
         points = domain.retract(jnp.concatenate([known, fresh]))
-        return lowest.lowered(points, h(points))
+        return lowest.lowered(points, h.abridged(deep)(points))
 
     spread, near, hinted = _fresh_counts(leads)
     size, dim = len(known) + spread + 2 * near + hinted, domain.dim

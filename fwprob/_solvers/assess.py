@@ -62,7 +62,7 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
     default = relative_tolerance(state.weights) * audit.h_size
     if problem.is_sampled:
         audit = audit._replace(atom_h=h(state.atoms))
-        default = 1e-2 * jnp.maximum(audit.h_size, state.noise.h_deviation)
+        default = 1e-2 * jnp.maximum(audit.h_size, 3 * state.noise.h_deviation)
     default = jnp.maximum(default, 8 * audit.h_noise)
     tol = jnp.where(jnp.isnan(problem.tol), default, problem.tol)
     reachable = jnp.maximum(tol, 2 * audit.h_noise)

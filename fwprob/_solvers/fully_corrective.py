@@ -15,6 +15,7 @@ from .._numerics import select, squared_distances
 from .._oracles import Oracle, as_oracle
 from .._problem import Problem
 from .base import Solver
+from .faces import pinned_at_jumps
 from .line_search import Iterate, Setting
 from .merge import merge
 from .newton import newton
@@ -75,7 +76,8 @@ class FullyCorrective(Solver):
         fine = jnp.maximum(_resolution(state), state.h_noise)
         target = jnp.maximum(fine, rough)
         size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
-        setting = Setting(derivatives, domain, live, target, size, state.value_noise)
+        movable = jnp.broadcast_to(domain.continuous, (n, d))
+        setting = Setting(derivatives, domain, live, movable, target, size, state.value_noise)
 
         jointly = slide and n * (d + 1) <= derivatives.traits.joint_limit
         by_newton = n <= derivatives.traits.weights_limit
@@ -88,6 +90,10 @@ class FullyCorrective(Solver):
         )
         atoms, weights = at.atoms, at.weights
         if slide:
+            setting = pinned_at_jumps(setting, at)
+            at = at._replace(
+                gradient=at.gradient._replace(slope=at.gradient.slope * setting.movable)
+            )
             at = newton(setting, at, True, 30) if jointly else quasi_newton(setting, at, True, 100)
             atoms, weights = merge(setting._replace(target=fine), at)
         if not jointly:

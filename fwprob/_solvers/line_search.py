@@ -24,6 +24,7 @@ class Setting(NamedTuple):
     derivatives: Derivatives
     domain: Domain
     live: Bool[Array, " n"]
+    movable: Bool[Array, "n d"]
     target: Scalar
     """Stop when h is within this of zero on the support."""
     h_size: Scalar
@@ -32,9 +33,7 @@ class Setting(NamedTuple):
     def evaluate(self, atoms: Atoms, weights: Weights) -> Iterate:
         value, h, slope = self.derivatives.gradient(atoms, weights)
         # An atom on a cusp has no slope. It stays where it is.
-        return Iterate(
-            atoms, weights, Gradient(value, h, finite_or_zero(slope * self.domain.continuous))
-        )
+        return Iterate(atoms, weights, Gradient(value, h, finite_or_zero(slope * self.movable)))
 
     def residual(self, at: Iterate) -> Scalar:
         """How far the weights are from optimal for these atoms, in units of h."""

@@ -34,6 +34,7 @@ def newton(setting: Setting, start: Iterate, move: bool, max_iterations: int) ->
         shifts, solved = jnp.zeros_like(at.atoms), jnp.array(True)
         if move:
             weights, shifts, solved = _joint_step(setting, at, curvature, weights, progress.damping)
+            shifts *= progress.damping < 1e6
         change = weights - at.weights
 
         def path(t: Scalar) -> tuple[Array, Array]:
@@ -78,7 +79,7 @@ def _joint_step(
     (n, d), unit = at.atoms.shape, setting.domain.unit
     support = weights > 0
     slope = at.gradient.slope * unit
-    restrict, rate = along_faces(setting.domain, at.atoms, slope)
+    restrict, rate = along_faces(setting, at.atoms, slope)
     faces = jax.vmap(lambda axis: restrict(jnp.broadcast_to(axis, (n, d))), out_axes=1)(jnp.eye(d))
     slope = restrict(slope)
 

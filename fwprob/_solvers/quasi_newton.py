@@ -59,7 +59,7 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
     def iterate(progress: _Progress) -> _Progress:
         at, roots = progress.at, progress.roots
         slope = at.gradient.slope * domain.unit
-        restrict = along_faces(domain, at.atoms, slope)[0] if move else jnp.zeros_like
+        restrict = along_faces(setting, at.atoms, slope)[0] if move else jnp.zeros_like
         by_roots = jnp.where(roots != 0, 2 * roots * at.gradient.h / jnp.sum(roots**2), 0)
         by_atoms = at.weights[:, None] * restrict(slope)
         position = jnp.column_stack([roots, (at.atoms - start.atoms) / domain.unit]) / lengths

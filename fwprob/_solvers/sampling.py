@@ -73,7 +73,10 @@ def sampling_noise(problem: Problem, state: State) -> tuple[SamplingNoise, Bool[
     derivatives = problem.smooth(state.surrogate)
     assert isinstance(derivatives, SampledDerivatives)
     points = jnp.concatenate([state.minima, state.atoms, problem.reference])
-    scatter = derivatives.scatter(state.atoms, state.weights, points)
+    value, own_h = derivatives.influence(state.atoms, state.weights)
+    scatter = derivatives.scatter(
+        state.atoms, state.weights, points, jnp.append(value, own_h(points))
+    )
     size, z = 1.0 * derivatives.sample.size, _quantile(state.steps)
     h = jnp.concatenate([state.minima_h, state.atom_h])
     stderr, reach = (
@@ -82,7 +85,7 @@ def sampling_noise(problem: Problem, state: State) -> tuple[SamplingNoise, Bool[
     )
     # The second term, as in Bernstein's inequality, allows for a skewed h.
     bounds = jnp.where(jnp.isfinite(h), z * stderr + z**2 * reach / (3 * size) - h, 0)
-    usual = jnp.sort(scatter.deviation[len(h) + 1 :])[len(problem.reference) // 4]
+    usual = jnp.sort(scatter.deviation[len(h) + 1 :])[len(problem.reference) // 2]
     noise = SamplingNoise(
         value_stderr=scatter.deviation[0] / jnp.sqrt(size),
         gap_stderr=stderr[jnp.argmin(h)],

@@ -1,0 +1,1 @@
+"""Measurements of fwprob against its peers and against theory."""
