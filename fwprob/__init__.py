@@ -11,6 +11,7 @@ from ._minimize import minimize
 from ._objective import Composite, ObjectiveError
 from ._oracles import Multistart
 from ._problem import Problem
+from ._sharding import shard
 from ._solution import Solution
 from ._solvers import FrankWolfe, FullyCorrective
 from ._status import Status
@@ -40,4 +41,5 @@ __all__ = [
     "minimize",
     "objectives",
     "plot",
+    "shard",
 ]

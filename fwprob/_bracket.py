@@ -15,29 +15,24 @@ _MOST_STEPS = 3
 
 
 def sharpest_lower_bound(problem: Problem, solver: Solver, state: State) -> LowerBound:
-    """The minimum of the sample mean, less what is left of its gap.
+    """The minimum of the mean over the last, fresh sample, less what is left of its gap.
 
     That minimum is at most the sample mean at the true optimum, which is normal about J*. The
     state's own bound is valid too, but its gap is noise of the same order as the standard error.
     """
     sample, own = state.surrogate.sample, lower_bound_at(state)
     assert sample is not None
-    own_width = state.gap + 2 * own.stderr
-    pools = solver.is_corrective and solver.samples is None
-    if pools:
-        sample = sample._replace(start=0 * sample.start)
-    if sample.size > _MOST_DRAWS or not 0.2 * own.stderr < state.gap < np.inf:
+    if sample.size > _MOST_DRAWS or not 0.1 * own.stderr < state.gap < np.inf:
         return own
     if not solver.is_corrective or solver.adds_one_atom:
         solver = FullyCorrective(samples=1)
         state = solver.init(problem)._replace(noise=state.noise)
     for _ in range(_MOST_STEPS):
         state = solver.make_room(state)._replace(tol=np.asarray(0.1 * own.stderr))  # pyright: ignore
-        state = with_sample(advance(solver, problem, with_sample(state, sample)), sample)
+        state = with_sample(advance(solver, problem, with_sample(state, sample), np.False_), sample)
         state = on_host(assess(problem, solver.oracle, state, np.True_))
-        if state.gap <= state.noise.value_stderr:
+        if state.gap <= 0.5 * state.noise.value_stderr:
             break
-    width = state.gap + 2 * state.noise.value_stderr
-    # Chosen by width. Choosing the higher of two noisy bounds would spoil their level.
-    narrower = width < own_width and state.status != Status.UNSOUND_DERIVATIVE
-    return lower_bound_at(state) if narrower and state.feasible else own
+    found = lower_bound_at(state)
+    usable = state.feasible and state.status != Status.UNSOUND_DERIVATIVE
+    return found if usable and found.value - 2 * found.stderr > own.value - 2 * own.stderr else own

@@ -8,17 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._binding import bind
-from ._compile import compiled
-from ._derivatives import Influence, SampledDerivatives
+from ._derivatives import SampledDerivatives, evaluate_influence
 from ._draws import first_draws, sample_size
 from ._expectation import Expectation
 from ._inputs import as_key, on_device, rows_of_points
 from ._measure import Measure, require_measure
-
-
-@compiled
-def _evaluate(h: Influence, points: Float[Array, "m d"]) -> Float[Array, " m"]:
-    return h(points)
 
 
 def influence(
@@ -53,6 +47,6 @@ def influence(
                 f"points must have shape (m, {dim}), one row for each point, "
                 f"but its shape is {points.shape}."
             )
-        return _evaluate(h, on_device(points))
+        return evaluate_influence(h, on_device(points))
 
     return influence_at

@@ -115,7 +115,9 @@ def as_data(name: str, tree: PyTree, *, floats: bool = True, lists: bool = True)
         is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array) or _is_table(leaf)
         if is_traced(leaf) or not (is_array or (floats and isinstance(leaf, float))):
             return leaf
-        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if isinstance(leaf, jax.Array) and (
+            jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) or not leaf.is_fully_addressable
+        ):
             return leaf
         label = name + jax.tree_util.keystr(path)
         ragged = isinstance(leaf, list) and len({np.shape(item) for item in leaf}) > 1

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -12,10 +13,12 @@ from ._bracket import sharpest_lower_bound
 from ._compile import under_transformation
 from ._constraints import Moment
 from ._expectation import Expectation
+from ._implicit import Inputs, differentiable
 from ._inputs import as_key, count, is_traced
 from ._loop import HostLoop, Limits
 from ._measure import Measure, require_measure
 from ._problem import Problem
+from ._sharding import Sharded
 from ._solution import Solution
 from ._solvers import FullyCorrective, Solver, State
 from ._solvers.state import unassessed
@@ -68,12 +71,14 @@ def minimize(
     """
     began = time.perf_counter()
     solver = FullyCorrective() if solver is None else solver
-    _check_options(solver, init, max_seconds, callback)
+    _check_options(objective, solver, init, max_seconds, callback)
     steps = None if max_steps is None else count("max_steps", max_steps, 0)
     if max_samples is None and (solver.samples is None or steps is None):
         max_samples = _DEFAULT_SAMPLES
-    inputs = objective, args, domain, init, tol, key, constraints
-    traced = under_transformation() or is_traced(inputs)
+    inputs = Inputs(objective, args, domain, constraints)
+    objective, args, domain, constraints = frozen = inputs.frozen()
+    init, tol = jax.lax.stop_gradient((init, tol)) if is_traced((init, tol)) else (init, tol)
+    traced = under_transformation() or is_traced((frozen, init, tol, key))
     if traced:
         _check_traceable(
             solver, max_seconds=max_seconds, callback=callback, progress=progress or None
@@ -90,12 +95,20 @@ def minimize(
         max_atoms=solver.max_atoms,
     )
     if traced:
-        return traced_loop(problem, solver, solver.init(problem, init, key), steps, key)[0]
-    loop = HostLoop(problem, solver, Limits(steps, max_seconds, began))
-    return _solve(loop, init, key, callback, progress)
+        solution, state = traced_loop(problem, solver, solver.init(problem, init, key), steps, key)
+    elif is_traced(problem):
+        raise ValueError(
+            "The objective closes over a value that is being differentiated or vmapped. Pass it "
+            "through args, or make it a field of an equinox.Module."
+        )
+    else:
+        loop = HostLoop(problem, solver, Limits(steps, max_seconds, began))
+        solution, state = _solve(loop, init, key, callback, progress), loop.best
+    assert state is not None
+    return differentiable(inputs, problem, state, solution) if is_traced(inputs) else solution
 
 
-def _check_options(solver: Any, init: Any, max_seconds: Any, callback: Any) -> None:
+def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, callback: Any) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(
             f"solver must be fw.FullyCorrective() or fw.FrankWolfe(), but it is {solver!r:.80}. "
@@ -107,6 +120,8 @@ def _check_options(solver: Any, init: Any, max_seconds: Any, callback: Any) -> N
         max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)
     ):
         raise ValueError(f"max_seconds must be a number ≥ 0, or None, but it is {max_seconds!r}.")
+    if max_seconds is not None and isinstance(objective, Sharded) and jax.process_count() > 1:
+        raise ValueError("Processes would disagree on when max_seconds is up. Use max_steps.")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of a Solution, but it is {callback!r:.80}.")
 

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from ._blocks import sum_rows
@@ -118,3 +119,17 @@ def bounded_exp(z: Array) -> Array:
 def has_structure(objective: Any) -> bool:
     """A subclass with its own `__call__` may no longer be what its feature and loss describe."""
     return isinstance(objective, Composite) and type(objective).__call__ is Composite.__call__
+
+
+def weighted_rows(per_row: Composite, rows: PyTree, factors: Float[Array, " N"]) -> Composite:
+    """The mean over rows of factor · `per_row(atoms, weights, row, *args)`."""
+    feature, loss = Partial(_row_feature, per_row), Partial(_row_loss, per_row)
+    return Composite(feature, loss, (rows, factors), per_row.log)
+
+
+def _row_feature(per_row: Composite, x: Array, row: tuple[PyTree, Array], *args: Any) -> Any:
+    return per_row.feature(x, row[0], *args)
+
+
+def _row_loss(per_row: Composite, integral: Array, row: tuple[PyTree, Array], *args: Any) -> Scalar:
+    return row[1] * per_row.loss(integral, row[0], *args)

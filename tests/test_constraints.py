@@ -39,7 +39,7 @@ def test_sharp_bounds_for_a_mean_and_variance(mean, spread, sign):
     variance = spread * mean * (1 - mean)
     sol = fw.minimize(exponential, UNIT, args=(sign,), constraints=given_moments(mean, variance))
     assert sol.converged and sol.violation < 1e-9
-    assert sign * sol.value == pytest.approx(sharp_bound(mean, variance, sign < 0), abs=1e-7)
+    assert sign * sol.value == pytest.approx(sharp_bound(mean, variance, float(sign < 0)), abs=1e-7)
 
 
 def test_a_multiplier_is_the_price_of_its_bound():

@@ -52,7 +52,10 @@ def test_intervals_cover_and_are_not_wide():
 
 def test_the_default_converges_within_its_tolerance_and_repeats():
     first, again, other = (
-        fw.minimize(KNOWN.objective, UNIT, tol=0.03, key=jax.random.key(seed)) for seed in (1, 1, 2)
+        fw.minimize(
+            KNOWN.objective, UNIT, tol=0.03, init=fw.Measure([1], [1]), key=jax.random.key(seed)
+        )
+        for seed in (1, 1, 2)
     )
     mean = float(first.measure.mean()[0])
     assert first.converged and 2 * abs(mean - MEAN) * max(mean, 1 - mean) < 0.03

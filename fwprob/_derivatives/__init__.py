@@ -4,10 +4,12 @@ from typing import Any
 
 from .._draws import Sample
 from .._expectation import Expectation
-from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Weights
+from .._sharding import Sharded
+from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Weights, evaluate_influence
 from .composite import differentiate_exactly
 from .plain import PlainDerivatives
 from .sampled import SampledDerivatives
+from .sharded import ShardedDerivatives
 from .summed import SummedDerivatives
 
 __all__ = [
@@ -21,6 +23,7 @@ __all__ = [
     "SummedDerivatives",
     "Weights",
     "differentiate",
+    "evaluate_influence",
 ]
 
 
@@ -31,4 +34,6 @@ def differentiate(
     if isinstance(objective, Expectation):
         assert sample is not None
         return SampledDerivatives(objective, args, sample, fingerprint=fingerprint)
+    if isinstance(objective, Sharded):
+        return ShardedDerivatives(objective, args, fingerprint=fingerprint)
     return differentiate_exactly(objective, args, fingerprint)

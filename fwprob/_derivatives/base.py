@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
+
+from .._compile import compiled
 
 Atoms = Float[Array, "n d"]
 Weights = Float[Array, " n"]
@@ -73,6 +75,11 @@ class Influence(eqx.Module):
         """h and ∇h at each point."""
         values, pull_back = jax.vjp(self.__call__, points)
         return values, pull_back(jnp.ones_like(values))[0]
+
+
+@compiled
+def evaluate_influence(h: Influence, points: Any) -> Float[Array, " m"]:
+    return h(points)
 
 
 class Derivatives(eqx.Module):

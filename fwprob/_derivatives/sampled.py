@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._blocks import sum_terms
 from .._draws import BLOCK, Sample, draw_block
 from .._expectation import Expectation
 from .._numerics import finite_or_zero
-from .._objective import Composite, RowTerms, has_structure
+from .._objective import RowTerms, has_structure, weighted_rows
 from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Traits, Weights, no_curvature
 from .composite import CompositeDerivatives, differentiate_exactly
 from .plain import PlainDerivatives
@@ -40,14 +39,6 @@ class _BlockMean(eqx.Module):
             return PlainDerivatives(self.loss, (z, *args)).evaluate(atoms, weights)
 
         return jnp.mean(self.counted * jax.vmap(loss)(self.draws))
-
-
-def _row_feature(loss: Composite, x: Array, row: tuple[PyTree, Array], *args: Any) -> Any:
-    return loss.feature(x, row[0], *args)
-
-
-def _row_loss(loss: Composite, integral: Array, row: tuple[PyTree, Array], *args: Any) -> Scalar:
-    return row[1] * loss.loss(integral, row[0], *args)
 
 
 class SampledDerivatives(Derivatives):
@@ -80,12 +71,11 @@ class SampledDerivatives(Derivatives):
         rows = draw_block(self.expectation.sample, self.args, self.sample, index)
         if not self._is_composite:
             return PlainDerivatives(_BlockMean(loss, *rows), self.args)
-        mean = Composite(Partial(_row_feature, loss), Partial(_row_loss, loss), rows, loss.log)
-        return CompositeDerivatives(RowTerms(mean, self.args))
+        return CompositeDerivatives(RowTerms(weighted_rows(loss, *rows), self.args))
 
     def mean(self, term: Callable[[Derivatives], PyTree], zero: PyTree) -> PyTree:
         total = sum_terms(lambda index: term(self.block(index)), zero, *self._span())
-        return jax.tree.map(lambda x: x * BLOCK / self.sample.size.astype(x.dtype), total)
+        return jax.tree.map(lambda x: x * BLOCK / jnp.asarray(self.sample.size, x.dtype), total)
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
         return self.mean(lambda block: block.value(atoms, weights), jnp.zeros(()))

@@ -60,6 +60,11 @@ class Domain(eqx.Module):
         """Every point, if there are few enough to list."""
         return None
 
+    def boxes(self) -> np.ndarray | None:
+        """The lower and upper corners, of shape (m, 2, d), if the domain is a union of boxes."""
+        points = self.enumerate()
+        return None if points is None else np.stack([np.asarray(points)] * 2, axis=1)
+
     def inset(self) -> "Domain":
         """The domain with its faces moved in by a rounding error, where log 0 is not met."""
         return self

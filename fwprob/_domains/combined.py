@@ -64,6 +64,13 @@ class Product(Domain):
         rows = jnp.indices(sizes).reshape(len(sizes), -1)
         return jnp.hstack([points[rows[i]] for i, points in enumerate(lists)])
 
+    def boxes(self) -> np.ndarray | None:
+        parts = [boxes for factor in self.factors if (boxes := factor.boxes()) is not None]
+        if len(parts) < len(self.factors):
+            return None
+        rows = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
+        return np.concatenate([part[rows[i]] for i, part in enumerate(parts)], axis=2)
+
     def inset(self) -> "Product":
         return Product(*(factor.inset() for factor in self.factors))
 

@@ -71,6 +71,9 @@ class Box(Domain):
         offsets = unit_cube(key, n, self.dim, evenly) * (self.upper - self.lower)
         return jnp.minimum(self.lower + offsets, self.upper)
 
+    def boxes(self) -> np.ndarray:
+        return np.array([[self.lower, self.upper]])
+
     def inset(self) -> "Box":
         lower, upper = np.asarray(self.lower), np.asarray(self.upper)
         width, eps = upper - lower, eps_of(self.lower)

@@ -56,7 +56,7 @@ class Solver(eqx.Module):
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
         # Two compiled programs, so that `init` and `certify` reuse the second.
-        state = advance(self, problem, state)
+        state = advance(self, problem, state, np.True_)
         return assess(problem, self.oracle, state, np.False_)
 
     def make_room(self, state: State) -> State:
@@ -100,13 +100,13 @@ class Solver(eqx.Module):
 
 
 @compiled
-def advance(solver: Solver, problem: Problem, state: State) -> State:
+def advance(solver: Solver, problem: Problem, state: State, may_pool: np.bool_) -> State:
     """Move the measure and the surrogate on. The result is not yet assessed."""
     if problem.is_smoothed:
         state = _sharpened(state)
     sample, pools = state.surrogate.sample, solver.is_corrective and solver.samples is None
     if sample is not None and pools:
-        state = with_sample(state, sample._replace(start=0 * sample.start))
+        state = with_sample(state, sample._replace(start=jnp.where(may_pool, 0, sample.start)))
     if problem.constraints is None:
         state = solver.update(problem, state)
     else:

@@ -39,8 +39,7 @@ def update_under_constraints(
     surrogate = start.surrogate
     pull = jnp.abs(multipliers - surrogate.multipliers).max()
     due = (start.depth <= jnp.maximum(0.1 * pull, start.tol)) & (residual > 1) & (start.steps > 0)
-    size = jnp.maximum(problem.typical, start.h_size - pull)
-    stiffest = jnp.where(size > 0, size, 1) * eps_of(pull) ** -0.45
+    stiffest = jnp.where(problem.typical > 0, problem.typical, 1) * eps_of(pull) ** -0.45
     stiffer = surrogate._replace(
         multipliers=multipliers,
         penalty=surrogate.penalty * jnp.where(surrogate.penalty < stiffest, 10, 1),

@@ -107,7 +107,7 @@ def _scheduled(rule: Callable[[Array], Any] | int, k: Array) -> Scalar:
 
 @compiled
 def first_size(rule: SampleRule, budget: Array) -> Int[Array, ""]:
-    size = jnp.minimum(_FIRST_SIZE, budget / 8) if rule is None else _scheduled(rule, jnp.int32(0))
+    size = jnp.minimum(_FIRST_SIZE, budget / 6) if rule is None else _scheduled(rule, jnp.int32(0))
     return _within_budget(size, 0, budget)
 
 
@@ -124,9 +124,9 @@ def next_size(rule: SampleRule, pools: bool, problem: Problem, state: State) -> 
     # Noise in the gap and in its bound both fall as 1/√m.
     enough = 1.3 * ((gap + margin) / jnp.maximum(state.tol, tiny_of(gap))) ** 2
     growth = jnp.clip(jnp.minimum((3 * margin / gap) ** 2, enough), 1, 4)
-    size = jnp.maximum(size * jnp.where(jnp.isnan(growth), 4, growth), sample.stop / 3)
-    # A third of the budget is kept for the last look, which the confidence interval rests on.
-    spare = 2 / 3 * budget - sample.stop
+    size = jnp.maximum(size * jnp.where(jnp.isnan(growth), 4, growth), 1.2 * sample.stop)
+    # Any look may be the last, on which the confidence interval rests, so it has most of the draws.
+    spare = 0.45 * budget - sample.stop
     size = jnp.where(1.3 * size < spare, size, jnp.where(spare > sample.stop / 8, spare, budget))
     return jnp.clip(
         jnp.minimum(size, budget).astype(jnp.int32), 1, jnp.maximum(budget - sample.stop, 1)

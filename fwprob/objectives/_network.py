@@ -41,6 +41,8 @@ class OneHiddenLayer(Composite):
         sample_weight: how many times each row was observed.
     """
 
+    total_weight: Scalar
+
     def __init__(
         self,
         inputs: Any,
@@ -55,6 +57,7 @@ class OneHiddenLayer(Composite):
         weights = row_weights("sample_weight", sample_weight, len(inputs), "inputs")
         rows = {"input": inputs, "target": targets, "weight": weights / weights.mean()}
         super().__init__(_Neuron(activation), _squared_error, rows)
+        self.total_weight = on_device(weights.sum())
 
     def domain(self, amplitude: float, bound: float) -> Product:
         """Networks whose output weights total at most `amplitude` in absolute value.

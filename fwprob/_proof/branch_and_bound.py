@@ -1,0 +1,79 @@
+"""Splitting boxes, lowest bound first, until the bound meets the lowest value seen."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._derivatives import Influence, evaluate_influence
+from .._objective import ObjectiveError
+from .interpreter import enclosing
+
+
+class Proof(NamedTuple):
+    bound: float
+    """h is nowhere below this."""
+    lowest: float
+    point: np.ndarray
+
+
+def _halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Split each of `boxes`, of shape (m, 2, d), across its longest side."""
+    rows, axes = np.arange(len(boxes)), np.argmax((boxes[:, 1] - boxes[:, 0]) / unit, axis=1)
+    left, right = boxes.copy(), boxes.copy()
+    left[rows, 1, axes] = right[rows, 0, axes] = boxes[rows, :, axes].mean(axis=1)
+    return np.concatenate([left, right])
+
+
+def prove_minimum(
+    h: Influence, boxes: np.ndarray, found: Proof, tolerance: float, max_boxes: int
+) -> Proof:
+    """Bound h on the union of `boxes`, to within `tolerance` unless `max_boxes` run out.
+
+    `found` holds the lowest point known. A minimum well below zero is bounded to 0.01%.
+    """
+    largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(h))
+    size = min(32 if largest > 256 else 128, max(max_boxes, 2))
+    enclose = enclosing(h.__call__, (size, boxes.shape[2]))
+    unit = np.maximum((boxes[:, 1] - boxes[:, 0]).max(axis=0), np.finfo(float).tiny)
+    _, lowest, point = found
+    bounds, closed, fresh = np.full(len(boxes), -np.inf), np.inf, True
+
+    for _ in range(max(max_boxes // size, -(-len(boxes) // size))):
+        order = np.argsort(bounds, kind="stable")
+        taken = size if fresh else size // 2
+        batch, floors = boxes[order[:taken]], bounds[order[:taken]]
+        boxes, bounds = boxes[order[taken:]], bounds[order[taken:]]
+        while 2 * len(batch) <= size:
+            batch, floors = _halved(batch, unit), np.tile(floors, 2)
+        fresh = fresh and len(bounds) > 0 and bounds[0] == -np.inf
+
+        padded = np.resize(batch, (size, *batch.shape[1:]))
+        enclosure, centers = enclose(padded[:, 0], padded[:, 1]), padded.mean(axis=1)
+        values = np.asarray(evaluate_influence(h, centers))
+        _require_consistent(values, enclosure.low, enclosure.high, centers, tolerance)
+        if values.min() < lowest:
+            lowest, point = float(values.min()), centers[values.argmin()]
+
+        boxes = np.concatenate([boxes, batch])
+        bounds = np.concatenate([bounds, np.maximum(enclosure.low[: len(batch)], floors)])
+        done = bounds >= lowest - max(tolerance, -1e-4 * lowest)
+        done |= np.all(boxes[:, 1] <= np.nextafter(boxes[:, 0], np.inf), axis=1) & (not fresh)
+        closed = min(closed, bounds[done].min(initial=np.inf))
+        boxes, bounds = boxes[~done], bounds[~done]
+        if not len(boxes):
+            break
+    return Proof(min(closed, bounds.min(initial=np.inf), lowest), lowest, point)
+
+
+def _require_consistent(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, points: np.ndarray, tolerance: float
+) -> None:
+    slack = tolerance + 1e-9 * np.abs(values)
+    inside = ((values + slack >= low) & (values - slack <= high)) | np.isinf(values)
+    if not inside.all():
+        row = np.argmin(inside)
+        raise ObjectiveError(
+            f"The gap cannot be proved: h is {values[row]} at {points[row].tolist()}, outside its "
+            f"enclosure [{low[row]}, {high[row]}]. Look for a NaN, or a stop_gradient on a maximum."
+        )

@@ -1,0 +1,100 @@
+"""The elementary functions, each with what Taylor's theorem needs to know of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from .enclosure import Smooth
+
+_Span = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def _monotone(f: Callable[[Any], Any]) -> _Span:
+    """An endpoint where f is not defined makes the range NaN, which counts as unbounded."""
+
+    def span(low: Any, high: Any) -> tuple[Any, Any]:
+        ends = f(low), f(high)
+        return np.minimum(*ends), np.maximum(*ends)
+
+    return span
+
+
+def _within(size: float) -> _Span:
+    return lambda low, high: (-size, size)
+
+
+def _power_span(exponent: Any, factor: Any = 1.0) -> _Span:
+    """The range of factor · x^exponent, which is monotone on each side of zero."""
+
+    def span(low: Any, high: Any) -> tuple[Any, Any]:
+        ends = [factor * np.power(x, exponent) for x in (low, high)]
+        crosses = (low <= 0) & (high >= 0)
+        if np.any(crosses):
+            sides = np.where(low < 0, -0.0, 0.0), np.where(high > 0, 0.0, -0.0)
+            ends += [
+                np.where(crosses, factor * np.power(zero, exponent), ends[0]) for zero in sides
+            ]
+        stacked = np.where(factor == 0, 0, np.stack(np.broadcast_arrays(*ends)))
+        return stacked.min(axis=0), stacked.max(axis=0)
+
+    return span
+
+
+def power(p: Any) -> Smooth:
+    """x^p. For a fractional p, a range that rounding has pushed below zero is cut at zero."""
+    floor = np.where(p == np.round(p), -np.inf, 0.0)
+
+    def cut(span: _Span) -> _Span:
+        return lambda low, high: span(np.maximum(low, floor), high)
+
+    return Smooth(
+        lambda x: np.power(x, p),
+        lambda x: p * np.power(x, np.where(p == 0, 0, p - 1)),
+        cut(_power_span(p)),
+        cut(_power_span(p - 2, p * (p - 1))),
+    )
+
+
+def _logarithm(f: Callable[[Any], Any], shift: float) -> Smooth:
+    def span(low: Any, high: Any) -> tuple[Any, Any]:
+        return f(np.maximum(low, -shift)), f(high)
+
+    def bend(low: Any, high: Any) -> tuple[Any, Any]:
+        return -1 / np.maximum(low + shift, 0) ** 2, 0.0
+
+    return Smooth(f, lambda x: 1 / (x + shift), span, bend)
+
+
+def _sigmoid(f: Callable[[Any], Any], slope: Callable[[Any], Any], most_bend: float) -> Smooth:
+    return Smooth(f, slope, _monotone(f), _within(most_bend))
+
+
+def _bell(x: Any) -> Any:
+    return 2 / np.sqrt(np.pi) * np.exp(-(x**2))
+
+
+SQUARE = Smooth(
+    np.square,
+    lambda x: 2 * x,
+    lambda low, high: (np.clip(0, low, high) ** 2, np.maximum(-low, high) ** 2),
+    lambda low, high: (2.0, 2.0),
+)
+
+FUNCTIONS = {
+    "square": SQUARE,
+    "exp": Smooth(np.exp, np.exp, _monotone(np.exp), lambda low, high: (0.0, np.exp(high))),
+    "expm1": Smooth(np.expm1, np.exp, _monotone(np.expm1), lambda low, high: (0.0, np.exp(high))),
+    "log": _logarithm(np.log, 0.0),
+    "log1p": _logarithm(np.log1p, 1.0),
+    "sqrt": power(0.5),
+    "rsqrt": power(-0.5),
+    "sin": Smooth(np.sin, np.cos, _within(1), _within(1)),
+    "cos": Smooth(np.cos, lambda x: -np.sin(x), _within(1), _within(1)),
+    "tanh": _sigmoid(np.tanh, lambda x: np.cosh(x) ** -2.0, 0.77),
+    "logistic": _sigmoid(scipy.special.expit, lambda x: np.cosh(x / 2) ** -2.0 / 4, 0.1),
+    "atan": _sigmoid(np.arctan, lambda x: 1 / (1 + x**2), 0.65),
+    "erf": _sigmoid(scipy.special.erf, _bell, 0.97),
+    "erfc": _sigmoid(scipy.special.erfc, lambda x: -_bell(x), 0.97),
+}

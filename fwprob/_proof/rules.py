@@ -1,0 +1,228 @@
+"""What each JAX primitive does to enclosures. Operands are enclosures or constant arrays.
+
+A truth value is an enclosure within [0, 1].
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from . import enclosure as e
+from .enclosure import Enclosure
+from .functions import FUNCTIONS, SQUARE, power
+
+_Rule = Callable[..., Any]
+
+
+def _lifted(*operands: Any) -> list[Enclosure]:
+    dim = next(len(x.slopes) for x in operands if isinstance(x, Enclosure))
+    return [x if isinstance(x, Enclosure) else e.exactly(x, dim) for x in operands]
+
+
+def _is_finite_constant(x: Any) -> bool:
+    return not isinstance(x, Enclosure) and bool(np.isfinite(x).all())
+
+
+def _multiply(a: Any, b: Any) -> Enclosure:
+    if a is b:
+        return e.apply(SQUARE, a)
+    if _is_finite_constant(a) or _is_finite_constant(b):
+        return e.scale(a, b) if isinstance(a, Enclosure) else e.scale(b, a)
+    return e.multiply(*_lifted(a, b))
+
+
+def _divide(a: Any, b: Any) -> Enclosure:
+    return _multiply(a, e.apply(power(-1.0), b) if isinstance(b, Enclosure) else 1 / b)
+
+
+def _power(a: Any, b: Any) -> Enclosure:
+    if not isinstance(b, Enclosure):
+        return e.apply(SQUARE if np.all(b == 2) else power(np.asarray(b, float)), a)
+    return e.apply(FUNCTIONS["exp"], _multiply(e.apply(FUNCTIONS["log"], _lifted(a, b)[0]), b))
+
+
+def _truth(surely: Any, possibly: Any, like: Enclosure) -> Enclosure:
+    return e.between(1.0 * surely, 1.0 * possibly, len(like.slopes))
+
+
+def _less(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _truth(a.high < b.low, a.low < b.high, a)
+
+
+def _equal(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _truth((a.high <= b.low) & (b.high <= a.low), (a.low <= b.high) & (b.low <= a.high), a)
+
+
+def _not(a: Enclosure) -> Enclosure:
+    return _truth(a.high == 0, a.low == 0, a)
+
+
+def _minimum(a: Enclosure, b: Enclosure) -> Enclosure:
+    return e.negative(e.maximum(e.negative(a), e.negative(b)))
+
+
+def _absolute(a: Enclosure) -> Enclosure:
+    return e.either(a.low >= 0, a.high <= 0, a, e.negative(a), 0.0, np.maximum(-a.low, a.high))
+
+
+def _select(which: Enclosure, no: Enclosure, yes: Enclosure) -> Enclosure:
+    low, high = np.minimum(no.low, yes.low), np.maximum(no.high, yes.high)
+    return e.either(which.low == 1, which.high == 0, yes, no, low, high)
+
+
+def _stepwise(f: Callable[[Any], Any]) -> _Rule:
+    return lambda a: e.between(f(a.low), f(a.high), len(a.slopes))
+
+
+_ON_ENCLOSURES: dict[str, _Rule] = {
+    "add": e.add,
+    "add_any": e.add,
+    "sub": lambda a, b: e.add(a, e.negative(b)),
+    "neg": e.negative,
+    "max": e.maximum,
+    "min": _minimum,
+    "clamp": lambda low, a, high: _minimum(e.maximum(a, low), high),
+    "abs": _absolute,
+    "sign": _stepwise(np.sign),
+    "floor": _stepwise(np.floor),
+    "ceil": _stepwise(np.ceil),
+    "lt": _less,
+    "gt": lambda a, b: _less(b, a),
+    "le": lambda a, b: _not(_less(b, a)),
+    "ge": lambda a, b: _not(_less(a, b)),
+    "eq": _equal,
+    "ne": lambda a, b: _not(_equal(a, b)),
+    "not": _not,
+    "and": _minimum,
+    "or": e.maximum,
+    "is_finite": lambda a: _truth(np.isfinite(a.low) & np.isfinite(a.high), True, a),
+    **{name: functools.partial(e.apply, f) for name, f in FUNCTIONS.items()},
+}
+
+_REARRANGING = {
+    "concatenate",
+    "dynamic_slice",
+    "dynamic_update_slice",
+    "gather",
+    "pad",
+    "rev",
+    "slice",
+    "split",
+    "stack",
+    "tile",
+    "unstack",
+}
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
+def _view(equation: JaxprEqn, x: Any) -> Any:
+    """Operations that need no copy. A field may be smaller than the shape that it stands for."""
+    name, shape = equation.primitive.name, _shape(equation.invars[0])
+    if np.ndim(x) == 0:
+        return x
+    if name == "broadcast_in_dim":
+        axes = equation.params["broadcast_dimensions"]
+        added = [k for k in range(len(_shape(equation.outvars[0]))) if k not in axes]
+        return np.expand_dims(x, added)
+    if name == "transpose":
+        return x.transpose(equation.params["permutation"])
+    order = equation.params.get("dimensions") if name == "reshape" else None
+    return np.broadcast_to(x, shape).transpose(order).reshape(_shape(equation.outvars[0]))
+
+
+def _rearranged(equation: JaxprEqn, operands: list[Any]) -> Any:
+    """Apply the primitive itself to each field."""
+    is_index = [v.aval.dtype.kind in "iu" for v in equation.invars]  # pyright: ignore
+    lifted = _lifted(*operands)
+    if equation.params.get("fill_value") is not None:
+        return NotImplemented
+
+    def of(field: Callable[[Enclosure], Any]) -> list[np.ndarray]:
+        arrays = [
+            operands[i] if is_index[i] else np.broadcast_to(field(lifted[i]), _shape(variable))
+            for i, variable in enumerate(equation.invars)
+        ]
+        if equation.primitive.name == "concatenate":
+            return [np.concatenate(arrays, equation.params["dimension"])]
+        result = equation.primitive.bind(*arrays, **equation.params)
+        return [
+            np.asarray(x) for x in (result if equation.primitive.multiple_results else [result])
+        ]
+
+    fields = [of(lambda x, k=k: x[k]) for k in range(4)]
+    slopes = [of(lambda x, k=k: x.slopes[k]) for k in range(len(lifted[0].slopes))]
+    results = [
+        e.rounded(Enclosure(low, high, center, error, tuple(s[i] for s in slopes)), 0)
+        if equation.primitive.name == "gather"  # It fills with NaN beyond the bounds.
+        else Enclosure(low, high, center, error, tuple(s[i] for s in slopes))
+        for i, (low, high, center, error) in enumerate(zip(*fields, strict=True))
+    ]
+    return results if equation.primitive.multiple_results else results[0]
+
+
+def _dot(equation: JaxprEqn, a: Any, b: Any) -> Enclosure:
+    (summed_a, summed_b), (batch_a, batch_b) = equation.params["dimension_numbers"]
+    shape_a, shape_b = map(_shape, equation.invars)
+    terms, batch = (math.prod(shape_a[k] for k in axes) for axes in (summed_a, batch_a))
+
+    def matrices(x: Any, shape: tuple[int, ...], first: Any, last: Any) -> np.ndarray:
+        free = [k for k in range(len(shape)) if k not in (*first, *last)]
+        return np.broadcast_to(x, shape).transpose(*first, *free, *last).reshape(batch, -1, terms)
+
+    def product(x: Any, y: Any) -> np.ndarray:
+        result = (
+            matrices(x, shape_a, batch_a, summed_a) @ matrices(y, shape_b, batch_b, summed_b).mT
+        )
+        return result.reshape(_shape(equation.outvars[0]))
+
+    if _is_finite_constant(a):
+        return e.combine(product, a, b, terms)
+    if _is_finite_constant(b):
+        return e.combine(lambda weights, x: product(x, weights), b, a, terms)
+    left, right = _lifted(a, b)
+    return e.contract(product, left, right, terms)
+
+
+def _reduced(equation: JaxprEqn, a: Enclosure) -> Enclosure:
+    name, shape, axes = equation.primitive.name, _shape(equation.invars[0]), equation.params["axes"]
+    if name == "reduce_sum":
+        terms = math.prod(shape[k] for k in axes)
+        return e.combine(lambda _, x: np.broadcast_to(x, shape).sum(axes), 1.0, a, terms)
+    extreme = np.max if name in ("reduce_max", "reduce_or") else np.min
+    low, high = (extreme(np.broadcast_to(x, shape), axes) for x in a[:2])
+    return e.between(low, high, len(a.slopes))
+
+
+def enclose(equation: JaxprEqn, operands: list[Any]) -> Any:
+    """The enclosure of the equation's result, or `NotImplemented`."""
+    name, first = equation.primitive.name, operands[0]
+    if any(v.aval.dtype.kind not in "fb" for v in equation.outvars):  # pyright: ignore
+        return NotImplemented
+    if name == "convert_element_type" and equation.params["new_dtype"] != np.float64:
+        return NotImplemented
+    if name in ("convert_element_type", "copy", "stop_gradient"):
+        return first
+    if name in _ON_ENCLOSURES:
+        return _ON_ENCLOSURES[name](*_lifted(*operands))
+    if name in ("mul", "div", "pow"):
+        return {"mul": _multiply, "div": _divide, "pow": _power}[name](*operands)
+    if name == "integer_pow":
+        return _power(first, equation.params["y"])
+    if name == "select_n" and len(operands) == 3:
+        return _select(*_lifted(*operands))
+    if name in ("broadcast_in_dim", "transpose", "reshape", "squeeze"):
+        return first.map(functools.partial(_view, equation))
+    if name in _REARRANGING:
+        return _rearranged(equation, operands)
+    if name == "dot_general":
+        return _dot(equation, *operands)
+    if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"):
+        return _reduced(equation, first)
+    return NotImplemented

@@ -1,0 +1,110 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import fwprob as fw
+from fwprob.__main__ import CHILDREN, SPELLS
+from fwprob._proof import enclosing
+from fwprob.objectives import GaussianMixture, OptimalDesign, PMeans, PoissonMixture
+
+from .problems import LIKELIHOODS, LINE, cube, nll, quadratic, scanned_gap, three_spikes
+
+Y = three_spikes(300)
+MATRIX = np.random.default_rng(0).normal(size=(2, 3))
+FUNCTIONS = [
+    lambda x, y: x * y - x**3 + y**2 / 3 - (x - y) ** 4,
+    lambda x, y: jnp.exp(x * y / 50) / (1 + x**2) + jnp.expm1(-y * y),
+    lambda x, y: jnp.log(x**2 + 1e-3) * jnp.sqrt(abs(y)) + jnp.log1p(y**2),
+    lambda x, y: 1 / x + y**-2 + (x**2 + 1) ** 0.3 + (2 + jnp.cos(x)) ** jnp.sin(y),
+    lambda x, y: (
+        jnp.tanh(x) * jax.nn.sigmoid(y) + jnp.arctan(x - y) + jax.lax.erf(x) * jax.lax.erfc(y)
+    ),
+    lambda x, y: jnp.where((x > y) & ~(y >= 1), jnp.floor(x), jnp.sign(y) * x) + (x < 0.3),
+    lambda x, y: (
+        jnp.maximum(x, y**2) - jnp.clip(x * y, -1, 2) + jax.nn.relu(y) + jax.nn.softplus(x)
+    ),
+    lambda x, y: jax.nn.logsumexp(jnp.array([x, y]) @ MATRIX) + jnp.array([x, y, 1])[::-1].max(),
+    lambda x, y: jnp.array([x, y]) @ jnp.array([y, x * x]) + (x + 1e8) - 1e8,
+]
+ENCLOSED = {}
+
+
+@pytest.mark.parametrize("index", range(len(FUNCTIONS)))
+@given(seed=st.integers(0, 10**6))
+def test_no_sampled_value_leaves_its_enclosure(index, seed):
+    if index not in ENCLOSED:
+        function = jax.vmap(lambda point: FUNCTIONS[index](point[0], point[1]))
+        ENCLOSED[index] = jax.jit(jax.vmap(function)), enclosing(function, (64, 2))
+    evaluate, enclose = ENCLOSED[index]
+    rng = np.random.default_rng(seed)
+    center, radius = 3 * rng.normal(size=(64, 2)), 10 ** rng.uniform(-12, 1, (64, 1))
+    lower, upper = center - radius, center + radius
+    t = rng.uniform(-1.2, 1.2, (40, 64, 2)).clip(-1, 1)
+    values = np.asarray(evaluate(np.clip(center + t * radius, lower, upper)))
+    box = enclose(lower, upper)
+    assert ((box.low <= values) & (values <= box.high)).all()
+    model = box.center + sum(box.slopes[k] * t[..., k] for k in range(2))
+    assert (np.abs(values - model) <= box.error).all()
+    small = radius[:, 0] < 1e-8
+    assert np.median((box.high - box.low)[small]) < 1e-5
+
+
+def hidden_well(atoms, weights):
+    x = atoms[:, 0]
+    return weights @ ((x - 0.2) ** 2 - jnp.exp(-(((x - 0.73456) / 1e-6) ** 2)))
+
+
+def test_a_well_that_the_search_misses_is_found_and_used():
+    sol = fw.minimize(hidden_well, fw.Box(0, 1))
+    certificate = fw.certify(hidden_well, sol.measure, fw.Box(0, 1), prove=True)
+    depth = 1 - 0.53456**2
+    assert sol.converged and certificate.proved
+    assert certificate.gap <= depth + 1e-9 and depth <= certificate.gap_bound < depth + 1e-4
+    better = fw.minimize(hidden_well, fw.Box(0, 1), init=certificate.restart)
+    assert better.converged and better.value == pytest.approx(-depth)
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_the_bound_brackets_a_scan_for_plain_functions(likelihood):
+    model = GaussianMixture(Y)
+    optimum = fw.minimize(model, LINE).measure
+    for mu in (optimum, fw.Measure(optimum.atoms + 0.01, optimum.weights)):
+        certificate = fw.certify(likelihood, mu, LINE, args=(Y,), prove=True)
+        truth = scanned_gap(Y, mu, -5, 15)
+        assert certificate.proved and truth <= certificate.gap_bound < truth + 1e-5
+
+
+def determinant(atoms, weights):
+    f = jax.vmap(quadratic)(atoms)
+    return -jnp.linalg.slogdet(f.T @ (weights[:, None] * f))[1]
+
+
+@pytest.mark.parametrize(
+    ("objective", "domain"),
+    [
+        (GaussianMixture(three_spikes(5000)), LINE),
+        (PoissonMixture(SPELLS, sample_weight=CHILDREN), fw.Box(0, 24)),
+        (OptimalDesign(quadratic), cube(2)),
+        (determinant, cube(1)),
+    ],
+)
+def test_optima_are_proved(objective, domain):
+    certificate = fw.certify(objective, fw.minimize(objective, domain).measure, domain, prove=True)
+    assert certificate.proved and certificate.gap <= certificate.gap_bound < 1e-5
+
+
+def test_an_exhausted_budget_gives_a_looser_valid_bound():
+    mu = fw.minimize(GaussianMixture(Y), LINE).measure
+    certificate = fw.certify(nll, mu, LINE, args=(Y,), prove=True, max_boxes=64)
+    assert not certificate.proved and 1e-4 < certificate.gap_bound < np.inf
+
+
+def test_what_cannot_be_proved_is_named():
+    mu = fw.Measure([0.5], [1])
+    with pytest.raises(fw.ObjectiveError, match="primitive `lgamma`"):
+        fw.certify(lambda x, w: w @ jax.lax.lgamma(x[:, 0] + 1), mu, fw.Box(0, 1), prove=True)
+    with pytest.raises(ValueError, match="needs a Box"):
+        fw.certify(PMeans([0, 1]), mu, fw.Ball(0, 1), prove=True)

@@ -1,0 +1,94 @@
+"""Accelerators, meshes and whole solves under JAX's transformations."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fwprob as fw
+from fwprob.objectives import GaussianMixture
+
+from .problems import LINE, nll, scanned_gap, three_spikes
+
+Y = three_spikes(100)
+
+
+def log_kernel(x, y):
+    return -((x[0] - y) ** 2) / 2
+
+
+def negated(m, y):
+    return -m
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("solver", [fw.FullyCorrective(max_atoms=16), fw.FrankWolfe(max_atoms=16)])
+def test_each_step_lowers_for_cuda_with_no_host_callback(solver, x64):
+    with jax.enable_x64(x64):
+        sampled = fw.Expectation(fw.Composite(log_kernel, negated, log=True), jax.random.normal)
+        for objective, args in [(nll, (Y,)), (sampled, ())]:
+
+            def step(key, objective=objective, args=args):
+                problem = fw.Problem(objective, LINE, args=args, max_atoms=16)
+                return solver.step(problem, solver.init(problem, key=key)).gap
+
+            exported = jax.export.export(jax.jit(step), platforms=["cuda"])(jax.random.key(0))
+            assert exported.out_avals[0].dtype == (np.float64 if x64 else np.float32)
+            assert "callback" not in exported.mlir_module().split("#loc")[0]
+
+
+def test_whole_solves_under_jit_and_vmap():
+    def solve(y):
+        return fw.minimize(GaussianMixture(y), LINE, fw.FullyCorrective(max_atoms=6), max_steps=30)
+
+    data = np.stack([Y, three_spikes(100, 1), np.linspace(-5, 15, 100) // 2.5 * 2.5])
+    batch = jax.jit(jax.vmap(solve))(jnp.asarray(data))
+    assert batch.measure.atoms.shape == (3, 6, 1) and batch.history.gap.shape == (3, 30)
+    assert batch.status.tolist() == [fw.Status.CONVERGED] * 2 + [fw.Status.MAX_ATOMS]
+    assert np.isnan(batch.history.seconds).all()
+    for i, y in enumerate(data):
+        sol = jax.tree.map(lambda x, i=i: x[i], batch).trim()
+        assert (sol.measure.weights > 0).all() and len(sol.history.gap) == sol.steps
+        assert sol.gap == pytest.approx(scanned_gap(y, sol.measure, -5, 15), rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({}, "max_atoms"), ({"solver": fw.FrankWolfe(max_atoms=4), "max_seconds": 1}, "max_seconds")],
+)
+def test_what_tracing_forbids(options, message):
+    with pytest.raises(ValueError, match=message):
+        jax.jit(lambda y: fw.minimize(nll, LINE, args=(y,), **options))(Y)
+
+
+def run_together(*argument_lists):
+    command, root = [sys.executable, "-m", "tests.sharded_solve"], Path(__file__).parent.parent
+    processes = [
+        subprocess.Popen(command + a, stdout=subprocess.PIPE, cwd=root) for a in argument_lists
+    ]
+    try:
+        return [json.loads(p.communicate(timeout=180)[0].splitlines()[-1]) for p in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize("layout", ["four devices", "two processes"])
+def test_sharded_solves_give_the_single_device_optimum(layout):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    results = (
+        run_together([]) if layout == "four devices" else run_together([port, "0"], [port, "1"])
+    )
+    model = GaussianMixture(np.sort(three_spikes(301)), sample_weight=1 + np.arange(301) % 3)
+    optimum = fw.minimize(model, model.domain()).value
+    for result in results:
+        assert result["converged"] and result["held"] < 200
+        assert result["value"] == pytest.approx(optimum, abs=1e-10)
