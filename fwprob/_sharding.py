@@ -30,24 +30,40 @@ class Sharded(eqx.Module):
     box: Box | None
     mesh: Mesh = eqx.field(static=True)
 
-    def local(self, rows: PyTree) -> Any:
-        """The objective on one device's rows. The whole is the mean of these."""
-        return self.objective if rows is None else weighted_rows(self.objective, *rows)
+    def on_devices(
+        self,
+        function: Callable[..., tuple[PyTree, PyTree]],
+        shared: PyTree,
+        by_row: PyTree = None,
+        points: Float[Array, "m d"] | None = None,
+    ) -> tuple[PyTree, PyTree]:
+        """Call `function(objective, shared, by_row, points)` on each device, with its own parts.
 
-    def mapped(
-        self, function: Callable[..., PyTree], *specs: Any, out: Any
-    ) -> Callable[..., PyTree]:
-        return jax.shard_map(
-            function, mesh=self.mesh, in_specs=specs, out_specs=out, check_vma=False
-        )
+        The first result is averaged over the data axis, and the second is left split by row.
+        """
+        arrays, rest = eqx.partition((self.objective, shared), eqx.is_array)
+
+        def call(arrays: PyTree, rows: PyTree, by_row: PyTree, points: Any) -> PyTree:
+            objective, shared = eqx.combine(arrays, rest)
+            objective = objective if rows is None else weighted_rows(objective, *rows)
+            pooled, kept = function(objective, shared, by_row, points)
+            return jax.lax.pmean(pooled, DATA), kept
+
+        everywhere, rows = PartitionSpec(), PartitionSpec(DATA)
+        starts = everywhere if points is None else PartitionSpec(STARTS)
+        pooled, kept = jax.shard_map(
+            call,
+            mesh=self.mesh,
+            in_specs=(everywhere, rows, rows, starts),
+            out_specs=(starts, rows),
+            check_vma=False,
+        )(arrays, self.rows, by_row, points)
+        return jax.lax.with_sharding_constraint(pooled, NamedSharding(self.mesh, everywhere)), kept
 
     def __call__(
         self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any
     ) -> Scalar:
-        def value(rows: PyTree) -> Scalar:
-            return jax.lax.pmean(self.local(rows)(atoms, weights, *args), DATA)
-
-        return self.mapped(value, PartitionSpec(DATA), out=PartitionSpec())(self.rows)
+        return self.on_devices(lambda f, given, *_: (f(*given), None), (atoms, weights, *args))[0]
 
     def hints(self, *args: Any) -> Any:
         return self.objective.hints(*args) if hasattr(self.objective, "hints") else self.points

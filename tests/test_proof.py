@@ -28,6 +28,7 @@ FUNCTIONS = [
     ),
     lambda x, y: jax.nn.logsumexp(jnp.array([x, y]) @ MATRIX) + jnp.array([x, y, 1])[::-1].max(),
     lambda x, y: jnp.array([x, y]) @ jnp.array([y, x * x]) + (x + 1e8) - 1e8,
+    lambda x, y: jnp.outer(jnp.array([x, y]), jnp.array([1, x, -y])).T.ravel() @ MATRIX.ravel(),
 ]
 ENCLOSED = {}
 

@@ -5,62 +5,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._objective import RowTerms
-from .._sharding import DATA, STARTS, Sharded
+from .._sharding import STARTS, Sharded
 from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Traits, Weights
 from .composite import CachedInfluence, differentiate_exactly
-
-_BY_ROW, _BY_POINT, _EVERYWHERE = PartitionSpec(DATA), PartitionSpec(STARTS), PartitionSpec()
 
 
 class ShardedDerivatives(Derivatives):
     sharded: Sharded
     args: tuple[Any, ...]
 
-    def _local(self, rows: PyTree) -> Derivatives:
-        return differentiate_exactly(self.sharded.local(rows), self.args)
-
     @property
     def traits(self) -> Traits:
         return differentiate_exactly(self.sharded.objective, self.args).traits
 
-    def _mean(self, term: Callable[[Derivatives], PyTree]) -> PyTree:
-        def pooled(rows: PyTree) -> PyTree:
-            return jax.lax.pmean(term(self._local(rows)), DATA)
+    def _mean(self, method: str, *arguments: Any) -> PyTree:
+        def call(objective: Any, shared: PyTree, *_: Any) -> tuple[PyTree, None]:
+            return getattr(differentiate_exactly(objective, shared[0]), method)(*shared[1]), None
 
-        return self.sharded.mapped(pooled, _BY_ROW, out=_EVERYWHERE)(self.sharded.rows)
+        return self.sharded.on_devices(call, (self.args, arguments))[0]
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
-        return self._mean(lambda local: local.value(atoms, weights))
+        return self._mean("value", atoms, weights)
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
-        return self._mean(lambda local: local.gradient(atoms, weights))
+        return self._mean("gradient", atoms, weights)
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
-        return self._mean(lambda local: local.curvature(atoms, weights, live, move))
+        return self._mean("curvature", atoms, weights, live, move)
 
     def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
-        return self._mean(lambda local: local.weight_stiffness(atoms, weights))
+        return self._mean("weight_stiffness", atoms, weights)
 
     def influence(
         self, atoms: Atoms, weights: Weights, probe_factor: Scalar | float = 1.0
     ) -> tuple[Scalar, "ShardedInfluence"]:
         if self.sharded.rows is None:
-            value, h = self._local(None).influence(atoms, weights, probe_factor)
+            whole = differentiate_exactly(self.sharded.objective, self.args)
+            value, h = whole.influence(atoms, weights, probe_factor)
             return value, ShardedInfluence(self, h, None)
 
-        def cache(rows: PyTree) -> tuple[Scalar, tuple[Array, Array]]:
-            value, h = self._local(rows).influence(atoms, weights)
+        def cache(objective: Any, shared: PyTree, *_: Any) -> tuple[Scalar, tuple[Array, Array]]:
+            value, h = differentiate_exactly(objective, shared[0]).influence(*shared[1:])
             assert isinstance(h, CachedInfluence)
-            return jax.lax.pmean(value, DATA), (h.integrals, h.slopes)
+            return value, (h.integrals, h.slopes)
 
-        mapped = self.sharded.mapped(cache, _BY_ROW, out=(_EVERYWHERE, _BY_ROW))
-        value, cached = mapped(self.sharded.rows)
+        value, cached = self.sharded.on_devices(cache, (self.args, atoms, weights))
         return value, ShardedInfluence(self, None, cached)
 
 
@@ -74,16 +68,13 @@ class ShardedInfluence(Influence):
     def _pooled(self, term: Callable[[Influence, Array], PyTree], points: Array) -> PyTree:
         sharded, (m, d) = self.derivatives.sharded, points.shape
 
-        def pooled(rows: PyTree, cached: Any, points: Array) -> PyTree:
-            h = self.whole
-            if h is None:
-                h = CachedInfluence(RowTerms(sharded.local(rows), self.derivatives.args), *cached)
-            return jax.lax.pmean(term(h, points), DATA)
+        def call(objective: Any, shared: PyTree, cached: Any, points: Array) -> tuple[PyTree, None]:
+            args, whole = shared
+            return term(whole or CachedInfluence(RowTerms(objective, args), *cached), points), None
 
         padded = jnp.resize(points, (m + -m % sharded.mesh.shape[STARTS], d))
-        mapped = sharded.mapped(pooled, _BY_ROW, _BY_ROW, _BY_POINT, out=_BY_POINT)
-        results = jax.lax.with_sharding_constraint(
-            mapped(sharded.rows, self.cached, padded), NamedSharding(sharded.mesh, _EVERYWHERE)
+        results, _ = sharded.on_devices(
+            call, (self.derivatives.args, self.whole), self.cached, padded
         )
         return jax.tree.map(lambda x: x[:m], results)
 

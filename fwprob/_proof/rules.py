@@ -133,8 +133,8 @@ def _view(equation: JaxprEqn, x: Any) -> Any:
         return np.expand_dims(x, added)
     if name == "transpose":
         return x.transpose(equation.params["permutation"])
-    order = equation.params.get("dimensions") if name == "reshape" else None
-    return np.broadcast_to(x, shape).transpose(order).reshape(_shape(equation.outvars[0]))
+    order = (name == "reshape" and equation.params["dimensions"]) or range(len(shape))
+    return np.broadcast_to(x, shape).transpose(tuple(order)).reshape(_shape(equation.outvars[0]))
 
 
 def _rearranged(equation: JaxprEqn, operands: list[Any]) -> Any:
@@ -209,6 +209,8 @@ def enclose(equation: JaxprEqn, operands: list[Any]) -> Any:
         return NotImplemented
     if name in ("convert_element_type", "copy", "stop_gradient"):
         return first
+    if name in ("eq", "ne") and first is operands[1]:  # JAX's test for NaN.
+        return np.full(_shape(equation.outvars[0]), name == "eq")
     if name in _ON_ENCLOSURES:
         return _ON_ENCLOSURES[name](*_lifted(*operands))
     if name in ("mul", "div", "pow"):
