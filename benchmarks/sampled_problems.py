@@ -118,7 +118,7 @@ def paths(
         state = solver.init(problem, start, jax.random.key(run))
         for k in range(steps + 1):
             rows[run, k] = measure(np.asarray(state.atoms)[:, 0], np.asarray(state.weights))
-            state = solver.step(problem, solver.make_room(state)) if k < steps else state
+            state = solver.step(problem, solver.make_room(problem, state)) if k < steps else state
     return rows
 
 

@@ -1,7 +1,6 @@
 """Each theorem on stochastic Frank-Wolfe beside its measurement: `python -m benchmarks.stochastic`."""
 
 import argparse
-import resource
 import subprocess
 import sys
 
@@ -15,6 +14,7 @@ from matplotlib.figure import Figure
 import fwprob as fw
 
 from . import sampled_problems as problems
+from .costs import peak_megabytes
 from .report import Report, save, table
 from .sampled_problems import DIAMETER, MEAN, growing, intervals, paths
 
@@ -132,9 +132,7 @@ def one_step(size: int) -> int:
     problem = fw.Problem(problems.calibration().objective, fw.Points([0, 1]))
     solver = fw.FrankWolfe(samples=lambda k: jnp.where(k == 0, 1, size), max_atoms=4)
     jax.block_until_ready(solver.step(problem, solver.init(problem)))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    return peak_megabytes()
 
 
 def memory() -> str:
@@ -154,7 +152,6 @@ def theorems() -> str:
 
 
 def main() -> None:
-    # Memory goes first, since a child process inherits its parent's peak.
     experiments = {f.__name__: f for f in (memory, theorems, coverage, economy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=experiments, default=list(experiments))

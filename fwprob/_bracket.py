@@ -28,7 +28,7 @@ def sharpest_lower_bound(problem: Problem, solver: Solver, state: State) -> Lowe
         solver = FullyCorrective(samples=1)
         state = solver.init(problem)._replace(noise=state.noise)
     for _ in range(_MOST_STEPS):
-        state = solver.make_room(state)._replace(tol=np.asarray(0.1 * own.stderr))  # pyright: ignore
+        state = solver.make_room(problem, state)._replace(tol=np.asarray(0.1 * own.stderr))  # pyright: ignore
         state = with_sample(advance(solver, problem, with_sample(state, sample), np.False_), sample)
         state = on_host(assess(problem, solver.oracle, state, np.True_))
         if state.gap <= 0.5 * state.noise.value_stderr:

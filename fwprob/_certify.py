@@ -144,6 +144,7 @@ def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) ->
     assert boxes is not None
     size = max(float(state.h_size), 1e-3 * float(problem.typical))
     tol = max(tol or 1e-6 * size, 100 * float(state.h_noise), 1e-200)
+    problem = eqx.tree_at(lambda p: p.subsampling, problem, None, is_leaf=lambda x: x is None)
     h = problem.derivatives(state.surrogate).influence(measure.atoms, measure.weights)[1]
     searched = Proof(-np.inf, -float(state.depth), np.asarray(state.minima[0]))
     found = prove_minimum(h, boxes, searched, tol, max_boxes)

@@ -1,8 +1,10 @@
 """The one place where functions are compiled."""
 
+import concurrent.futures
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -39,32 +41,55 @@ def _options() -> dict[str, Any] | None:
     return _CPU_OPTIONS
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+class _Compiled(Generic[P, R]):
+    def __init__(self, function: Callable[P, R]):
+        def call(arrays: list[Any], static: tuple[Any, Any]) -> R:
+            others, structure = static
+            leaves = [b if a is None else a for a, b in zip(arrays, others, strict=True)]
+            args, kwargs = jax.tree.unflatten(structure, leaves)
+            return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
+
+        def jitted(outermost: bool) -> Any:
+            return jax.jit(
+                call, static_argnums=1, compiler_options=_options() if outermost else None
+            )
+
+        call.__name__ = function.__name__
+        self._jitted = functools.cache(jitted)
+        self._seen: set[int] = set()
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self._jitted(_is_outermost())(*_split((args, kwargs)))
+
+    @contextlib.contextmanager
+    def compiling(self, *args: P.args, **kwargs: P.kwargs) -> Iterator[None]:
+        """Compile for these arguments on another core, while the block runs."""
+        arrays, static = _split((args, kwargs))
+        signature = hash((static, *((a.shape, a.dtype) for a in arrays if a is not None)))
+        if not _is_outermost() or signature in self._seen:
+            yield
+            return
+        self._seen.add(signature)
+        lowered = self._jitted(True).lower(arrays, static)
+        x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            pool.submit(jax.enable_x64(x64)(lowered.compile))
+            yield
+
+
+def _is_outermost() -> bool:
+    return jax.extend.core.get_opaque_trace_state() == _EAGER
+
+
+def _split(arguments: Any) -> tuple[list[Any], tuple[Any, Any]]:
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    return arrays, (tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
+
+
+def compiled(function: Callable[P, R]) -> _Compiled[P, R]:
     """`jax.jit` that traces the arrays among the arguments and holds all else static."""
-
-    def call(arrays: list[Any], static: tuple[Any, Any]) -> R:
-        others, structure = static
-        leaves = [
-            other if array is None else array for array, other in zip(arrays, others, strict=True)
-        ]
-        args, kwargs = jax.tree.unflatten(structure, leaves)
-        return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
-
-    call.__name__ = function.__name__
-
-    @functools.cache
-    def jitted(outermost: bool) -> Callable[..., R]:
-        return jax.jit(call, static_argnums=1, compiler_options=_options() if outermost else None)
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        outermost = jax.extend.core.get_opaque_trace_state() == _EAGER
-        return jitted(outermost)(arrays, (others, structure))
-
-    return wrapper
+    return _Compiled(function)
 
 
 def under_transformation() -> bool:

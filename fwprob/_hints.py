@@ -12,24 +12,31 @@ from ._inputs import is_traced, on_device, rows_of_points
 _MOST_HINTS = 4096
 
 
-def collect_hints(binding: Binding, dim: int) -> Float[Array, "m d"] | None:
+def own_hints(binding: Binding, dim: int) -> Any:
+    """What the objective's `hints` returns, if it has one."""
+    hints = binding.objective.hints(*binding.args) if hasattr(binding.objective, "hints") else None
+    if hints is not None and (hints := rows_of_points("hints()", hints)).shape[1] != dim:
+        raise ValueError(
+            f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "
+            f"{dim}. Give the domain one coordinate for each."
+        )
+    return hints
+
+
+def collect_hints(binding: Binding, own: Any, dim: int) -> Float[Array, "m d"] | None:
     """At most `_MOST_HINTS` points, shuffled but for the extremes. They may be off the domain."""
-    if hasattr(binding.objective, "hints"):
-        hints = binding.objective.hints(*binding.args)  # pyright: ignore
-        if hints is None:
-            return None
-        hints = rows_of_points("hints()", hints)
-        if hints.shape[1] != dim:
-            raise ValueError(
-                f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "
-                f"{dim}. Give the domain one coordinate for each."
-            )
-        return on_device(_thinned(hints))
+    if own is not None:
+        return on_device(_thinned(own))
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
     shapes = [(dim,), ()] if dim == 1 else [(dim,)]
     tables = [
         a for a in binding.arrays if a.ndim and a.shape[1:] in shapes and a.dtype.kind in "fiu"
     ]
+    tables = (
+        [a for a in tables if getattr(a, "is_fully_addressable", True)]
+        if not is_traced(tables)
+        else tables
+    )
     if not tables:
         return None
     xp = jnp if is_traced(tables) else np

@@ -100,7 +100,12 @@ def _restated(problem: Problem, inputs: Inputs) -> Problem:
     """The checked problem, with the inputs that carry derivatives put back."""
     domain = as_domain(inputs.domain) if is_traced(inputs.domain) else problem.domain
     binding = bind(inputs.objective, inputs.args, domain.dim, problem.domain)
-    changes = {"objective": binding.objective, "args": binding.args, "domain": domain}
+    changes = {
+        "objective": binding.objective,
+        "args": binding.args,
+        "domain": domain,
+        "subsampling": None,
+    }
     if problem.constraints is not None:
         given = inputs.constraints
         moments = tuple(given) if isinstance(given, list | tuple) else (given,)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ._first_state import first_state
 from ._inputs import on_device
 from ._measure import Measure
 from ._problem import Problem
@@ -48,7 +49,7 @@ class HostLoop:
 
     def begin(self, measure: Measure | None, key: Array) -> State:
         self.chosen = jax.device_get(self.solver.chosen_step(key, self._max_steps))
-        return self._consider(self.solver.init(self.problem, measure, key))
+        return self._consider(first_state(self.problem, self.solver, measure, key))
 
     def _consider(self, state: State) -> State:
         state = on_host(state)
@@ -71,7 +72,7 @@ class HostLoop:
                     return Status.MAX_SECONDS
                 if gives_up(solver, state, pace):
                     return self._stalled(state)
-                roomy = solver.make_room(state)
+                roomy = solver.make_room(self.problem, state)
                 if len(roomy.live) > max(len(state.live), _SPREAD_OUT) and self._is_spread(state):
                     roomy, held = state, held + 1
                     if held > 3 and not self.problem.is_sampled:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ._bracket import sharpest_lower_bound
@@ -20,7 +19,7 @@ from ._measure import Measure, require_measure
 from ._problem import Problem
 from ._sharding import Sharded
 from ._solution import Solution
-from ._solvers import FullyCorrective, Solver, State
+from ._solvers import FullyCorrective, Solver
 from ._solvers.state import unassessed
 from ._status import Status
 from ._traced_loop import traced_loop
@@ -146,7 +145,7 @@ def _solve(
 ) -> Solution:
     error, lower = "", None
     try:
-        status = loop.run(_first_state(loop, init, key), callback, progress)
+        status = loop.run(loop.begin(init, key), callback, progress)
         if status != Status.CONVERGED:
             loop.confirm_best()
         if loop.problem.is_sampled and loop.best and loop.chosen is None and status in _UNHURRIED:
@@ -166,29 +165,3 @@ def _solve(
         surrogate = loop.problem.first_surrogate(key, 1)
         loop.best = unassessed(start, key, surrogate, len(start.weights), 1)
     return loop.solution(loop.best, status, lower, error)
-
-
-def _first_state(loop: HostLoop, init: Measure | None, key: PRNGKeyArray) -> State:
-    """The state at `init`, mixed with the default start if nothing can be learnt from it."""
-    state, problem = loop.begin(init, key), loop.problem
-    if init is None:
-        return state
-    typical = float(problem.typical)
-    flat = state.status == Status.CONVERGED and state.h_size < 1e-6 * typical
-    if not (flat or state.depth > 1e8 * typical or state.status == Status.NOT_FINITE):
-        return state
-    given, default = state.measure, problem.start
-    room = (loop.solver.max_atoms or np.inf) - len(given.weights)
-    extra = np.asarray(default.atoms)[: int(min(room, len(default.weights)))]
-    for share in (0.5, 1e-2, 1e-4) if len(extra) else ():
-        weights = (1 - share) * np.asarray(given.weights), np.full(len(extra), share / len(extra))
-        mixed = Measure(np.concatenate([given.atoms, extra]), np.concatenate(weights))
-        trial = loop.solver.init(problem, mixed, key)
-        if (
-            state.status == Status.NOT_FINITE
-            or state.depth == np.inf
-            or float(trial.value) < state.value - state.value_noise
-        ):
-            loop.best = None
-            return loop.begin(mixed, key)
-    return state

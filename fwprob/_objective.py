@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from ._blocks import sum_rows
 from ._columns import as_rows
@@ -63,6 +63,8 @@ class RowTerms(eqx.Module):
 
     composite: Composite
     args: tuple[Any, ...]
+    used: Int[Array, ""] | None = None
+    """How many of the rows count, from the first. By default all."""
 
     @property
     def rows(self) -> PyTree:

@@ -18,11 +18,12 @@ from ._derivatives import Derivatives, SummedDerivatives, differentiate
 from ._domains import Domain, as_domain
 from ._draws import MOST_DRAWS, Sample, first_draws, sample_size
 from ._expectation import Expectation
-from ._hints import collect_hints
+from ._hints import collect_hints, own_hints
 from ._inputs import as_key, is_traced, on_device
 from ._measure import Measure, require_measure
 from ._objective import ObjectiveError
-from ._start import find_start, layouts, measure_at, positive_size
+from ._start import find_start, is_finite_at, layouts, measure_at, positive_size
+from ._subsampling import Subsampling, subsampled
 
 _REFERENCE_POINTS = 32
 
@@ -54,6 +55,7 @@ class Problem(eqx.Module):
     """NaN for the default."""
     start: Measure
     hints: Float[Array, "h d"] | None
+    subsampling: Subsampling | None
     reference: Float[Array, "r d"]
     """Fixed points, at which the size and the rounding error of h are measured."""
     typical: Scalar
@@ -80,10 +82,13 @@ class Problem(eqx.Module):
         self.max_samples = on_device(np.int32(budget))
         binding = bind(objective, args, domain.dim, domain, key)
         check_reads_weights(binding)
+        hints = own_hints(binding, domain.dim)
+        self.hints, self.subsampling = collect_hints(binding, hints, domain.dim), None
+        traced = under_transformation() or is_traced((binding.arrays, domain, key, tol))
+        if not traced:
+            binding, self.subsampling = subsampled(binding, hints)
         self.objective, self.args = binding.objective, binding.args
         self.fingerprint = binding.derivatives.fingerprint
-        self.hints = collect_hints(binding, domain.dim)
-        traced = under_transformation() or is_traced((binding.arrays, domain, key, tol))
         survey = _traced_survey if traced else _checked_survey
         self.domain, self.start, self.reference, self.typical = survey(
             binding, domain, self.hints, as_key(key), max_atoms
@@ -112,14 +117,17 @@ class Problem(eqx.Module):
 
     def exact(self, surrogate: Surrogate) -> Derivatives:
         """Of J itself, or of its mean over the surrogate's sample."""
-        return differentiate(self.objective, self.args, self.fingerprint, surrogate.sample)
+        return self._differentiate(self.objective, surrogate)
 
     def smooth(self, surrogate: Surrogate) -> Derivatives:
         """Of J, or of `smoothed(τ)` if it offers that."""
         if not self.is_smoothed:
             return self.exact(surrogate)
-        objective = self.objective.smoothed(surrogate.smoothing)
-        return differentiate(objective, self.args, self.fingerprint, surrogate.sample)
+        return self._differentiate(self.objective.smoothed(surrogate.smoothing), surrogate)
+
+    def _differentiate(self, objective: Any, surrogate: Surrogate) -> Derivatives:
+        used = self.subsampling.used if self.subsampling else None
+        return differentiate(objective, self.args, self.fingerprint, surrogate.sample, used)
 
     def derivatives(self, surrogate: Surrogate) -> Derivatives:
         """Of what a step minimises: the smooth J, and the constraints' penalty."""
@@ -166,8 +174,15 @@ _Survey = tuple[Domain, Measure, Float[Array, "r d"], Scalar]
 def _checked_survey(
     binding: Binding, domain: Domain, hints: Array | None, key: PRNGKeyArray, max_atoms: int | None
 ) -> _Survey:
-    derivatives = binding.derivatives
+    derivatives = binding.derivatives.abridged()
     trial, points = find_start(derivatives, domain, hints, key, max_atoms)
+    if (
+        trial
+        and derivatives is not binding.derivatives
+        and not is_finite_at(binding.derivatives, trial)
+    ):
+        derivatives = binding.derivatives  # The subsample has missed a row that matters.
+        trial, points = find_start(derivatives, domain, hints, key, max_atoms)
     if trial is None:
         raise nowhere_finite(binding, max_atoms)
     edges = np.asarray(points.boundary)

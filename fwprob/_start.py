@@ -93,6 +93,10 @@ def find_start(
         capacity = min(capacity_for(2 * capacity), _LARGEST_START)
 
 
+def is_finite_at(derivatives: Derivatives, trial: Trial) -> bool:
+    return bool(np.isfinite(measure_at(derivatives, trial.points, trial.weights).value))
+
+
 def _score(derivatives: Derivatives, trial: Trial) -> tuple[float, bool]:
     """J, and whether it is more than the rounding error of a singular matrix."""
     atoms, weights = trial.points.copy(), trial.weights

@@ -3,10 +3,20 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from fwprob._compile import _CPU_OPTIONS
+
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    if "not slow" in config.option.markexpr:
+        # The quick tests spend their time compiling, not running.
+        _CPU_OPTIONS.update(
+            xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1
+        )
 
 
 @pytest.fixture

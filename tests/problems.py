@@ -10,14 +10,15 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 import fwprob as fw
+from benchmarks.data import three_spikes as simulate_spikes
+from benchmarks.races import quadratic as quadratic
 
 LINE = fw.Box(-5.0, 15.0)
 THREE_SPIKES_OPTIMUM = 2.2968919342
 
 
 def three_spikes(size=1500, seed=0):
-    rng = np.random.default_rng(seed)
-    return rng.choice([-1.0, 1.0, 10.0], size) + rng.standard_normal(size)
+    return simulate_spikes(size, seed)
 
 
 def nll(atoms, weights, y, scale=1.0):
@@ -91,8 +92,3 @@ def counting_compilations():
 
 def cube(dim):
     return fw.Box(-np.ones(dim), np.ones(dim))
-
-
-def quadratic(x):
-    first, second = np.triu_indices(len(x))
-    return jnp.concatenate([jnp.ones(1), x, x[first] * x[second]])

@@ -28,7 +28,11 @@ __all__ = [
 
 
 def differentiate(
-    objective: Any, args: tuple[Any, ...], fingerprint: bytes = b"", sample: Sample | None = None
+    objective: Any,
+    args: tuple[Any, ...],
+    fingerprint: bytes = b"",
+    sample: Sample | None = None,
+    rows_used: Any = None,
 ) -> Derivatives:
     """An `Expectation` needs the `sample` to average over."""
     if isinstance(objective, Expectation):
@@ -36,4 +40,4 @@ def differentiate(
         return SampledDerivatives(objective, args, sample, fingerprint=fingerprint)
     if isinstance(objective, Sharded):
         return ShardedDerivatives(objective, args, fingerprint=fingerprint)
-    return differentiate_exactly(objective, args, fingerprint)
+    return differentiate_exactly(objective, args, fingerprint, rows_used)

@@ -69,6 +69,10 @@ class Influence(eqx.Module):
         """`when` true, a cheap stand-in that shows any deep well."""
         return self
 
+    def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "count d"]:
+        """Of one hint for each row of the data, those most likely to lie in a narrow well."""
+        return hints[:count]
+
     def with_slope(
         self, points: Float[Array, "m d"]
     ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:

@@ -4,11 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._blocks import fold_rows, sum_rows
+from .._blocks import FEWEST_ROWS, fold_rows, sum_rows
+from .._inputs import on_device
+from .._numerics import finite_or_zero
 from .._objective import RowTerms, bounded_exp, has_structure
 from .base import (
     Atoms,
@@ -50,11 +54,19 @@ class CompositeDerivatives(Derivatives):
     def _width(self, atoms: Atoms) -> int:
         return len(atoms) * math.prod(self._feature_shape(atoms)[1:])
 
+    def _sum(self, term: Callable[[PyTree, Array], PyTree], zero: PyTree, width: int) -> PyTree:
+        return sum_rows(term, zero, self.terms.rows, width, self.terms.used)
+
+    def abridged(self) -> Derivatives:
+        if self.terms.used is None:
+            return self
+        return eqx.tree_at(lambda d: d.terms.used, self, on_device(np.int32(FEWEST_ROWS)))
+
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
         def term(rows: PyTree, share: Array) -> Scalar:
             return self.terms.block_value(atoms, occupied(weights), rows, share)
 
-        return sum_rows(term, jnp.zeros(()), self.terms.rows, self._width(atoms))
+        return self._sum(term, jnp.zeros(()), self._width(atoms))
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
         weights = occupied(weights)
@@ -63,7 +75,7 @@ class CompositeDerivatives(Derivatives):
             return jax.value_and_grad(self.terms.block_value, (0, 1))(atoms, weights, rows, share)
 
         zero = jnp.zeros(()), (jnp.zeros_like(atoms), jnp.zeros_like(weights))
-        value, partials = sum_rows(term, zero, self.terms.rows, self._width(atoms))
+        value, partials = self._sum(term, zero, self._width(atoms))
         return centred(value, partials[0], partials[1], weights)
 
     def influence(
@@ -81,7 +93,9 @@ class CompositeDerivatives(Derivatives):
 
         empty = jnp.zeros(()), jnp.zeros(shape), jnp.zeros(shape)
         with jax.default_matmul_precision("highest"):
-            value, integrals, slopes = fold_rows(visit, empty, terms.rows, self._width(atoms))
+            value, integrals, slopes = fold_rows(
+                visit, empty, terms.rows, self._width(atoms), terms.used
+            )
         return value, CachedInfluence(terms, integrals, slopes)
 
     def _expand(self, atoms: Atoms, weights: Weights, rows: PyTree, share: Array) -> "_Expansion":
@@ -116,7 +130,7 @@ class CompositeDerivatives(Derivatives):
         zero = no_curvature(atoms, move)
         # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
         width = min(self._width(atoms) * size // n, max(2**16 // size, self._width(atoms) // 16, 1))
-        return sum_rows(term, zero, self.terms.rows, width)
+        return self._sum(term, zero, width)
 
     def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
         def term(rows: PyTree, share: Array) -> Array:
@@ -124,9 +138,7 @@ class CompositeDerivatives(Derivatives):
             columns = features(atoms)
             return (columns * bend(columns)).reshape(-1, len(atoms)).sum(axis=0)
 
-        return weights * sum_rows(
-            term, jnp.zeros_like(weights), self.terms.rows, self._width(atoms)
-        )
+        return weights * self._sum(term, jnp.zeros_like(weights), self._width(atoms))
 
 
 class _Expansion(NamedTuple):
@@ -145,6 +157,18 @@ class CachedInfluence(Influence):
     integrals: Float[Array, "rows ..."]
     slopes: Float[Array, "rows ..."]
 
+    def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "count d"]:
+        """The hints of the rows that alone dig the deepest wells there, deepest first."""
+
+        def depth(hint: Array, row: PyTree) -> Scalar:
+            return self._block(hint[None], jax.tree.map(lambda x: x[None], row), jnp.ones(1))[0]
+
+        depths = jax.vmap(depth)(hints, (self.terms.rows, self.integrals, self.slopes))
+        # The rows are shuffled, so the best of each stretch stand in for the best of all.
+        stretches = finite_or_zero(depths[: len(hints) // count * count]).reshape(-1, count)
+        rows = stretches.argmin(axis=0) * count + jnp.arange(count)
+        return hints[rows[jnp.argsort(stretches.min(axis=0))]]
+
     def _block(self, points: Float[Array, "m d"], block: PyTree, share: Array) -> Array:
         rows, integrals, slopes = block
         features = _centred_features(self.terms, points, rows, integrals)
@@ -152,7 +176,7 @@ class CachedInfluence(Influence):
 
     def _sum(self, term: Callable[..., PyTree], zero: PyTree, m: int) -> PyTree:
         rows = self.terms.rows, self.integrals, self.slopes
-        return sum_rows(term, zero, rows, m * math.prod(self.integrals.shape[1:]))
+        return sum_rows(term, zero, rows, m * math.prod(self.integrals.shape[1:]), self.terms.used)
 
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         m = len(points)
@@ -169,8 +193,8 @@ class CachedInfluence(Influence):
 
 
 def differentiate_exactly(
-    objective: Any, args: tuple[Any, ...], fingerprint: bytes = b""
+    objective: Any, args: tuple[Any, ...], fingerprint: bytes = b"", used: Any = None
 ) -> Derivatives:
     if has_structure(objective):
-        return CompositeDerivatives(RowTerms(objective, args), fingerprint=fingerprint)
+        return CompositeDerivatives(RowTerms(objective, args, used), fingerprint=fingerprint)
     return PlainDerivatives(objective, args, fingerprint=fingerprint)

@@ -59,6 +59,9 @@ class SummedInfluence(Influence):
     def abridged(self, when: Bool[Array, ""]) -> Influence:
         return SummedInfluence(self.main.abridged(when), self.extra)
 
+    def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "count d"]:
+        return self.main.sharpest(hints, count)
+
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self.main(points) + self.extra(points)
 

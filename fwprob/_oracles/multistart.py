@@ -91,7 +91,9 @@ class Multistart(eqx.Module):
 
 def _descends_from_hints(domain: Domain, leads: Leads) -> bool:
     """Beyond two dimensions, h at a hint says little about the depth of the nearest well."""
-    return domain.dim > 2 and leads.hints is not None
+    return (
+        domain.dim > 2 and leads.hints is not None and 2 * len(leads.hints) >= len(leads.previous)
+    )
 
 
 Oracle = Multistart | Callable[..., Float[Array, "m d"]]
@@ -132,7 +134,7 @@ def search(
 
     default = Multistart()
     # Sampling noise already deepens the minima, by more than further rounds would.
-    rounds = (2 if h.is_sampled else 4) + jnp.minimum(leads.live_count // starts, 32)
+    rounds = (2 if h.is_sampled else 4 - leads.costly) + jnp.minimum(leads.live_count // starts, 32)
     if leads.hints is not None and _descends_from_hints(domain, leads):
         rounds += 2 * min(len(leads.hints) // starts, 8)
 

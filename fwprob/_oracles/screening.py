@@ -20,6 +20,8 @@ class Leads(NamedTuple):
     previous: Float[Array, "b d"]
     """The last search's minima. Their number is the number of starts."""
     hints: Float[Array, "h d"] | None
+    costly: bool
+    """Whether each value of h is a pass over a large data set."""
 
 
 class Minima(NamedTuple):
@@ -83,7 +85,7 @@ def screen(
 
     spread, near, hinted = _fresh_counts(leads)
     size, dim = len(known) + spread + 2 * near + hinted, domain.dim
-    passes = min(24, max(2, 6144 // size))
+    passes = min(24, max(2, (1280 if leads.costly else 6144) // size))
     empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
     return jax.lax.fori_loop(0, jnp.where(deep, passes, 1), one_pass, empty)
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from .._compile import compiled
+from .._derivatives import Influence
 from .._numerics import eps_of, squared_distances
 from .._oracles import Leads, Minima, Oracle, search
 from .._problem import Problem
@@ -29,6 +30,14 @@ def _distinct(minima: Minima, state: State, unit: Float[Array, " d"]) -> tuple[A
     values = jnp.where(repeat, jnp.inf, values)
     order = jnp.argsort(values)
     return minima.points[order], values[order]
+
+
+def _leads(problem: Problem, state: State, h: Influence) -> Leads:
+    """With many rows there are too many hints to try, so they are ranked afresh."""
+    hints, large = problem.hints, problem.subsampling
+    if large is not None and large.hints is not None:
+        hints = h.sharpest(large.hints, min(16 * len(state.minima), 4096))
+    return Leads(state.atoms, state.live.sum(), state.minima, hints, costly=large is not None)
 
 
 def _constrained(problem: Problem, state: State) -> tuple[State, Scalar]:
@@ -60,8 +69,9 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
 
     audit = audit_influence(problem, derivatives.abridged(), state)
     default = relative_tolerance(state.weights) * audit.h_size
-    if problem.is_sampled:
+    if problem.is_sampled or problem.subsampling:
         audit = audit._replace(atom_h=h(state.atoms))
+    if problem.is_sampled:
         default = 1e-2 * jnp.maximum(audit.h_size, 3 * state.noise.h_deviation)
     default = jnp.maximum(default, 8 * audit.h_noise)
     tol = jnp.where(jnp.isnan(problem.tol), default, problem.tol)
@@ -73,9 +83,9 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
         oracle,
         h,
         problem.domain,
-        Leads(state.atoms, state.live.sum(), state.minima, problem.hints),
+        _leads(problem, state, h),
         search_key,
-        turn=state.steps,
+        turn=state.steps * (problem.subsampling is None),
         precision=jnp.maximum(
             1e-3 * jnp.maximum(jnp.minimum(tol, default), expected_margin(state)), audit.h_noise
         ),

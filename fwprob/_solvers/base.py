@@ -48,10 +48,15 @@ class Solver(eqx.Module):
                 f"The start has {size} atoms, but max_atoms is {self.max_atoms}. Raise max_atoms."
             )
         capacity = self.max_atoms or self._first_capacity(size)
+        if problem.subsampling and not self.max_atoms and not self.adds_one_atom:
+            capacity = min(capacity, max(16, 1 << size.bit_length()))
         draws = first_size(self.samples, problem.max_samples) if problem.is_sampled else None
         surrogate = problem.first_surrogate(as_key(key), draws)
-        state = unassessed(measure, as_key(key), surrogate, capacity, self._starts(capacity))
-        return assess(problem, self.oracle, state, np.False_)
+        state = unassessed(
+            measure, as_key(key), surrogate, capacity, self._starts(capacity, problem.domain.dim)
+        )
+        with advance.compiling(self, problem, state, np.True_):
+            return assess(problem, self.oracle, state, np.False_)
 
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
@@ -59,13 +64,17 @@ class Solver(eqx.Module):
         state = advance(self, problem, state, np.True_)
         return assess(problem, self.oracle, state, np.False_)
 
-    def make_room(self, state: State) -> State:
+    def make_room(self, problem: Problem, state: State) -> State:
         """Resize a crowded or mostly empty state. This changes shapes, so cannot be jitted."""
         capacity, live = len(state.live), int(np.sum(np.asarray(state.live)))
         if self.max_atoms is not None:
             return state
         wanted = self._next_capacity(capacity, live, state)
-        return state if wanted == capacity else resized(state, wanted, self._starts(wanted))
+        return (
+            state
+            if wanted == capacity
+            else resized(state, wanted, self._starts(wanted, state.atoms.shape[1]))
+        )
 
     def _first_capacity(self, size: int) -> int:
         return capacity_for(size + 1)
@@ -73,12 +82,12 @@ class Solver(eqx.Module):
     def _next_capacity(self, capacity: int, live: int, state: State) -> int:
         return capacity_for(2 * capacity) if live == capacity else capacity
 
-    def _starts(self, capacity: int) -> int:
+    def _starts(self, capacity: int, dim: int) -> int:
         chosen = self.oracle.starts if isinstance(self.oracle, Multistart) else None
         # The confirming rounds use this number too, so it has a floor.
-        return max(chosen, 8) if chosen else self._default_starts(capacity)
+        return max(chosen, 8) if chosen else self._default_starts(capacity, dim)
 
-    def _default_starts(self, capacity: int) -> int:
+    def _default_starts(self, capacity: int, dim: int) -> int:
         return 32
 
     @property

@@ -128,12 +128,14 @@ class FullyCorrective(Solver):
         rows = jnp.argsort(~wanted)[jnp.clip(position, 0, len(wanted) - 1)]
         return select(new, state.minima[rows], state.atoms), state.live | new
 
-    def _default_starts(self, capacity: int) -> int:
-        return min(max(capacity, 16), 32 if self.adds_one_atom else 2048)
+    def _default_starts(self, capacity: int, dim: int) -> int:
+        return min(max(capacity, 16), 32 if self.adds_one_atom else 2048 if dim <= 2 else 512)
 
     def _next_capacity(self, capacity: int, live: int, state: State) -> int:
         negative = int(np.sum(np.asarray(state.minima_h) < -np.asarray(state.tol)))
         free = capacity - live
+        if state.steps == 0 and free > 0:  # The first step empties many of the start's slots.
+            return capacity
         if free < min(negative, self.max_insert or negative, capacity // 8 + 1):
             return capacity_for(capacity + 1)
         return (

@@ -1,0 +1,32 @@
+"""The speed suite, on whatever device JAX finds. Results go to benchmarks/results/."""
+
+import argparse
+
+import jax
+
+from . import costs, races
+from .report import Report
+
+CASES = {
+    case.__name__: case
+    for case in (
+        *(races.small, races.large, races.ten, races.plane, races.design),
+        *(costs.scaling, costs.influence, costs.batch, costs.proof),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := set(names) - set(CASES):
+        parser.error(f"there is no case {unknown.pop()}. Choose from {', '.join(CASES)}.")
+    jax.config.update("jax_enable_x64", True)
+    report = Report("speed")
+    for name in names:
+        report.add(name, f"{CASES[name].__doc__}\n\n{CASES[name]()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""What scale, autodiff, batching and proof cost. Each function returns its part of the report."""
+
+import json
+import resource
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fwprob as fw
+from fwprob.__main__ import CHILDREN, SPELLS
+from fwprob.objectives import GaussianMixture, OptimalDesign, PoissonMixture
+
+from . import data, scoring
+from .races import nll, quadratic
+from .report import table
+from .runs import run_fwprob, timed
+
+
+def peak_megabytes() -> int:
+    # On Linux a child inherits its parent's peak in `ru_maxrss`, but not in VmHWM.
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20
+
+
+def _one_size(size: int) -> list[object]:
+    y, scale = data.unequal_scales(size)
+    run = run_fwprob(lambda: (GaussianMixture(y, scale), fw.Box(y.min(), y.max())), 1, tol=1e-6)
+    peak, value = peak_megabytes(), scoring.mixture_value(y, *run.answers[-1][1:], scale)
+    return [f"{size:.0e}", run.name, run.seconds, run.first_call, peak, f"{value:.9f}"]
+
+
+def scaling() -> str:
+    """`GaussianMixture`, d = 1, with a scale for each observation, to a gap of 1e-6."""
+    command = [sys.executable, "-m", "benchmarks.costs"]
+    rows = [json.loads(subprocess.check_output([*command, str(10**k)])) for k in (5, 6, 7)]
+    return table(["N", "Solver", "Seconds", "First call", "Peak memory, MB", "J"], rows)
+
+
+def _distances(y: jax.Array, x: jax.Array) -> jax.Array:
+    if y.shape[1] == 1:
+        return (y - x.T) ** 2
+    return (y**2).sum(axis=1)[:, None] - 2 * y @ x.T + (x**2).sum(axis=1)
+
+
+def _plain(atoms: jax.Array, weights: jax.Array, y: jax.Array) -> jax.Array:
+    return -jnp.mean(jnp.log(jnp.exp(-_distances(y, atoms) / 2) @ weights))
+
+
+@jax.jit
+def _by_hand(
+    points: jax.Array, y: jax.Array, inverse_density: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    moments = (inverse_density * jnp.vstack([jnp.ones(len(y)), y.T])) @ jnp.exp(
+        -_distances(y, points) / 2
+    )
+    return 1 - moments[0], moments[0][:, None] * points - moments[1:].T
+
+
+def influence() -> str:
+    """h and ∇h at as many points as the solver uses, against hand-derived JAX with cached densities."""
+    from fwprob._compile import compiled  # The search's own entry point has no public name.
+
+    rows, with_slope = [], compiled(lambda h, points: h.with_slope(points))
+    for y, atoms, starts in [
+        (data.three_spikes(1500)[:, None], 16, 64),
+        (data.ten_dimensions(), 256, 256),
+    ]:
+        x, w, points = jnp.asarray(y[:atoms]), jnp.full(atoms, 1 / atoms), jnp.asarray(y[-starts:])
+        given = points, jnp.asarray(y), 1 / (len(y) * jnp.exp(-_distances(y, x) / 2) @ w)
+        expected, times = _by_hand(*given), [timed(lambda g=given: _by_hand(*g), 300)]
+        for objective, args in [(GaussianMixture(y), ()), (_plain, (y,))]:
+            problem = fw.Problem(objective, fw.Box(y.min(axis=0), y.max(axis=0)), args=args)
+            h = problem.derivatives(problem.first_surrogate(jax.random.key(0), 0)).influence(x, w)[
+                1
+            ]
+            for found, truth in zip(with_slope(h, points), expected, strict=True):
+                np.testing.assert_allclose(
+                    found, truth, rtol=1e-3 if x.dtype == np.float32 else 1e-8
+                )
+            times.append(timed(lambda h=h, p=points: with_slope(h, p), 300))
+        label = f"d = {y.shape[1]}, {atoms} atoms, {starts} points"
+        rows.append([label, 1e3 * times[0], *(f"{t / times[0]:.2f}×" for t in times[1:])])
+    return table(["N = 1,500", "By hand, ms", "Composite", "Plain function"], rows)
+
+
+def batch(count: int = 1000) -> str:
+    """Mixtures of 100 observations each, in one `jax.vmap` and in loops."""
+    sets = jnp.asarray(np.stack([data.three_spikes(100, seed) for seed in range(count)]))
+
+    def solve(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        solver = fw.FullyCorrective(max_atoms=16)
+        sol = fw.minimize(GaussianMixture(y), fw.Box(-6, 15), solver, tol=1e-6, max_steps=30)
+        return sol.value, sol.converged
+
+    together, alone, rows = jax.jit(jax.vmap(solve)), jax.jit(solve), []
+    ways = {
+        "jax.vmap": lambda: together(sets),
+        "Loop over minimize": lambda: np.array([solve(y) for y in np.asarray(sets)]).T,
+        "Loop over a jitted solve": lambda: np.array(jax.device_get([alone(y) for y in sets])).T,
+    }
+    for name, way in ways.items():
+        results: list[jax.Array] = []
+        first, second = (
+            timed(lambda w=way, r=results: r.append(np.asarray(w()))) for _ in range(2)
+        )
+        values, converged = results[-1]
+        rows.append(
+            [name, second, first, f"{converged.sum():.0f} of {count}", f"{values.mean():.7f}"]
+        )
+    return table(["Way", "Seconds", "First call", "Converged", "Mean J"], rows)
+
+
+def proof() -> str:
+    """`certify(prove=True)` beside the solve, both once compiled."""
+    y, rows = data.three_spikes(1500), []
+    problems = {
+        "Gaussian mixture, N = 1,500": (GaussianMixture(y), fw.Box(-5, 15)),
+        "The same as a plain function": (lambda x, w: nll(x, w, y), fw.Box(-5, 15)),
+        "Poisson mixture, illness spells": (
+            PoissonMixture(SPELLS, sample_weight=CHILDREN),
+            fw.Box(0, 24),
+        ),
+        "D-optimal quintic": (OptimalDesign(lambda x: x ** jnp.arange(6)), fw.Box(-1, 1)),
+        "D-optimal quadratic, two factors": (OptimalDesign(quadratic), fw.Box([-1, -1], 1)),
+    }
+    for name, (objective, domain) in problems.items():
+        measure = fw.minimize(objective, domain).measure
+        bound = fw.certify(objective, measure, domain, prove=True).gap_bound
+        solving = timed(lambda o=objective, d=domain: fw.minimize(o, d).value, 3)
+        proving = timed(
+            lambda o=objective, m=measure, d=domain: fw.certify(o, m, d, prove=True).gap, 3
+        )
+        rows.append([name, f"{bound:.1e}", solving, proving, f"{proving / solving:.1f}×"])
+    return table(["Problem", "Proved gap", "Solve, s", "Proof, s", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(_one_size(int(sys.argv[1]))))

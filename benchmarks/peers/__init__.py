@@ -1,0 +1,1 @@
+"""Other solvers. The iterative ones are generators of `(atoms, weights)`."""
