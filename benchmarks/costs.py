@@ -52,7 +52,6 @@ def _plain(atoms: jax.Array, weights: jax.Array, y: jax.Array) -> jax.Array:
     return -jnp.mean(jnp.log(jnp.exp(-_distances(y, atoms) / 2) @ weights))
 
 
-@jax.jit
 def _by_hand(
     points: jax.Array, y: jax.Array, inverse_density: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -63,28 +62,23 @@ def _by_hand(
 
 
 def influence() -> str:
-    """h and ∇h at as many points as the solver uses, against hand-derived JAX with cached densities."""
-    from fwprob._compile import compiled  # The search's own entry point has no public name.
-
-    rows, with_slope = [], compiled(lambda h, points: h.with_slope(points))
-    for y, atoms, starts in [
+    """h and ∇h by autodiff, against hand-derived JAX with cached densities. All under `jax.jit`."""
+    rows = []
+    for y, size, starts in [
         (data.three_spikes(1500)[:, None], 16, 64),
-        (data.ten_dimensions(), 256, 256),
+        (data.ten_dimensions(), 256, 64),
     ]:
-        x, w, points = jnp.asarray(y[:atoms]), jnp.full(atoms, 1 / atoms), jnp.asarray(y[-starts:])
-        given = points, jnp.asarray(y), 1 / (len(y) * jnp.exp(-_distances(y, x) / 2) @ w)
-        expected, times = _by_hand(*given), [timed(lambda g=given: _by_hand(*g), 300)]
+        mu, points = fw.Measure(y[:size], np.ones(size)), jnp.asarray(y[-starts:])
+        inverse_density = 1 / (len(y) * jnp.exp(-_distances(y, mu.atoms) / 2) @ mu.weights)
+        ways = [jax.jit(lambda x, y=y, v=inverse_density: _by_hand(x, y, v))]
         for objective, args in [(GaussianMixture(y), ()), (_plain, (y,))]:
-            problem = fw.Problem(objective, fw.Box(y.min(axis=0), y.max(axis=0)), args=args)
-            h = problem.derivatives(problem.first_surrogate(jax.random.key(0), 0)).influence(x, w)[
-                1
-            ]
-            for found, truth in zip(with_slope(h, points), expected, strict=True):
-                np.testing.assert_allclose(
-                    found, truth, rtol=1e-3 if x.dtype == np.float32 else 1e-8
-                )
-            times.append(timed(lambda h=h, p=points: with_slope(h, p), 300))
-        label = f"d = {y.shape[1]}, {atoms} atoms, {starts} points"
+            ways.append(jax.jit(fw.influence(objective, mu, args=args).with_slope))
+            for found, truth in zip(ways[-1](points), ways[0](points), strict=True):
+                np.testing.assert_allclose(found, truth, rtol=1e-8, atol=1e-9)
+        times = np.median(
+            [[timed(lambda f=f, x=points: f(x), 30) for f in ways] for _ in range(15)], 0
+        )
+        label = f"d = {y.shape[1]}, {size} atoms, {starts} points"
         rows.append([label, 1e3 * times[0], *(f"{t / times[0]:.2f}×" for t in times[1:])])
     return table(["N = 1,500", "By hand, ms", "Composite", "Plain function"], rows)
 

@@ -11,8 +11,9 @@ from ._derivatives import Derivatives, PlainDerivatives, SampledDerivatives, dif
 from ._domains import Domain
 from ._draws import BLOCK, Sample, Simulator, first_draws
 from ._expectation import Expectation, pilot_draws
-from ._inputs import as_data, as_key, real_dtype
+from ._inputs import as_data, as_key, is_traced, real_dtype
 from ._jaxpr import constants, depends_on_first_input, fingerprint, require_indices_in_range
+from ._memory import TRACED_ATOMS, require_room_for_probes
 from ._objective import ObjectiveError
 
 _NEEDS_CONCRETE_VALUES = (
@@ -30,6 +31,7 @@ class Binding(NamedTuple):
     arrays: list[Any]
     """Every array that the objective reads, those that it closes over included."""
     reads_weights: bool
+    closes_over_tracers: bool
 
 
 class _ByIdentity:
@@ -101,8 +103,8 @@ def _trace(
     args = as_data("args", args, floats=floats)
     objective, args = jax.tree.map(_hashable, (objective, args))
     draws = None if sample is None else _pilot(objective, args, sample, floats)
-    # An odd number of atoms, so that mistaking their axis for another is likely to fail.
-    atoms, weights = (jax.ShapeDtypeStruct(shape, real_dtype()) for shape in [(13, dim), (13,)])
+    shapes = (TRACED_ATOMS, dim), (TRACED_ATOMS,)
+    atoms, weights = (jax.ShapeDtypeStruct(shape, real_dtype()) for shape in shapes)
     try:
         if domain is not None and hasattr(objective, "prepare"):
             objective = objective.prepare(domain, *args)
@@ -124,13 +126,22 @@ def _trace(
         raise
     except (IndexError, TypeError, ValueError) as error:
         raise ObjectiveError(
-            f"The objective failed on atoms of shape (13, {dim}) and weights of shape (13,). It "
+            f"The objective failed on atoms of shape {shapes[0]} and weights of shape {shapes[1]}. It "
             f"must accept any number of atoms, and its data must match the {dim}-dimensional "
             f"domain. {type(error).__name__}: {error}"
         ) from error
     derivatives = differentiate(objective, args, fingerprint(traced), sample)
+    if domain is not None and derivatives.traits.uses_probes:
+        require_room_for_probes(traced)
     arrays = jax.tree.leaves((arrays[:2], draws)) + constants(traced)
-    return Binding(objective, args, derivatives, arrays, depends_on_first_input(traced))
+    return Binding(
+        objective,
+        args,
+        derivatives,
+        arrays,
+        depends_on_first_input(traced),
+        is_traced(constants(traced)),
+    )
 
 
 def _pilot(expectation: Expectation, args: tuple[Any, ...], sample: Sample, floats: bool) -> PyTree:

@@ -19,7 +19,6 @@ R = TypeVar("R")
 # A solver's step is hundreds of small kernels. On a CPU these options halve the time to compile
 # them, and shorten the time to run them.
 _CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
@@ -30,36 +29,38 @@ with jax.ensure_compile_time_eval():
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _options(heavy: bool) -> dict[str, Any] | None:
     """The options above, if this backend and this version of XLA know them."""
     if jax.default_backend() != "cpu":
         return None
+    # XLA's newer code generator takes three times as long, and its large kernels run a third faster.
+    options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": heavy}
     try:
-        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
+        jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return None
-    return _CPU_OPTIONS
+    return options
 
 
 class _Compiled(Generic[P, R]):
-    def __init__(self, function: Callable[P, R]):
+    def __init__(self, function: Callable[P, R], is_heavy: Callable[..., bool]):
         def call(arrays: list[Any], static: tuple[Any, Any]) -> R:
             others, structure = static
             leaves = [b if a is None else a for a, b in zip(arrays, others, strict=True)]
             args, kwargs = jax.tree.unflatten(structure, leaves)
             return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
 
-        def jitted(outermost: bool) -> Any:
+        def jitted(outermost: bool, heavy: bool) -> Any:
             return jax.jit(
-                call, static_argnums=1, compiler_options=_options() if outermost else None
+                call, static_argnums=1, compiler_options=_options(heavy) if outermost else None
             )
 
         call.__name__ = function.__name__
-        self._jitted = functools.cache(jitted)
+        self._jitted, self._is_heavy = functools.cache(jitted), is_heavy
         self._seen: set[int] = set()
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return self._jitted(_is_outermost())(*_split((args, kwargs)))
+        return self._jitted(_is_outermost(), self._is_heavy(*args))(*_split((args, kwargs)))
 
     @contextlib.contextmanager
     def compiling(self, *args: P.args, **kwargs: P.kwargs) -> Iterator[None]:
@@ -70,7 +71,7 @@ class _Compiled(Generic[P, R]):
             yield
             return
         self._seen.add(signature)
-        lowered = self._jitted(True).lower(arrays, static)
+        lowered = self._jitted(True, self._is_heavy(*args)).lower(arrays, static)
         x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             pool.submit(jax.enable_x64(x64)(lowered.compile))
@@ -89,7 +90,14 @@ def _split(arguments: Any) -> tuple[list[Any], tuple[Any, Any]]:
 
 def compiled(function: Callable[P, R]) -> _Compiled[P, R]:
     """`jax.jit` that traces the arrays among the arguments and holds all else static."""
-    return _Compiled(function)
+    return _Compiled(function, lambda *_: False)
+
+
+def compiled_for_size(
+    is_heavy: Callable[..., bool],
+) -> Callable[[Callable[P, R]], _Compiled[P, R]]:
+    """Like `compiled`, but slower to compile and faster to run where the arguments are heavy."""
+    return lambda function: _Compiled(function, is_heavy)
 
 
 def under_transformation() -> bool:

@@ -13,17 +13,17 @@ from jax.extend.core import ClosedJaxpr, Literal
 from ._inputs import is_traced
 
 
-def _nested(traced: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
+def nested(traced: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
     yield traced
     for equation in traced.jaxpr.eqns:
         for value in equation.params.values():
             if isinstance(value, ClosedJaxpr):
-                yield from _nested(value)
+                yield from nested(value)
 
 
 def constants(traced: ClosedJaxpr) -> list[Any]:
     """The numeric arrays that the function closes over."""
-    found = (constant for part in _nested(traced) for constant in part.consts)
+    found = (constant for part in nested(traced) for constant in part.consts)
     return [c for c in found if not jnp.issubdtype(c.dtype, jax.dtypes.prng_key)]
 
 
@@ -48,7 +48,7 @@ def require_indices_in_range(traced: ClosedJaxpr) -> None:
 
     JAX wraps such an index with `where(i < 0, i + size, i)`, which shows both numbers.
     """
-    for part in _nested(traced):
+    for part in nested(traced):
         equations = part.jaxpr.eqns
         for test, wrap in zip(equations, equations[1:], strict=False):
             if (test.primitive.name, wrap.primitive.name) != ("lt", "add"):

@@ -22,7 +22,7 @@ from ._solution import Solution
 from ._solvers import FullyCorrective, Solver
 from ._solvers.state import unassessed
 from ._status import Status
-from ._traced_loop import traced_loop
+from ._traced_loop import traced_solve
 
 _DEFAULT_SAMPLES = 4_000_000
 _UNHURRIED = Status.CONVERGED, Status.MAX_SAMPLES, Status.MAX_STEPS
@@ -94,8 +94,8 @@ def minimize(
         max_atoms=solver.max_atoms,
     )
     if traced:
-        solution, state = traced_loop(problem, solver, solver.init(problem, init, key), steps, key)
-    elif is_traced(problem):
+        solution, state = traced_solve(problem, solver, init, steps, key)
+    elif problem.closes_over_tracers:
         raise ValueError(
             "The objective closes over a value that is being differentiated or vmapped. Pass it "
             "through args, or make it a field of an equinox.Module."

@@ -99,7 +99,7 @@ class RowTerms(eqx.Module):
             return jnp.matmul(features, weights, precision="highest")
         peak = jax.lax.stop_gradient(jnp.max(features + jnp.log(weights), axis=-1))
         peak = jnp.where(jnp.isfinite(peak), peak, 0)
-        ratios = bounded_exp(features - peak[..., None])
+        ratios = capped_exp(features - peak[..., None])
         return peak + jnp.log(jnp.matmul(ratios, weights, precision="highest"))
 
     def block_value(
@@ -112,10 +112,16 @@ class RowTerms(eqx.Module):
         return self.total_loss(self.integrate(self.features(atoms, rows), weights), rows, share)
 
 
-def bounded_exp(z: Array) -> Array:
-    """exp(z), continued along its tangent from where its square would soon overflow."""
-    limit = 0.42 * jnp.finfo(z.dtype).maxexp * 0.693
-    return jnp.exp(jnp.where(z > limit, limit, z)) * jnp.where(z > limit, 1 + z - limit, 1)
+@jax.custom_jvp
+def capped_exp(z: Array) -> Array:
+    """exp(z), held level from where its square would soon overflow. Its slope still leads on."""
+    return jnp.exp(jnp.minimum(z, 0.29 * jnp.finfo(z.dtype).maxexp))
+
+
+@capped_exp.defjvp
+def _capped_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = capped_exp(primals[0])
+    return value, value * tangents[0]
 
 
 def has_structure(objective: Any) -> bool:

@@ -21,6 +21,7 @@ from ._expectation import Expectation
 from ._hints import collect_hints, own_hints
 from ._inputs import as_key, is_traced, on_device
 from ._measure import Measure, require_measure
+from ._memory import require_room_for_atoms
 from ._objective import ObjectiveError
 from ._start import find_start, is_finite_at, layouts, measure_at, positive_size
 from ._subsampling import Subsampling, subsampled
@@ -61,6 +62,9 @@ class Problem(eqx.Module):
     typical: Scalar
     """The size of h's positive part at the default start."""
     fingerprint: bytes = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+    """The length of the longest array that the objective reads."""
+    closes_over_tracers: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -78,6 +82,7 @@ class Problem(eqx.Module):
             raise ValueError(f"tol must be a finite number ≥ 0, or None, but it is {tol!r}.")
         self.tol = on_device(1.0 * (np.nan if tol is None else tol))
         domain = jax.tree.map(lambda x: on_device(x) if eqx.is_array(x) else x, as_domain(domain))
+        require_room_for_atoms(max_atoms or 0)
         budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
         self.max_samples = on_device(np.int32(budget))
         binding = bind(objective, args, domain.dim, domain, key)
@@ -89,6 +94,8 @@ class Problem(eqx.Module):
             binding, self.subsampling = subsampled(binding, hints)
         self.objective, self.args = binding.objective, binding.args
         self.fingerprint = binding.derivatives.fingerprint
+        self.rows = max((len(array) for array in binding.arrays if array.ndim), default=1)
+        self.closes_over_tracers = binding.closes_over_tracers
         survey = _traced_survey if traced else _checked_survey
         self.domain, self.start, self.reference, self.typical = survey(
             binding, domain, self.hints, as_key(key), max_atoms

@@ -91,6 +91,8 @@ def find_start(
         if max_atoms is not None or capacity >= _LARGEST_START:
             return found or (None, points)
         capacity = min(capacity_for(2 * capacity), _LARGEST_START)
+        if domain.dim > 3:  # Optima there are seldom small, and each size costs a compilation.
+            capacity = max(capacity, 256)
 
 
 def is_finite_at(derivatives: Derivatives, trial: Trial) -> bool:

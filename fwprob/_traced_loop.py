@@ -1,11 +1,14 @@
 """Running a solver whole inside a JAX transformation, with fixed shapes throughout."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PRNGKeyArray
 
+from ._measure import Measure
 from ._numerics import select
 from ._problem import Problem
 from ._solution import History, Solution, solution_at
@@ -21,10 +24,25 @@ class _Run(NamedTuple):
     history: History
 
 
-def traced_loop(
-    problem: Problem, solver: Solver, state: State, max_steps: int | None, key: PRNGKeyArray
+def traced_solve(
+    problem: Problem, solver: Solver, init: Measure | None, max_steps: int | None, key: PRNGKeyArray
 ) -> tuple[Solution, State]:
     """The solution, and the state that it describes."""
+    arrays, rest = eqx.partition((problem, solver, init, key), eqx.is_array)
+
+    def solve(arrays: Any) -> tuple[Solution, State]:
+        problem, solver, init, key = eqx.combine(arrays, rest)
+        return _loop(problem, solver, solver.init(problem, init, key), max_steps, key)
+
+    # In lockstep every loop runs for as long as its slowest problem needs. That pays only on an
+    # accelerator, so on a CPU `jax.vmap` takes the problems in turn.
+    in_turn = jax.default_backend() == "cpu" and not problem.closes_over_tracers
+    return (sequential_vmap(solve) if in_turn else solve)(arrays)
+
+
+def _loop(
+    problem: Problem, solver: Solver, state: State, max_steps: int | None, key: PRNGKeyArray
+) -> tuple[Solution, State]:
     limit = solver.default_max_steps if max_steps is None else max_steps
     chosen = solver.chosen_step(key, limit)
 

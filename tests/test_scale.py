@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import fwprob as fw
 from fwprob.objectives import GaussianMixture
@@ -92,3 +93,32 @@ def test_sharded_solves_give_the_single_device_optimum(layout):
     for result in results:
         assert result["converged"] and result["held"] < 200
         assert result["value"] == pytest.approx(optimum, abs=1e-10)
+
+
+def test_what_cannot_fit_in_memory_is_refused_with_advice():
+    def all_pairs(atoms, weights, y):
+        return jnp.sum(jnp.exp(-((y[:, None, None] * y[:, None] - atoms[:, 0]) ** 2)) @ weights)
+
+    with pytest.raises(MemoryError, match="GB.*fw.Composite"):
+        fw.minimize(all_pairs, LINE, args=(three_spikes(100_000),))
+    with pytest.raises(MemoryError, match="Lower max_atoms"):
+        fw.minimize(nll, LINE, fw.FullyCorrective(max_atoms=10**7), args=(Y,))
+
+
+def test_large_sorted_data_with_rows_that_a_subsample_misses():
+    # An outlier between two clusters, and a very precise observation: each wants an atom of its own.
+    y = np.sort(np.append(three_spikes(20_000), [60.0, 140.0]))
+    y[y > 5] += 1000 * (y[y > 5] < 20)
+    scale = np.where(np.arange(len(y)) == 7000, 1e-4, 1.0)
+    model = GaussianMixture(y, scale)
+    sol = fw.minimize(model, model.domain())
+    atoms = np.asarray(sol.measure.atoms)[:, 0]
+    marginal = scipy.stats.norm.pdf(y[:, None], atoms, scale[:, None]) @ np.asarray(
+        sol.measure.weights
+    )
+    points = np.concatenate(
+        [np.linspace(-4, 4, 200), [60, 140, y[7000]], np.linspace(1007, 1013, 200)]
+    )
+    ratios = scipy.stats.norm.pdf(y, points[:, None], scale) @ (1 / marginal) / len(y)
+    assert sol.converged and ratios.max() < 1 + 1e-6
+    assert sol.value == pytest.approx(-np.log(marginal).mean(), abs=1e-12)

@@ -12,32 +12,28 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._blocks import FEWEST_ROWS, fold_rows, sum_rows
 from .._inputs import on_device
-from .._numerics import finite_or_zero
-from .._objective import RowTerms, bounded_exp, has_structure
+from .._objective import RowTerms, has_structure
 from .base import (
     Atoms,
     Curvature,
     Derivatives,
     Gradient,
-    Influence,
     Traits,
     Weights,
-    along_each_axis,
     centred,
     no_curvature,
     occupied,
 )
+from .cached import CachedInfluence
+from .features import (
+    FEW_AXES,
+    axis_tangents,
+    centred_features,
+    derivative_along,
+    h_and_slope,
+    local_hessians,
+)
 from .plain import PlainDerivatives
-
-
-def _centred_features(terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array) -> Array:
-    """How moving all the mass to each point would change the integrals; relatively, under `log`."""
-    change = terms.features(points, rows) - integrals[..., None]
-    return bounded_exp(change) - 1 if terms.composite.log else change
-
-
-def _contract(coefficients: Float[Array, "b ..."], features: Float[Array, "b ... n"]) -> Array:
-    return coefficients.ravel() @ features.reshape(coefficients.size, -1)
 
 
 class CompositeDerivatives(Derivatives):
@@ -69,14 +65,20 @@ class CompositeDerivatives(Derivatives):
         return self._sum(term, jnp.zeros(()), self._width(atoms))
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
-        weights = occupied(weights)
+        terms, weights = self.terms, occupied(weights)
 
-        def term(rows: PyTree, share: Array) -> PyTree:
-            return jax.value_and_grad(self.terms.block_value, (0, 1))(atoms, weights, rows, share)
+        def term(rows: PyTree, share: Array) -> Gradient:
+            if atoms.shape[1] > FEW_AXES:
+                value, partials = jax.value_and_grad(terms.block_value, (0, 1))(
+                    atoms, weights, rows, share
+                )
+                return centred(value, partials[0], partials[1], weights)
+            integrals = terms.integrate(terms.features(atoms, rows), weights)
+            value, slopes = jax.value_and_grad(terms.total_loss)(integrals, rows, share)
+            return Gradient(value, *h_and_slope(terms, atoms, rows, integrals, slopes))
 
-        zero = jnp.zeros(()), (jnp.zeros_like(atoms), jnp.zeros_like(weights))
-        value, partials = self._sum(term, zero, self._width(atoms))
-        return centred(value, partials[0], partials[1], weights)
+        zero = Gradient(jnp.zeros(()), jnp.zeros_like(weights), jnp.zeros_like(atoms))
+        return self._sum(term, zero, self._width(atoms))
 
     def influence(
         self, atoms: Atoms, weights: Weights, probe_factor: Scalar | float = 1.0
@@ -108,7 +110,7 @@ class CompositeDerivatives(Derivatives):
 
         slopes, bend = jax.linearize(jax.grad(loss), jnp.zeros_like(integrals))
         return _Expansion(
-            lambda x: _centred_features(terms, x, rows, integrals), slopes, jax.vmap(bend, -1, -1)
+            lambda x: centred_features(terms, x, rows, integrals), slopes, jax.vmap(bend, -1, -1)
         )
 
     def curvature(
@@ -121,16 +123,17 @@ class CompositeDerivatives(Derivatives):
             features, slopes, bend = self._expand(atoms, weights, rows, share)
             columns, local = features(atoms), None
             if move:
-                dipoles = jnp.moveaxis(along_each_axis(features, atoms), 0, -1)
-                columns = jnp.concatenate([columns, dipoles.reshape(*slopes.shape, -1)], -1)
-                h_slope = jax.grad(lambda points: _contract(slopes, features(points)).sum())
-                local = along_each_axis(h_slope, atoms).transpose(1, 0, 2)
+                dipoles = [derivative_along(features, axis)(atoms) for axis in axis_tangents(atoms)]
+                columns = jnp.concatenate([columns, *dipoles], axis=-1)
+                local = local_hessians(features, slopes, atoms)
             return Curvature(columns.reshape(-1, size).T @ bend(columns).reshape(-1, size), local)
 
         zero = no_curvature(atoms, move)
         # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
         width = min(self._width(atoms) * size // n, max(2**16 // size, self._width(atoms) // 16, 1))
-        return self._sum(term, zero, width)
+        interaction, local = self._sum(term, zero, width)
+        order = np.append(np.arange(n), np.arange(n, size).reshape(-1, n).T)  # Dipoles by atom.
+        return Curvature(interaction[order][:, order], local)
 
     def weight_stiffness(self, atoms: Atoms, weights: Weights) -> Float[Array, " n"]:
         def term(rows: PyTree, share: Array) -> Array:
@@ -148,48 +151,6 @@ class _Expansion(NamedTuple):
     slopes: Float[Array, "b ..."]
     bend: Callable[[Float[Array, "b ... k"]], Float[Array, "b ... k"]]
     """Applies the Hessian of the loss to each column."""
-
-
-class CachedInfluence(Influence):
-    """h(x) = ⟨∇loss(m), φ(x) − m⟩, with m and ∇loss(m) kept for each row."""
-
-    terms: RowTerms
-    integrals: Float[Array, "rows ..."]
-    slopes: Float[Array, "rows ..."]
-
-    def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "count d"]:
-        """The hints of the rows that alone dig the deepest wells there, deepest first."""
-
-        def depth(hint: Array, row: PyTree) -> Scalar:
-            return self._block(hint[None], jax.tree.map(lambda x: x[None], row), jnp.ones(1))[0]
-
-        depths = jax.vmap(depth)(hints, (self.terms.rows, self.integrals, self.slopes))
-        # The rows are shuffled, so the best of each stretch stand in for the best of all.
-        stretches = finite_or_zero(depths[: len(hints) // count * count]).reshape(-1, count)
-        rows = stretches.argmin(axis=0) * count + jnp.arange(count)
-        return hints[rows[jnp.argsort(stretches.min(axis=0))]]
-
-    def _block(self, points: Float[Array, "m d"], block: PyTree, share: Array) -> Array:
-        rows, integrals, slopes = block
-        features = _centred_features(self.terms, points, rows, integrals)
-        return _contract((slopes.T * share).T, features)
-
-    def _sum(self, term: Callable[..., PyTree], zero: PyTree, m: int) -> PyTree:
-        rows = self.terms.rows, self.integrals, self.slopes
-        return sum_rows(term, zero, rows, m * math.prod(self.integrals.shape[1:]), self.terms.used)
-
-    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
-        m = len(points)
-        return self._sum(lambda *block: self._block(points, *block), jnp.zeros(m), m)
-
-    def with_slope(
-        self, points: Float[Array, "m d"]
-    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
-        def term(block: PyTree, share: Array) -> tuple[Array, Array]:
-            values, pull_back = jax.vjp(lambda x: self._block(x, block, share), points)
-            return values, pull_back(jnp.ones_like(values))[0]
-
-        return self._sum(term, (jnp.zeros(len(points)), jnp.zeros_like(points)), len(points))
 
 
 def differentiate_exactly(

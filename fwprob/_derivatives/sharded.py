@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 from .._objective import RowTerms
 from .._sharding import STARTS, Sharded
 from .base import Atoms, Curvature, Derivatives, Gradient, Influence, Traits, Weights
-from .composite import CachedInfluence, differentiate_exactly
+from .cached import CachedInfluence
+from .composite import differentiate_exactly
 
 
 class ShardedDerivatives(Derivatives):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._compile import compiled
+from .._compile import compiled_for_size
 from .._derivatives import Influence
 from .._numerics import eps_of, squared_distances
 from .._oracles import Leads, Minima, Oracle, search
@@ -13,7 +13,7 @@ from .._problem import Problem
 from .._status import Status
 from .audit import audit_influence
 from .sampling import expected_margin, sampling_noise, trusts_sample
-from .state import State
+from .state import State, is_heavy
 
 
 def relative_tolerance(like: Array) -> float:
@@ -55,7 +55,7 @@ def _constrained(problem: Problem, state: State) -> tuple[State, Scalar]:
     return state, -jnp.sum(multipliers * residual)
 
 
-@compiled
+@compiled_for_size(lambda problem, _, state, *__: is_heavy(problem, state))
 def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> State:
     """Search h at the state's measure. A `final` gap is confirmed however large it is."""
     measure, derivatives = (state.atoms, state.weights), problem.derivatives(state.surrogate)

@@ -9,16 +9,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._capacity import capacity_for
-from .._compile import compiled
+from .._compile import compiled_for_size
 from .._inputs import as_key, is_traced
 from .._measure import Measure, trimmed
+from .._memory import require_room_for_atoms
 from .._numerics import eps_of
 from .._oracles import Multistart, Oracle
 from .._problem import Problem
 from .assess import assess
 from .multipliers import update_under_constraints
 from .sampling import SampleRule, first_size, next_size
-from .state import State, resized, unassessed, with_sample
+from .state import State, is_heavy, resized, unassessed, with_sample
 
 
 class Solver(eqx.Module):
@@ -50,6 +51,8 @@ class Solver(eqx.Module):
         capacity = self.max_atoms or self._first_capacity(size)
         if problem.subsampling and not self.max_atoms and not self.adds_one_atom:
             capacity = min(capacity, max(16, 1 << size.bit_length()))
+        if self.is_corrective:
+            require_room_for_atoms(capacity)
         draws = first_size(self.samples, problem.max_samples) if problem.is_sampled else None
         surrogate = problem.first_surrogate(as_key(key), draws)
         state = unassessed(
@@ -70,6 +73,8 @@ class Solver(eqx.Module):
         if self.max_atoms is not None:
             return state
         wanted = self._next_capacity(capacity, live, state)
+        if problem.subsampling and wanted > capacity:
+            wanted = min(wanted, 2 * capacity)  # Here empty slots cost more than compiling does.
         return (
             state
             if wanted == capacity
@@ -108,7 +113,7 @@ class Solver(eqx.Module):
         """Move the measure, using the minima in the state."""
 
 
-@compiled
+@compiled_for_size(lambda _, problem, state, *__: is_heavy(problem, state))
 def advance(solver: Solver, problem: Problem, state: State, may_pool: np.bool_) -> State:
     """Move the measure and the surrogate on. The result is not yet assessed."""
     if problem.is_smoothed:

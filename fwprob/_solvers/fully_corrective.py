@@ -70,6 +70,7 @@ class FullyCorrective(Solver):
         n, d = state.atoms.shape
         slide = self.slide and bool(domain.continuous.any())
         atoms, live = self._insert(state, domain.unit, slide)
+        jointly = slide and n * (d + 1) <= derivatives.traits.joint_limit
 
         # Far from the optimum the next search will change the support, so precision is wasted.
         rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide else 0
@@ -79,7 +80,6 @@ class FullyCorrective(Solver):
         movable = jnp.broadcast_to(domain.continuous, (n, d))
         setting = Setting(derivatives, domain, live, movable, target, size, state.value_noise)
 
-        jointly = slide and n * (d + 1) <= derivatives.traits.joint_limit
         by_newton = n <= derivatives.traits.weights_limit
         at = _seed(
             setting,
@@ -90,11 +90,17 @@ class FullyCorrective(Solver):
         )
         atoms, weights = at.atoms, at.weights
         if slide:
+            # Where re-weighting and searching are cheap, it pays to return to them sooner.
+            iterations = 40 if n <= 256 else 100
             setting = pinned_at_jumps(setting, at)
             at = at._replace(
                 gradient=at.gradient._replace(slope=at.gradient.slope * setting.movable)
             )
-            at = newton(setting, at, True, 30) if jointly else quasi_newton(setting, at, True, 100)
+            at = (
+                newton(setting, at, True, 30)
+                if jointly
+                else quasi_newton(setting, at, True, iterations)
+            )
             atoms, weights = merge(setting._replace(target=fine), at)
         if not jointly:
             # With h zero on the atoms, the gap is of second order in the error of their positions.
@@ -129,7 +135,7 @@ class FullyCorrective(Solver):
         return select(new, state.minima[rows], state.atoms), state.live | new
 
     def _default_starts(self, capacity: int, dim: int) -> int:
-        return min(max(capacity, 16), 32 if self.adds_one_atom else 2048 if dim <= 2 else 512)
+        return min(max(capacity, 16), 32 if self.adds_one_atom else 2048 if dim <= 2 else 1024)
 
     def _next_capacity(self, capacity: int, live: int, state: State) -> int:
         negative = int(np.sum(np.asarray(state.minima_h) < -np.asarray(state.tol)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 from .._draws import Sample
 from .._inputs import is_traced, on_device
 from .._measure import Measure, trimmed
-from .._problem import Surrogate
+from .._problem import Problem, Surrogate
 from .._status import Status
 
 
@@ -135,3 +135,8 @@ def with_sample(state: State, sample: Sample) -> State:
 def on_host(state: State) -> State:
     """The state as NumPy values, fetched in one transfer."""
     return jax.device_get(state._replace(key=None))._replace(key=state.key)  # pyright: ignore
+
+
+def is_heavy(problem: Problem, state: State) -> bool:
+    """Whether a step is likely to run for longer than it takes to compile."""
+    return problem.rows * len(state.live) >= 2_000_000 and not problem.is_sampled

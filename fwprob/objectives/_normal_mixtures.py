@@ -30,8 +30,9 @@ _GIVE_ERROR = "Drop that row, or give it its standard error."
 def _gaussian(x: Array, y: Array, scale: Array) -> Scalar:
     require_dim(x, len(y), "y")
     constant = jnp.sum(jnp.log(scale) + _LOG_ROOT_TWO_PI * jnp.ones(len(y)))
-    z = (y - x) * (1 / scale)
-    return -0.5 * sum(z[k] ** 2 for k in range(len(y))) - constant
+    # Coordinate by coordinate, so that no array has a short last axis for XLA to loop over.
+    inverse = jnp.broadcast_to(1 / scale, y.shape)
+    return -0.5 * sum(((y[k] - x[k]) * inverse[k]) ** 2 for k in range(len(y))) - constant
 
 
 def _gaussian_by_products(x: Array, y: Array, scale: Array, center: Array) -> Scalar:
