@@ -67,6 +67,7 @@ def influence() -> str:
     for y, size, starts in [
         (data.three_spikes(1500)[:, None], 16, 64),
         (data.ten_dimensions(), 256, 64),
+        (data.ten_dimensions(), 256, 256),
     ]:
         mu, points = fw.Measure(y[:size], np.ones(size)), jnp.asarray(y[-starts:])
         inverse_density = 1 / (len(y) * jnp.exp(-_distances(y, mu.atoms) / 2) @ mu.weights)

@@ -36,7 +36,7 @@ def _blocks(
             used,
             min(size, total, FEWEST_ROWS if jax.default_backend() == "cpu" else total),
         )
-    elif total <= size:
+    elif total <= 2 * size:
         return 1, lambda _: (rows, jnp.full(total, 1 / total), 0)
     else:
         size = -(-total // -(-total // size))

@@ -64,17 +64,18 @@ def simplex_qp(
         pivot = jnp.argmax(face.point)
         step = newton_on_face(hessian, slope, face.free, jnp.ones(n), pivot, face.ridge)
         room = jnp.where(step < 0, face.point / -step, jnp.inf)
-        length = jnp.minimum(1, room.min())
-        shortened = jnp.where(room <= length, 0, jnp.maximum(face.point + length * step, 0))
-        # Clipping the whole step empties many entries at once, and is often the lower of the two.
-        clipped = jnp.maximum(face.point + step, 0).at[pivot].set(face.point[pivot])
-        clipped = clipped.at[pivot].add(-jnp.sum(clipped - face.point))
-        moves = jnp.stack([shortened, clipped]) - face.point
+        # Going past the first bound and clipping empties several entries at once, and is often lower.
+        lengths = jnp.minimum(1, jnp.append(room.min() * jnp.array([1, 2, 8]), 1))
+        emptied = room <= lengths[:, None]
+        points = jnp.where(emptied, 0, jnp.maximum(face.point + lengths[:, None] * step, 0))
+        excess = jnp.sum(points - face.point, axis=1).at[0].set(0)
+        points = points.at[:, pivot].add(-excess)
+        moves = points - face.point
         bends = moves @ hessian
         changes = jnp.sum(moves * (slope - slope[pivot] + bends / 2), axis=1)
-        clip = (length < 1) & (changes[1] < changes[0]) & (clipped[pivot] > 0)
-        point, blocked = jnp.where(clip, clipped, shortened), room <= jnp.where(clip, 1, length)
-        slope += jnp.where(clip, bends[1], bends[0])
+        usable = (points[:, pivot] > 0) & ~emptied[:, pivot] & (lengths[0] < 1)
+        best = jnp.argmin(jnp.where(usable.at[0].set(True), changes, jnp.inf))
+        point, blocked, slope = points[best], emptied[best], slope + bends[best]
         on_face_optimum = ~blocked.any()
         entering = on_face_optimum & allowed & ~face.free & (slope < slope[pivot])
         moved = _Face(
