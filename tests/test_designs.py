@@ -93,7 +93,14 @@ KNOWN = {  # the model, its domain, the optimum, and the support where it is uni
     # The slope of a quadratic is best estimated from the ends alone, with variance 1.
     "singular Ds": lambda: (OptimalDesign(quadratic, "D_s", subset=[1]), cube(1), 0, [-1, 1]),
 }
-SLOW = ["three factors D", "three factors A", "five factors A", "logistic"]
+SLOW = [
+    "three factors D",
+    "three factors A",
+    "five factors A",
+    "five factors D",
+    "logistic",
+    "Emax",
+]
 
 
 @pytest.mark.parametrize(

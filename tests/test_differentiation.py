@@ -25,6 +25,7 @@ def test_a_mixture_agrees_with_finite_differences():
     np.testing.assert_allclose(jax.jacrev(solve)(1.2), expected, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_design_with_atoms_on_a_moving_boundary():
     # The Emax model's interior point is b·D/(2b + D), for an ED50 of b and doses up to D.
     def solve(inputs):
@@ -62,6 +63,7 @@ def test_second_derivatives_and_transformations_compose():
         jax.grad(lambda a: fw.minimize(lambda x, w: coupled(x, w, a), fw.Box(0, 1)).value)(0.3)
 
 
+@pytest.mark.slow
 def test_through_a_sampler():
     objective = fw.Expectation(
         lambda x, w, z, a: coupled(x, w, z), lambda key, a: a + 0.1 * jax.random.normal(key)

@@ -82,6 +82,7 @@ def test_the_objective_sees_only_points_inside_and_positive_weights(name):
     assert min(weights.min() for _, weights in seen) > 0
 
 
+@pytest.mark.slow
 def test_a_polytope_in_unequal_units_has_the_true_minimum():
     domain = fw.Polytope([[-1, 0], [0, -1], [1 / 5000, 1]], [0, 0, 1])
     sol = fw.minimize(lambda x, w: -w @ (x[:, 0] * x[:, 1] ** 2), domain)

@@ -155,3 +155,13 @@ def test_a_solution_is_a_pytree_that_explains_its_gap():
     sol = jax.tree.map(lambda x: x, fw.minimize(nll, LINE, args=(Y,)))
     assert sol.converged is True and sol.violation == 0
     assert "estimate from below" in sol.message and "stationarity" in sol.message
+
+
+def test_a_solution_as_a_table():
+    sol = fw.minimize(nll, LINE, args=(Y,))
+    frame = sol.to_frame()
+    assert list(frame) == ["x", "weight"] and frame.x @ frame.weight == pytest.approx(
+        Y.mean(), abs=1e-4
+    )
+    assert sol._repr_html_().count("<tr>") == 4 + len(frame) and "converged" in sol._repr_html_()
+    assert sol.confidence_interval() == (sol.value - sol.gap, sol.value)

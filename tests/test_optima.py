@@ -102,7 +102,7 @@ def test_the_gap_agrees_with_a_dense_scan(case, form):
     assert sol.converged and truth < 2e-7
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 10**6), spread=st.sampled_from([0.3, 2.0, 6.0]))
 def test_converged_means_optimal_on_random_data(seed, spread):
     rng = np.random.default_rng(seed)

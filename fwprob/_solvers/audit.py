@@ -33,7 +33,7 @@ def audit_influence(problem: Problem, derivatives: Derivatives, state: State) ->
         atoms = jnp.where(index == 1, jittered, state.atoms)
         weights = state.weights * (1 + 2 * eps * signs * (index == 1))
         value, h = derivatives.influence(atoms, weights, jnp.where(index == 2, 100.0, 1.0))
-        return value, h(points)
+        return value, h.with_slope(points)[0]  # As the search evaluates it.
 
     values, h = jax.lax.map(variant, jnp.arange(3 if derivatives.traits.uses_probes else 2))
     size = positive_size(h[0, n:])
@@ -44,6 +44,8 @@ def audit_influence(problem: Problem, derivatives: Derivatives, state: State) ->
         errors <= 1e-2 * usual
     )
     h_noise = jnp.max(jnp.where(relevant, errors, 0)) + 2 * eps * size
+    imbalance = jnp.abs(jnp.sum(jnp.where(state.weights > 0, h[0, :n] * state.weights, 0)))
+    h_noise += jnp.minimum(imbalance, 16 * eps * (jnp.abs(values[0]) + size))
     value_error = jnp.abs(values[1] - values[0])
     value_noise = 4 * jnp.where(value_error <= 1e-2 * usual, value_error, 0)
     value_noise += 8 * eps * (jnp.abs(values[0]) + size) + h_noise
@@ -52,6 +54,5 @@ def audit_influence(problem: Problem, derivatives: Derivatives, state: State) ->
         if derivatives.traits.uses_probes
         else jnp.zeros(1)
     )
-    imbalance = jnp.abs(jnp.sum(jnp.where(state.weights > 0, h[0, :n] * state.weights, 0)))
     inconsistency = jnp.maximum(imbalance, jnp.where(jnp.isnan(drift), 0, drift).max())
     return Audit(h[0, :n], size, h_noise, value_noise, inconsistency)
