@@ -1,4 +1,4 @@
-"""Volunteers for the 1854 Soho cholera deaths (John Snow's map): `python -m benchmarks.placement`."""
+"""Volunteers for the deaths on John Snow's map of Soho: `python -m benchmarks.placement`."""
 
 import jax
 import jax.numpy as jnp

@@ -36,7 +36,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 class Report:
-    """A Markdown file that is rewritten after each section, so that an interruption loses little."""
+    """A Markdown file rewritten after each section, so that an interruption loses little."""
 
     def __init__(self, name: str):
         RESULTS.mkdir(exist_ok=True)

@@ -1,4 +1,4 @@
-"""Each theorem on stochastic Frank-Wolfe beside its measurement: `python -m benchmarks.stochastic`."""
+"""Each stochastic theorem beside its measurement: `python -m benchmarks.stochastic`."""
 
 import argparse
 import subprocess

@@ -1,4 +1,4 @@
-"""The paper's second experiment, a normal mixing law in 10 dimensions. The full size takes hours."""
+"""The paper's second experiment, a normal mixing law in 10 dimensions. It takes many hours."""
 
 import argparse
 

@@ -126,7 +126,7 @@ def _trace(
         raise
     except (IndexError, TypeError, ValueError) as error:
         raise ObjectiveError(
-            f"The objective failed on atoms of shape {shapes[0]} and weights of shape {shapes[1]}. It "
+            f"The objective failed on atoms of shape {shapes[0]} and weights {shapes[1]}. It "
             f"must accept any number of atoms, and its data must match the {dim}-dimensional "
             f"domain. {type(error).__name__}: {error}"
         ) from error

@@ -108,8 +108,16 @@ def certify(
     if problem.constraints is not None and not problem.constraints.nearly_met(measure):
         gap, proof = gap + np.inf, {}
     restart = trimmed(np.vstack([measure.atoms, witness]), np.append(measure.weights, 1e-3))
-    fields = state.value, gap, witness, state.violation, state.noise.gap_stderr
-    return Certificate(*jax.tree.map(lambda x: np.asarray(x)[()], fields), restart, **proof)
+    fields = {
+        "value": state.value,
+        "gap": gap,
+        "witness": witness,
+        "violation": state.violation,
+        "gap_stderr": state.noise.gap_stderr,
+    }
+    return Certificate(
+        restart=restart, **jax.tree.map(lambda x: np.asarray(x)[()], fields), **proof
+    )
 
 
 def _assessed(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: State | None) -> State:

@@ -33,7 +33,7 @@ def _options(heavy: bool) -> dict[str, Any] | None:
     """The options above, if this backend and this version of XLA know them."""
     if jax.default_backend() != "cpu":
         return None
-    # XLA's newer code generator takes three times as long, and its large kernels run a third faster.
+    # XLA's newer code generator takes three times as long, but large kernels run a third faster.
     options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": heavy}
     try:
         jax.jit(lambda: 0).lower().compile(options)

@@ -85,7 +85,7 @@ class Simulator:
             array = np.array(values)
             if array.shape[:1] != (BLOCK,) or array.dtype.kind not in "biuf":
                 raise ValueError(
-                    f"draw(seed, {BLOCK}) must return numeric arrays with {BLOCK} rows, but one has "
+                    f"draw(seed, {BLOCK}) must return numeric arrays of {BLOCK} rows, but one has "
                     f"shape {array.shape} and dtype {array.dtype}."
                 )
             is_float = array.dtype.kind == "f"

@@ -28,7 +28,7 @@ def _require(needed: float, what: str, cure: str) -> None:
 
 
 def require_room_for_probes(traced: ClosedJaxpr) -> None:
-    """The search evaluates a plain function on some 300 atoms at once, and keeps its largest array."""
+    """The search evaluates a plain function on some 300 atoms at once, and keeps its arrays."""
     equations = (equation for part in nested(traced) for equation in part.jaxpr.eqns)
     values = (v.aval for equation in equations for v in equation.outvars)
     sizes = [

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from ._domains import Box, Domain
+from ._expectation import Expectation
 from ._inputs import on_device, real_dtype
 from ._objective import Composite, has_structure, weighted_rows
 
@@ -101,8 +102,8 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
             f'mesh must be a jax.sharding.Mesh whose axes are "{DATA}", "{STARTS}" or both, '
             f"but it is {mesh!r:.120}."
         )
-    if not callable(objective):
-        raise TypeError("objective must be a function of (atoms, weights). Draws are not sharded.")
+    if isinstance(objective, Expectation):
+        raise TypeError("Draws are not sharded. Pass the Expectation to minimize as it is.")
     devices = mesh.devices.T if mesh.axis_names == (STARTS, DATA) else mesh.devices
     mesh = Mesh(devices.reshape(mesh.shape.get(DATA, 1), -1), (DATA, STARTS))
     box = _gathered_box(objective)
@@ -128,7 +129,7 @@ def _from_all(value: Any) -> np.ndarray:
 
 
 def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
-    """Devices get equally many rows: the shortfall is made up with repeats that count for nothing."""
+    """Devices get equally many rows: repeats that count for nothing make up the shortfall."""
     size, shards = len(jax.tree.leaves(objective.data)[0]), mesh.local_mesh.shape[DATA]
     weight = float(getattr(objective, "total_weight", size))
     padded = shards * int(_from_all(-(-size // shards)).max())

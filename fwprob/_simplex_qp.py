@@ -64,7 +64,7 @@ def simplex_qp(
         pivot = jnp.argmax(face.point)
         step = newton_on_face(hessian, slope, face.free, jnp.ones(n), pivot, face.ridge)
         room = jnp.where(step < 0, face.point / -step, jnp.inf)
-        # Going past the first bound and clipping empties several entries at once, and is often lower.
+        # Clipping beyond the first bound empties several entries at once, and is often lower.
         lengths = jnp.minimum(1, jnp.append(room.min() * jnp.array([1, 2, 8]), 1))
         emptied = room <= lengths[:, None]
         points = jnp.where(emptied, 0, jnp.maximum(face.point + lengths[:, None] * step, 0))

@@ -106,7 +106,7 @@ def test_what_cannot_fit_in_memory_is_refused_with_advice():
 
 
 def test_large_sorted_data_with_rows_that_a_subsample_misses():
-    # An outlier between two clusters, and a very precise observation: each wants an atom of its own.
+    # An outlier between two clusters, and a very precise observation, each want an atom.
     y = np.sort(np.append(three_spikes(20_000), [60.0, 140.0]))
     y[y > 5] += 1000 * (y[y > 5] < 20)
     scale = np.where(np.arange(len(y)) == 7000, 1e-4, 1.0)

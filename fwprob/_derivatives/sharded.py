@@ -1,4 +1,4 @@
-"""Derivatives on a mesh: each device works on its own rows and points, and the results are pooled."""
+"""Derivatives on a mesh: each device takes its own rows and points, and the results are pooled."""
 
 from collections.abc import Callable
 from typing import Any

@@ -14,7 +14,7 @@ EPS, _TINY = float(np.finfo(float).eps), 1e-290
 
 
 class Enclosure(NamedTuple):
-    """For each t in [−1, 1]^d, the value is in [low, high], and within `error` of center + slopes·t.
+    """For each t in [−1, 1]^d, a value in [low, high], and within `error` of center + slopes·t.
 
     The fields broadcast against each other.
     """
@@ -62,7 +62,7 @@ def choose(condition: Any, a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def rounded(raw: Enclosure, ulps: float = 4) -> Enclosure:
-    """Widen for the rounding of the operation just done, and let the two forms tighten each other."""
+    """Widen for the last operation's rounding, and let the two forms tighten each other."""
     spread = raw.spread
     slack = ulps * EPS * (np.abs(raw.center) + spread) + _TINY
     reach = spread + 2 * slack
@@ -158,7 +158,7 @@ class Smooth(NamedTuple):
 
 
 def apply(f: Smooth, a: Enclosure) -> Enclosure:
-    """Taylor's theorem. The library's functions are taken to be right to 8 units in the last place."""
+    """Taylor's theorem. NumPy's functions are taken to be right to 8 units in the last place."""
     at = np.clip(a.center, a.low, a.high)
     value, slope, (least, most) = f.value(at), f.slope(at), f.bend(a.low, a.high)
     half_square = np.maximum(a.high - at, at - a.low) ** 2 / 2

@@ -22,7 +22,7 @@ _CALLS = {
 
 
 def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callable[..., Enclosure]:
-    """A function from the corners of m boxes, each (m, d), to an enclosure of `function` on them."""
+    """A function from the corners of m boxes, each (m, d), to an enclosure of `function`."""
     traced = jax.make_jaxpr(function)(np.zeros(shape))
     jaxpr, _ = dce_jaxpr(traced.jaxpr, [True], instantiate=True)
     constants = [np.asarray(constant) for constant in traced.consts]
@@ -103,7 +103,7 @@ def _frozen(equation: JaxprEqn, x: Any, variable: Any) -> Any:
     if np.all(x.error <= 1e-11 * size) and all(np.all(np.abs(s) <= 1e-40 * size) for s in x.slopes):
         return np.broadcast_to(x.center, variable.aval.shape).astype(variable.aval.dtype)
     raise ObjectiveError(
-        f"The gap cannot be proved: the objective applies the primitive `{equation.primitive.name}` "
-        "to a quantity that depends on the atoms, and there is no enclosure for it. Rewrite that "
+        f"The gap cannot be proved: the objective uses the primitive `{equation.primitive.name}` "
+        "on a quantity that depends on the atoms, and there is no enclosure for it. Rewrite that "
         "step with elementary functions, or leave out prove=True."
     )

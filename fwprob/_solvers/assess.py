@@ -113,11 +113,11 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
     # A negative slackness is value bought by breaking the constraints, if only within tolerance.
     bound = depth + bias + jnp.abs(slackness)
     within, bad_draw, spent = state.feasible & (bound <= reachable), False, False
-    if state.surrogate.sample is not None:
+    if (sample := state.surrogate.sample) is not None:
         noise, bad_draw = sampling_noise(problem, state)
         state, bound = state._replace(noise=noise), bound + noise.margin
         within &= (bound <= reachable) & (depth <= confirm_within) & trusts_sample(state)
-        spent = state.surrogate.sample.stop >= problem.max_samples
+        spent = sample.stop >= problem.max_samples
     # J itself may be infinite until τ is small, as it is beside a singular design.
     finite = jnp.isfinite(smooth_value) & (values[0] < jnp.inf)
     broken = ~finite | jnp.isnan(gap) | (within & minima.saw_nan)

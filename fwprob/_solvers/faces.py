@@ -33,7 +33,7 @@ def along_faces(
 
 
 def pinned_at_jumps(setting: Setting, at: Iterate) -> Setting:
-    """Hold still each atom whose slope leads straight into a jump of h, as at an indicator's edge."""
+    """Hold still each atom whose slope leads into a jump of h, as at an indicator's edge."""
     domain, slope = setting.domain, at.gradient.slope * setting.domain.unit
     downhill = -slope / jnp.maximum(jnp.abs(slope).max(axis=1, keepdims=True), tiny_of(slope))
     lengths = eps_of(slope) ** 0.4 * jnp.array([0, 1, 2])[:, None, None]

@@ -102,7 +102,7 @@ class FrankWolfe(Solver):
         steps = count("steps", steps)
         ratio = positive_number("excess", excess) / positive_number("smoothness", smoothness)
         step = min(math.sqrt(2 * ratio / (_DIAMETER**2 * steps)), 1.0)
-        return _NonConvex(step, None, max_atoms, samples=steps)
+        return _NonConvex(step, steps, max_atoms)
 
     def update(self, problem: Problem, state: State) -> State:
         derivatives, lowest = problem.derivatives(state.surrogate), state.minima[0]
@@ -146,6 +146,9 @@ class FrankWolfe(Solver):
 
 
 class _NonConvex(FrankWolfe):
+    def __init__(self, step: float, steps: int, max_atoms: int | None):
+        super().__init__(step, max_atoms=max_atoms, samples=steps)
+
     @property
     def default_max_steps(self) -> int:
         assert isinstance(self.samples, int)

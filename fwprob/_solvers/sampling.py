@@ -32,7 +32,7 @@ def tabulate(name: str, schedule: Callable[[Array], Any]) -> np.ndarray:
             return np.asarray(jax.vmap(schedule)(jnp.arange(1000, dtype=jnp.int32)), float)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
-            f"{name}(k) receives k as a JAX integer. Write it with jax.numpy, without int() or `if`."
+            f"{name}(k) receives k as a JAX integer. Use jax.numpy, without int() or `if`."
         ) from error
 
 

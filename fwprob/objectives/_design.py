@@ -190,7 +190,7 @@ class OptimalDesign(eqx.Module):
         return jnp.exp(-gap / size) if order else jnp.nan_to_num(jnp.maximum(1 - gap / size, 0))
 
     def round(self, design: Measure, runs: int) -> tuple[np.ndarray, np.ndarray]:
-        """An exact design by efficient rounding: settings (k, d), and how often to run each (k,)."""
+        """An exact design by efficient rounding: settings (k, d), and the runs at each (k,)."""
         design = trimmed(require_measure("design", design).atoms, design.weights)
 
         def values(counts: np.ndarray) -> np.ndarray:

@@ -99,7 +99,7 @@ def require_identified(name: str, model: Model, scenarios: Scenario) -> None:
         null = np.abs(basis[:, ~known]) / np.linalg.norm(basis, axis=1, keepdims=True)
         involved = np.flatnonzero(null.max(axis=1) > 1e-6 * null.max()).tolist()
         raise ObjectiveError(
-            f"The model cannot be identified on this domain{where}: its information matrix has rank "
-            f"at most {known.sum()} of {len(known)}, because of the parameters numbered {involved}. "
+            f"The model cannot be identified on this domain{where}: M has rank "
+            f"at most {known.sum()} of {len(known)}, because of the parameters at {involved}. "
             "Drop a redundant term, or widen the domain."
         )

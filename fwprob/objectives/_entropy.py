@@ -10,7 +10,7 @@ from .._columns import require_dim
 
 
 class CumulativeResidualEntropy(eqx.Module):
-    """∫ S log S dλ with S(λ) = μ((λ, ∞)): minus the entropy, in nats, so minimising maximises it."""
+    """∫ S log S dλ with S(λ) = μ((λ, ∞)): minus the cumulative residual entropy, in nats."""
 
     def __call__(self, atoms: Float[Array, "n 1"], weights: Float[Array, " n"]) -> Scalar:
         require_dim(atoms, 1, "A lifetime")

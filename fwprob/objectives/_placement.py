@@ -142,7 +142,7 @@ class VolunteerPlacement(Response):
         if not valid.all():
             row = np.argmin(valid)
             raise ValueError(
-                f"survival(t) must be a probability that falls with t, but survival({times[row]:.4g}"
+                f"survival(t) must be a falling probability, but survival({times[row]:.4g}"
                 f") is {1 - death[row]:.4g}. Give the chance of surviving, not that of dying."
             )
 

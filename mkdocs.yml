@@ -1,0 +1,27 @@
+site_name: fwprob
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Guide: [objectives.md, solvers.md, troubleshooting.md, limits.md]
+  - Models: [mixtures.md, design.md, response.md, other-models.md]
+  - Further: [stochastic.md, constraints.md, proof.md, differentiation.md, scale.md]
+  - Evidence: [method.md, benchmarks.md, paper.md]
+  - Reference: [api.md, contributing.md]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            docstring_options: {warnings: false}
