@@ -46,7 +46,7 @@ def _label(ax: "Axes", dims: list[int], dim: int, height: str) -> None:
 
 def _scatter(ax: "Axes", mu: Measure, dims: list[int], **style: Any) -> None:
     weights = np.asarray(mu.weights)
-    largest = np.clip(3000 / len(weights), 20, 250)
+    largest = np.clip(6000 / len(weights), 20, 250)
     defaults = {
         "s": 3 + largest * weights / weights.max(),
         "edgecolors": "white",
