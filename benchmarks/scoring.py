@@ -33,9 +33,9 @@ def mixture_gap(y: np.ndarray, atoms: np.ndarray, weights: np.ndarray) -> float:
         log_marginals(y, atoms, weights) + (y**2).sum(1) / 2 + y.shape[1] * np.log(2 * np.pi) / 2
     )
     some = rng.permutation(y)[:most]
-    points = np.vstack(
-        [atoms[np.argsort(-weights)[:most]], some, (some + rng.permutation(some)) / 2]
-    )
+    heavy = atoms[np.argsort(-weights)[:most]]
+    neighbours = heavy[cdist(heavy, heavy).argsort(axis=0)[1:4]]
+    points = np.vstack([heavy, some, (some + rng.permutation(some)) / 2, *(heavy + neighbours) / 2])
     rows, gap = np.column_stack([np.ones(len(y)), y]), 0.0
     for _ in range(40):
         sums = np.zeros((len(points), rows.shape[1]))

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fwprob as fw
+from benchmarks import data, scoring
 from fwprob.objectives import GaussianMixture
 
 from .problems import (
@@ -51,18 +52,13 @@ def test_float32_names_the_switch_when_asked_for_too_much(float32):
 
 @pytest.mark.slow
 def test_ten_dimensions():
-    rng = np.random.default_rng(0)
-    y = rng.standard_normal((1500, 10)) + rng.standard_normal((1500, 10))
+    """The last well has a tiny basin, which no atom and no observation lies in."""
+    y = data.ten_dimensions()
     model = GaussianMixture(y)
-    sol = fw.minimize(model, model.domain(), tol=1e-4)
-    atoms, weights = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights)
-    log_kernel = (
-        y @ atoms.T - ((y**2).sum(1)[:, None] + (atoms**2).sum(1)) / 2 - 5 * np.log(2 * np.pi)
-    )
-    assert sol.converged
-    assert -scipy.special.logsumexp(log_kernel, 1, b=weights).mean() == pytest.approx(
-        16.0257209, abs=1e-6
-    )
+    sol = fw.minimize(model, model.domain(), tol=1e-5)
+    answer = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights)
+    assert sol.converged and scoring.mixture_gap(y, *answer) < 1.01e-5
+    assert scoring.mixture_value(y, *answer) == pytest.approx(16.0257209, abs=1e-6)
 
 
 def test_the_default_tolerance_ignores_shift_and_scale():

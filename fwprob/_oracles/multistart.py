@@ -15,7 +15,17 @@ from .._domains import Domain
 from .._inputs import count
 from .._numerics import select
 from .descent import descend, descend_with
-from .screening import Leads, Minima, choose_starts, exhaust, hints_in_turn, nan_to_inf, screen
+from .screening import (
+    NEIGHBOURS,
+    Leads,
+    Minima,
+    between_neighbours,
+    choose_starts,
+    exhaust,
+    hints_in_turn,
+    nan_to_inf,
+    screen,
+)
 
 
 class Multistart(eqx.Module):
@@ -72,16 +82,24 @@ class Multistart(eqx.Module):
             rows, spacing = choose_starts(screened, domain.unit, size)
             return screened.points[rows], spacing, screened.saw_nan
 
-        def from_hints() -> tuple[Array, Array, Array]:
-            assert leads.hints is not None
-            starts = domain.retract(hints_in_turn(leads.hints, size, (turn + number) // 2))
+        def unscreened(starts: Array) -> tuple[Array, Array, Array]:
             return starts, jnp.full(size, 0.02), jnp.array(False)
 
+        def from_hints() -> tuple[Array, Array, Array]:
+            assert leads.hints is not None
+            hints = hints_in_turn(leads.hints, size, (turn + number) // 2)
+            return unscreened(domain.retract(hints))
+
+        ways, way = [by_screening], jnp.zeros((), int)
         if _descends_from_hints(domain, leads):
-            unscreened = jnp.where(number == 0, turn % 2 == 1, number % 2 == 0)
-            starts, spacing, saw_nan = jax.lax.cond(unscreened, from_hints, by_screening)
-        else:
-            starts, spacing, saw_nan = by_screening()
+            due = jnp.where(number == 0, turn % 2 == 1, number % 2 == 0)
+            way = jnp.where(due, len(ways), way)
+            ways.append(from_hints)
+        if domain.dim > 2 and len(leads.atoms) > 4 * NEIGHBOURS:
+            due = (number % 4 == 3) & (leads.live_count > 4 * NEIGHBOURS)
+            way = jnp.where(due, len(ways), way)
+            ways.append(lambda: unscreened(between_neighbours(h, domain, leads, number // 4)))
+        starts, spacing, saw_nan = jax.lax.switch(way, ways)
         if self.optimizer is None:
             found = descend(h, domain, starts, spacing, key, precision, number > 0, self.iterations)
         else:

@@ -10,6 +10,8 @@ from .._derivatives import Influence
 from .._domains import Domain
 from .._numerics import low_discrepancy, select, squared_distances
 
+NEIGHBOURS = 8
+
 
 class Leads(NamedTuple):
     """What is known of where the wells of h are."""
@@ -88,6 +90,25 @@ def screen(
     passes = min(24, max(2, (1280 if leads.costly else 6144) // size))
     empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
     return jax.lax.fori_loop(0, jnp.where(deep, passes, 1), one_pass, empty)
+
+
+def between_neighbours(
+    h: Influence, domain: Domain, leads: Leads, turn: Array
+) -> Float[Array, "b d"]:
+    """The lowest of the points about midway from this turn's atoms to their nearest neighbours.
+
+    In many dimensions the last wells to be filled lie there, in basins that other starts miss.
+    """
+    starts, dim = leads.previous.shape
+    origins = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
+    scaled = ((x - leads.atoms[0]) / domain.unit for x in (origins, leads.atoms))
+    live = jnp.arange(len(leads.atoms)) < leads.live_count
+    closeness = jnp.where(live, -squared_distances(*scaled), -jnp.inf).astype(jnp.float32)
+    neighbours = leads.atoms[jax.lax.top_k(closeness, 1 + NEIGHBOURS)[1][:, 1:].T]
+    # Short of halfway, so that each pair gives two different starts.
+    points = jax.vmap(domain.retract)(origins + 0.45 * (neighbours - origins))
+    values = nan_to_inf(jax.lax.map(h, points))
+    return points.reshape(-1, dim)[jnp.argsort(values.ravel())[:starts]]
 
 
 def exhaust(h: Influence, points: Float[Array, "m d"], keep: int) -> Minima:
