@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._blocks import FEWEST_ROWS, fold_rows, sum_rows
 from .._inputs import on_device
-from .._objective import RowTerms, has_structure
+from .._objective import RowTerms, capped_exp, has_structure
 from .base import (
     Atoms,
     Curvature,
@@ -34,6 +34,9 @@ from .features import (
     local_hessians,
 )
 from .plain import PlainDerivatives
+
+_TABLE = 2**24
+"""The most features to keep in memory at once."""
 
 
 class CompositeDerivatives(Derivatives):
@@ -57,6 +60,15 @@ class CompositeDerivatives(Derivatives):
         if self.terms.used is None:
             return self
         return eqx.tree_at(lambda d: d.terms.used, self, on_device(np.int32(FEWEST_ROWS)))
+
+    def tabulated(self, atoms: Atoms, weights: Weights) -> Derivatives:
+        terms = self.terms
+        if terms.used is not None or len(atoms) * math.prod(self._feature_shape(atoms)) > _TABLE:
+            return self
+        table = terms.features(atoms, terms.rows)
+        integrals = terms.integrate(table, occupied(weights))
+        table -= integrals[..., None]
+        return _Tabulated(terms, integrals, capped_exp(table) if terms.composite.log else table)
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
         def term(rows: PyTree, share: Array) -> Scalar:
@@ -142,6 +154,24 @@ class CompositeDerivatives(Derivatives):
             return (columns * bend(columns)).reshape(-1, len(atoms)).sum(axis=0)
 
         return weights * self._sum(term, jnp.zeros_like(weights), self._width(atoms))
+
+
+class _Tabulated(CompositeDerivatives):
+    """With the features kept, relative to the `integrals`, a gradient is two matrix products."""
+
+    integrals: Float[Array, "rows ..."]
+    table: Float[Array, "rows ... n"]
+
+    def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
+        terms, weights, rows = self.terms, occupied(weights), len(self.table)
+
+        def value(weights: Weights) -> Scalar:
+            change = jnp.matmul(self.table, weights, precision="highest")
+            change = jnp.log(change) if terms.composite.log else change
+            return terms.total_loss(self.integrals + change, terms.rows, jnp.full(rows, 1 / rows))
+
+        total, by_weights = jax.value_and_grad(value)(weights)
+        return centred(total, jnp.zeros_like(atoms), by_weights, weights)
 
 
 class _Expansion(NamedTuple):

@@ -70,10 +70,11 @@ class FullyCorrective(Solver):
         n, d = state.atoms.shape
         slide = self.slide and bool(domain.continuous.any())
         atoms, live = self._insert(state, domain.unit, slide)
+        crowded = self.adds_one_atom and not slide and n > 64
         jointly = slide and n * (d + 1) <= derivatives.traits.joint_limit
 
         # Far from the optimum the next search will change the support, so precision is wasted.
-        rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide else 0
+        rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide or crowded else 0
         fine = jnp.maximum(_resolution(state), state.h_noise)
         target = jnp.maximum(fine, rough)
         size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
@@ -81,13 +82,16 @@ class FullyCorrective(Solver):
         setting = Setting(derivatives, domain, live, movable, target, size, state.value_noise)
 
         by_newton = n <= derivatives.traits.weights_limit
-        at = _seed(
-            setting,
-            atoms,
-            state.weights,
-            state.depth,
-            always=not (jointly or (by_newton and not slide)),
-        )
+        if crowded:
+            # One more atom among many is a small change, which rarely needs a Hessian at all.
+            useful = (state.weights > 0) | ~state.live | (state.atom_h < 0)
+            setting = setting._replace(live=live & useful)
+            quick = setting._replace(derivatives=derivatives.tabulated(atoms, state.weights))
+            at = _seed(quick, atoms, state.weights, state.depth, always=True)
+            at = quasi_newton(quick, at, False, 200)
+        else:
+            always = not (jointly or (by_newton and not slide))
+            at = _seed(setting, atoms, state.weights, state.depth, always)
         atoms, weights = at.atoms, at.weights
         if slide:
             # Where re-weighting and searching are cheap, it pays to return to them sooner.
