@@ -1,4 +1,4 @@
-"""The paper's second experiment, a normal mixing law in 10 dimensions. It takes many hours."""
+"""The paper's second experiment, a normal mixing law in 10 dimensions. It takes about two hours."""
 
 import argparse
 
@@ -34,8 +34,8 @@ def main() -> None:
     model = fw.objectives.GaussianMixture(y)
 
     def solve(solver: fw.FullyCorrective, trial: int) -> fw.Solution:
-        # Algorithm 1 starts at one observation, and the default at all of them, randomly weighted.
-        rng, size = np.random.default_rng(trial), 1 if solver is ALGORITHM_1 else len(y)
+        # Algorithm 1 starts at a few observations and the default at all, randomly weighted.
+        rng, size = np.random.default_rng(trial), 60 if solver is ALGORITHM_1 else len(y)
         start = fw.Measure(rng.permutation(y)[:size], rng.uniform(0.5, 1.5, size))
         limits = {"tol": 1e-5, "max_steps": options.steps, "key": jax.random.key(trial)}
         return fw.minimize(model, model.domain(), solver, init=start, **limits)

@@ -113,3 +113,12 @@ def test_the_quadratic_subproblem_matches_scipy(seed, rank):
 def test_a_bad_step_is_refused(step):
     with pytest.raises(ValueError, match="step must"):
         fw.FrankWolfe(step)
+
+
+@pytest.mark.parametrize("structured", [False, True])
+def test_algorithm_1_among_many_atoms(structured):
+    objective, args = (fw.objectives.GaussianMixture(Y), ()) if structured else (nll, (Y,))
+    solver = fw.FullyCorrective(slide=False, max_insert=1, prune=False)
+    start = fw.Measure(np.linspace(-4, 14, 100), np.ones(100))
+    sol = fw.minimize(objective, LINE, solver, args=args, init=start, tol=1e-6, max_steps=60)
+    assert sol.converged and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=1e-6)

@@ -162,16 +162,16 @@ class _Tabulated(CompositeDerivatives):
     integrals: Float[Array, "rows ..."]
     table: Float[Array, "rows ... n"]
 
+    def _loss(self, change: Float[Array, "rows ..."]) -> Scalar:
+        terms, rows = self.terms, len(self.table)
+        change = jnp.log(change) if terms.composite.log else change
+        return terms.total_loss(self.integrals + change, terms.rows, jnp.full(rows, 1 / rows))
+
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
-        terms, weights, rows = self.terms, occupied(weights), len(self.table)
-
-        def value(weights: Weights) -> Scalar:
-            change = jnp.matmul(self.table, weights, precision="highest")
-            change = jnp.log(change) if terms.composite.log else change
-            return terms.total_loss(self.integrals + change, terms.rows, jnp.full(rows, 1 / rows))
-
-        total, by_weights = jax.value_and_grad(value)(weights)
-        return centred(total, jnp.zeros_like(atoms), by_weights, weights)
+        weights = occupied(weights)
+        with jax.default_matmul_precision("highest"):
+            value, by_weights = jax.value_and_grad(lambda w: self._loss(self.table @ w))(weights)
+        return centred(value, jnp.zeros_like(atoms), by_weights, weights)
 
 
 class _Expansion(NamedTuple):

@@ -3,23 +3,19 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
 from .._capacity import capacity_for
-from .._derivatives import Atoms, Gradient, Weights
+from .._derivatives import Atoms
 from .._inputs import count
 from .._numerics import select, squared_distances
 from .._oracles import Oracle, as_oracle
 from .._problem import Problem
 from .base import Solver
-from .faces import pinned_at_jumps
-from .line_search import Iterate, Setting
-from .merge import merge
-from .newton import newton
-from .quasi_newton import quasi_newton
+from .correction import nudge, reweight, slide_and_reweight
+from .line_search import Setting
 from .sampling import SampleRule, read_sample_rule
 from .state import State, moved_to
 
@@ -69,9 +65,8 @@ class FullyCorrective(Solver):
         derivatives, domain = problem.derivatives(state.surrogate), problem.domain
         n, d = state.atoms.shape
         slide = self.slide and bool(domain.continuous.any())
-        atoms, live = self._insert(state, domain.unit, slide)
         crowded = self.adds_one_atom and not slide and n > 64
-        jointly = slide and n * (d + 1) <= derivatives.traits.joint_limit
+        atoms, live = self._insert(state, domain.unit, slide)
 
         # Far from the optimum the next search will change the support, so precision is wasted.
         rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide or crowded else 0
@@ -81,44 +76,13 @@ class FullyCorrective(Solver):
         movable = jnp.broadcast_to(domain.continuous, (n, d))
         setting = Setting(derivatives, domain, live, movable, target, size, state.value_noise)
 
-        by_newton = n <= derivatives.traits.weights_limit
-        if crowded:
-            # One more atom among many is a small change, which rarely needs a Hessian at all.
-            useful = (state.weights > 0) | ~state.live | (state.atom_h < 0)
-            setting = setting._replace(live=live & useful)
-            quick = setting._replace(derivatives=derivatives.tabulated(atoms, state.weights))
-            at = _seed(quick, atoms, state.weights, state.depth, always=True)
-            at = quasi_newton(quick, at, False, 200)
-        else:
-            always = not (jointly or (by_newton and not slide))
-            at = _seed(setting, atoms, state.weights, state.depth, always)
-        atoms, weights = at.atoms, at.weights
         if slide:
-            # Where re-weighting and searching are cheap, it pays to return to them sooner.
-            iterations = 40 if n <= 256 else 100
-            setting = pinned_at_jumps(setting, at)
-            at = at._replace(
-                gradient=at.gradient._replace(slope=at.gradient.slope * setting.movable)
-            )
-            at = (
-                newton(setting, at, True, 30)
-                if jointly
-                else quasi_newton(setting, at, True, iterations)
-            )
-            atoms, weights = merge(setting._replace(target=fine), at)
-        if not jointly:
-            # With h zero on the atoms, the gap is of second order in the error of their positions.
-            if slide:
-                setting = setting._replace(live=(weights > 0) | (live & (at.weights == 0)))
-                at = setting.evaluate(atoms, weights)
-            at = (
-                newton(setting, at, False, 30)
-                if by_newton
-                else quasi_newton(setting, at, False, 200)
-            )
-            # L-BFGS leaves specks of weight where Newton's method leaves zeros.
-            speck = (at.weights * size < 1e-3 * state.value_noise) & (at.gradient.h > target)
-            weights = jnp.where(speck, 0, at.weights)
+            atoms, weights = slide_and_reweight(setting, atoms, state.weights, state.depth, fine)
+        elif crowded:
+            useful = live & ((state.weights > 0) | ~state.live | (state.atom_h < 0))
+            weights = nudge(setting._replace(live=useful), atoms, state.weights, state.depth)
+        else:
+            weights = reweight(setting, atoms, state.weights, state.depth)
         weights = jnp.where(weights < 1e-14, 0, weights)
         return moved_to(state, atoms, weights, weights > 0 if self.prune else live)
 
@@ -165,26 +129,3 @@ def _resolution(state: State) -> Scalar:
         return 0.1 * state.tol
     noise = state.noise.h_deviation / jnp.sqrt(1.0 * state.surrogate.sample.size)
     return 0.1 * jnp.where(state.tol > 0, jnp.minimum(noise, state.tol), noise)
-
-
-def _seed(setting: Setting, atoms: Atoms, weights: Weights, gap: Scalar, always: bool) -> Iterate:
-    """Give the empty live atoms an equal share of mass, as large as lowers J.
-
-    From zero, Newton's method can only double the weight of an atom that some observation badly
-    needs, and L-BFGS in √w cannot start at all.
-    """
-    empty = setting.live & (weights == 0)
-    newcomers = empty / jnp.maximum(empty.sum(), 1)
-    needed = empty.any() & (always | (gap > setting.h_size))
-
-    def attempt(carry: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
-        trial, unseeded, _ = carry
-        share = jnp.where(trial == 0, 0, empty.sum() / setting.live.sum() * 0.125 ** (trial - 1.0))
-        seeded = setting.evaluate(atoms, (1 - share) * weights + share * newcomers)
-        lower = seeded.gradient.value <= unseeded.gradient.value + setting.value_noise
-        keep = (trial == 0) | lower
-        return trial + 1, select(keep, seeded, unseeded), jnp.where(trial == 0, ~needed, lower)
-
-    blank = Iterate(atoms, weights, Gradient(jnp.zeros(()), weights, atoms))
-    first = jnp.zeros((), int), blank, jnp.array(False)
-    return jax.lax.while_loop(lambda c: ~c[2] & (c[0] < 14), attempt, first)[1]
