@@ -128,6 +128,23 @@ class CompositeDerivatives(Derivatives):
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
+        if self.terms.used is None:
+            return self._curvature(atoms, weights, move)
+        # Live atoms come first. With many rows, it is worth compiling a pass over half the slots.
+        (n, d), half = atoms.shape, (len(atoms) + 1) // 2
+
+        def of_half() -> Curvature:
+            interaction, local = self._curvature(atoms[:half], weights[:half], move)
+            kept = np.append(np.arange(half), n + np.arange(half * d * move))
+            return Curvature(
+                no_curvature(atoms, move).interaction.at[kept[:, None], kept].set(interaction),
+                None if local is None else jnp.pad(local, ((0, n - half), (0, 0), (0, 0))),
+            )
+
+        crowded = (live | (weights > 0))[half:].any()
+        return jax.lax.cond(crowded, lambda: self._curvature(atoms, weights, move), of_half)
+
+    def _curvature(self, atoms: Atoms, weights: Weights, move: bool) -> Curvature:
         n, d = atoms.shape
         size = n + n * d * move
 
