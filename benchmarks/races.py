@@ -41,7 +41,8 @@ def _race(
     ax, finishes = figure.subplots(), []
     for run, errors in zip(runs, (v - best for v in values), strict=True):
         times = np.array([answer[0] for answer in run.answers])
-        ax.loglog(times, np.maximum(errors, 1e-11), ".-", label=run.name)
+        style = {"marker": "."} if len(times) > 1 else {"marker": "D", "zorder": 3}
+        ax.loglog(times, np.maximum(errors, 1e-11), label=run.name, **style)
         reached = times[errors <= within] if within else times[-1:]
         finishes.append(reached[0] if len(reached) else times[-1])
         over = "" if len(reached) else "> "
