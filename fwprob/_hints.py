@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ._binding import Binding
 from ._inputs import is_traced, on_device, rows_of_points
 
-_MOST_HINTS = 4096
+_MOST_HINTS = 16_384
 
 
 def own_hints(binding: Binding, dim: int) -> Any:

@@ -11,6 +11,7 @@ from ._capacity import capacity_for
 from ._compile import compiled
 from ._derivatives import Derivatives, Gradient
 from ._domains import Domain
+from ._inputs import on_device
 
 _LARGEST_START = 4096
 
@@ -72,6 +73,8 @@ def find_start(
 ) -> tuple[Trial | None, Layouts]:
     """The smallest trial that is finite and not far too coarse, if any is finite."""
     capacity, found = max_atoms or capacity_for(1), None
+    if hints is not None and len(hints) > _LARGEST_START:
+        hints = on_device(np.asarray(hints)[:_LARGEST_START])
     while True:
         size = max(3 * capacity // 4, 1)
         if hints is not None and max_atoms is None and 256 < size < len(hints) <= 2 * size:

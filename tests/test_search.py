@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import isotonic_regression
 
 import fwprob as fw
 
@@ -59,3 +60,48 @@ def test_runs_repeat_and_keys_vary_the_path():
     )
     np.testing.assert_array_equal(a.history.gap, b.history.gap)
     assert a.history.gap[0] != c.history.gap[0] and a.value == pytest.approx(c.value, abs=1e-9)
+
+
+def decreasing_density(atoms, weights, y):
+    return -jnp.mean(jnp.log(((y[:, None] <= atoms[:, 0]) / atoms[:, 0]) @ weights))
+
+
+def current_status(atoms, weights, times, failed):
+    return -jnp.mean(jnp.log(((atoms[:, 0] <= times[:, None]) == failed[:, None]) @ weights))
+
+
+def grenander(size, seed):
+    """Sorted data, and the likeliest decreasing density at each of them."""
+    y = np.sort(np.random.default_rng(seed).exponential(size=size))
+    widths = np.diff(y, prepend=0)
+    return y, isotonic_regression(1 / (size * widths), weights=widths, increasing=False).x
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_observation_is_tried_where_h_jumps(seed):
+    y, density = grenander(5000, seed)
+    knots = np.flatnonzero(np.diff(density, append=0) < 0)
+    knots = np.delete(knots, len(knots) // 2)
+    heights = np.diff(knots, prepend=-1) / np.diff(y[knots], prepend=0) / len(y)
+    measure = fw.Measure(y[knots], -np.diff(heights, append=0) * y[knots])
+    gap = np.max(np.cumsum(1 / np.repeat(heights, np.diff(knots, prepend=-1))) / y) / len(y) - 1
+    found = fw.certify(decreasing_density, measure, fw.Box(1e-8, 14), args=(y,))
+    assert found.gap == pytest.approx(gap, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_atoms_on_jumps_give_grenanders_estimate(seed):
+    y, density = grenander(120, seed)
+    sol = fw.minimize(decreasing_density, fw.Box(1e-5, 12), args=(y,))
+    assert sol.converged and sol.tol < 1e-6
+    assert sol.value == pytest.approx(-np.log(density).mean(), abs=1e-6)
+
+
+def test_a_jump_is_not_taken_for_rounding_error():
+    rng = np.random.default_rng(5)
+    times = np.sort(rng.uniform(0, 3, 300))
+    failed = rng.exponential(size=300) <= times
+    law = isotonic_regression(failed).x
+    sol = fw.minimize(current_status, fw.Box(0, 4), args=(times, failed))
+    assert sol.converged and sol.tol < 1e-6
+    assert sol.value == pytest.approx(-np.log(np.where(failed, law, 1 - law)).mean(), abs=1e-6)

@@ -24,6 +24,8 @@ class Leads(NamedTuple):
     hints: Float[Array, "h d"] | None
     costly: bool
     """Whether each value of h is a pass over a large data set."""
+    jagged: Bool[Array, ""]
+    """Whether h jumps. Each hint may then be a minimum that no descent leads to."""
 
 
 class Minima(NamedTuple):
@@ -72,7 +74,10 @@ def hints_in_turn(hints: Float[Array, "h d"], size: int, turn: Array) -> Float[A
 def screen(
     h: Influence, domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array, deep: Array
 ) -> Minima:
-    """h at the known points and at fresh ones. A `deep` screen keeps the lowest of many passes."""
+    """h at the known points and at fresh ones. A `deep` screen keeps the lowest of many passes.
+
+    Where h is jagged, the passes go on until every hint has been tried.
+    """
     starts = len(leads.previous)
     atoms = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
     known = jnp.concatenate([atoms, leads.previous])
@@ -89,7 +94,9 @@ def screen(
     size, dim = len(known) + spread + 2 * near + hinted, domain.dim
     passes = min(24, max(2, (1280 if leads.costly else 6144) // size))
     empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
-    return jax.lax.fori_loop(0, jnp.where(deep, passes, 1), one_pass, empty)
+    every_hint = 0 if leads.hints is None else -(-len(leads.hints) // hinted)
+    passes = jnp.maximum(jnp.where(deep, passes, 1), leads.jagged * every_hint)
+    return jax.lax.fori_loop(0, passes, one_pass, empty)
 
 
 def between_neighbours(

@@ -32,12 +32,13 @@ def _distinct(minima: Minima, state: State, unit: Float[Array, " d"]) -> tuple[A
     return minima.points[order], values[order]
 
 
-def _leads(problem: Problem, state: State, h: Influence) -> Leads:
+def _leads(problem: Problem, state: State, h: Influence, on_jumps: Array) -> Leads:
     """With many rows there are too many hints to try, so they are ranked afresh."""
     hints, large = problem.hints, problem.subsampling
     if large is not None and large.hints is not None:
         hints = h.sharpest(large.hints, min(16 * len(state.minima), 4096))
-    return Leads(state.atoms, state.live.sum(), state.minima, hints, costly=large is not None)
+    jagged = on_jumps & (hints is not None and not problem.is_sampled)
+    return Leads(state.atoms, state.live.sum(), state.minima, hints, large is not None, jagged)
 
 
 def _constrained(problem: Problem, state: State) -> tuple[State, Scalar]:
@@ -67,10 +68,8 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
     bias = jnp.maximum(value - smooth_value, 0) if problem.is_smoothed else jnp.zeros(())
     state, slackness = _constrained(problem, state)
 
-    audit = audit_influence(problem, derivatives.abridged(), state)
+    audit = audit_influence(problem, state, h)
     default = relative_tolerance(state.weights) * audit.h_size
-    if problem.is_sampled or problem.subsampling:
-        audit = audit._replace(atom_h=h(state.atoms))
     if problem.is_sampled:
         default = 1e-2 * jnp.maximum(audit.h_size, 3 * state.noise.h_deviation)
     default = jnp.maximum(default, 8 * audit.h_noise)
@@ -83,7 +82,7 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
         oracle,
         h,
         problem.domain,
-        _leads(problem, state, h),
+        _leads(problem, state, h, audit.on_jumps),
         search_key,
         turn=state.steps * (problem.subsampling is None),
         precision=jnp.maximum(
