@@ -58,6 +58,16 @@ class Composite(eqx.Module):
         return sum_rows(term, jnp.zeros(()), terms.rows, len(weights))
 
 
+class OuterProduct(eqx.Module):
+    """The feature F Fᵀ, for a `factor` F of shape (p, r). Its integral is one matrix product."""
+
+    factor: Callable[..., Float[Array, "p r"]]
+
+    def __call__(self, x: Float[Array, " d"], *args: Any) -> Float[Array, "p p"]:
+        F = self.factor(x, *args)
+        return sum(F[:, k, None] * F[:, k] for k in range(F.shape[1]))  # pyright: ignore
+
+
 class RowTerms(eqx.Module):
     """A `Composite` with its arguments bound, seen as a mean over rows. No data means one row."""
 
@@ -73,11 +83,22 @@ class RowTerms(eqx.Module):
     def _arguments(self, row: PyTree) -> tuple[Any, ...]:
         return self.args if self.composite.data is None else (row, *self.args)
 
-    def features(self, points: Float[Array, "n d"], rows: PyTree) -> Float[Array, "b ... n"]:
-        def feature(x: Array, row: PyTree) -> Array:
-            return jnp.asarray(self.composite.feature(x, *self._arguments(row)), points.dtype)
+    def _tabulate(self, function: Any, points: Float[Array, "n d"], rows: PyTree) -> Array:
+        def entry(x: Array, row: PyTree) -> Array:
+            return jnp.asarray(function(x, *self._arguments(row)), points.dtype)
 
-        return jax.vmap(jax.vmap(feature, (0, None), -1), (None, 0))(points, rows)
+        return jax.vmap(jax.vmap(entry, (0, None), -1), (None, 0))(points, rows)
+
+    def features(self, points: Float[Array, "n d"], rows: PyTree) -> Float[Array, "b ... n"]:
+        return self._tabulate(self.composite.feature, points, rows)
+
+    @property
+    def is_factored(self) -> bool:
+        return isinstance(self.composite.feature, OuterProduct) and not self.composite.log
+
+    def factors(self, points: Float[Array, "n d"], rows: PyTree) -> Float[Array, "b p r n"]:
+        assert isinstance(self.composite.feature, OuterProduct)
+        return self._tabulate(self.composite.feature.factor, points, rows)
 
     def total_loss(
         self, integrals: Float[Array, "b ..."], rows: PyTree, share: Float[Array, " b"]
@@ -97,10 +118,16 @@ class RowTerms(eqx.Module):
         """∫ feature dμ, or log ∫ exp(feature) dμ."""
         if not self.composite.log:
             return jnp.matmul(features, weights, precision="highest")
-        peak = jax.lax.stop_gradient(jnp.max(features + jnp.log(weights), axis=-1))
-        peak = jnp.where(jnp.isfinite(peak), peak, 0)
-        ratios = capped_exp(features - peak[..., None])
-        return peak + jnp.log(jnp.matmul(ratios, weights, precision="highest"))
+        peak, _, total = shifted_exponentials(features, weights)
+        return peak + jnp.log(total)
+
+    def integrals(
+        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], rows: PyTree
+    ) -> Float[Array, "b ..."]:
+        if not self.is_factored:
+            return self.integrate(self.features(atoms, rows), weights)
+        F = self.factors(atoms, rows)
+        return jnp.einsum("bprn,bqrn->bpq", F * weights, F, precision="highest")
 
     def block_value(
         self,
@@ -109,7 +136,17 @@ class RowTerms(eqx.Module):
         rows: PyTree,
         share: Float[Array, " b"],
     ) -> Scalar:
-        return self.total_loss(self.integrate(self.features(atoms, rows), weights), rows, share)
+        return self.total_loss(self.integrals(atoms, weights, rows), rows, share)
+
+
+def shifted_exponentials(
+    logs: Float[Array, "... n"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, "..."], Float[Array, "... n"], Float[Array, "..."]]:
+    """A shift that prevents underflow, exp(logs − shift), and the integral of that."""
+    peak = jax.lax.stop_gradient(jnp.max(logs + jnp.log(weights), axis=-1))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    ratios = capped_exp(logs - peak[..., None])
+    return peak, ratios, jnp.matmul(ratios, weights, precision="highest")
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from ._capacity import halved, on_fewest_slots
 from ._numerics import eps_of, select, tiny_of
 
 
@@ -57,6 +58,22 @@ def simplex_qp(
 
     Every iterate is feasible and lowers the quadratic, so stopping early is safe.
     """
+    n = len(start)
+
+    def on_first(k: int) -> Float[Array, " n"]:
+        best = _active_set(hessian[:k, :k], gradient[:k], start[:k], allowed[:k], max_releases)
+        return start.at[:k].set(best)
+
+    return on_fewest_slots(on_first, allowed, halved(n))
+
+
+def _active_set(
+    hessian: Float[Array, "n n"],
+    gradient: Float[Array, " n"],
+    start: Float[Array, " n"],
+    allowed: Bool[Array, " n"],
+    max_releases: int,
+) -> Float[Array, " n"]:
     n, eps = len(start), eps_of(start)
 
     def iterate(face: _Face) -> _Face:

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fwprob as fw
+from fwprob._lbfgs import Memory
 from fwprob._simplex_qp import simplex_qp
 
 from .problems import LINE, THREE_SPIKES_OPTIMUM, nll, three_spikes
@@ -122,3 +123,32 @@ def test_algorithm_1_among_many_atoms(structured):
     start = fw.Measure(np.linspace(-4, 14, 100), np.ones(100))
     sol = fw.minimize(objective, LINE, solver, args=args, init=start, tol=1e-6, max_steps=60)
     assert sol.converged and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=1e-6)
+
+
+def test_algorithm_1_balances_more_atoms_than_newtons_method_sees():
+    y = 3 * np.random.default_rng(0).normal(size=(600, 4))
+    model = fw.objectives.GaussianMixture(y, 0.7)
+    solver = fw.FullyCorrective(slide=False, max_insert=1, prune=False)
+    start = fw.Measure(y, np.ones(600))
+    sol = fw.minimize(model, model.domain(), solver, init=start, max_steps=70)
+    atoms, weights = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights)
+    kernel = np.exp(-np.sum((y[:, None] - np.vstack([atoms, y])) ** 2, axis=2) / (2 * 0.7**2))
+    h = 1 - np.mean(kernel / (kernel[:, : len(atoms)] @ weights)[:, None], axis=0)
+    assert len(weights) > 240 and (np.diff(sol.history.value) < 0).all()
+    assert h.min() > -0.05 * sol.gap  # On the support, and on the emptied atoms of the start.
+
+
+@given(seed=st.integers(0, 10**6), pairs=st.integers(0, 40))
+def test_the_compact_inverse_hessian_is_the_bfgs_recursion(seed, pairs):
+    rng = np.random.default_rng(seed)
+    root, gradient = rng.normal(size=(30, 20)), rng.normal(size=20)
+    memory, kept = Memory.empty(20), []
+    for move in rng.normal(size=(pairs, 20)):
+        convex = rng.random() < 0.9
+        change = root.T @ root @ move * (1 if convex else -1)
+        memory, kept = memory.after(move, change), kept + [(move, change)] * convex
+    inverse = np.eye(20) * (np.dot(*kept[-1]) / np.sum(kept[-1][1] ** 2) if kept else 1)
+    for move, change in kept[-15:]:
+        left = np.eye(20) - np.outer(move, change) / (move @ change)
+        inverse = left @ inverse @ left.T + np.outer(move, move) / (move @ change)
+    np.testing.assert_allclose(memory.times_inverse(gradient), inverse @ gradient, atol=1e-10)

@@ -11,6 +11,7 @@ from .plain import PlainDerivatives
 from .sampled import SampledDerivatives
 from .sharded import ShardedDerivatives
 from .summed import SummedDerivatives
+from .tabulated import Tabulated, tabulate
 
 __all__ = [
     "Atoms",
@@ -21,9 +22,11 @@ __all__ = [
     "PlainDerivatives",
     "SampledDerivatives",
     "SummedDerivatives",
+    "Tabulated",
     "Weights",
     "differentiate",
     "evaluate_influence",
+    "tabulate",
 ]
 
 

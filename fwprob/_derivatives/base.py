@@ -100,10 +100,6 @@ class Derivatives(eqx.Module):
         """A cheap stand-in with the same sizes and rounding errors."""
         return self
 
-    def tabulated(self, atoms: Atoms, weights: Weights) -> "Derivatives":
-        """The same, faster if possible, for weights near these on atoms that will not move."""
-        return self
-
     @abc.abstractmethod
     def value(self, atoms: Atoms, weights: Weights) -> Scalar: ...
 

@@ -5,19 +5,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._blocks import sum_rows
-from .._numerics import finite_or_zero
-from .._objective import RowTerms
-from .base import (
-    Influence,
-)
+from .._numerics import finite_or_zero, tiny_of
+from .._objective import RowTerms, capped_exp
+from .base import Influence
 from .features import (
     FEW_AXES,
     centred_features,
     contract,
     h_and_slope,
+    log_h_and_slope,
+    suits_reverse_mode,
 )
 
 
@@ -27,6 +27,10 @@ class CachedInfluence(Influence):
     terms: RowTerms
     integrals: Float[Array, "rows ..."]
     slopes: Float[Array, "rows ..."]
+
+    def abridged(self, when: Bool[Array, ""]) -> Influence:
+        costly = self.terms.used is not None and self.terms.composite.log
+        return _Rough(self, when) if costly and self.slopes.dtype == jnp.float64 else self
 
     def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "count d"]:
         """The hints of the rows that alone dig the deepest wells there, deepest first."""
@@ -44,8 +48,12 @@ class CachedInfluence(Influence):
         self, points: Float[Array, "m d"], block: PyTree, share: Array, keep: int | None = None
     ) -> Array:
         rows, integrals, slopes = block
-        features = centred_features(self.terms, points, rows, integrals, keep)
-        return contract((slopes.T * share).T, features)
+        slopes = (slopes.T * share).T
+        if self.terms.is_factored:
+            F = self.terms.factors(points[:keep], rows)
+            products = F * jnp.einsum("bpq,bqrn->bprn", slopes, F)
+            return products.sum(axis=(0, 1, 2)) - jnp.sum(slopes * integrals)
+        return contract(slopes, centred_features(self.terms, points, rows, integrals, keep))
 
     def _sum(self, term: Callable[..., PyTree], zero: PyTree, m: int) -> PyTree:
         rows = self.terms.rows, self.integrals, self.slopes
@@ -63,10 +71,38 @@ class CachedInfluence(Influence):
         self, points: Float[Array, "m d"]
     ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         def term(block: PyTree, share: Array) -> tuple[Array, Array]:
-            if points.shape[1] > FEW_AXES:
-                values, pull_back = jax.vjp(lambda x: self._block(x, block, share), points)
-                return values, pull_back(jnp.ones_like(values))[0]
             rows, integrals, slopes = block
-            return h_and_slope(self.terms, points, rows, integrals, (slopes.T * share).T)
+            if not suits_reverse_mode(self.terms, points):
+                return h_and_slope(self.terms, points, rows, integrals, (slopes.T * share).T)
+            if self.terms.composite.log:
+                return log_h_and_slope(self.terms, points, rows, integrals, (slopes.T * share).T)
+            values, pull_back = jax.vjp(lambda x: self._block(x, block, share), points)
+            return values, pull_back(jnp.ones_like(values))[0]
 
         return self._sum(term, (jnp.zeros(len(points)), jnp.zeros_like(points)), len(points))
+
+
+class _Rough(Influence):
+    """`when` true, h to about seven digits, in a third of the time.
+
+    Only the exponentials are float32. Their arguments are not, so shifted data lose nothing.
+    """
+
+    exact: CachedInfluence
+    when: Bool[Array, ""]
+
+    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        exact, m = self.exact, len(points)
+
+        def term(block: PyTree, share: Array) -> Float[Array, " m"]:
+            rows, integrals, slopes = block
+            slopes = (slopes.T * share).T
+            size = jnp.abs(slopes).max() + tiny_of(slopes)  # float32 may not hold J's units.
+            change = exact.terms.features(points, rows) - integrals[..., None]
+            ratios = capped_exp(change.astype(jnp.float32))
+            return size * contract((slopes / size).astype(jnp.float32), ratios - 1)
+
+        def rough() -> Float[Array, " m"]:
+            return exact._sum(term, jnp.zeros(m), max(m // 4, 1))
+
+        return jax.lax.cond(self.when, rough, lambda: exact(points))

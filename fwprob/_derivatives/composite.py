@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._blocks import FEWEST_ROWS, fold_rows, sum_rows
-from .._inputs import on_device
-from .._objective import RowTerms, capped_exp, has_structure
+from .._capacity import halved, on_fewest_slots, smaller_capacities
+from .._inputs import is_traced, on_device
+from .._objective import RowTerms, has_structure
 from .base import (
     Atoms,
     Curvature,
@@ -26,17 +27,14 @@ from .base import (
 )
 from .cached import CachedInfluence
 from .features import (
-    FEW_AXES,
     axis_tangents,
     centred_features,
     derivative_along,
-    h_and_slope,
     local_hessians,
+    suits_reverse_mode,
+    value_h_and_slope,
 )
 from .plain import PlainDerivatives
-
-_TABLE = 2**24
-"""The most features to keep in memory at once."""
 
 
 class CompositeDerivatives(Derivatives):
@@ -46,12 +44,12 @@ class CompositeDerivatives(Derivatives):
     def traits(self) -> Traits:
         return Traits(joint_limit=512, weights_limit=2048, uses_probes=False)
 
-    def _feature_shape(self, atoms: Atoms) -> tuple[int, ...]:
+    def feature_shape(self, atoms: Atoms) -> tuple[int, ...]:
         """The shape of the integrals of all the rows."""
         return jax.eval_shape(lambda: self.terms.features(atoms[:1], self.terms.rows)).shape[:-1]
 
     def _width(self, atoms: Atoms) -> int:
-        return len(atoms) * math.prod(self._feature_shape(atoms)[1:])
+        return len(atoms) * math.prod(self.feature_shape(atoms)[1:])
 
     def _sum(self, term: Callable[[PyTree, Array], PyTree], zero: PyTree, width: int) -> PyTree:
         return sum_rows(term, zero, self.terms.rows, width, self.terms.used)
@@ -59,16 +57,11 @@ class CompositeDerivatives(Derivatives):
     def abridged(self) -> Derivatives:
         if self.terms.used is None:
             return self
-        return eqx.tree_at(lambda d: d.terms.used, self, on_device(np.int32(FEWEST_ROWS)))
-
-    def tabulated(self, atoms: Atoms, weights: Weights) -> Derivatives:
-        terms = self.terms
-        if terms.used is not None or len(atoms) * math.prod(self._feature_shape(atoms)) > _TABLE:
-            return self
-        table = terms.features(atoms, terms.rows)
-        integrals = terms.integrate(table, occupied(weights))
-        table -= integrals[..., None]
-        return _Tabulated(terms, integrals, capped_exp(table) if terms.composite.log else table)
+        if not is_traced(self.terms.used):  # Here a new shape would cost a compilation.
+            return eqx.tree_at(lambda d: d.terms.used, self, on_device(np.int32(FEWEST_ROWS)))
+        rows = jax.tree.map(lambda column: column[:FEWEST_ROWS], self.terms.rows)
+        head = eqx.tree_at(lambda composite: composite.data, self.terms.composite, rows)
+        return CompositeDerivatives(RowTerms(head, self.terms.args))
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
         def term(rows: PyTree, share: Array) -> Scalar:
@@ -80,14 +73,12 @@ class CompositeDerivatives(Derivatives):
         terms, weights = self.terms, occupied(weights)
 
         def term(rows: PyTree, share: Array) -> Gradient:
-            if atoms.shape[1] > FEW_AXES:
+            if suits_reverse_mode(terms, atoms):
                 value, partials = jax.value_and_grad(terms.block_value, (0, 1))(
                     atoms, weights, rows, share
                 )
                 return centred(value, partials[0], partials[1], weights)
-            integrals = terms.integrate(terms.features(atoms, rows), weights)
-            value, slopes = jax.value_and_grad(terms.total_loss)(integrals, rows, share)
-            return Gradient(value, *h_and_slope(terms, atoms, rows, integrals, slopes))
+            return Gradient(*value_h_and_slope(terms, atoms, weights, rows, share))
 
         zero = Gradient(jnp.zeros(()), jnp.zeros_like(weights), jnp.zeros_like(atoms))
         return self._sum(term, zero, self._width(atoms))
@@ -95,10 +86,19 @@ class CompositeDerivatives(Derivatives):
     def influence(
         self, atoms: Atoms, weights: Weights, probe_factor: Scalar | float = 1.0
     ) -> tuple[Scalar, "CachedInfluence"]:
-        terms, shape = self.terms, self._feature_shape(atoms)
+        def of_first(k: int) -> tuple[Scalar, Array, Array]:
+            return self._by_row(atoms[:k], weights[:k])
+
+        sizes = smaller_capacities(len(weights)) if len(weights) >= 2048 else []
+        value, integrals, slopes = on_fewest_slots(of_first, weights > 0, sizes)
+        return value, CachedInfluence(self.terms, integrals, slopes)
+
+    def _by_row(self, atoms: Atoms, weights: Weights) -> tuple[Scalar, Array, Array]:
+        """J, and each row's integrals and the slopes of its loss."""
+        terms, shape = self.terms, self.feature_shape(atoms)
 
         def visit(carry: PyTree, rows: PyTree, share: Array, first: Array) -> PyTree:
-            integrals = terms.integrate(terms.features(atoms, rows), occupied(weights))
+            integrals = terms.integrals(atoms, occupied(weights), rows)
             # Unit shares, because an overlapping block writes some rows a second time.
             slopes = jax.grad(terms.total_loss)(integrals, rows, jnp.ones_like(share))
             write = jax.lax.dynamic_update_slice_in_dim
@@ -107,14 +107,11 @@ class CompositeDerivatives(Derivatives):
 
         empty = jnp.zeros(()), jnp.zeros(shape), jnp.zeros(shape)
         with jax.default_matmul_precision("highest"):
-            value, integrals, slopes = fold_rows(
-                visit, empty, terms.rows, self._width(atoms), terms.used
-            )
-        return value, CachedInfluence(terms, integrals, slopes)
+            return fold_rows(visit, empty, terms.rows, self._width(atoms), terms.used)
 
     def _expand(self, atoms: Atoms, weights: Weights, rows: PyTree, share: Array) -> "_Expansion":
         terms = self.terms
-        integrals = terms.integrate(terms.features(atoms, rows), occupied(weights))
+        integrals = terms.integrals(atoms, occupied(weights), rows)
 
         def loss(change: Array) -> Scalar:
             change = jnp.log1p(change) if terms.composite.log else change
@@ -128,21 +125,20 @@ class CompositeDerivatives(Derivatives):
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
-        if self.terms.used is None:
-            return self._curvature(atoms, weights, move)
-        # Live atoms come first. With many rows, it is worth compiling a pass over half the slots.
-        (n, d), half = atoms.shape, (len(atoms) + 1) // 2
+        n, d = atoms.shape
 
-        def of_half() -> Curvature:
-            interaction, local = self._curvature(atoms[:half], weights[:half], move)
-            kept = np.append(np.arange(half), n + np.arange(half * d * move))
+        def of_first(k: int) -> Curvature:
+            interaction, local = found = self._curvature(atoms[:k], weights[:k], move)
+            if k == n:
+                return found
+            kept = np.append(np.arange(k), n + np.arange(k * d * move))
             return Curvature(
                 no_curvature(atoms, move).interaction.at[kept[:, None], kept].set(interaction),
-                None if local is None else jnp.pad(local, ((0, n - half), (0, 0), (0, 0))),
+                None if local is None else jnp.pad(local, ((0, n - k), (0, 0), (0, 0))),
             )
 
-        crowded = (live | (weights > 0))[half:].any()
-        return jax.lax.cond(crowded, lambda: self._curvature(atoms, weights, move), of_half)
+        sizes = halved(n) if self.terms.used is None else [(n + 1) // 2]
+        return on_fewest_slots(of_first, live | (weights > 0), sizes)
 
     def _curvature(self, atoms: Atoms, weights: Weights, move: bool) -> Curvature:
         n, d = atoms.shape
@@ -150,12 +146,13 @@ class CompositeDerivatives(Derivatives):
 
         def term(rows: PyTree, share: Array) -> Curvature:
             features, slopes, bend = self._expand(atoms, weights, rows, share)
-            columns, local = features(atoms), None
+            groups, local = [features(atoms)], None
             if move:
-                dipoles = [derivative_along(features, axis)(atoms) for axis in axis_tangents(atoms)]
-                columns = jnp.concatenate([columns, *dipoles], axis=-1)
+                groups += [derivative_along(features, axis)(atoms) for axis in axis_tangents(atoms)]
                 local = local_hessians(features, slopes, atoms)
-            return Curvature(columns.reshape(-1, size).T @ bend(columns).reshape(-1, size), local)
+            if len(groups) > 3 or self.terms.used is None:
+                groups = [jnp.concatenate(groups, axis=-1)]
+            return Curvature(_symmetric_products(groups, bend), local)
 
         zero = no_curvature(atoms, move)
         # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
@@ -173,22 +170,12 @@ class CompositeDerivatives(Derivatives):
         return weights * self._sum(term, jnp.zeros_like(weights), self._width(atoms))
 
 
-class _Tabulated(CompositeDerivatives):
-    """With the features kept, relative to the `integrals`, a gradient is two matrix products."""
-
-    integrals: Float[Array, "rows ..."]
-    table: Float[Array, "rows ... n"]
-
-    def _loss(self, change: Float[Array, "rows ..."]) -> Scalar:
-        terms, rows = self.terms, len(self.table)
-        change = jnp.log(change) if terms.composite.log else change
-        return terms.total_loss(self.integrals + change, terms.rows, jnp.full(rows, 1 / rows))
-
-    def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
-        weights = occupied(weights)
-        with jax.default_matmul_precision("highest"):
-            value, by_weights = jax.value_and_grad(lambda w: self._loss(self.table @ w))(weights)
-        return centred(value, jnp.zeros_like(atoms), by_weights, weights)
+def _symmetric_products(groups: list[Array], bend: Callable[[Array], Array]) -> Float[Array, "m m"]:
+    """Cᵀ bend(C), for C in groups of columns. Joining tall groups is slower than their products."""
+    flat = [(g.reshape(-1, g.shape[-1]), bend(g).reshape(-1, g.shape[-1])) for g in groups]
+    indices = range(len(groups))
+    upper = {(i, j): flat[i][0].T @ flat[j][1] for i in indices for j in indices[i:]}
+    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices])
 
 
 class _Expansion(NamedTuple):

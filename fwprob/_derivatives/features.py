@@ -6,13 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._objective import RowTerms, capped_exp
-from .base import (
-    Atoms,
-    along_each_axis,
-)
+from .._objective import RowTerms, capped_exp, shifted_exponentials
+from .base import Atoms, Weights, along_each_axis
 
 FEW_AXES = 3
 
@@ -58,22 +55,54 @@ def local_hessians(
     return jnp.array([[entry(*sorted((i, j))) for i in indices] for j in indices]).T
 
 
+def suits_reverse_mode(terms: RowTerms, points: Atoms) -> bool:
+    """Otherwise forward mode on the feature alone gives products that XLA runs twice as fast."""
+    return points.shape[1] > FEW_AXES or terms.is_factored
+
+
+def _linearised(terms: RowTerms, points: Atoms, rows: PyTree) -> tuple[Array, list[Array]]:
+    """The features, and their derivative along each axis."""
+    features, along = jax.linearize(lambda columns: terms.features(columns.T, rows), points.T)
+    return features, [along(axis) for axis in axis_tangents(points)]
+
+
+def _paired(slopes: Array, values: Array, rates: list[Array]) -> tuple[Array, Atoms]:
+    return contract(slopes, values), jnp.stack([contract(slopes, rate) for rate in rates], axis=1)
+
+
 def h_and_slope(
     terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array, slopes: Array
 ) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
-    """One block's part of h and ∇h, given the slopes of the loss at its integrals.
-
-    It applies forward mode to the feature alone. With few axes, XLA runs the products that result
-    twice as fast as one reverse pass through everything.
-    """
-    features, along = jax.linearize(lambda columns: terms.features(columns.T, rows), points.T)
+    """One block's part of h and ∇h, given the slopes of the loss at its integrals."""
+    features, rates = _linearised(terms, points, rows)
     change = features - integrals[..., None]
     if not terms.composite.log:
-        h, rates = contract(slopes, change), [along(axis) for axis in axis_tangents(points)]
-    else:
-        ratios = capped_exp(change)
-        h, rates = (
-            contract(slopes, ratios) - slopes.sum(),
-            [ratios * along(a) for a in axis_tangents(points)],
-        )
-    return h, jnp.stack([contract(slopes, rate) for rate in rates], axis=1)
+        return _paired(slopes, change, rates)
+    ratios = capped_exp(change)
+    h, slope = _paired(slopes, ratios, [ratios * rate for rate in rates])
+    return h - slopes.sum(), slope
+
+
+def log_h_and_slope(
+    terms: RowTerms, points: Atoms, rows: PyTree, integrals: Array, slopes: Array
+) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
+    """`h_and_slope` under `log`, by reverse mode. One array is both h's terms and the cotangent."""
+    features, pull_back = jax.vjp(lambda x: terms.features(x, rows), points)
+    parts = slopes[..., None] * capped_exp(features - integrals[..., None])
+    return contract(jnp.ones_like(slopes), parts) - slopes.sum(), pull_back(parts)[0]
+
+
+def value_h_and_slope(
+    terms: RowTerms, atoms: Atoms, weights: Weights, rows: PyTree, share: Array
+) -> tuple[Scalar, Float[Array, " n"], Float[Array, "n d"]]:
+    """One block's part of J, and of h and ∇h at the atoms, with each exponential taken once."""
+    features, rates = _linearised(terms, atoms, rows)
+    loss = jax.value_and_grad(terms.total_loss)
+    if not terms.composite.log:
+        integrals = terms.integrate(features, weights)
+        value, slopes = loss(integrals, rows, share)
+        return value, *_paired(slopes, features - integrals[..., None], rates)
+    peak, ratios, total = shifted_exponentials(features, weights)
+    value, slopes = loss(peak + jnp.log(total), rows, share)
+    h, slope = _paired(slopes / total, ratios, [ratios * rate for rate in rates])
+    return value, h - slopes.sum(), slope

@@ -15,6 +15,14 @@ from .screening import Minima, nan_to_inf
 _POLLS_WITHOUT_GAIN = 40
 
 
+class Precision(NamedTuple):
+    """How far above a minimum of h a descent may stop. Either suffices."""
+
+    absolute: Scalar
+    relative: Scalar
+    """To the minimum's depth."""
+
+
 class _Walker(NamedTuple):
     """One start. Slopes and lengths are in scaled coordinates."""
 
@@ -40,7 +48,7 @@ def _advance(
     trial: _Walker,
     move: Float[Array, " d"],
     polled: Bool[Array, ""],
-    precision: Scalar,
+    precision: Precision,
 ) -> _Walker:
     """Accept or reject one trial, and choose the next length by Barzilai and Borwein's rule."""
     tiny, first = tiny_of(move), jnp.isinf(walker.value)
@@ -58,9 +66,8 @@ def _advance(
     restart = first | (polled & accepted) | (squared == 0)
     rate = jnp.where(restart, walker.radius / steepness, jnp.where(polled, walker.rate, rate))
     # Above zero a minimum does not touch the gap, so it need not be located well.
-    enough = jnp.maximum(
-        precision, jnp.maximum(1e-3 * new.value, -(eps_of(move) ** 0.5) * new.value)
-    )
+    relative = jnp.where(new.value > 0, 1e-3, -jnp.maximum(precision.relative, eps_of(move) ** 0.5))
+    enough = jnp.maximum(precision.absolute, relative * new.value)
     remaining = promised * jnp.where(accepted & (squared > 0), jnp.maximum(1, rate / taken), 1)
     small = (remaining <= enough) & ((bend > 0) | ~accepted | (squared == 0)) & ~first
     on_smooth_minimum = _is_flat(walker) & ~_is_flat(trial) & ~accepted
@@ -92,7 +99,7 @@ def descend(
     starts: Float[Array, "b d"],
     spacing: Float[Array, " b"],
     key: PRNGKeyArray,
-    precision: Scalar,
+    precision: Precision,
     patient: Bool[Array, ""],
     max_iterations: int,
 ) -> Minima:

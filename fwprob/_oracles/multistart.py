@@ -14,7 +14,7 @@ from .._derivatives import Influence
 from .._domains import Domain
 from .._inputs import count
 from .._numerics import select
-from .descent import descend, descend_with
+from .descent import Precision, descend, descend_with
 from .screening import (
     NEIGHBOURS,
     Leads,
@@ -78,7 +78,7 @@ class Multistart(eqx.Module):
         size = len(leads.previous)
 
         def by_screening() -> tuple[Array, Array, Array]:
-            screened = screen(h, domain, leads, key, turn + number, deep=number == 1)
+            screened = screen(h, domain, leads, key, turn + number, number)
             rows, spacing = choose_starts(screened, domain.unit, size)
             return screened.points[rows], spacing, screened.saw_nan
 
@@ -101,7 +101,9 @@ class Multistart(eqx.Module):
             ways.append(lambda: unscreened(between_neighbours(h, domain, leads, number // 4)))
         starts, spacing, saw_nan = jax.lax.switch(way, ways)
         if self.optimizer is None:
-            found = descend(h, domain, starts, spacing, key, precision, number > 0, self.iterations)
+            # A first round's minima only need to be good enough to slide from.
+            enough = Precision(precision, jnp.where(leads.costly & (number == 0), 0.01, 0.0))
+            found = descend(h, domain, starts, spacing, key, enough, number > 0, self.iterations)
         else:
             found = descend_with(self.optimizer, h, domain, starts, self.iterations)
         return found._replace(saw_nan=found.saw_nan | saw_nan)

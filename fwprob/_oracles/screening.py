@@ -72,13 +72,14 @@ def hints_in_turn(hints: Float[Array, "h d"], size: int, turn: Array) -> Float[A
 
 
 def screen(
-    h: Influence, domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array, deep: Array
+    h: Influence, domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array, number: Array
 ) -> Minima:
-    """h at the known points and at fresh ones. A `deep` screen keeps the lowest of many passes.
+    """h at the known points and at fresh ones. Round `number` 1 keeps the lowest of many passes.
 
     Where h is jagged, the passes go on until every hint has been tried.
     """
-    starts = len(leads.previous)
+    starts, deep = len(leads.previous), number == 1
+    h = h.abridged(deep | (leads.costly & (number == 0)))  # Later rounds always see h itself.
     atoms = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
     known = jnp.concatenate([atoms, leads.previous])
     if domain.dim > 2:
@@ -88,7 +89,7 @@ def screen(
     def one_pass(index: Array, lowest: Minima) -> Minima:
         fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
         points = domain.retract(jnp.concatenate([known, fresh]))
-        return lowest.lowered(points, h.abridged(deep)(points))
+        return lowest.lowered(points, h(points))
 
     spread, near, hinted = _fresh_counts(leads)
     size, dim = len(known) + spread + 2 * near + hinted, domain.dim

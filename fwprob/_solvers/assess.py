@@ -68,7 +68,7 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
     bias = jnp.maximum(value - smooth_value, 0) if problem.is_smoothed else jnp.zeros(())
     state, slackness = _constrained(problem, state)
 
-    audit = audit_influence(problem, state, h)
+    audit = audit_influence(problem, state, h, final)
     default = relative_tolerance(state.weights) * audit.h_size
     if problem.is_sampled:
         default = 1e-2 * jnp.maximum(audit.h_size, 3 * state.noise.h_deviation)
@@ -111,7 +111,7 @@ def assess(problem: Problem, oracle: Oracle, state: State, final: np.bool_) -> S
 
     # A negative slackness is value bought by breaking the constraints, if only within tolerance.
     bound = depth + bias + jnp.abs(slackness)
-    within, bad_draw, spent = state.feasible & (bound <= reachable), False, False
+    within, bad_draw, spent = state.feasible & (bound <= reachable) & audit.is_fresh, False, False
     if (sample := state.surrogate.sample) is not None:
         noise, bad_draw = sampling_noise(problem, state)
         state, bound = state._replace(noise=noise), bound + noise.margin

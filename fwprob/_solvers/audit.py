@@ -1,6 +1,6 @@
 """The size of h, its rounding error, and whether it is consistent."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from .._numerics import eps_of
 from .._problem import Problem
 from .._start import positive_size
 from .state import State
-
 
 _MOST_ATOMS = 512
 """At how many atoms the rounding error is measured."""
@@ -28,6 +27,8 @@ class Audit(NamedTuple):
     """How far h is from averaging to zero on the atoms, or from ignoring the probes' weight."""
     on_jumps: Bool[Array, ""]
     """Whether some atom sits on a jump of h."""
+    is_fresh: Bool[Array, ""]
+    """Only a fresh audit can end a solve."""
 
 
 _Evaluations = tuple[Int[Array, ""], Float[Array, " variants"], Float[Array, "variants m"]]
@@ -39,7 +40,22 @@ def _rounding(errors: Array, further_on: Array, least: Scalar) -> Scalar:
     return jnp.where(errors.max() > 1e3 * (recurring + least), recurring, errors.max())
 
 
-def audit_influence(problem: Problem, state: State, whole: Influence) -> Audit:
+def audit_influence(problem: Problem, state: State, h: Influence, final: Any) -> Audit:
+    """Late in a long run on many atoms little changes, and most steps keep the last findings."""
+    if len(state.weights) <= _MOST_ATOMS // 2:
+        return _audit(problem, state, h(state.atoms) if _is_abridged(problem) else None)
+    atom_h, no = h(state.atoms), jnp.array(False)
+    kept = Audit(atom_h, state.h_size, state.h_noise, state.value_noise, jnp.zeros(()), no, no)
+    near = ~(state.depth > 2 * jnp.maximum(state.tol, 1e3 * state.h_noise))
+    due = final | near | (state.steps < 64) | (state.steps % 16 == 0)
+    return jax.lax.cond(due, lambda: _audit(problem, state, atom_h), lambda: kept)
+
+
+def _is_abridged(problem: Problem) -> bool:
+    return problem.is_sampled or problem.subsampling is not None
+
+
+def _audit(problem: Problem, state: State, atom_h: Float[Array, " n"] | None) -> Audit:
     """Evaluate h as it is, with heavier probes, and with the measure off by a rounding error."""
     derivatives = problem.derivatives(state.surrogate).abridged()
     n, eps = min(len(state.weights), _MOST_ATOMS), eps_of(state.weights)
@@ -61,7 +77,7 @@ def audit_influence(problem: Problem, state: State, whole: Influence) -> Audit:
 
     def wanted(carry: _Evaluations) -> Array:
         index, _, h = carry
-        suspect = jnp.any(jnp.abs(h[1, :n] - h[0, :n]) > 1e3 * eps * problem.typical)
+        suspect = jnp.any(jnp.abs(h[1, :n] - h[0, :n]) > eps ** (2 / 3) * problem.typical)
         return index < len(variants) - 2 * ~suspect
 
     blank = jnp.full((len(variants), len(points)), jnp.nan)
@@ -75,8 +91,7 @@ def audit_influence(problem: Problem, state: State, whole: Influence) -> Audit:
     )
     h_noise = _rounding(jnp.where(relevant, errors, 0), jnp.abs(h[-1] - h[-2]), eps * size)
     h_noise += 2 * eps * size
-    is_whole = n == len(state.weights) and not (problem.is_sampled or problem.subsampling)
-    atom_h = h[0, :n] if is_whole else whole(state.atoms)
+    atom_h = h[0, :n] if atom_h is None else atom_h
     balanced = h[0, :n] if n == len(state.weights) else atom_h
     imbalance = jnp.abs(jnp.sum(jnp.where(state.weights > 0, balanced * state.weights, 0)))
     h_noise += jnp.minimum(imbalance, 16 * eps * (jnp.abs(values[0]) + size))
@@ -88,4 +103,4 @@ def audit_influence(problem: Problem, state: State, whole: Influence) -> Audit:
     drift = jnp.abs(h[2] - h[0]) - 1e-3 * jnp.abs(h[0]) if probes else jnp.zeros(1)
     inconsistency = jnp.maximum(imbalance, jnp.where(jnp.isnan(drift), 0, drift).max())
     on_jumps = ~jnp.all(errors[:n] <= 1e3 * h_noise + eps**0.5 * jnp.abs(h[0, :n]))
-    return Audit(atom_h, size, h_noise, value_noise, inconsistency, on_jumps)
+    return Audit(atom_h, size, h_noise, value_noise, inconsistency, on_jumps, jnp.array(True))

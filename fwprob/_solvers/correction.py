@@ -2,15 +2,18 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Bool, Scalar
 
-from .._derivatives import Atoms, Gradient, Weights
-from .._numerics import select
+from .._capacity import on_fewest_slots, smaller_capacities
+from .._derivatives import Atoms, Gradient, Tabulated, Weights, tabulate
+from .._numerics import select, squared_distances
 from .faces import pinned_at_jumps
 from .line_search import Iterate, Setting
 from .merge import merge
 from .newton import newton
 from .quasi_newton import quasi_newton
+
+_NEIGHBOURS = 120
 
 
 def reweight(setting: Setting, atoms: Atoms, weights: Weights, gap: Scalar) -> Weights:
@@ -19,10 +22,43 @@ def reweight(setting: Setting, atoms: Atoms, weights: Weights, gap: Scalar) -> W
 
 
 def nudge(setting: Setting, atoms: Atoms, weights: Weights, gap: Scalar) -> Weights:
-    """`reweight` when one atom has joined many. So small a change rarely needs a Hessian."""
-    quick = setting._replace(derivatives=setting.derivatives.tabulated(atoms, weights))
-    at = quasi_newton(quick, _seed(quick, atoms, weights, gap, True), False, 200)
-    return _settle(setting, at) if _affords_newton(setting) else _without_specks(setting, at)
+    """`reweight` when one atom has joined many. So small a change needs no large Hessian."""
+
+    def among_first(k: int) -> Weights:
+        few = quick = setting._replace(live=setting.live[:k], movable=setting.movable[:k])
+        x, w = atoms[:k], weights[:k]
+        if (table := tabulate(few.derivatives, x, w)) is not None:
+            w, live = _reweight_neighbours(few, table, x, w, gap)
+            quick = few._replace(derivatives=table, live=live)
+        at = quasi_newton(quick, _seed(quick, x, w, gap, True), False, 200)
+        settles = _affords_newton(few) and (table is None or k <= 512)
+        return weights.at[:k].set(_settle(few, at) if settles else _without_specks(few, at))
+
+    return on_fewest_slots(among_first, setting.live, smaller_capacities(len(weights)))
+
+
+def _reweight_neighbours(
+    setting: Setting, table: Tabulated, atoms: Atoms, weights: Weights, gap: Scalar
+) -> tuple[Weights, Bool[Array, " n"]]:
+    """Newton's method on the newcomers and the atoms nearest them. Also says which stay live.
+
+    A newcomer mostly replaces a near twin, along a curved valley in which L-BFGS would crawl.
+    """
+    empty, scaled = setting.live & (weights == 0), (atoms - atoms[0]) / setting.domain.unit
+    newest = jnp.argsort(empty)[-4:]
+    distances = jnp.where(empty[newest], squared_distances(scaled, scaled[newest]), jnp.inf)
+    block = jnp.lexsort((distances.min(axis=1), ~setting.live))[:_NEIGHBOURS]
+    mass, live = weights[block].sum(), setting.live[block]
+    local = setting._replace(
+        derivatives=table.among(block, weights),
+        live=live,
+        movable=setting.movable[block],
+        target=mass * setting.target,
+    )
+    shares = reweight(local, atoms[block], weights[block] / mass, gap)
+    shares = jnp.where(mass > 0, shares, 0)
+    stays = (shares > 0) | (live & (mass == 0))
+    return weights.at[block].set(mass * shares), setting.live.at[block].set(stays)
 
 
 def slide_and_reweight(

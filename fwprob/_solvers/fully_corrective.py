@@ -69,7 +69,7 @@ class FullyCorrective(Solver):
         atoms, live = self._insert(state, domain.unit, slide)
 
         # Far from the optimum the next search will change the support, so precision is wasted.
-        rough = 1e-3 * jnp.minimum(state.depth, state.h_size) if slide or crowded else 0
+        rough = (1e-3 if slide else 1e-2 * crowded) * jnp.minimum(state.depth, state.h_size)
         fine = jnp.maximum(_resolution(state), state.h_noise)
         target = jnp.maximum(fine, rough)
         size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
@@ -79,8 +79,10 @@ class FullyCorrective(Solver):
         if slide:
             atoms, weights = slide_and_reweight(setting, atoms, state.weights, state.depth, fine)
         elif crowded:
-            useful = live & ((state.weights > 0) | ~state.live | (state.atom_h < 0))
-            weights = nudge(setting._replace(live=useful), atoms, state.weights, state.depth)
+            useful = live & ((state.weights > 0) | ~state.live | (state.atom_h < -target))
+            order = jnp.argsort(~useful)
+            atoms, weights, live, useful = (x[order] for x in (atoms, state.weights, live, useful))
+            weights = nudge(setting._replace(live=useful), atoms, weights, state.depth)
         else:
             weights = reweight(setting, atoms, state.weights, state.depth)
         weights = jnp.where(weights < 1e-14, 0, weights)

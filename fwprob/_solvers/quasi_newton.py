@@ -1,23 +1,24 @@
 """L-BFGS on weights and atoms, for measures too large for a Hessian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from .._lbfgs import Memory
 from .._numerics import finite_or_zero, low_discrepancy, tiny_of
 from .faces import along_faces
 from .line_search import Iterate, Setting, backtrack
-
-_MEMORY = 16
 
 
 class _Progress(NamedTuple):
     at: Iterate
     roots: Float[Array, " n"]
-    memory: Any
+    position: Float[Array, " m"]
+    gradient: Float[Array, " m"]
+    """These two are scaled, and are from before the last move."""
+    memory: Memory
     failures: Int[Array, ""]
     iteration: Int[Array, ""]
     done: Bool[Array, ""]
@@ -53,8 +54,10 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
     firmness = jnp.abs(setting.derivatives.weight_stiffness(start.atoms, start.weights))
     firmness = finite_or_zero(firmness) + jnp.abs(start.gradient.h) / 2 + 1e-4 * size
     root_lengths = jnp.where(start.weights > 0, jnp.sqrt(size / firmness), 0)
-    lengths = jnp.column_stack([root_lengths, lengths])
-    lbfgs: Any = optax.scale_by_lbfgs(_MEMORY)
+    lengths = jnp.column_stack([root_lengths, lengths]) if move else root_lengths[:, None]
+
+    def joined(of_roots: Array, of_atoms: Array) -> Float[Array, "n columns"]:
+        return jnp.column_stack([of_roots, of_atoms]) if move else of_roots[:, None]
 
     def iterate(progress: _Progress) -> _Progress:
         at, roots = progress.at, progress.roots
@@ -62,12 +65,15 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
         restrict = along_faces(setting, at.atoms, slope)[0] if move else jnp.zeros_like
         by_roots = jnp.where(roots != 0, 2 * roots * at.gradient.h / jnp.sum(roots**2), 0)
         by_atoms = at.weights[:, None] * restrict(slope)
-        position = jnp.column_stack([roots, (at.atoms - start.atoms) / domain.unit]) / lengths
-        gradient = jnp.column_stack([by_roots, by_atoms]) * lengths / (4 * size)
-        direction, memory = lbfgs.update(gradient, progress.memory, finite_or_zero(position))
-        trusted = (jnp.sum(direction * gradient) > 0) & (memory.count > 1)
-        direction = -lengths * jnp.where(trusted, direction, gradient)
-        root_step, shifts = direction[:, 0], restrict(direction[:, 1:])
+        position = joined(roots, (at.atoms - start.atoms) / domain.unit) / lengths
+        position = finite_or_zero(position).ravel()
+        gradient = (joined(by_roots, by_atoms) * lengths / (4 * size)).ravel()
+        moved_by = jnp.where(progress.iteration > 0, position - progress.position, 0)
+        memory = progress.memory.after(moved_by, gradient - progress.gradient)
+        direction = memory.times_inverse(gradient)
+        direction = jnp.where(direction @ gradient > 0, direction, gradient)
+        direction = -lengths * direction.reshape(lengths.shape)
+        root_step, shifts = direction[:, 0], restrict(direction[:, 1:] if move else slope)
 
         def path(t: Scalar) -> tuple[Array, Array]:
             squares = (roots + t * root_step) ** 2
@@ -76,18 +82,23 @@ def quasi_newton(setting: Setting, start: Iterate, move: bool, max_iterations: i
 
         descent = -jnp.sum(by_roots * root_step) - jnp.sum(by_atoms * shifts)
         moved, t = backtrack(setting, at, path, descent, 10)
-        memory = jax.lax.cond(t > 0, lambda: memory, lambda: lbfgs.init(gradient))
-        failures = jnp.where(t > 0, 0, progress.failures + 1)
-        # The drop in h that moving an atom would bring, by the curvature assumed above.
-        drop = jnp.sum((restrict(slope) * lengths[:, 1:]) ** 2, axis=1) * at.weights / (4 * size)
-        done = (jnp.maximum(setting.residual(moved), drop.max()) <= setting.target) | (
-            failures >= 2
-        )
+        failures, left = jnp.where(t > 0, 0, progress.failures + 1), setting.residual(moved)
+        if move:
+            # The drop in h that moving an atom would bring, by the curvature assumed above.
+            drop = jnp.sum((restrict(slope) * lengths[:, 1:]) ** 2, axis=1) * at.weights
+            left = jnp.maximum(left, drop.max() / (4 * size))
         return _Progress(
-            moved, roots + t * root_step, memory, failures, progress.iteration + 1, done
+            moved,
+            roots + t * root_step,
+            position,
+            gradient,
+            memory._replace(stored=memory.stored * (t > 0)),
+            failures,
+            progress.iteration + 1,
+            (left <= setting.target) | (failures >= 2),
         )
 
-    zero, (n, d) = jnp.zeros((), int), start.atoms.shape
-    memory = lbfgs.init(jnp.zeros((n, d + 1)))
-    first = _Progress(start, jnp.sqrt(start.weights), memory, zero, zero, jnp.array(False))
+    zero, blank, memory = jnp.zeros((), int), jnp.zeros(lengths.size), Memory.empty(lengths.size)
+    roots = jnp.sqrt(start.weights)
+    first = _Progress(start, roots, blank, blank, memory, zero, zero, jnp.array(False))
     return jax.lax.while_loop(lambda p: ~p.done & (p.iteration < max_iterations), iterate, first).at

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from .._compile import compiled
 from .._domains import Domain
-from .._objective import Composite, ObjectiveError
+from .._objective import Composite, ObjectiveError, OuterProduct
 from ._design_criteria import criterion_value
 from ._design_models import LinearModel, Model
 
@@ -31,12 +31,11 @@ class Scenario(NamedTuple):
     new_share: Scalar
 
 
-class _Information(eqx.Module):
+class _Whitened(eqx.Module):
     model: Model
 
-    def __call__(self, x: Float[Array, " d"], scenario: Scenario) -> Float[Array, "p p"]:
-        f = scenario.basis.T @ self.model(x, scenario.theta)
-        return sum(f[:, k, None] * f[:, k] for k in range(f.shape[1]))  # pyright: ignore
+    def __call__(self, x: Float[Array, " d"], scenario: Scenario) -> Float[Array, "p r"]:
+        return scenario.basis.T @ self.model(x, scenario.theta)
 
 
 class _Criterion(eqx.Module):
@@ -54,7 +53,7 @@ class PreparedDesign(Composite):
     informative: Float[Array, "m d"] | None
 
     def __init__(self, model: Model, name: str, scenarios: Scenario, offset: Scalar):
-        self.feature, self.loss = _Information(model), _Criterion(name, offset, None)
+        self.feature, self.loss = OuterProduct(_Whitened(model)), _Criterion(name, offset, None)
         self.data, self.log, self.informative = scenarios, False, None
 
     def hints(self) -> Any:

@@ -1,0 +1,62 @@
+"""L-BFGS's inverse Hessian, in the compact form of Byrd, Nocedal and Schnabel.
+
+It takes five matrix products. The two loops in optax cost more than a gradient of most objectives.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from ._numerics import eps_of, tiny_of
+
+_PAIRS = 16
+
+
+class Memory(NamedTuple):
+    """The last 15 moves, and the changes of gradient along them, each in a ring."""
+
+    moves: Float[Array, "pairs n"]
+    changes: Float[Array, "pairs n"]
+    products: Float[Array, "pairs pairs"]
+    """Of each move with each change that is no older."""
+    scale: Float[Array, ""]
+    stored: Int[Array, ""]
+    """How many pairs have been stored. Setting it to zero forgets them."""
+
+    @classmethod
+    def empty(cls, n: int) -> "Memory":
+        ring = jnp.zeros((_PAIRS, n))
+        return cls(ring, ring, jnp.zeros((_PAIRS, _PAIRS)), jnp.ones(()), jnp.zeros((), int))
+
+    def after(self, move: Float[Array, " n"], change: Float[Array, " n"]) -> "Memory":
+        """With this pair added, if it shows positive curvature."""
+        bend, squared, slot = move @ change, change @ change, self.stored % _PAIRS
+        convex = bend > eps_of(move) * jnp.sqrt(squared * (move @ move)) + tiny_of(move)
+        # A refused pair still takes the oldest one's slot, which `times_inverse` never reads.
+        moves = self.moves.at[slot].set(jnp.where(convex, move, 0))
+        changes = self.changes.at[slot].set(jnp.where(convex, change, 0))
+        products = self.products.at[:, slot].set(moves @ changes[slot])
+        scale = jnp.where(convex, bend / squared, self.scale)
+        return Memory(moves, changes, products, scale, self.stored + convex)
+
+    def times_inverse(self, gradient: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The inverse Hessian times `gradient`, which an empty memory leaves as it is."""
+        ages = jnp.arange(_PAIRS - 1, 0, -1)
+        order, known = (self.stored - ages) % _PAIRS, ages <= self.stored
+        triangle = jnp.where(
+            known & known[:, None], self.products[order][:, order], jnp.eye(len(ages))
+        )
+        scale = jnp.where(self.stored > 0, self.scale, 1)
+
+        def by_age(ring: Array, vector: Array) -> Array:
+            return jnp.where(known, (ring @ vector)[order], 0)
+
+        def combined(ring: Array, coefficients: Array) -> Array:
+            return jnp.roll(jnp.append(0, coefficients), self.stored) @ ring
+
+        first = solve_triangular(triangle, by_age(self.moves, gradient))
+        rest = scale * (gradient - combined(self.changes, first))
+        right = jnp.diag(triangle) * first - by_age(self.changes, rest)
+        return rest + combined(self.moves, solve_triangular(triangle, right, trans="T"))
