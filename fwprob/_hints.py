@@ -28,7 +28,8 @@ def collect_hints(binding: Binding, own: Any, dim: int) -> Float[Array, "m d"] |
     if own is not None:
         return on_device(_thinned(own))
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
-    shapes = [(dim,), ()] if dim == 1 else [(dim,)]
+    # On a line, a row may hold a few points, such as the ends of an interval.
+    shapes = [(), (1,), (2,), (3,)] if dim == 1 else [(dim,)]
     tables = [
         a for a in binding.arrays if a.ndim and a.shape[1:] in shapes and a.dtype.kind in "fiu"
     ]

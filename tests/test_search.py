@@ -105,3 +105,17 @@ def test_a_jump_is_not_taken_for_rounding_error():
     sol = fw.minimize(current_status, fw.Box(0, 4), args=(times, failed))
     assert sol.converged and sol.tol < 1e-6
     assert sol.value == pytest.approx(-np.log(np.where(failed, law, 1 - law)).mean(), abs=1e-6)
+
+
+def test_the_ends_of_censoring_intervals_are_tried():
+    def turnbull(atoms, weights, ends):
+        inside = (atoms[:, 0] > ends[:, :1]) & (atoms[:, 0] <= ends[:, 1:])
+        return -jnp.mean(jnp.log(inside @ weights))
+
+    rng = np.random.default_rng(5)
+    ends = rng.weibull(2, (400, 1)) + rng.uniform(0, 0.5, (400, 2)) * [-1, 1]
+    sol = fw.minimize(turnbull, fw.Box(-1, 4), args=(ends,))
+    points = np.append(sol.measure.atoms, ends[:, 1])
+    inside = (points > ends[:, :1]) & (points <= ends[:, 1:])
+    likelihoods = inside[:, :-400] @ np.asarray(sol.measure.weights)
+    assert sol.converged and np.max(1 / likelihoods @ inside) / 400 < 1 + 1e-6

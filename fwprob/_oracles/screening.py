@@ -11,6 +11,7 @@ from .._domains import Domain
 from .._numerics import low_discrepancy, select, squared_distances
 
 NEIGHBOURS = 8
+_HINTS_ALWAYS_TRIED = 4096
 
 
 class Leads(NamedTuple):
@@ -76,7 +77,7 @@ def screen(
 ) -> Minima:
     """h at the known points and at fresh ones. Round `number` 1 keeps the lowest of many passes.
 
-    Where h is jagged, the passes go on until every hint has been tried.
+    Further passes try the hints that remain, since nothing else would find a cusp at one.
     """
     starts, deep = len(leads.previous), number == 1
     h = h.abridged(deep | (leads.costly & (number == 0)))  # Later rounds always see h itself.
@@ -86,18 +87,24 @@ def screen(
         # There a screen is too sparse to outline the wells, and the atoms would take every start.
         known = jnp.concatenate([atoms[:2], leads.previous[: starts // 4]])
 
-    def one_pass(index: Array, lowest: Minima) -> Minima:
-        fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
-        points = domain.retract(jnp.concatenate([known, fresh]))
-        return lowest.lowered(points, h(points))
-
     spread, near, hinted = _fresh_counts(leads)
     size, dim = len(known) + spread + 2 * near + hinted, domain.dim
-    passes = min(24, max(2, (1280 if leads.costly else 6144) // size))
+    mixed = jnp.where(deep, min(24, max(2, (1280 if leads.costly else 6144) // size)), 1)
+    hints = 0 if leads.hints is None or h.is_sampled else len(leads.hints)
+    due = jnp.where(leads.jagged, hints, deep * min(hints, _HINTS_ALWAYS_TRIED))
+    extra = -(-jnp.maximum(due - mixed * hinted, 0) // size)
+
+    def one_pass(index: Array, lowest: Minima) -> Minima:
+        fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
+        points = jnp.concatenate([known, fresh])
+        if leads.hints is not None and hints > hinted:
+            rows = (turn + mixed) * hinted + (index - mixed) * size + jnp.arange(size)
+            points = jnp.where(index < mixed, points, leads.hints[rows % hints])
+        points = domain.retract(points)
+        return lowest.lowered(points, h(points))
+
     empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
-    every_hint = 0 if leads.hints is None else -(-len(leads.hints) // hinted)
-    passes = jnp.maximum(jnp.where(deep, passes, 1), leads.jagged * every_hint)
-    return jax.lax.fori_loop(0, passes, one_pass, empty)
+    return jax.lax.fori_loop(0, mixed + extra, one_pass, empty)
 
 
 def between_neighbours(
