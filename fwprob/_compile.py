@@ -103,3 +103,8 @@ def compiled_for_size(
 def under_transformation() -> bool:
     """Whether the caller is being staged, by `jax.jit` or a loop, even with no traced argument."""
     return is_traced(jax.device_put(np.int32(0)))
+
+
+def outside_transformations() -> contextlib.AbstractContextManager[Any]:
+    """For work on concrete values under `jax.grad`, which can then share code compiled without."""
+    return jax.extend.core.take_current_trace()

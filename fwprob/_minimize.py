@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ._bracket import sharpest_lower_bound
-from ._compile import under_transformation
+from ._compile import outside_transformations, under_transformation
 from ._constraints import Moment
 from ._expectation import Expectation
 from ._implicit import Inputs, differentiable
@@ -102,7 +102,8 @@ def minimize(
         )
     else:
         loop = HostLoop(problem, solver, Limits(steps, max_seconds, began))
-        solution, state = _solve(loop, init, key, callback, progress), loop.best
+        with outside_transformations():
+            solution, state = _solve(loop, init, key, callback, progress), loop.best
     assert state is not None
     return differentiable(inputs, problem, state, solution) if is_traced(inputs) else solution
 
