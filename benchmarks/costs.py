@@ -30,7 +30,10 @@ def peak_megabytes() -> int:
 
 def _one_size(size: int) -> list[object]:
     y, scale = data.unequal_scales(size)
-    run = run_fwprob(lambda: (GaussianMixture(y, scale), fw.Box(y.min(), y.max())), 1, tol=1e-6)
+    repeats = 3 if size < 10**7 else 1
+    run = run_fwprob(
+        lambda: (GaussianMixture(y, scale), fw.Box(y.min(), y.max())), repeats, tol=1e-6
+    )
     peak, value = peak_megabytes(), scoring.mixture_value(y, *run.answers[-1][1:], scale)
     return [f"{size:.0e}", run.name, run.seconds, run.first_call, peak, f"{value:.9f}"]
 

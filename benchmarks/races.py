@@ -131,6 +131,6 @@ def design() -> str:
     """The D-optimal full quadratic model in five factors, to a certified efficiency of 0.999999."""
     grid = np.array(list(itertools.product(np.linspace(-1, 1, 11), repeat=5)))
     domain = fw.Box(-np.ones(5), np.ones(5))
-    ours = run_fwprob(lambda: (fw.objectives.OptimalDesign(quadratic), domain), 3, tol=21e-6)
+    ours = run_fwprob(lambda: (fw.objectives.OptimalDesign(quadratic), domain), 7, tol=21e-6)
     peers = [lambda: run_peer("REX, 11⁵ points", rex(grid, scoring.quadratic_rows, 0.999999), 60)]
     return _race("design", ours, peers, scoring.design_value)

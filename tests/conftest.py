@@ -11,12 +11,20 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def compile_quickly():
+    """The quick tests spend their time compiling, not running."""
+    _CPU_OPTIONS.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
+
+
 def pytest_configure(config):
     if "not slow" in config.option.markexpr:
-        # The quick tests spend their time compiling, not running.
-        _CPU_OPTIONS.update(
-            xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1
-        )
+        compile_quickly()
+
+
+def pytest_collection_modifyitems(items):
+    # The longest files first, so that no worker is left to finish one alone.
+    longest = "test_notebooks", "test_docs", "test_stochastic", "test_optima", "test_scale"
+    items.sort(key=lambda item: item.path.stem not in longest)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 import fwprob as fw
 from fwprob.objectives import GaussianMixture, OptimalDesign
 
-from .problems import LINE, three_spikes
+from .problems import LINE, counting_compilations, three_spikes
 from .test_constraints import exponential, sharp_bound, two_moments
 
 Y = three_spikes(100)
@@ -22,7 +22,9 @@ def test_a_mixture_agrees_with_finite_differences():
         return summary(fw.minimize(GaussianMixture(Y, scale), LINE, tol=1e-12))
 
     expected = (solve(1.2 + 1e-4) - solve(1.2 - 1e-4)) / 2e-4
-    np.testing.assert_allclose(jax.jacrev(solve)(1.2), expected, rtol=1e-4, atol=1e-6)
+    with counting_compilations() as compiled:
+        np.testing.assert_allclose(jax.jacrev(solve)(1.2), expected, rtol=1e-4, atol=1e-6)
+    assert not any("assess" in name for name in compiled)
 
 
 @pytest.mark.slow

@@ -122,3 +122,18 @@ def test_large_sorted_data_with_rows_that_a_subsample_misses():
     ratios = scipy.stats.norm.pdf(y, points[:, None], scale) @ (1 / marginal) / len(y)
     assert sol.converged and ratios.max() < 1 + 1e-6
     assert sol.value == pytest.approx(-np.log(marginal).mean(), abs=1e-12)
+
+
+def test_the_rough_screen_of_many_rows_survives_a_shift():
+    y, points = three_spikes(20_000), np.linspace(-3, 13, 50)
+    problem = fw.Problem(GaussianMixture(y + 1e6), fw.Box(1e6 - 5, 1e6 + 15))
+    derivatives = problem.derivatives(problem.first_surrogate(jax.random.key(0), None))
+
+    @jax.jit
+    def rough(atoms, points):
+        return derivatives.influence(atoms, jnp.ones(3) / 3)[1].abridged(jnp.array(True))(points)
+
+    atoms = np.array([-1.0, 1.0, 10.0])
+    marginal = scipy.stats.norm.pdf(y[:, None], atoms).mean(axis=1)
+    h = 1 - np.mean(scipy.stats.norm.pdf(y, points[:, None]) / marginal, axis=1)
+    np.testing.assert_allclose(rough(1e6 + atoms[:, None], 1e6 + points[:, None]), h, atol=2e-6)

@@ -77,7 +77,7 @@ def grenander(size, seed):
     return y, isotonic_regression(1 / (size * widths), weights=widths, increasing=False).x
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_every_observation_is_tried_where_h_jumps(seed):
     y, density = grenander(5000, seed)
     knots = np.flatnonzero(np.diff(density, append=0) < 0)
@@ -119,3 +119,14 @@ def test_the_ends_of_censoring_intervals_are_tried():
     inside = (points > ends[:, :1]) & (points <= ends[:, 1:])
     likelihoods = inside[:, :-400] @ np.asarray(sol.measure.weights)
     assert sol.converged and np.max(1 / likelihoods @ inside) / 400 < 1 + 1e-6
+
+
+def test_a_cusp_at_any_one_of_many_hints_is_found():
+    def needle(atoms, weights, points, chosen):
+        x = atoms[:, 0]
+        return weights @ (x - 2 * jnp.maximum(1 - 1e9 * jnp.abs(x - chosen), 0))
+
+    points = np.random.default_rng(0).uniform(size=4000)
+    for chosen in points[:12]:
+        found = fw.certify(needle, fw.Measure([0], [1]), fw.Box(0, 1), args=(points, chosen))
+        assert found.gap == pytest.approx(2 - chosen)

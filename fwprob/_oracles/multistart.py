@@ -19,6 +19,7 @@ from .screening import (
     NEIGHBOURS,
     Leads,
     Minima,
+    atoms_in_turn,
     between_neighbours,
     choose_starts,
     exhaust,
@@ -96,9 +97,11 @@ class Multistart(eqx.Module):
             way = jnp.where(due, len(ways), way)
             ways.append(from_hints)
         if domain.dim > 2 and len(leads.atoms) > 4 * NEIGHBOURS:
-            due = (number % 4 == 3) & (leads.live_count > 4 * NEIGHBOURS)
-            way = jnp.where(due, len(ways), way)
-            ways.append(lambda: unscreened(between_neighbours(h, domain, leads, number // 4)))
+            crowded, lap = leads.live_count > 4 * NEIGHBOURS, turn + number // 4
+            way = jnp.where(crowded & (number % 4 == 3), len(ways), way)
+            ways.append(lambda: unscreened(between_neighbours(h, domain, leads, lap)))
+            way = jnp.where(crowded & (number % 4 == 1) & (number > 1), len(ways), way)
+            ways.append(lambda: unscreened(atoms_in_turn(leads, size, lap)))
         starts, spacing, saw_nan = jax.lax.switch(way, ways)
         if self.optimizer is None:
             # A first round's minima only need to be good enough to slide from.
@@ -114,6 +117,19 @@ def _descends_from_hints(domain: Domain, leads: Leads) -> bool:
     return (
         domain.dim > 2 and leads.hints is not None and 2 * len(leads.hints) >= len(leads.previous)
     )
+
+
+def _confirming_rounds(h: Influence, domain: Domain, leads: Leads) -> Int[Array, ""]:
+    starts = len(leads.previous)
+    # Sampling noise already deepens the minima, by more than further rounds would.
+    rounds = (2 if h.is_sampled else 4 - leads.costly) + jnp.minimum(leads.live_count // starts, 32)
+    if leads.hints is not None and _descends_from_hints(domain, leads):
+        rounds += 2 * min(len(leads.hints) // starts, 8)
+    if domain.dim <= 2 or h.is_sampled:
+        return rounds
+    # However few the starts, descend from every atom, and from between it and its neighbours.
+    laps = -(-leads.live_count // starts)
+    return jnp.where(laps > 1, jnp.maximum(rounds, 4 * laps + 2), rounds)
 
 
 Oracle = Multistart | Callable[..., Float[Array, "m d"]]
@@ -153,11 +169,7 @@ def search(
         return Minima(everywhere.points[rows], everywhere.values[rows], everywhere.saw_nan)
 
     default = Multistart()
-    # Sampling noise already deepens the minima, by more than further rounds would.
-    rounds = (2 if h.is_sampled else 4 - leads.costly) + jnp.minimum(leads.live_count // starts, 32)
-    if leads.hints is not None and _descends_from_hints(domain, leads):
-        rounds += 2 * min(len(leads.hints) // starts, 8)
-
+    rounds = _confirming_rounds(h, domain, leads)
     tolerance = oracle.tolerance if isinstance(oracle, Multistart) else 0.0
 
     def another_round(carry: tuple[Array, Minima]) -> tuple[Array, Minima]:

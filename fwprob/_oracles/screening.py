@@ -18,8 +18,8 @@ class Leads(NamedTuple):
     """What is known of where the wells of h are."""
 
     atoms: Float[Array, "n d"]
-    """With the live ones first."""
     live_count: Int[Array, ""]
+    """How many of the atoms, from the first, hold all the mass."""
     previous: Float[Array, "b d"]
     """The last search's minima. Their number is the number of starts."""
     hints: Float[Array, "h d"] | None
@@ -59,13 +59,17 @@ def _fresh_points(domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array) 
     spread, near, hinted = _fresh_counts(leads)
     even = domain.spread(key, spread)
     cube = low_discrepancy(key, near, domain.dim + 1)
-    origins = leads.atoms[(turn * near + jnp.arange(near)) % leads.live_count]
+    origins = atoms_in_turn(leads, near, turn)
     partners = leads.atoms[(cube[:, -1] * leads.live_count).astype(int)]
     between = origins + 0.5 * cube[:, :1] * (partners - origins)
     # The longest of these moves leave the domain, so its faces are screened too.
     nearby = origins + 3 * 1e-4 ** cube[:, :1] * (2 * cube[:, 1:] - 1) * domain.unit
     hints = [] if leads.hints is None else [hints_in_turn(leads.hints, hinted, turn)]
     return jnp.concatenate([even, nearby, between, *hints])
+
+
+def atoms_in_turn(leads: Leads, size: int, turn: Array) -> Float[Array, "size d"]:
+    return leads.atoms[(turn * size + jnp.arange(size)) % leads.live_count]
 
 
 def hints_in_turn(hints: Float[Array, "h d"], size: int, turn: Array) -> Float[Array, "size d"]:
@@ -81,7 +85,7 @@ def screen(
     """
     starts, deep = len(leads.previous), number == 1
     h = h.abridged(deep | (leads.costly & (number == 0)))  # Later rounds always see h itself.
-    atoms = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
+    atoms = atoms_in_turn(leads, starts, turn)
     known = jnp.concatenate([atoms, leads.previous])
     if domain.dim > 2:
         # There a screen is too sparse to outline the wells, and the atoms would take every start.
@@ -115,7 +119,7 @@ def between_neighbours(
     In many dimensions the last wells to be filled lie there, in basins that other starts miss.
     """
     starts, dim = leads.previous.shape
-    origins = leads.atoms[(turn * starts + jnp.arange(starts)) % leads.live_count]
+    origins = atoms_in_turn(leads, starts, turn)
     scaled = ((x - leads.atoms[0]) / domain.unit for x in (origins, leads.atoms))
     live = jnp.arange(len(leads.atoms)) < leads.live_count
     closeness = jnp.where(live, -squared_distances(*scaled), -jnp.inf).astype(jnp.float32)

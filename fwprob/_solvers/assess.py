@@ -38,7 +38,8 @@ def _leads(problem: Problem, state: State, h: Influence, on_jumps: Array) -> Lea
     if large is not None and large.hints is not None:
         hints = h.sharpest(large.hints, min(16 * len(state.minima), 4096))
     jagged = on_jumps & (hints is not None and not problem.is_sampled)
-    return Leads(state.atoms, state.live.sum(), state.minima, hints, large is not None, jagged)
+    count = jnp.max(jnp.where(state.weights > 0, jnp.arange(len(state.weights)), 0)) + 1
+    return Leads(state.atoms, count, state.minima, hints, large is not None, jagged)
 
 
 def _constrained(problem: Problem, state: State) -> tuple[State, Scalar]:
