@@ -130,3 +130,17 @@ def test_a_cusp_at_any_one_of_many_hints_is_found():
     for chosen in points[:12]:
         found = fw.certify(needle, fw.Measure([0], [1]), fw.Box(0, 1), args=(points, chosen))
         assert found.gap == pytest.approx(2 - chosen)
+
+
+def test_few_starts_still_confirm_every_atom_of_a_large_measure():
+    def by_columns(atoms, weights, columns):  # Transposed, so that the data give no hints.
+        squares = jnp.sum((columns.T[:, None] - atoms) ** 2, axis=2)
+        return -jnp.mean(jax.nn.logsumexp(-squares / 2, b=weights, axis=1))
+
+    y = np.random.default_rng(0).uniform(0, 1000, (200, 6))
+    solver = fw.FullyCorrective(oracle=fw.Multistart(starts=8))
+    for row in (0, 77, 150, 199):
+        start = fw.Measure(y + 0.01 * np.outer(np.arange(200) == row, np.eye(6)[0]), np.ones(200))
+        options = {"args": (y.T,), "init": start, "max_steps": 0, "tol": 1e-5}
+        sol = fw.minimize(by_columns, fw.Box(np.zeros(6), 1000), solver, **options)
+        assert not sol.converged and sol.gap == pytest.approx(np.expm1(0.01**2 / 2), rel=1e-3)
