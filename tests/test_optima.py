@@ -86,8 +86,14 @@ HARD = {  # y, scale, lower, upper
 }
 
 
-@pytest.mark.parametrize("form", ["plain", "model"])
-@pytest.mark.parametrize("case", HARD)
+@pytest.mark.parametrize(
+    ("case", "form"),
+    [
+        pytest.param(case, form, marks=[pytest.mark.slow] * ("narrow" in case and form == "model"))
+        for case in HARD
+        for form in ("plain", "model")
+    ],
+)
 def test_the_gap_agrees_with_a_dense_scan(case, form):
     y, scale, lower, upper = HARD[case]
     objective, args = (nll, (y, scale)) if form == "plain" else (GaussianMixture(y, scale), ())

@@ -132,6 +132,7 @@ def test_a_cusp_at_any_one_of_many_hints_is_found():
         assert found.gap == pytest.approx(2 - chosen)
 
 
+@pytest.mark.slow
 def test_few_starts_still_confirm_every_atom_of_a_large_measure():
     def by_columns(atoms, weights, columns):  # Transposed, so that the data give no hints.
         squares = jnp.sum((columns.T[:, None] - atoms) ** 2, axis=2)

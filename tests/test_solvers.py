@@ -125,6 +125,7 @@ def test_algorithm_1_among_many_atoms(structured):
     assert sol.converged and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_algorithm_1_balances_more_atoms_than_newtons_method_sees():
     y = 3 * np.random.default_rng(0).normal(size=(600, 4))
     model = fw.objectives.GaussianMixture(y, 0.7)

@@ -83,7 +83,7 @@ class CachedInfluence(Influence):
 
 
 class _Rough(Influence):
-    """`when` true, h to about seven digits, in a third of the time.
+    """`when` true, h to about six digits, in a third of the time.
 
     Only the exponentials are float32. Their arguments are not, so shifted data lose nothing.
     """
@@ -103,6 +103,7 @@ class _Rough(Influence):
             return size * contract((slopes / size).astype(jnp.float32), ratios - 1)
 
         def rough() -> Float[Array, " m"]:
-            return exact._sum(term, jnp.zeros(m), max(m // 4, 1))
+            # Blocks may be longer than usual, but not so long that their float32 sums drift.
+            return exact._sum(term, jnp.zeros(m), max(m // 4, 64))
 
         return jax.lax.cond(self.when, rough, lambda: exact(points))
