@@ -12,6 +12,7 @@ from ._domains import Domain
 from ._draws import BLOCK, Sample, Simulator, first_draws
 from ._expectation import Expectation, pilot_draws
 from ._inputs import as_data, as_key, is_traced, real_dtype
+from ._jax_internals import trace
 from ._jaxpr import constants, depends_on_first_input, fingerprint, require_indices_in_range
 from ._memory import TRACED_ATOMS, require_room_for_probes
 from ._objective import ObjectiveError
@@ -120,7 +121,7 @@ def _trace(
                 .value(atoms, weights)
             )
 
-        traced = jax.make_jaxpr(evaluate)(weights, atoms, arrays)
+        traced = trace(evaluate, weights, atoms, arrays)
         require_indices_in_range(traced)
     except (ObjectiveError, *_NEEDS_CONCRETE_VALUES):
         raise

@@ -8,38 +8,13 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.extend.core
 import numpy as np
 
 from ._inputs import is_traced
+from ._jax_internals import compiler_options, is_outermost
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-# A solver's step is hundreds of small kernels. On a CPU these options halve the time to compile
-# them, and shorten the time to run them.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_backend_optimization_level": 1,
-}
-
-with jax.ensure_compile_time_eval():
-    _EAGER = jax.extend.core.get_opaque_trace_state()
-
-
-@functools.cache
-def _options(heavy: bool) -> dict[str, Any] | None:
-    """The options above, if this backend and this version of XLA know them."""
-    if jax.default_backend() != "cpu":
-        return None
-    # XLA's newer code generator takes three times as long, but large kernels run a third faster.
-    options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": heavy}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
 
 
 class _Compiled(Generic[P, R]):
@@ -51,23 +26,22 @@ class _Compiled(Generic[P, R]):
             return function(*args, **kwargs)  # pyright: ignore[reportCallIssue]
 
         def jitted(outermost: bool, heavy: bool) -> Any:
-            return jax.jit(
-                call, static_argnums=1, compiler_options=_options(heavy) if outermost else None
-            )
+            options = compiler_options(heavy) if outermost else None
+            return jax.jit(call, static_argnums=1, compiler_options=options)
 
         call.__name__ = function.__name__
         self._jitted, self._is_heavy = functools.cache(jitted), is_heavy
         self._seen: set[int] = set()
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return self._jitted(_is_outermost(), self._is_heavy(*args))(*_split((args, kwargs)))
+        return self._jitted(is_outermost(), self._is_heavy(*args))(*_split((args, kwargs)))
 
     @contextlib.contextmanager
     def compiling(self, *args: P.args, **kwargs: P.kwargs) -> Iterator[None]:
         """Compile for these arguments on another core, while the block runs."""
         arrays, static = _split((args, kwargs))
         signature = hash((static, *((a.shape, a.dtype) for a in arrays if a is not None)))
-        if not _is_outermost() or signature in self._seen:
+        if not is_outermost() or signature in self._seen:
             yield
             return
         self._seen.add(signature)
@@ -76,10 +50,6 @@ class _Compiled(Generic[P, R]):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             pool.submit(jax.enable_x64(x64)(lowered.compile))
             yield
-
-
-def _is_outermost() -> bool:
-    return jax.extend.core.get_opaque_trace_state() == _EAGER
 
 
 def _split(arguments: Any) -> tuple[list[Any], tuple[Any, Any]]:
@@ -103,8 +73,3 @@ def compiled_for_size(
 def under_transformation() -> bool:
     """Whether the caller is being staged, by `jax.jit` or a loop, even with no traced argument."""
     return is_traced(jax.device_put(np.int32(0)))
-
-
-def outside_transformations() -> contextlib.AbstractContextManager[Any]:
-    """For work on concrete values under `jax.grad`, which can then share code compiled without."""
-    return jax.extend.core.take_current_trace()

@@ -12,6 +12,7 @@ from ._columns import as_rows, row_weights
 from ._compile import compiled
 from ._draws import BLOCK, DataSampler, Sample, Simulator, draw_block
 from ._inputs import is_traced, on_device, require_function
+from ._jax_internals import trace
 from ._jaxpr import depends_on_first_input
 from ._objective import ObjectiveError
 
@@ -107,15 +108,16 @@ def _simulated(simulator: Simulator, sample: Sample) -> PyTree:
 
 
 def _require_pure(sampler: Callable[..., Any], args: tuple[Any, ...]) -> None:
-    def trace() -> Any:
-        key = jax.eval_shape(jax.random.key, 0)
-        return jax.make_jaxpr(lambda key: sampler(key, *args))(key)
-
-    traced, again = trace(), trace()
-    if traced.out_avals != again.out_avals:
+    key = jax.eval_shape(jax.random.key, 0)
+    # A fresh lambda each time, since JAX would not trace the same function twice.
+    traced, again = (trace(lambda key: sampler(key, *args), key) for _ in range(2))
+    first, second = (
+        ", ".join(f"{v.dtype}{list(v.shape)}" for v in program.outputs)
+        for program in (traced, again)
+    )
+    if first != second:
         raise ObjectiveError(
-            f"sample(key) changes shape, from {traced.out_avals} to {again.out_avals}. "
-            "Pad its draws to one shape."
+            f"sample(key) changes shape, from [{first}] to [{second}]. Pad its draws to one shape."
         )
     if not depends_on_first_input(traced):
         raise ObjectiveError(

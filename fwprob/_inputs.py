@@ -4,10 +4,11 @@ import numbers
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+
+from ._jax_internals import Tracer
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -18,7 +19,7 @@ def real_dtype() -> np.dtype:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require(name: str, values: Any, valid: Any, rule: str, cure: str) -> None:

@@ -4,8 +4,8 @@ import math
 import os
 
 import jax
-from jax.extend.core import ClosedJaxpr
 
+from ._jax_internals import Program
 from ._jaxpr import nested
 
 TRACED_ATOMS = 13
@@ -27,15 +27,10 @@ def _require(needed: float, what: str, cure: str) -> None:
         )
 
 
-def require_room_for_probes(traced: ClosedJaxpr) -> None:
+def require_room_for_probes(traced: Program) -> None:
     """The search evaluates a plain function on some 300 atoms at once, and keeps its arrays."""
-    equations = (equation for part in nested(traced) for equation in part.jaxpr.eqns)
-    values = (v.aval for equation in equations for v in equation.outvars)
-    sizes = [
-        v.size * v.dtype.itemsize  # pyright: ignore[reportAttributeAccessIssue]
-        for v in values
-        if TRACED_ATOMS in getattr(v, "shape", ())
-    ]
+    values = (v for part in nested(traced) for e in part.equations for v in e.outputs)
+    sizes = [math.prod(v.shape) * v.dtype.itemsize for v in values if TRACED_ATOMS in v.shape]
     _require(
         max(sizes, default=0) / TRACED_ATOMS * 300 * 2,
         "Searching this objective",

@@ -9,11 +9,12 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ._bracket import sharpest_lower_bound
-from ._compile import outside_transformations, under_transformation
+from ._compile import under_transformation
 from ._constraints import Moment
 from ._expectation import Expectation
 from ._implicit import Inputs, differentiable
 from ._inputs import as_key, count, is_traced
+from ._jax_internals import outside_transformations
 from ._loop import HostLoop, Limits
 from ._measure import Measure, require_measure
 from ._problem import Problem

@@ -3,7 +3,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from fwprob._compile import _CPU_OPTIONS
+from fwprob._jax_internals import CPU_OPTIONS
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -13,7 +13,7 @@ settings.load_profile("quick")
 
 def compile_quickly():
     """The quick tests spend their time compiling, not running."""
-    _CPU_OPTIONS.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
+    CPU_OPTIONS.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
 
 
 def pytest_configure(config):

@@ -1,109 +1,104 @@
-"""Running a jaxpr on boxes instead of points."""
+"""Running a traced function on boxes instead of points."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
 
+from .._jax_internals import Equation, Program, Variable, trace_needed
 from .._objective import ObjectiveError
+from .definitions import definition
 from .enclosure import Enclosure, exactly, rounded
 from .rules import enclose
-
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-}
 
 
 def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callable[..., Enclosure]:
     """A function from the corners of m boxes, each (m, d), to an enclosure of `function`."""
-    traced = jax.make_jaxpr(function)(np.zeros(shape))
-    jaxpr, _ = dce_jaxpr(traced.jaxpr, [True], instantiate=True)
-    constants = [np.asarray(constant) for constant in traced.consts]
+    program, interpreter = trace_needed(function, [Variable(shape, np.float64)]), _Interpreter()
 
     def on_boxes(lower: np.ndarray, upper: np.ndarray) -> Enclosure:
         slopes = tuple((upper - lower) / 2 * axis for axis in np.eye(shape[1]))
         with np.errstate(all="ignore"):
             boxes = rounded(Enclosure(lower, upper, (lower + upper) / 2, 0.0, slopes))
-            (result,) = _run(jaxpr, constants, [boxes._replace(low=lower, high=upper)])
+            (result,) = interpreter.run(program, [boxes._replace(low=lower, high=upper)])
         result = result if isinstance(result, Enclosure) else exactly(result, shape[1])
-        return result.map(lambda field: np.broadcast_to(field, traced.out_avals[0].shape))  # pyright: ignore
+        return result.map(lambda field: np.broadcast_to(field, program.outputs[0].shape))
 
     return on_boxes
 
 
-def _call(jaxpr: Any, operands: list[Any]) -> list[Any]:
-    if isinstance(jaxpr, ClosedJaxpr):
-        return _run(jaxpr.jaxpr, [np.asarray(constant) for constant in jaxpr.consts], operands)
-    return _run(jaxpr, [], operands)
+class _Interpreter:
+    """Values are enclosures or constant arrays. A definition is traced once for all the boxes."""
+
+    def __init__(self):
+        self._definition = functools.cache(lambda equation: definition(equation, self.run))
+
+    def run(self, program: Program, operands: list[Any]) -> list[Any]:
+        values = {variable: np.asarray(x) for variable, x in program.constants.items()}
+        values.update(zip(program.inputs, operands, strict=True))
+        from_maximum: set[Variable] = set()
+
+        def read(variable: Variable) -> Any:
+            return values[variable] if variable.literal is None else variable.literal
+
+        for equation in program.equations:
+            name, inputs = equation.name, [read(variable) for variable in equation.inputs]
+            shifts = not from_maximum.isdisjoint(equation.inputs)
+            if name == "reduce_max" or (shifts and name in ("max", "select_n", "broadcast_in_dim")):
+                from_maximum.update(equation.outputs)
+            if name == "stop_gradient" and shifts and isinstance(inputs[0], Enclosure):
+                # The shift inside logsumexp and softmax cancels, so any one value of it will do.
+                shape = equation.outputs[0].shape
+                results = [np.broadcast_to(np.nan_to_num(inputs[0].low, neginf=0), shape)]
+            else:
+                results = self._evaluate(equation, inputs)
+            values.update(zip(equation.outputs, results, strict=True))
+        return [read(variable) for variable in program.outputs]
+
+    def _evaluate(self, equation: Equation, inputs: list[Any]) -> list[Any]:
+        varies = any(isinstance(x, Enclosure) for x in inputs)
+        if program := (varies and self._definition(equation)) or equation.callee:
+            return self.run(program, inputs)
+        if varies and (repeats := equation.repeats) is not None:
+            return self._loop(equation, repeats, inputs)
+        if varies and (result := enclose(equation, inputs)) is not NotImplemented:
+            return result if isinstance(result, list) else [result]
+        if all(map(_is_as_good_as_constant, inputs)):
+            constants = map(_constant, inputs, equation.inputs)
+            return [np.asarray(x) for x in equation.apply(*constants)]
+        if equation.decomposition is not None:
+            with contextlib.suppress(ObjectiveError):  # Name the primitive that the user called.
+                return self.run(equation.decomposition, inputs)
+        raise ObjectiveError(
+            f"The gap cannot be proved: the objective uses the primitive `{equation.name}` "
+            "on a quantity that depends on the atoms, and there is no enclosure for it. Rewrite "
+            "that step with elementary functions, or leave out prove=True."
+        )
+
+    def _loop(self, equation: Equation, repeats: int, inputs: list[Any]) -> list[Any]:
+        """A loop of fixed length that only carries values, as those over blocks of data do."""
+        fixed = len(inputs) - len(equation.outputs)
+        carry = inputs[fixed:]
+        for _ in range(repeats):
+            carry = self.run(equation.programs[0], inputs[:fixed] + carry)
+        return carry
 
 
-def _run(jaxpr: Any, constants: list[Any], operands: list[Any]) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
-    from_maximum: set[Any] = set()
-
-    def read(variable: Any) -> Any:
-        if isinstance(variable, Literal):
-            return np.asarray(variable.val, variable.aval.dtype)  # pyright: ignore
-        return values[variable]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, [read(variable) for variable in equation.invars]
-        shifts = any(not isinstance(v, Literal) and v in from_maximum for v in equation.invars)
-        if name == "reduce_max" or (shifts and name in ("max", "select_n", "broadcast_in_dim")):
-            from_maximum.update(equation.outvars)
-        if name == "stop_gradient" and shifts and isinstance(inputs[0], Enclosure):
-            # The shift inside logsumexp and softmax cancels, so any one value of it will do.
-            shape = equation.outvars[0].aval.shape
-            results = [np.broadcast_to(np.nan_to_num(inputs[0].low, neginf=0), shape)]
-        else:
-            results = _evaluate(equation, inputs)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
-
-
-def _evaluate(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-    if primitive.name in _CALLS:
-        return _call(equation.params[_CALLS[primitive.name]], inputs)
-    result: Any = NotImplemented
-    if any(isinstance(x, Enclosure) for x in inputs):
-        result = _loop(equation, inputs) if primitive.name == "scan" else enclose(equation, inputs)
-    if result is NotImplemented:
-        frozen = [_frozen(equation, x, v) for x, v in zip(inputs, equation.invars, strict=True)]
-        result = jax.tree.map(np.asarray, primitive.bind(*frozen, **equation.params))
-    return list(result) if primitive.multiple_results else [result]
-
-
-def _loop(equation: JaxprEqn, inputs: list[Any]) -> Any:
-    """A loop of fixed length that only carries values, as those over blocks of data do."""
-    fixed, carried = equation.params["num_consts"], equation.params["num_carry"]
-    if len(inputs) > fixed + carried or len(equation.outvars) > carried:
-        return NotImplemented
-    carry = inputs[fixed:]
-    for _ in range(equation.params["length"]):
-        carry = _call(equation.params["jaxpr"], inputs[:fixed] + carry)
-    return carry
-
-
-def _frozen(equation: JaxprEqn, x: Any, variable: Any) -> Any:
-    """A value that depends on the point only through a probe's negligible weight, as a constant.
+def _is_as_good_as_constant(x: Any) -> bool:
+    """Whether a value depends on the point only through a probe's negligible weight, if at all.
 
     So the Cholesky factor of an information matrix, say, needs no rule.
     """
     if not isinstance(x, Enclosure):
-        return x
+        return True
     size = np.abs(x.center).max()
-    if np.all(x.error <= 1e-11 * size) and all(np.all(np.abs(s) <= 1e-40 * size) for s in x.slopes):
-        return np.broadcast_to(x.center, variable.aval.shape).astype(variable.aval.dtype)
-    raise ObjectiveError(
-        f"The gap cannot be proved: the objective uses the primitive `{equation.primitive.name}` "
-        "on a quantity that depends on the atoms, and there is no enclosure for it. Rewrite that "
-        "step with elementary functions, or leave out prove=True."
-    )
+    is_flat = all(np.all(np.abs(slope) <= 1e-40 * size) for slope in x.slopes)
+    return is_flat and bool(np.all(x.error <= 1e-11 * size))
+
+
+def _constant(x: Any, variable: Variable) -> Any:
+    if not isinstance(x, Enclosure):
+        return x
+    return np.broadcast_to(x.center, variable.shape).astype(variable.dtype)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
+from .._jax_internals import Equation
 from . import enclosure as e
 from .enclosure import Enclosure
 from .functions import FUNCTIONS, SQUARE, power
@@ -118,58 +118,50 @@ _REARRANGING = {
 }
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
-    return variable.aval.shape
-
-
-def _view(equation: JaxprEqn, x: Any) -> Any:
+def _view(equation: Equation, x: Any) -> Any:
     """Operations that need no copy. A field may be smaller than the shape that it stands for."""
-    name, shape = equation.primitive.name, _shape(equation.invars[0])
+    name, shape = equation.name, equation.inputs[0].shape
     if np.ndim(x) == 0:
         return x
     if name == "broadcast_in_dim":
         axes = equation.params["broadcast_dimensions"]
-        added = [k for k in range(len(_shape(equation.outvars[0]))) if k not in axes]
-        return np.expand_dims(x, added)
+        added = [k for k in range(len(equation.outputs[0].shape)) if k not in axes]
+        return np.expand_dims(x, tuple(added))
     if name == "transpose":
         return x.transpose(equation.params["permutation"])
     order = (name == "reshape" and equation.params["dimensions"]) or range(len(shape))
-    return np.broadcast_to(x, shape).transpose(tuple(order)).reshape(_shape(equation.outvars[0]))
+    return np.broadcast_to(x, shape).transpose(tuple(order)).reshape(equation.outputs[0].shape)
 
 
-def _rearranged(equation: JaxprEqn, operands: list[Any]) -> Any:
+def _rearranged(equation: Equation, operands: list[Any]) -> Any:
     """Apply the primitive itself to each field."""
-    is_index = [v.aval.dtype.kind in "iu" for v in equation.invars]  # pyright: ignore
+    is_index = [v.dtype.kind in "iu" for v in equation.inputs]
     lifted = _lifted(*operands)
     if equation.params.get("fill_value") is not None:
         return NotImplemented
 
     def of(field: Callable[[Enclosure], Any]) -> list[np.ndarray]:
         arrays = [
-            operands[i] if is_index[i] else np.broadcast_to(field(lifted[i]), _shape(variable))
-            for i, variable in enumerate(equation.invars)
+            operands[i] if is_index[i] else np.broadcast_to(field(lifted[i]), variable.shape)
+            for i, variable in enumerate(equation.inputs)
         ]
-        if equation.primitive.name == "concatenate":
+        if equation.name == "concatenate":
             return [np.concatenate(arrays, equation.params["dimension"])]
-        result = equation.primitive.bind(*arrays, **equation.params)
-        return [
-            np.asarray(x) for x in (result if equation.primitive.multiple_results else [result])
-        ]
+        return [np.asarray(x) for x in equation.apply(*arrays)]
 
     fields = [of(lambda x, k=k: x[k]) for k in range(4)]
     slopes = [of(lambda x, k=k: x.slopes[k]) for k in range(len(lifted[0].slopes))]
-    results = [
+    return [
         e.rounded(Enclosure(low, high, center, error, tuple(s[i] for s in slopes)), 0)
-        if equation.primitive.name == "gather"  # It fills with NaN beyond the bounds.
+        if equation.name == "gather"  # It fills with NaN beyond the bounds.
         else Enclosure(low, high, center, error, tuple(s[i] for s in slopes))
         for i, (low, high, center, error) in enumerate(zip(*fields, strict=True))
     ]
-    return results if equation.primitive.multiple_results else results[0]
 
 
-def _dot(equation: JaxprEqn, a: Any, b: Any) -> Enclosure:
+def _dot(equation: Equation, a: Any, b: Any) -> Enclosure:
     (summed_a, summed_b), (batch_a, batch_b) = equation.params["dimension_numbers"]
-    shape_a, shape_b = map(_shape, equation.invars)
+    shape_a, shape_b = (variable.shape for variable in equation.inputs)
     terms, batch = (math.prod(shape_a[k] for k in axes) for axes in (summed_a, batch_a))
 
     def matrices(x: Any, shape: tuple[int, ...], first: Any, last: Any) -> np.ndarray:
@@ -180,7 +172,7 @@ def _dot(equation: JaxprEqn, a: Any, b: Any) -> Enclosure:
         result = (
             matrices(x, shape_a, batch_a, summed_a) @ matrices(y, shape_b, batch_b, summed_b).mT
         )
-        return result.reshape(_shape(equation.outvars[0]))
+        return result.reshape(equation.outputs[0].shape)
 
     if _is_finite_constant(a):
         return e.combine(product, a, b, terms)
@@ -190,8 +182,8 @@ def _dot(equation: JaxprEqn, a: Any, b: Any) -> Enclosure:
     return e.contract(product, left, right, terms)
 
 
-def _reduced(equation: JaxprEqn, a: Enclosure) -> Enclosure:
-    name, shape, axes = equation.primitive.name, _shape(equation.invars[0]), equation.params["axes"]
+def _reduced(equation: Equation, a: Enclosure) -> Enclosure:
+    name, shape, axes = equation.name, equation.inputs[0].shape, equation.params["axes"]
     if name == "reduce_sum":
         terms = math.prod(shape[k] for k in axes)
         return e.combine(lambda _, x: np.broadcast_to(x, shape).sum(axes), 1.0, a, terms)
@@ -200,17 +192,17 @@ def _reduced(equation: JaxprEqn, a: Enclosure) -> Enclosure:
     return e.between(low, high, len(a.slopes))
 
 
-def enclose(equation: JaxprEqn, operands: list[Any]) -> Any:
-    """The enclosure of the equation's result, or `NotImplemented`."""
-    name, first = equation.primitive.name, operands[0]
-    if any(v.aval.dtype.kind not in "fb" for v in equation.outvars):  # pyright: ignore
+def enclose(equation: Equation, operands: list[Any]) -> Any:
+    """The enclosure of the equation's result, a list of them, or `NotImplemented`."""
+    name, first = equation.name, operands[0]
+    if any(v.dtype.kind not in "fb" for v in equation.outputs):
         return NotImplemented
     if name == "convert_element_type" and equation.params["new_dtype"] != np.float64:
         return NotImplemented
     if name in ("convert_element_type", "copy", "stop_gradient"):
         return first
     if name in ("eq", "ne") and first is operands[1]:  # JAX's test for NaN.
-        return np.full(_shape(equation.outvars[0]), name == "eq")
+        return np.full(equation.outputs[0].shape, name == "eq")
     if name in _ON_ENCLOSURES:
         return _ON_ENCLOSURES[name](*_lifted(*operands))
     if name in ("mul", "div", "pow"):
