@@ -31,8 +31,7 @@ def is_outermost() -> bool:
     return get_opaque_trace_state() == _EAGER
 
 
-# A solver's step is hundreds of small kernels. On a CPU these options halve the time to compile
-# them, and shorten the time to run them.
+# A solver's step is hundreds of small kernels, which these options make faster on a CPU.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -44,7 +43,8 @@ def compiler_options(heavy: bool) -> dict[str, Any] | None:
     """Those of our options that this XLA knows. One that it has dropped does not cost the rest."""
     if jax.default_backend() != "cpu":
         return None
-    # XLA's newer code generator takes three times as long, but large kernels run a third faster.
+    # Older releases have two code generators. The newer takes three times as long to compile, but
+    # large kernels run a third faster.
     options = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": heavy}
     return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
@@ -83,8 +83,9 @@ class Program:
             self.constants[variable] = atom.val  # The program's text leaves arrays out.
             return variable
 
-        self.constants.update(zip(map(read, jaxpr.constvars), constants, strict=False))
-        self.inputs, self.outputs = [*map(read, jaxpr.invars)], [*map(read, jaxpr.outvars)]
+        given = [*map(read, jaxpr.constvars), *map(read, jaxpr.invars)]
+        self.constants.update(zip(given, constants, strict=False))
+        self.inputs, self.outputs = given[len(constants) :], [*map(read, jaxpr.outvars)]
         self.equations = [
             Equation(e.primitive, e.params, [*map(read, e.invars)], [*map(read, e.outvars)])
             for e in jaxpr.eqns
@@ -124,10 +125,10 @@ class Equation:
     @property
     def library_function(self) -> str | None:
         """The callee's name, if it is one of JAX's own functions, or a transformation of one."""
-        source = self.callee and self.callee._jaxpr.debug_info
+        source: Any = self.callee and self.callee._jaxpr.debug_info
         file = getattr(source, "func_filename", None)
         is_own = file is not None and Path(file).is_relative_to(Path(jax.__file__).parent)
-        return self.params.get("name") if is_own else None
+        return source.func_name if is_own else None
 
     @property
     def repeats(self) -> int | None:
@@ -158,18 +159,27 @@ class Equation:
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Program:
-    """The function as it was written. It may close over tracers."""
-    traced = jax.make_jaxpr(function)(*args)
-    return Program(traced, traced.consts)
+    """All that the function computes. It may close over tracers."""
+    return Program(*_plain_jaxpr(function, *args))
 
 
 def trace_needed(function: Callable[..., Any], inputs: Sequence[Variable]) -> Program:
-    """Only what the function's outputs need, with JAX's high-level primitives expanded."""
+    """Only what the function's outputs need."""
     shapes = (jax.ShapeDtypeStruct(v.shape, v.dtype) for v in inputs)
-    traced = jax.jit(lambda *args: function(*args)).trace(*shapes).lojax.jaxpr
-    jaxpr = _bare(traced)
+    jaxpr, constants = _plain_jaxpr(function, *shapes)
     needed, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-    return Program(needed, traced.consts)
+    return Program(needed, constants)
+
+
+def _plain_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants. High-level primitives are expanded, as they hide their bodies."""
+    traced = jax.make_jaxpr(function)(*args)
+    jaxpr, constants = _bare(traced), traced.consts
+    if not jaxpr.is_high:
+        return jaxpr, constants
+    evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr))
+    plain = evaluate.trace(constants, *jax.tree.leaves(args)).lojax.jaxpr
+    return _bare(plain), [*plain.consts, *constants]
 
 
 def _bare(jaxpr: Any) -> Any:

@@ -2,8 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.scipy.stats import norm
 
 import fwprob as fw
 from fwprob.__main__ import CHILDREN, SPELLS
@@ -29,6 +33,12 @@ FUNCTIONS = [
     lambda x, y: jax.nn.logsumexp(jnp.array([x, y]) @ MATRIX) + jnp.array([x, y, 1])[::-1].max(),
     lambda x, y: jnp.array([x, y]) @ jnp.array([y, x * x]) + (x + 1e8) - 1e8,
     lambda x, y: jnp.outer(jnp.array([x, y]), jnp.array([1, x, -y])).T.ravel() @ MATRIX.ravel(),
+    # Each release of JAX builds these from different primitives.
+    lambda x, y: jax.grad(jnp.tanh)(x) + jax.grad(jax.lax.erf)(y) + jax.grad(jax.nn.gelu)(x - y),
+    lambda x, y: norm.cdf(x) * norm.sf(y) + jax.grad(norm.cdf)(x - y) + norm.logcdf(x + y),
+    lambda x, y: jnp.log2(1 + x**2) + jnp.exp2(y) + jnp.sinc(x / 2) + jnp.round(y),
+    lambda x, y: jnp.polyval(MATRIX.ravel(), x) + jnp.polyval(jnp.array([x, 1, -x]), y),
+    lambda x, y: jax.lax.fori_loop(0, 3, lambda i, z: jax.checkpoint(jnp.sin)(z) * y + i, x),
 ]
 ENCLOSED = {}
 
@@ -51,6 +61,56 @@ def test_no_sampled_value_leaves_its_enclosure(index, seed):
     assert (np.abs(values - model) <= box.error).all()
     small = radius[:, 0] < 1e-8
     assert np.median((box.high - box.low)[small]) < 1e-5
+
+
+def enclosure_is_tight(function, truth, shape=(3, 3)):
+    lower = np.random.default_rng(1).uniform(-6, 6, shape)
+    box, values = enclosing(function, shape)(lower, lower + 1e-9), truth(lower + 5e-10)
+    return np.all((box.low <= values) & (values <= box.high) & (box.high - box.low < 1e-6))
+
+
+def new_primitive(name, lowering):
+    primitive = Primitive(name)
+    primitive.def_abstract_eval(lambda x, **_: x)
+    mlir.register_lowering(primitive, lowering)
+    return primitive
+
+
+def test_an_unknown_primitive_is_traced_into_known_ones():
+    def define(name, function):
+        return new_primitive(name, mlir.lower_fun(function, multiple_results=False))
+
+    wave = define("wave", lambda x, *, rate: jnp.sin(rate * x))
+    chirp = define("chirp", lambda x: wave.bind(x**2, rate=3.0))
+    assert enclosure_is_tight(chirp.bind, lambda x: np.sin(3 * x**2))
+
+    with pytest.raises(fw.ObjectiveError, match="primitive `factorial`"):
+        enclosure_is_tight(define("factorial", jax.lax.lgamma).bind, np.abs)
+    with pytest.raises(fw.ObjectiveError, match="primitive `opaque`"):
+        enclosure_is_tight(new_primitive("opaque", lambda context, x: [x]).bind, np.abs)
+
+
+def test_a_function_is_not_taken_for_jaxs_own_by_its_name():
+    @jax.jit
+    def _ndtr(x):
+        return norm.cdf(jnp.clip(x, -3, 3))
+
+    assert enclosure_is_tight(_ndtr, lambda x: scipy.stats.norm.cdf(x.clip(-3, 3)))
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (3, 2)])
+def test_jaxs_own_functions_are_enclosed_along_any_axis(shape):
+    assert enclosure_is_tight(jax.vmap(jnp.sinc, 1), lambda x: np.sinc(x.T), shape)
+    by_column = jax.vmap(jax.scipy.special.ndtr, 1)
+    assert enclosure_is_tight(by_column, lambda x: scipy.stats.norm.cdf(x.T), shape)
+
+
+def test_a_loop_over_an_array_is_not_taken_for_one_that_only_carries():
+    def horner(x):
+        return jax.lax.scan(lambda total, c: (total * x + c, None), 0 * x, MATRIX[0])[0]
+
+    with pytest.raises(fw.ObjectiveError, match="primitive `scan`"):
+        enclosure_is_tight(horner, np.abs)
 
 
 def hidden_well(atoms, weights):
@@ -76,6 +136,23 @@ def test_the_bound_brackets_a_scan_for_plain_functions(likelihood):
         certificate = fw.certify(likelihood, mu, LINE, args=(Y,), prove=True)
         truth = scanned_gap(Y, mu, -5, 15)
         assert certificate.proved and truth <= certificate.gap_bound < truth + 1e-5
+
+
+def test_the_bound_brackets_a_scan_for_rounded_observations():
+    y = np.round(Y)
+
+    def rounded_nll(atoms, weights):
+        distance = y[:, None] - atoms[:, 0]
+        return -jnp.mean(jnp.log((norm.cdf(distance + 0.5) - norm.cdf(distance - 0.5)) @ weights))
+
+    def kernel(x):
+        return np.diff(scipy.stats.norm.cdf(y[:, None, None] - x[:, None] + [-0.5, 0.5]))[..., 0]
+
+    mu = fw.Measure([-1, 1, 10], [1, 1, 1])
+    marginal = kernel(np.asarray(mu.atoms[:, 0])) @ np.asarray(mu.weights)
+    truth = (kernel(np.linspace(-5, 15, 4001)) / marginal[:, None]).mean(axis=0).max() - 1
+    certificate = fw.certify(rounded_nll, mu, LINE, prove=True)
+    assert certificate.proved and truth <= certificate.gap_bound < 1.001 * truth
 
 
 def determinant(atoms, weights):
