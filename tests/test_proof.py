@@ -36,7 +36,7 @@ FUNCTIONS = [
     # Each release of JAX builds these from different primitives.
     lambda x, y: jax.grad(jnp.tanh)(x) + jax.grad(jax.lax.erf)(y) + jax.grad(jax.nn.gelu)(x - y),
     lambda x, y: norm.cdf(x) * norm.sf(y) + jax.grad(norm.cdf)(x - y) + norm.logcdf(x + y),
-    lambda x, y: jnp.log2(1 + x**2) + jnp.exp2(y) + jnp.sinc(x / 2) + jnp.round(y),
+    lambda x, y: jnp.log2(1 + x**2) + jnp.exp2(y) + jnp.sinc(x / 2),
     lambda x, y: jnp.polyval(MATRIX.ravel(), x) + jnp.polyval(jnp.array([x, 1, -x]), y),
     lambda x, y: jax.lax.fori_loop(0, 3, lambda i, z: jax.checkpoint(jnp.sin)(z) * y + i, x),
 ]

@@ -78,11 +78,6 @@ def _stepwise(f: Callable[[Any], Any]) -> _Rule:
     return lambda a: e.between(f(a.low), f(a.high), len(a.slopes))
 
 
-def _nearest_integer(a: Enclosure) -> Enclosure:
-    """A tie may go either way."""
-    return e.between(np.ceil(a.low - 0.5), np.floor(a.high + 0.5), len(a.slopes))
-
-
 _ON_ENCLOSURES: dict[str, _Rule] = {
     "add": e.add,
     "add_any": e.add,
@@ -95,7 +90,6 @@ _ON_ENCLOSURES: dict[str, _Rule] = {
     "sign": _stepwise(np.sign),
     "floor": _stepwise(np.floor),
     "ceil": _stepwise(np.ceil),
-    "round": _nearest_integer,
     "lt": _less,
     "gt": lambda a, b: _less(b, a),
     "le": lambda a, b: _not(_less(b, a)),
