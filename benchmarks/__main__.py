@@ -6,12 +6,14 @@ import jax
 
 from . import costs, races
 from .report import Report
+from .trust import trust
 
 CASES = {
     case.__name__: case
     for case in (
         *(races.small, races.large, races.ten, races.plane, races.design),
         *(costs.scaling, costs.influence, costs.batch, costs.proof),
+        trust,
     )
 }
 

@@ -1,0 +1,59 @@
+"""Generated problems, each solved and then judged by a search that shares nothing with ours."""
+
+import collections
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..report import table
+from .families import FAMILIES
+
+
+class Verdict(NamedTuple):
+    outcome: str
+    """One of `OUTCOMES`."""
+    detail: str
+
+
+OUTCOMES = "converged", "falsely converged", "not converged", "refused"
+
+
+def judge(family: str, seed: int) -> Verdict:
+    """A solve is falsely converged if the judge finds a gap of over twice its tolerance."""
+    with jax.enable_x64("float32" not in family):
+        case = FAMILIES[family](np.random.default_rng(seed))
+        try:
+            sol = case.solve()
+        except ValueError as error:
+            return Verdict("refused", str(error)[:100])
+        if not sol.converged:
+            return Verdict("not converged", f"{sol.message[:50]} (gap {sol.gap:.1e})")
+        mu = sol.measure
+        atoms, weights = np.asarray(mu.atoms, float), np.asarray(mu.weights, float)
+    with np.errstate(all="ignore"):
+        gap = case.gap(atoms, weights / weights.sum())
+    outcome = "converged" if gap <= 2 * sol.tol + 1e-12 else "falsely converged"
+    return Verdict(outcome, f"gap {gap:.1e}, reported {sol.gap:.1e}, tol {sol.tol:.1e}")
+
+
+def sweep(families: Iterable[str], seeds: Iterable[int]) -> str:
+    rows, faults = [], []
+    for family in families:
+        began, verdicts = time.perf_counter(), {seed: judge(family, seed) for seed in seeds}
+        counts = collections.Counter(verdict.outcome for verdict in verdicts.values())
+        rows.append([family, *(counts[o] for o in OUTCOMES), time.perf_counter() - began])
+        faults += [
+            f"- {family}, seed {seed}: {outcome}; {detail}"
+            for seed, (outcome, detail) in verdicts.items()
+            if outcome != "converged"
+        ]
+    rows.append(["all", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
+    return "\n\n".join([table(["Family", *OUTCOMES, "seconds"], rows), "\n".join(faults)])
+
+
+def trust() -> str:
+    """Twenty generated problems of each family, judged by independent searches in NumPy."""
+    return sweep(FAMILIES, range(20))

@@ -1,0 +1,197 @@
+"""Families of problems. Each has one shape of data, so that it compiles once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import logsumexp, xlogy
+
+import fwprob as fw
+from fwprob.objectives import BinomialMixture, GaussianMixture, OptimalDesign, PoissonMixture
+
+from . import judges
+
+ROWS = 150
+Random = np.random.Generator
+
+
+class Case(NamedTuple):
+    solve: Callable[[], fw.Solution]
+    gap: Callable[[np.ndarray, np.ndarray], float]
+    """The judge's, from the atoms and the weights."""
+
+
+def _gaussian_nll(atoms: Any, weights: Any, y: Any, scale: Any) -> Any:
+    squares = jnp.sum((y[:, None] - atoms) ** 2, axis=2) / scale[:, None] ** 2
+    return -jnp.mean(logsumexp(jnp.log(weights) - squares / 2, axis=1))
+
+
+@jax.jit
+def _traced_gaussian(y: Any, scale: Any, lower: Any, upper: Any) -> fw.Solution:
+    solver = fw.FullyCorrective(max_atoms=32)
+    return fw.minimize(GaussianMixture(y, scale), fw.Box(lower, upper), solver, max_steps=100)
+
+
+def _gaussian_case(y: np.ndarray, scale: np.ndarray, box: np.ndarray, form: str) -> Case:
+    if form == "float32":  # The judge must see the data that the solver saw.
+        y, scale, box = (x.astype(np.float32).astype(float) for x in (y, scale, box))
+
+    def solve() -> fw.Solution:
+        if form == "traced":
+            return _traced_gaussian(y, scale, *box).trim()
+        if form == "plain":
+            return fw.minimize(_gaussian_nll, fw.Box(*box), args=(y, scale))
+        return fw.minimize(GaussianMixture(y, scale), fw.Box(*box))
+
+    if y.shape[1] > 1:
+        return Case(solve, functools.partial(judges.mean_shift_gap, y, scale, *box))
+    grid = (y + scale[:, None] * np.linspace(-3, 3, 61)).clip(*box)
+
+    def log_kernel(x: np.ndarray) -> np.ndarray:
+        return -0.5 * ((y - x) / scale[:, None]) ** 2
+
+    return Case(solve, functools.partial(judges.mixture_gap, log_kernel, grid))
+
+
+def gaussian(rng: Random, dim: int, form: str) -> Case:
+    """A random prior, with equal or wild scales, and perhaps an outlier or a box that cuts it."""
+    shape, wild = (ROWS, dim), form in ("model", "plain")
+    prior = [
+        2 * rng.normal(size=shape),
+        rng.standard_t(2 if wild else 5, shape),
+        rng.normal(0, 4, (3, dim))[rng.integers(3, size=ROWS)],
+        np.where(rng.random((ROWS, 1)) < 0.9, 0, rng.normal(0, 5, shape)),
+    ][rng.integers(4)]
+    decades = rng.choice([0, 1, 5]) if wild else rng.choice([0, 0.5])
+    scale = 10 ** (decades * rng.uniform(-0.8, 0.2, ROWS))
+    y, twist = prior + scale[:, None] * rng.normal(size=shape), rng.integers(3)
+    if twist == 1:
+        y[0] = 10 ** rng.uniform(1.5, 4 if wild else 2)
+    box = np.array([y.min(axis=0), y.max(axis=0)])
+    if twist == 2:
+        box = np.array([(y + scale[:, None]).min(axis=0), (y - scale[:, None]).max(axis=0)])
+    return _gaussian_case(y, scale, np.sort(box, axis=0), form)
+
+
+def narrow(rng: Random, form: str) -> Case:
+    """A kernel so narrow that many observations get an atom of their own."""
+    scale = np.full(ROWS, 10 ** rng.uniform(-4, -2))
+    return _gaussian_case(rng.random((ROWS, 1)), scale, np.array([[0.0], [1.0]]), form)
+
+
+def _poisson_nll(atoms: Any, weights: Any, counts: Any, exposure: Any) -> Any:
+    counts, mean = counts[:, None], exposure[:, None] * atoms[:, 0]
+    logs = xlogy(counts, mean / jnp.maximum(counts, 1)) - mean + counts
+    return -jnp.mean(logsumexp(logs + jnp.log(weights), axis=1))
+
+
+def _binomial_nll(atoms: Any, weights: Any, successes: Any, trials: Any) -> Any:
+    logs = xlogy(successes[:, None], atoms.T) + xlogy((trials - successes)[:, None], 1 - atoms.T)
+    return -jnp.mean(logsumexp(logs + jnp.log(weights), axis=1))
+
+
+def poisson(rng: Random, form: str) -> Case:
+    exposure = 10 ** rng.uniform(-1, rng.choice([0, 2, 4]), ROWS)
+    rates = rng.lognormal(0, rng.choice([0.3, 1, 3]), ROWS) * (rng.random(ROWS) < 0.9)
+    counts = 1.0 * rng.poisson(rates * exposure)
+    top = (counts / exposure).max() + 1e-3
+    roots = np.maximum(counts[:, None] ** 0.5 + np.linspace(-2, 2, 61), 0)
+
+    def solve() -> fw.Solution:
+        if form == "plain":
+            return fw.minimize(_poisson_nll, fw.Box(0, top), args=(counts, exposure))
+        return fw.minimize(PoissonMixture(counts, exposure), fw.Box(0, top))
+
+    def log_kernel(x: np.ndarray) -> np.ndarray:
+        return -scipy.special.kl_div(counts[:, None], exposure[:, None] * x)
+
+    grid = np.minimum(roots**2 / exposure[:, None], top)
+    return Case(solve, functools.partial(judges.mixture_gap, log_kernel, grid))
+
+
+def binomial(rng: Random, form: str) -> Case:
+    trials = np.ceil(10 ** rng.uniform(0, rng.choice([1, 2, 4]), ROWS))
+    successes = 1.0 * rng.binomial(trials.astype(int), rng.beta(*rng.uniform(0.1, 3, 2), ROWS))
+    angles = np.arcsin((successes / trials) ** 0.5)[:, None]
+    grid = np.sin(angles + np.linspace(-2, 2, 61) / trials[:, None] ** 0.5) ** 2
+
+    def solve() -> fw.Solution:
+        if form == "plain":
+            return fw.minimize(_binomial_nll, fw.Box(0, 1), args=(successes, trials))
+        return fw.minimize(BinomialMixture(successes, trials), fw.Box(0, 1))
+
+    def log_kernel(x: np.ndarray) -> np.ndarray:
+        k, n = successes[:, None], trials[:, None]
+        return -scipy.special.kl_div(k, n * x) - scipy.special.kl_div(n - k, n * (1 - x))
+
+    return Case(solve, functools.partial(judges.mixture_gap, log_kernel, np.append(grid, [0, 1])))
+
+
+def _emax(x: Any, theta: Any) -> Any:
+    return theta[0] + theta[1] * x / (theta[2] + x)
+
+
+def _two_decays(x: Any, theta: Any) -> Any:
+    return theta[0] * (jnp.exp(-theta[1] * x) - jnp.exp(-theta[2] * x))
+
+
+def design(rng: Random, mean: Callable[[Any, Any], Any]) -> Case:
+    """A locally D-optimal design, in units that range over eight decades."""
+    top, size = 10 ** rng.uniform(-3, 5, 2)
+    slow = 10 ** rng.uniform(-0.5, 2.5) / top
+    fast = slow * 10 ** rng.uniform(0.3, 2)
+    theta = [0, size, 1 / slow] if mean is _emax else [size, slow, fast]
+
+    def regressors(x: np.ndarray) -> np.ndarray:
+        if mean is _emax:
+            return np.column_stack([x**0, x / (theta[2] + x), x / (theta[2] + x) ** 2])
+        first, second = np.exp(-slow * x), np.exp(-fast * x)
+        return np.column_stack([first - second, x * first, x * second])
+
+    grid = top * np.append(np.linspace(0, 1, 2000), np.geomspace(1e-7, 1, 2000))
+    return Case(
+        lambda: fw.minimize(OptimalDesign.nonlinear(mean, theta), fw.Box(0, top)),
+        functools.partial(judges.design_gap, regressors, grid),
+    )
+
+
+def _wave(atoms: Any, weights: Any, rate: Any, phase: Any) -> Any:
+    return weights @ jnp.sin(rate * atoms[:, 0] + phase)
+
+
+def _three_moments(x: Any) -> Any:
+    return [x, x**2, x**3]
+
+
+def moments(rng: Random) -> Case:
+    """The least mean of a wave on [0, 1], given three moments that some measure has."""
+    rate, phase, powers = rng.uniform(2, 25), rng.uniform(0, 6), np.arange(4)
+    given = np.mean(rng.beta(*rng.uniform(0.5, 5, 2), 50) ** powers[1:, None], axis=1)
+    held = [fw.Moment(_three_moments, given, given)]
+    return Case(
+        lambda: fw.minimize(_wave, fw.Box(0, 1), args=(rate, phase), constraints=held),
+        functools.partial(
+            judges.excess_over_linear_programme, lambda x: np.sin(rate * x + phase), powers
+        ),
+    )
+
+
+FAMILIES: dict[str, Callable[[Random], Case]] = {
+    **{
+        f"gaussian-{dim}d-{form}": functools.partial(gaussian, dim=dim, form=form)
+        for dim in (1, 2, 3, 5)
+        for form in ("model", "plain", *(("float32", "traced") if dim == 1 else ()))
+    },
+    **{
+        f"{family.__name__}-{form}": functools.partial(family, form=form)
+        for family in (narrow, poisson, binomial)
+        for form in ("model", "plain")
+    },
+    "design-emax": functools.partial(design, mean=_emax),
+    "design-decays": functools.partial(design, mean=_two_decays),
+    "moments": moments,
+}
