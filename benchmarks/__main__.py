@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from . import costs, races
+from . import compiling, costs, races
 from .report import Report
 from .trust import trust
 
@@ -12,6 +12,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(races.small, races.large, races.ten, races.plane, races.design),
+        *(compiling.first, compiling.reuse, compiling.memory),
         *(costs.scaling, costs.influence, costs.batch, costs.proof),
         trust,
     )

@@ -2,18 +2,15 @@
 
 from . import objectives, plot
 from ._certify import certify, check_objective
-from ._constraints import Moment
 from ._domains import Ball, Box, Points, Polytope, Product, Simplex, Sphere
-from ._expectation import Expectation
+from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, shard
 from ._influence import influence
 from ._measure import Measure
 from ._minimize import minimize
-from ._objective import Composite, ObjectiveError
 from ._oracles import Multistart
-from ._problem import Problem
-from ._sharding import shard
+from ._problem import Moment, Problem
 from ._solution import Solution
-from ._solvers import FrankWolfe, FullyCorrective
+from ._solvers import FrankWolfe, FullyCorrective, Solver
 from ._status import Status
 
 __all__ = [
@@ -27,12 +24,14 @@ __all__ = [
     "Moment",
     "Multistart",
     "ObjectiveError",
+    "OuterProduct",
     "Points",
     "Polytope",
     "Problem",
     "Product",
     "Simplex",
     "Solution",
+    "Solver",
     "Sphere",
     "Status",
     "certify",

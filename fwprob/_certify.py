@@ -8,22 +8,27 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ._capacity import capacity_for
-from ._columns import positive_number
-from ._constraints import Moment
-from ._expectation import Expectation
-from ._inputs import ENABLE_X64, as_key, count, real_dtype
-from ._loop import HostLoop, Limits
+from ._functionals import Expectation, functional_of
+from ._inputs import ENABLE_X64, as_key, count, positive_number, real_dtype
+from ._iterate.loop import Limits, iterate
 from ._measure import Measure, trimmed
+from ._numerics.sequences import seed_of
+from ._numerics.sizes import size_class
+from ._numerics.switch import quiet_numpy
 from ._oracles import Multistart
-from ._problem import Problem
-from ._proof import Proof, prove_minimum
+from ._problem import Moment, Problem
+from ._proof import Proof, is_tight, prove_minimum
 from ._solvers import FullyCorrective, State
-from ._solvers.assess import assess
-from ._solvers.state import on_host, unassessed
-from ._status import Status
+from ._solvers.gap import with_gap
+from ._solvers.state import first_state
 
 _DRAWS = 2**16
+_MOST_STARTS = 2048
+_RESTART_WEIGHT = 1e-3
+_NO_PENALTY = 1e-16
+"""A factor on the penalty, which leaves h that of the plain Lagrangian."""
+_PROOF_TOLERANCE, _LEAST_SIZE, _ABOVE_ROUNDING, _LEAST_TOLERANCE = 1e-6, 1e-3, 100, 1e-200
+"""The first is a part of the size of h, which is at least the second of that at the start."""
 
 
 class Certificate(eqx.Module):
@@ -58,6 +63,7 @@ class Certificate(eqx.Module):
         return f"Certificate(value={self.value}, gap={self.gap}, witness={self.witness}{proof})"
 
 
+@quiet_numpy()
 def certify(
     objective: Callable[..., Any] | Expectation,
     measure: Measure,
@@ -87,27 +93,29 @@ def certify(
     problem = Problem(
         objective, domain, args=args, key=key, constraints=constraints, max_samples=16 * _DRAWS
     )
-    measure, key = problem.admit("measure", measure), as_key(key)
+    measure, key = problem._admit("measure", measure), as_key(key)
     if prove:
         _require_provable(problem)
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
     # The measure's own h proves little at a kink, and knows no multipliers. A solve does.
-    solved = _solved(problem, key) if problem.is_smoothed or problem.constraints else None
-    state = _assessed(problem, measure, key, solved)
+    solved = _solved(problem, key) if problem._is_smoothed or problem._constraints else None
+    state = _searched(problem, measure, key, solved)
     # The state whose lower bound on J* is used, and how far its value is below the measure's.
     basis, excess = state, 0.0
-    if solved and not problem.is_sampled and state.value - solved.value + solved.gap < state.gap:
+    if solved and not problem._is_sampled and state.value - solved.value + solved.gap < state.gap:
         basis, excess = solved, state.value - solved.value
-    gap, witness, proof = max(excess + basis.gap, 0 * state.tol), state.minima[0], {}
+    gap, witness, proof = max(excess + basis.gap, 0 * state.tol), state.minima.points[0], {}
     if prove and basis.gap < np.inf:
         found, tight = _proof(problem, basis, tol, max_boxes)
-        if -found.lowest > basis.depth:
-            gap, witness = gap - basis.depth - found.lowest, found.point
-        bound = gap + found.lowest - found.bound + basis.h_noise
+        if -found.lowest > basis.surrogate_gap:
+            gap, witness = gap - basis.surrogate_gap - found.lowest, found.point
+        bound = gap + found.lowest - found.bound + basis.rounding.h_noise
         proof = {"proved": tight, "gap_bound": float(bound)}
-    if problem.constraints is not None and not problem.constraints.nearly_met(measure):
+    if problem._constraints and not problem._constraints.nearly_met(measure.atoms, measure.weights):
         gap, proof = gap + np.inf, {}
-    restart = trimmed(np.vstack([measure.atoms, witness]), np.append(measure.weights, 1e-3))
+    restart = trimmed(
+        np.vstack([measure.atoms, witness]), np.append(measure.weights, _RESTART_WEIGHT)
+    )
     fields = {
         "value": state.value,
         "gap": gap,
@@ -116,30 +124,31 @@ def certify(
         "gap_stderr": state.noise.gap_stderr,
     }
     return Certificate(
-        restart=restart, **jax.tree.map(lambda x: np.asarray(x)[()], fields), **proof
+        restart=restart, **jax.tree.map(lambda x: np.asarray(x, real_dtype())[()], fields), **proof
     )
 
 
-def _assessed(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: State | None) -> State:
-    surrogate = problem.first_surrogate(key, np.int32(_DRAWS))
+def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: State | None) -> State:
+    surrogate = problem._first_surrogate(seed_of(key), _DRAWS)
     if solved is not None:
         surrogate = surrogate._replace(smoothing=solved.surrogate.smoothing)
-    if solved is not None and problem.constraints is not None:
-        # With next to no penalty, h is that of the plain Lagrangian.
-        multipliers = solved.multipliers * np.asarray(problem.constraints.scale)
-        surrogate = surrogate._replace(multipliers=multipliers, penalty=1e-16 * surrogate.penalty)
-    capacity = capacity_for(len(measure.weights) + 1)
-    starts = min(max(capacity, capacity_for(len(problem.start.weights))), 2048)
-    state = unassessed(measure, key, surrogate, capacity, starts)
-    return on_host(assess(problem, Multistart(), state, np.True_))
+    if solved is not None and problem._constraints is not None:
+        multipliers = solved.multipliers * problem._constraints.scale
+        surrogate = surrogate._replace(
+            multipliers=multipliers, penalty=_NO_PENALTY * surrogate.penalty
+        )
+    capacity = size_class(len(measure.weights))
+    starts = min(max(capacity, size_class(len(problem._start.weights))), _MOST_STARTS)
+    state = first_state(measure, seed_of(key), surrogate, capacity, starts)
+    return with_gap(problem, Multistart(), state, thorough=True)
 
 
 def _require_provable(problem: Problem) -> None:
-    if problem.is_sampled:
+    if problem._is_sampled:
         raise ValueError("A sampled gap cannot be proved. Use its standard error, gap_stderr.")
     if real_dtype() != np.float64:
         raise ValueError(f"A proof needs float64. Call {ENABLE_X64} first.")
-    if problem.domain.boxes() is None:
+    if problem.domain._boxes() is None:
         raise ValueError(
             "A proof needs a Box, Points or a Product of them. A bound over a Box that holds the "
             "domain is valid for it too."
@@ -148,23 +157,27 @@ def _require_provable(problem: Problem) -> None:
 
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:
     """The bound on the state's h, and whether it is tight."""
-    measure, boxes = state.measure, problem.domain.boxes()
+    mu, boxes, (h_size, h_noise, _) = (
+        state.support,
+        problem.domain._boxes(),
+        state.rounding,
+    )
     assert boxes is not None
-    size = max(float(state.h_size), 1e-3 * float(problem.typical))
-    tol = max(tol or 1e-6 * size, 100 * float(state.h_noise), 1e-200)
-    problem = eqx.tree_at(lambda p: p.subsampling, problem, None, is_leaf=lambda x: x is None)
-    h = problem.derivatives(state.surrogate).influence(measure.atoms, measure.weights)[1]
-    searched = Proof(-np.inf, -float(state.depth), np.asarray(state.minima[0]))
-    found = prove_minimum(h, boxes, searched, tol, max_boxes)
-    return found, found.bound >= found.lowest - max(tol, -1e-4 * found.lowest)
+    default = _PROOF_TOLERANCE * max(h_size, _LEAST_SIZE * problem._typical)
+    tolerance = float(max(tol or default, _ABOVE_ROUNDING * h_noise, _LEAST_TOLERANCE))
+    # On the rows as they were given, since an enclosure needs loops of fixed length.
+    unpadded = functional_of(problem.objective, problem.args, problem.domain.dim)
+    derivatives = problem._replaced(_functional=unpadded)._derivatives(state.surrogate)
+    searched = Proof(-np.inf, -float(state.surrogate_gap), state.minima.points[0])  # pyright: ignore
+    found = prove_minimum(
+        derivatives.influence(mu.atoms, mu.weights)[1], boxes, searched, tolerance, max_boxes
+    )
+    return found, bool(is_tight(found.bound, found.lowest, tolerance))
 
 
 def _solved(problem: Problem, key: PRNGKeyArray) -> State:
-    loop = HostLoop(problem, FullyCorrective(), Limits(None))
-    if loop.run(loop.begin(None, key), None, False) != Status.CONVERGED:
-        loop.confirm_best()
-    assert loop.best is not None
-    return loop.best
+    solver = FullyCorrective()
+    return iterate(problem, solver, solver.init(problem, None, key), Limits(), seed_of(key)).best
 
 
 def check_objective(

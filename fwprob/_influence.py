@@ -4,21 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._binding import bind
-from ._compile import compiled
-from ._derivatives import Influence, SampledDerivatives, evaluate_influence
-from ._draws import first_draws, sample_size
-from ._expectation import Expectation
+from ._functionals import Derivatives, Expectation, Influence, bind
+from ._functionals.draws import first_draws, sample_size
 from ._inputs import as_key, on_device, rows_of_points
 from ._measure import Measure, require_measure
-
-
-@compiled
-def _with_slope(h: Influence, points: Float[Array, "m d"]) -> tuple[Array, Array]:
-    return h.with_slope(points)
+from ._numerics.sequences import seed_of
+from ._numerics.switch import native
 
 
 class InfluenceFunction:
@@ -34,13 +27,14 @@ class InfluenceFunction:
                 f"points must have shape (m, {self._dim}), one row for each point, "
                 f"but its shape is {points.shape}."
             )
-        return on_device(points)
+        return points
 
     def __call__(self, points: Any) -> Float[Array, " m"]:
-        return evaluate_influence(self._h, self._checked(points))
+        return on_device(self._h(self._checked(points)))
 
     def with_slope(self, points: Any) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
-        return _with_slope(self._h, self._checked(points))
+        values, slopes = self._h.with_slope(self._checked(points))
+        return on_device(values), on_device(slopes)
 
 
 def influence(
@@ -61,10 +55,10 @@ def influence(
     """
     dim = require_measure("measure", measure).atoms.shape[1]
     num_samples = sample_size("num_samples", num_samples)
-    derivatives = bind(objective, args, dim, key=key).derivatives
-    if isinstance(derivatives, SampledDerivatives):
-        derivatives = dataclasses.replace(
-            derivatives, sample=first_draws(as_key(key), np.int32(num_samples))
-        )
-    _, h = derivatives.influence(on_device(measure.atoms), on_device(measure.weights))
+    seed = seed_of(as_key(key))
+    functional: Any = bind(objective, args, dim, seed).functional
+    if isinstance(objective, Expectation):
+        functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
+    _, h = Derivatives(functional).influence(*native((measure.atoms, measure.weights)))
+    h.trace()
     return InfluenceFunction(h, dim)

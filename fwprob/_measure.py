@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._inputs import count, is_traced, on_device, reals, require, rows_of_points
+from ._inputs import count, is_traced, on_device, real_dtype, reals, require, rows_of_points
+from ._numerics.precision import eps
 
 _FORMAT_VERSION = 1
 
@@ -39,7 +40,7 @@ class Measure(eqx.Module):
         total = weights.sum()
         require("the sum of weights", total, total > 0, "be positive", "Give some atom mass.")
         # Weights that already sum to one keep their bits, so a saved measure returns unchanged.
-        if is_traced(total) or abs(total - 1) > 4 * np.finfo(on_device(total).dtype).eps:
+        if is_traced(total) or abs(total - 1) > 4 * eps():
             weights = weights / total
         self.atoms, self.weights = on_device(atoms), on_device(weights)
 
@@ -99,11 +100,25 @@ class Measure(eqx.Module):
         return "\n".join(lines)
 
 
+def unchecked(atoms: Any, weights: Any) -> Measure:
+    """A measure that holds these very arrays, for the solvers' inner work."""
+    measure = object.__new__(Measure)
+    vars(measure).update(atoms=atoms, weights=weights)
+    return measure
+
+
 def trimmed(atoms: Any, weights: Any) -> Measure:
-    """The measure without empty atoms or exact repeats, in lexicographic order."""
-    atoms, weights = np.asarray(atoms), np.asarray(weights)
-    distinct, group = np.unique(atoms[weights > 0], axis=0, return_inverse=True)
-    return Measure(distinct, np.bincount(group.ravel(), weights[weights > 0]))
+    """The measure without empty atoms or exact repeats, in lexicographic order.
+
+    Under a trace its shape cannot change, so it is left as it is.
+    """
+    if is_traced((atoms, weights)):
+        return Measure(atoms, weights)
+    atoms, weights = np.asarray(atoms, real_dtype()), np.asarray(weights)
+    order = np.lexsort(atoms.T[::-1])
+    atoms, weights = (x[order[weights[order] > 0]] for x in (atoms, weights))
+    firsts = np.flatnonzero(np.append(True, (atoms[1:] != atoms[:-1]).any(axis=1)))
+    return Measure(atoms[firsts], np.add.reduceat(weights, firsts))
 
 
 def require_measure(name: str, measure: Any) -> Measure:

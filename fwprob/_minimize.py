@@ -1,32 +1,31 @@
 """The entry point."""
 
+import dataclasses
+import math
 import numbers
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ._bracket import sharpest_lower_bound
-from ._compile import under_transformation
-from ._constraints import Moment
-from ._expectation import Expectation
-from ._implicit import Inputs, differentiable
+from ._functionals import Expectation
+from ._functionals.sharding import Sharded
 from ._inputs import as_key, count, is_traced
-from ._jax_internals import outside_transformations
-from ._loop import HostLoop, Limits
+from ._iterate.implicit import Inputs, Scales, differentiated, scales_of
+from ._iterate.loop import Limits, iterate
+from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
 from ._measure import Measure, require_measure
-from ._problem import Problem
-from ._sharding import Sharded
-from ._solution import Solution
+from ._numerics.clock import Clock
+from ._numerics.sequences import seed_of
+from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
+from ._problem import Moment, Problem
+from ._solution import Solution, solution_of
 from ._solvers import FullyCorrective, Solver
-from ._solvers.state import unassessed
-from ._status import Status
-from ._traced_loop import traced_solve
 
 _DEFAULT_SAMPLES = 4_000_000
-_UNHURRIED = Status.CONVERGED, Status.MAX_SAMPLES, Status.MAX_STEPS
 
 
 def minimize(
@@ -53,12 +52,14 @@ def minimize(
         domain: where atoms may lie, such as `Box(lower, upper)`.
         solver: `FullyCorrective()` by default.
         args: further arguments of the objective. New data of the same shape compile nothing.
-        init: a measure to start from.
+        init: a measure to start from. If nothing can be learnt there, as when J is infinite, it is
+            mixed with the default start, and `message` says so.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
             the typical positive value of h (1e-4 in float32), and never below its rounding error.
             For an `Expectation` it is 1e-2 of that value, or 3e-2 of h's scatter in one draw.
         max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
-        max_seconds: checked between steps. It counts compilation.
+        max_seconds: checked each time the objective is evaluated, once it has passed its checks.
+            It counts compilation. Finding the gap may take half a second more.
         max_samples: how many draws an `Expectation` may use. By default 4,000,000, or all that
             `max_steps` steps of a `samples` schedule take.
         key: for the start, the search and the draws. Without one, runs repeat exactly.
@@ -78,41 +79,79 @@ def minimize(
     inputs = Inputs(objective, args, domain, constraints)
     objective, args, domain, constraints = frozen = inputs.frozen()
     init, tol = jax.lax.stop_gradient((init, tol)) if is_traced((init, tol)) else (init, tol)
-    traced = under_transformation() or is_traced((frozen, init, tol, key))
-    if traced:
-        _check_traceable(
-            solver, max_seconds=max_seconds, callback=callback, progress=progress or None
+    key, limits = as_key(key), Limits(steps, max_seconds)
+    options: dict[str, Any] = {"args": args, "tol": tol, "key": key, "constraints": constraints}
+
+    def problem() -> Problem:
+        return Problem(
+            objective, domain, max_samples=max_samples, max_atoms=solver.max_atoms, **options
         )
-    key = as_key(key)
-    problem = Problem(
-        objective,
-        domain,
-        args=args,
-        tol=tol,
-        key=key,
-        constraints=constraints,
-        max_samples=max_samples,
-        max_atoms=solver.max_atoms,
+
+    with eager_unless_traced((frozen, init, tol, key)):
+        if is_eager():
+            result, scales = _supervised(
+                problem, solver, init, key, limits, began, callback, progress
+            )
+        else:
+            _check_traceable(
+                solver, max_seconds=max_seconds, callback=callback, progress=progress or None
+            )
+            result, scales = _traced(problem, solver, init, key, limits)
+        solution = solution_of(result)
+    if not is_traced(inputs):
+        return solution
+    atoms, weights, multipliers, value = differentiated(
+        inputs, scales, result.state, solution.measure
     )
-    if traced:
-        solution, state = traced_solve(problem, solver, init, steps, key)
-    elif problem.closes_over_tracers:
-        raise ValueError(
-            "The objective closes over a value that is being differentiated or vmapped. Pass it "
-            "through args, or make it a field of an equinox.Module."
-        )
-    else:
-        loop = HostLoop(problem, solver, Limits(steps, max_seconds, began))
-        with outside_transformations():
-            solution, state = _solve(loop, init, key, callback, progress), loop.best
-    assert state is not None
-    return differentiable(inputs, problem, state, solution) if is_traced(inputs) else solution
+    solution = dataclasses.replace(solution, value=value, multipliers=multipliers)
+    return eqx.tree_at(lambda s: (s.measure.atoms, s.measure.weights), solution, (atoms, weights))
+
+
+def _supervised(
+    pose: Callable[[], Problem],
+    solver: Solver,
+    init: Measure | None,
+    key: PRNGKeyArray,
+    limits: Limits,
+    began: float,
+    callback: Callable[[Solution], Any] | None,
+    progress: bool | None,
+) -> tuple[Result, Scales]:
+    clock = Clock(began + (math.inf if limits.max_seconds is None else limits.max_seconds))
+    with clock.running():
+        problem = pose()
+    report = callback and (lambda result: callback(solution_of(result)))
+    try:
+        return Supervisor(problem, solver, limits, clock, began).solve(
+            init, key, report, progress
+        ), scales_of(problem)
+    except CallbackFailed as wrapper:
+        failure: Any = wrapper.__cause__
+        failure.solution = solution_of(wrapper.args[0])
+    failure.add_note("The best measure so far is in this exception's .solution.")
+    raise failure  # The user's own code, whose traceback they need.
+
+
+def _traced(
+    pose: Callable[[], Problem],
+    solver: Solver,
+    init: Measure | None,
+    key: PRNGKeyArray,
+    limits: Limits,
+) -> tuple[Result, Scales]:
+    def solve() -> tuple[Any, Scales]:
+        problem = pose()
+        run = iterate(problem, solver, solver.init(problem, init, key), limits, seed_of(key))
+        return result_of(run)[:-1], scales_of(problem)
+
+    fields, scales = one_at_a_time(solve)
+    return Result(*fields), scales
 
 
 def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, callback: Any) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(
-            f"solver must be fw.FullyCorrective() or fw.FrankWolfe(), but it is {solver!r:.80}. "
+            f"solver must be a fw.Solver, such as fw.FullyCorrective(), but it is {solver!r:.80}. "
             "Data go in args=(...)."
         )
     if init is not None:
@@ -136,34 +175,3 @@ def _check_traceable(solver: Solver, **host_options: Any) -> None:
     for name, value in host_options.items():
         if value is not None:
             raise ValueError(f"{name} cannot be used under jax.jit or jax.vmap. Leave it out.")
-
-
-def _solve(
-    loop: HostLoop,
-    init: Measure | None,
-    key: PRNGKeyArray,
-    callback: Callable[[Solution], Any] | None,
-    progress: bool | None,
-) -> Solution:
-    error, lower = "", None
-    try:
-        status = loop.run(loop.begin(init, key), callback, progress)
-        if status != Status.CONVERGED:
-            loop.confirm_best()
-        if loop.problem.is_sampled and loop.best and loop.chosen is None and status in _UNHURRIED:
-            lower = sharpest_lower_bound(loop.problem, loop.solver, loop.best)
-    except KeyboardInterrupt:
-        status = Status.INTERRUPTED
-    except Exception as failure:
-        if loop.best is None:
-            raise
-        if loop.in_callback:  # The user's own code, whose traceback they need.
-            failure.solution = loop.solution(loop.best, Status.FAILED)  # pyright: ignore
-            failure.add_note("The best measure so far is in this exception's .solution.")
-            raise
-        status, error = Status.FAILED, f"{type(failure).__name__}: {failure}"
-    if loop.best is None:
-        start = loop.problem.start if init is None else init
-        surrogate = loop.problem.first_surrogate(key, 1)
-        loop.best = unassessed(start, key, surrogate, len(start.weights), 1)
-    return loop.solution(loop.best, status, lower, error)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from ._inputs import is_traced
+from ._inputs import is_traced, real_dtype
+from ._iterate.lower_bound import LowerBound
+from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
-from ._solvers import State
 from ._status import MESSAGES, Status
 
 
@@ -27,13 +28,6 @@ class History(eqx.Module):
     num_atoms: Int[Array, " steps"]
     seconds: Float[Array, " steps"]
     num_samples: Int[Array, " steps"]
-
-
-class LowerBound(eqx.Module):
-    """An estimate of a number that the optimal value is not below."""
-
-    value: Scalar
-    stderr: Scalar
 
 
 class Solution(eqx.Module):
@@ -67,7 +61,7 @@ class Solution(eqx.Module):
     value_stderr: Scalar
     gap_stderr: Scalar
     _lower: LowerBound
-    _error: str = eqx.field(static=True, default="")
+    _note: str = eqx.field(static=True, default="")
 
     @property
     def converged(self) -> Any:
@@ -79,7 +73,7 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """Why the solve ended, and what to try next."""
         self._require_single("message")
-        return f"{MESSAGES[Status(int(self.status))]} {self._error}".strip()
+        return f"{MESSAGES[Status(int(self.status))]} {self._note}".strip()
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """An interval for the optimal value of a convex objective.
@@ -143,7 +137,7 @@ class Solution(eqx.Module):
         lines = [f"Solution: {rows.pop('status')}"]
         lines += [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]
         lines.append(textwrap.indent(repr(self.trim().measure), "  "))
-        if not self.converged:
+        if self._note or not self.converged:
             lines.append(textwrap.indent(textwrap.fill(self.message, 86), "  "))
         return "\n".join(lines)
 
@@ -153,7 +147,7 @@ class Solution(eqx.Module):
         mu = self.trim().measure
         atoms, weights = np.asarray(mu.atoms), np.asarray(mu.weights)
         rows = self._summary() | {"atoms": f"{len(weights)}, of dimension {atoms.shape[1]}"}
-        rows |= {} if self.converged else {"message": self.message}
+        rows |= {"message": self.message} if self._note or not self.converged else {}
         cells = list(rows.items())
         for i in np.sort(np.argsort(-weights)[:8]):
             point = ", ".join(f"{x:.6g}" for x in atoms[i, :6]) + ", …" * (atoms.shape[1] > 6)
@@ -174,34 +168,28 @@ class Solution(eqx.Module):
         return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
 
 
-def solution_at(
-    state: State,
-    status: Any,
-    steps: Any,
-    history: History,
-    lower: LowerBound | None = None,
-    error: str = "",
-) -> Solution:
-    """By default the lower bound is the state's own."""
-    scalars: dict[str, Any] = {
+def solution_of(result: Result) -> Solution:
+    state = result.state
+    reals: dict[str, Any] = {
         "value": state.value,
         "gap": state.gap,
         "tol": state.tol,
         "violation": state.violation,
-        "status": status,
-        "steps": steps,
         "multipliers": state.multipliers,
         "value_stderr": state.noise.value_stderr,
         "gap_stderr": state.noise.gap_stderr,
-        "_lower": lower or lower_bound_at(state),
+        "_lower": result.lower,
     }
-    if not is_traced(state):
-        scalars = jax.tree.map(lambda x: np.asarray(x)[()], scalars)
-    return Solution(measure=state.measure, history=history, _error=error, **scalars)
-
-
-def lower_bound_at(state: State) -> LowerBound:
-    xp: Any = jnp if is_traced(state) else np
-    return LowerBound(
-        xp.where(state.gap < np.inf, state.value, 0) - state.gap, state.noise.value_stderr
+    return Solution(
+        measure=state.measure,
+        status=_as(np.int32, result.status),
+        steps=_as(np.int32, result.steps),
+        history=History(*result.history),
+        _note=result.note,
+        **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )
+
+
+def _as(dtype: Any, x: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return x if is_traced(x) else np.asarray(x, dtype)[()]

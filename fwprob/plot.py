@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ._domains import Domain, as_domain
+from ._domains import listed as _listed
 from ._influence import influence as _influence
 from ._measure import Measure, require_measure, trimmed
 from ._solution import Solution
@@ -105,7 +106,7 @@ def influence(
     mu, ax = _as_measure(measure), _axes(ax)
     dims, h = _coordinates(dims, domain.dim), _influence(objective, mu, args=args)
     _label(ax, dims, domain.dim, "influence h(x)")
-    listed = domain.enumerate()
+    listed = _listed(domain)
     if listed is None:
         points, inside = _slice(domain, mu, dims)
         on_domain = domain.project(points.reshape(-1, domain.dim))
@@ -133,7 +134,7 @@ def influence(
 
 def _slice(domain: Domain, mu: Measure, dims: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """A grid through the heaviest atom, and which of its points are in the domain."""
-    atoms, unit = np.asarray(mu.atoms), np.asarray(domain.unit)
+    atoms, unit = np.asarray(mu.atoms), domain._frozen()._unit
     sample = np.asarray(domain.sample(jax.random.key(0), 512))
     outer = np.vstack([atoms, domain.project(3 * sample - 2 * sample.mean(axis=0))])
     size = 2000 if len(dims) == 1 else 120

@@ -17,10 +17,8 @@ if len(sys.argv) > 1:
     )
 
 import fwprob as fw  # noqa: E402
-from tests.conftest import compile_quickly  # noqa: E402
 from tests.problems import three_spikes  # noqa: E402
 
-compile_quickly()
 y, weight = np.sort(three_spikes(301)), 1 + np.arange(301) % 3
 if len(sys.argv) > 1:
     mine = slice(0, 120) if jax.process_index() == 0 else slice(120, None)

@@ -58,7 +58,7 @@ def test_a_faulty_objective_is_named_before_the_solver_compiles(fault):
     for entry in (fw.check_objective, fw.minimize):
         with counting_compilations() as compiled, pytest.raises(fw.ObjectiveError, match=message):
             entry(objective, LINE)
-        assert not any("assess" in name for name in compiled)
+        assert not any("influence" in name or "curvature" in name for name in compiled)
 
 
 SOUND = {

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import fwprob as fw
 from fwprob.objectives import OptimalDesign
-from fwprob.objectives._design_rounding import apportion
+from fwprob.objectives.design._rounding import apportion
 
 from .problems import cube, quadratic, random_measure
 

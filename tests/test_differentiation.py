@@ -24,7 +24,7 @@ def test_a_mixture_agrees_with_finite_differences():
     expected = (solve(1.2 + 1e-4) - solve(1.2 - 1e-4)) / 2e-4
     with counting_compilations() as compiled:
         np.testing.assert_allclose(jax.jacrev(solve)(1.2), expected, rtol=1e-4, atol=1e-6)
-    assert not any("assess" in name for name in compiled)
+    assert not any("influence" in name or "curvature" in name for name in compiled)
 
 
 @pytest.mark.slow

@@ -56,6 +56,17 @@ def test_projection_is_inside_idempotent_and_nearer_than_any_sample(name, seed, 
     assert np.linalg.norm(x - nearest) <= np.linalg.norm(x - others, axis=1).min() + 1e-9
 
 
+@pytest.mark.parametrize("name", DOMAINS)
+def test_the_solvers_projection_and_its_derivative_agree_with_differences(name):
+    domain = DOMAINS[name][0]._frozen()
+    points, directions = np.random.default_rng(0).normal(size=(2, 40, domain.dim)) * domain._unit
+    np.testing.assert_allclose(domain._nearest(points[:1])[0], project(name, points[0]), atol=1e-9)
+    change = domain._retract(points + 1e-6 * directions) - domain._retract(
+        points - 1e-6 * directions
+    )
+    np.testing.assert_allclose(domain._tangent(points, directions), change / 2e-6, 1e-5, 1e-7)
+
+
 @given(seed=st.integers(0, 10**6))
 def test_polytope_projection_satisfies_the_optimality_conditions(seed):
     x = 4 * np.random.default_rng(seed).standard_normal(2)

@@ -8,7 +8,16 @@ from jax.scipy.stats import norm
 
 import fwprob as fw
 
-from .problems import LIKELIHOODS, LINE, literal_h, mixture_h, random_measure, three_spikes
+from .problems import (
+    LIKELIHOODS,
+    LINE,
+    literal_h,
+    mixture_h,
+    nll,
+    random_measure,
+    scanned_gap,
+    three_spikes,
+)
 
 Y = three_spikes(200)
 
@@ -59,6 +68,24 @@ def test_composite_passes_the_row_and_then_args():
         lambda x, row, a: a * x[0] ** row["power"], lambda m, row, a: (m - row["y"]) ** 2 + a, rows
     )
     assert objective(jnp.array([[1.0], [3.0]]), jnp.array([0.5, 0.5]), 2.0) == (9 + 64) / 2 + 2
+
+
+def test_an_outer_product_gives_the_variance_function_of_a_design():
+    feature = fw.OuterProduct(lambda x: x ** jnp.arange(3))
+    model = fw.Composite(feature, lambda M: -jnp.linalg.slogdet(M)[1])
+    x = np.linspace(-1, 1, 9)
+    h = fw.influence(model, fw.Measure([-1, 0, 1], [1, 1, 1]))
+    np.testing.assert_allclose(h(x), 4.5 * x**2 * (1 - x**2), atol=1e-12)
+    np.testing.assert_allclose(feature(jnp.array([2.0])), np.outer([1, 2, 4], [1, 2, 4]))
+
+
+@pytest.mark.parametrize("rows", [31, 32, 129, 512, 513])
+def test_padding_of_the_rows_is_invisible(rows):
+    y = three_spikes(rows)
+    measure = random_measure(LINE, rows, 12)
+    found = fw.certify(fw.objectives.GaussianMixture(y), measure, LINE)
+    assert found.value == pytest.approx(float(nll(measure.atoms, measure.weights, y)), rel=1e-13)
+    assert found.gap == pytest.approx(scanned_gap(y, measure, -5, 15), rel=1e-6)
 
 
 def test_points_of_the_wrong_dimension_are_refused():

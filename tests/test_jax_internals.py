@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import fwprob as fw
-from fwprob._inputs import is_traced
-from fwprob._jax_internals import CPU_OPTIONS, compiler_options, trace
-from fwprob._jaxpr import constants, depends_on_first_input, fingerprint
+from fwprob._numerics.jax_internals import CPU_OPTIONS, compiler_options
+from fwprob._numerics.kernels import run
+from fwprob._numerics.lifting import lift
+from fwprob._numerics.programs import constants, depends_on_input
+from fwprob._numerics.switch import is_traced
 
 INTERNALS = re.compile(
     r"jax\.(core|extend|interpreters|_src)|from jax import|equinox\.internal"
@@ -21,15 +23,14 @@ INTERNALS = re.compile(
 
 def test_one_module_uses_the_internals():
     sources = Path(fw.__file__).parent.rglob("*.py")
-    assert [p.name for p in sources if INTERNALS.search(p.read_text())] == ["_jax_internals.py"]
+    assert [p.name for p in sources if INTERNALS.search(p.read_text())] == ["jax_internals.py"]
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for a CPU.")
-@pytest.mark.parametrize("heavy", [False, True])
-def test_xla_takes_our_options_and_an_unknown_one_costs_only_itself(heavy, monkeypatch):
+def test_xla_takes_our_options_and_an_unknown_one_costs_only_itself(monkeypatch):
     wanted = dict(CPU_OPTIONS)
     monkeypatch.setitem(CPU_OPTIONS, "xla_no_such_option", True)
-    options = compiler_options(heavy)
+    options = compiler_options()
     assert wanted.items() <= options.items()
     assert jax.jit(lambda x: 2 * x, compiler_options=options)(3) == 6
 
@@ -51,11 +52,13 @@ WRAPPERS = {
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
 def test_a_changed_array_is_noticed_wherever_jax_keeps_it(wrapper, array):
-    def fingerprint_with(middle):
+    def lifted(middle):
         data = array(np.insert(np.zeros(2000), 1000, middle))
-        return fingerprint(trace(WRAPPERS[wrapper](lambda x: jnp.sum(x * data)), 1.0))
+        return lift(WRAPPERS[wrapper](lambda x: jnp.sum(x * data)), np.float64(1))
 
-    assert fingerprint_with(1.0) == fingerprint_with(1.0) != fingerprint_with(2.0)
+    once, twice = (run(lifted(middle), np.float64(3)) for middle in (1.0, 2.0))
+    assert once == pytest.approx(3) and twice == pytest.approx(12 if wrapper == "loop" else 6)
+    assert jax.tree.structure(lifted(1.0)) == jax.tree.structure(lifted(1.0))
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -63,8 +66,8 @@ def test_a_closed_over_tracer_is_a_constant_and_not_an_input(wrapper):
     @jax.jit
     def check(scale):
         function = WRAPPERS[wrapper](lambda x: scale * x)
-        traced = trace(lambda unused, x: function(x), 1.0, 1.0)
+        traced = lift(lambda unused, x: function(x), 1.0, 1.0).program
         assert is_traced(constants(traced)) and len(traced.inputs) == 2
-        assert not depends_on_first_input(traced)
+        assert not depends_on_input(traced, 0) and depends_on_input(traced, 1)
 
     check(2.0)

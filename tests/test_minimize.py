@@ -2,6 +2,7 @@
 
 import dataclasses
 import signal
+import time
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 import fwprob as fw
+from fwprob._functionals import Derivatives
 from fwprob.objectives import GaussianMixture
 
 from .problems import LINE, counting_compilations, nll, three_spikes
@@ -35,6 +37,44 @@ def test_running_out_of_steps():
 def test_running_out_of_time():
     sol = fw.minimize(nll, LINE, SLOW, args=(Y,), max_seconds=0)
     assert sol.status == fw.Status.MAX_SECONDS and np.isfinite(sol.gap)
+
+
+@pytest.mark.parametrize("status", [fw.Status.MAX_SECONDS, fw.Status.INTERRUPTED])
+def test_a_step_is_cut_short_at_the_next_kernel_and_keeps_its_work(status, monkeypatch):
+    curvature, calls, now = Derivatives.curvature, [], time.perf_counter
+
+    def counted(*args):
+        calls.append(1)
+        if len(calls) == 3 and status == fw.Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return curvature(*args)
+
+    start = fw.minimize(nll, LINE, args=(Y,), max_steps=0)
+    monkeypatch.setattr(Derivatives, "curvature", counted)
+    # The clock jumps past the deadline in the middle of the first step.
+    monkeypatch.setattr(time, "perf_counter", lambda: now() + 1e6 * (len(calls) >= 3))
+    sol = fw.minimize(nll, LINE, args=(Y,), max_seconds=1e5)
+    assert (sol.status, sol.steps, len(calls)) == (status, 0, 3)
+    assert sol.value == pytest.approx(nll(sol.measure.atoms, sol.measure.weights, Y))
+    assert sol.value < start.value - 0.01
+
+
+def test_a_kink_in_the_weights_stalls():
+    def worse_miss(atoms, weights):
+        return jnp.max(weights @ (atoms - jnp.array([0.0, 1.0])) ** 2 * jnp.array([1, 3]))
+
+    sol = fw.minimize(worse_miss, fw.Box(0, 1))
+    assert sol.status == fw.Status.STALLED and "kink" in sol.message
+    assert sol.value - sol.gap <= 3 / (1 + 3**0.5) ** 2 <= sol.value + 1e-12
+
+
+def test_an_h_that_depends_on_its_probes_is_not_believed():
+    # J is sound where it is checked, but its slope is infinite once no mass lies beyond 0.5.
+    def root_of_tail(atoms, weights):
+        return weights @ atoms[:, 0] + jnp.sqrt(weights @ (atoms[:, 0] > 0.5))
+
+    sol = fw.minimize(root_of_tail, fw.Box(0, 1))
+    assert sol.status == fw.Status.UNSOUND_DERIVATIVE and "gap means nothing" in sol.message
 
 
 def test_running_out_of_atoms():

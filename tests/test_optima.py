@@ -132,6 +132,7 @@ def test_a_warm_start_that_makes_an_observation_all_but_impossible(likelihood, o
     start = fw.Measure([-1, 1, 10], [1, 1, 1])
     sol = fw.minimize(likelihood, domain, args=(y, 1.0), init=start)
     assert sol.converged and scanned_gap(y, sol.measure, -5, 115) < 2e-7
+    assert "mixed into init" in sol.message
 
 
 def test_a_start_that_is_already_optimal():
@@ -153,6 +154,7 @@ def test_a_flat_stationary_start_is_not_believed():
     start = fw.Measure([-0.5, 0.5], [1, 1])
     sol = fw.minimize(lambda x, w: -((w @ x[:, 0]) ** 2), fw.Box(-1, 1), init=start)
     assert sol.converged and sol.value == pytest.approx(-1)
+    assert "mixed into init" in sol.message and "flat there" in " ".join(repr(sol).split())
 
 
 def test_a_flat_optimal_start_is_kept():
@@ -160,6 +162,7 @@ def test_a_flat_optimal_start_is_kept():
         lambda x, w: (w @ x[:, 0]) ** 2, fw.Box(-1, 1), init=fw.Measure([-0.5, 0.5], [1, 1])
     )
     assert sol.converged and sol.measure.atoms.tolist() == [[-0.5], [0.5]]
+    assert "init" not in sol.message
 
 
 def test_a_likelihood_that_is_nan_only_on_a_face():

@@ -86,7 +86,6 @@ def test_one_demand_point_gets_one_atom(model, optimum):
     np.testing.assert_allclose(sol.measure.atoms, [[0.3, 0.6]], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_spread_out_optimum_ends_with_a_true_gap():
     model = ResponseProfile([0.5], [0.5], [1])
     sol = fw.minimize(model, fw.Box(0, 1))

@@ -1,6 +1,7 @@
 """Accelerators, meshes and whole solves under JAX's transformations."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -13,9 +14,10 @@ import pytest
 import scipy.stats
 
 import fwprob as fw
+from fwprob._oracles import descent
 from fwprob.objectives import GaussianMixture
 
-from .problems import LINE, nll, scanned_gap, three_spikes
+from .problems import LINE, counting_compilations, nll, scanned_gap, three_spikes
 
 Y = three_spikes(100)
 
@@ -26,6 +28,10 @@ def log_kernel(x, y):
 
 def negated(m, y):
     return -m
+
+
+def calls_the_host(text):
+    return re.search(r"custom_call @\w*callback", text) is not None
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -41,7 +47,21 @@ def test_each_step_lowers_for_cuda_with_no_host_callback(solver, x64):
 
             exported = jax.export.export(jax.jit(step), platforms=["cuda"])(jax.random.key(0))
             assert exported.out_avals[0].dtype == (np.float64 if x64 else np.float32)
-            assert "callback" not in exported.mlir_module().split("#loc")[0]
+            assert not calls_the_host(exported.mlir_module())
+
+
+def test_a_host_callback_is_noticed_in_a_lowered_program():
+    simulated = jax.jit(lambda x: jax.pure_callback(np.sin, x, x))
+    assert calls_the_host(simulated.lower(1.0).as_text())
+
+
+def test_descent_as_a_kernel_for_accelerators_gives_the_same_optimum(monkeypatch):
+    expected = fw.minimize(nll, LINE, args=(Y,)).value
+    monkeypatch.setattr(descent, "runs_as_kernel", lambda: True)
+    with counting_compilations() as compiled:
+        sol = fw.minimize(nll, LINE, args=(Y,))
+    assert sol.converged and sol.value == pytest.approx(expected, abs=1e-10)
+    assert any("descent" in name for name in compiled)
 
 
 def test_whole_solves_under_jit_and_vmap():
@@ -124,16 +144,8 @@ def test_large_sorted_data_with_rows_that_a_subsample_misses():
     assert sol.value == pytest.approx(-np.log(marginal).mean(), abs=1e-12)
 
 
-def test_the_rough_screen_of_many_rows_survives_a_shift():
-    y, points = three_spikes(20_000), np.linspace(-3, 13, 50)
-    problem = fw.Problem(GaussianMixture(y + 1e6), fw.Box(1e6 - 5, 1e6 + 15))
-    derivatives = problem.derivatives(problem.first_surrogate(jax.random.key(0), None))
-
-    @jax.jit
-    def rough(atoms, points):
-        return derivatives.influence(atoms, jnp.ones(3) / 3)[1].abridged(jnp.array(True))(points)
-
-    atoms = np.array([-1.0, 1.0, 10.0])
-    marginal = scipy.stats.norm.pdf(y[:, None], atoms).mean(axis=1)
-    h = 1 - np.mean(scipy.stats.norm.pdf(y, points[:, None]) / marginal, axis=1)
-    np.testing.assert_allclose(rough(1e6 + atoms[:, None], 1e6 + points[:, None]), h, atol=2e-6)
+def test_many_rows_survive_a_shift():
+    y = three_spikes(20_000)
+    near, far = (fw.minimize(GaussianMixture(y + c), fw.Box(c - 5, c + 15)) for c in (0, 1e6))
+    assert far.converged and far.value == pytest.approx(near.value, abs=1e-9)
+    assert scanned_gap(y + 1e6, far.measure, 1e6 - 5, 1e6 + 15) <= far.tol

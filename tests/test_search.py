@@ -27,6 +27,16 @@ def test_any_oracle_gives_the_optimum_and_a_true_gap(oracle):
     assert sol.gap == pytest.approx(scanned_gap(Y, sol.measure, -5, 15), abs=1e-9)
 
 
+def test_an_oracle_is_honoured_on_points_but_cannot_end_the_solve():
+    def nearness(atoms, weights):
+        return weights @ (atoms[:, 0] - 70) ** 2
+
+    solver, path = fw.FrankWolfe(1.0, oracle=lambda h, domain, key: domain.points[50]), []
+    options = {"init": fw.Measure([0], [1]), "callback": lambda s: path.append(s.measure.mean()[0])}
+    assert fw.minimize(nearness, fw.Points(np.arange(100)), solver, **options).converged
+    assert path == [50, 70]
+
+
 def test_a_staircase_is_descended_without_gradients():
     def stairs(atoms, weights):
         return weights @ jnp.floor(

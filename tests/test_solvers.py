@@ -8,26 +8,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fwprob as fw
-from fwprob._lbfgs import Memory
-from fwprob._simplex_qp import simplex_qp
+from fwprob._numerics.lbfgs import Memory
+from fwprob._numerics.simplex_qp import simplex_qp
 
-from .problems import LINE, THREE_SPIKES_OPTIMUM, nll, three_spikes
+from .problems import LINE, THREE_SPIKES_OPTIMUM, mixture_h, nll, three_spikes
 
 Y = three_spikes()
 UNIT = fw.Box(0.0, 1.0)
 
 
-def calibration(atoms, weights):
-    return (weights @ atoms[:, 0] - 0.3) ** 2
+def collisions(atoms, weights):
+    return weights @ (atoms == atoms.T) @ weights
 
 
-def test_frank_wolfe_obeys_the_bound_of_theorem_1():
-    # h = 2 (m − 0.3)(x − m) has a slope in m of at most 2 · 1.7, and m moves by half the L¹ norm.
-    smoothness, diameter = 1.7, 2
-    sol = fw.minimize(calibration, UNIT, fw.FrankWolfe(), tol=0, max_steps=200)
-    k = np.arange(1, sol.steps + 1)
-    assert sol.steps > 3 and (sol.history.value <= 2 * smoothness * diameter**2 / (k + 2)).all()
-    assert (sol.history.gap >= sol.history.value - 1e-15).all()
+def test_frank_wolfe_attains_the_rate_of_theorem_1():
+    # On many points, k atoms leave an error of at least 1/k. In h, 2 μ{x} and 2 ‖μ‖² give L = 3.
+    smoothness, diameter, k = 3, 2, np.arange(1, 61)
+    options = {"init": fw.Measure([0], [1]), "tol": 0, "max_steps": 60}
+    sol = fw.minimize(collisions, fw.Points(np.arange(1000)), fw.FrankWolfe(), **options)
+    errors = sol.history.value - 1 / 1000
+    assert (errors <= 2 * smoothness * diameter**2 / (k + 2)).all()
+    assert np.polyfit(np.log(k[9:]), np.log(errors[9:]), 1)[0] == pytest.approx(-1, abs=0.05)
+    assert (sol.history.gap >= errors).all()
 
 
 @pytest.mark.parametrize(
@@ -84,9 +86,12 @@ def test_algorithm_1_adds_one_atom_and_forgets_none():
     state = solver.init(problem, fw.Measure([0, 9], [1, 1]))
     step = jax.jit(lambda state: solver.step(problem, state))
     for size in range(2, 10):
-        expected = {*state.atoms[:size, 0].tolist(), state.minima[0, 0].item()}
+        expected = {*state.atoms[:size, 0].tolist(), state.minima.points[0, 0].item()}
         state = step(state)
-        assert set(state.atoms[state.live, 0].tolist()) == expected and len(expected) == size + 1
+        assert (
+            set(np.asarray(state.atoms)[state.live, 0].tolist()) == expected
+            and len(expected) == size + 1
+        )
 
 
 @given(seed=st.integers(0, 10**6), rank=st.integers(0, 8))
@@ -101,13 +106,15 @@ def test_the_quadratic_subproblem_matches_scipy(seed, rank):
     def model(x):
         return gradient @ (x - start) + np.sum(((x - start) @ root) ** 2) / 2
 
-    ours = np.asarray(jax.jit(simplex_qp)(root @ root.T, gradient, start, np.ones(8, bool)))
     on_simplex = scipy.optimize.LinearConstraint(np.ones(8), 1, 1)
     theirs = scipy.optimize.minimize(
         model, start, bounds=[(0, 1)] * 8, constraints=on_simplex, tol=1e-13
     )
-    assert ours.min() >= 0 and ours.sum() == pytest.approx(1, abs=1e-13)
-    assert model(ours) <= theirs.fun + 1e-9
+    for solve in (simplex_qp, jax.jit(simplex_qp)):
+        with np.errstate(all="ignore"):
+            ours = np.asarray(solve(root @ root.T, gradient, start, np.ones(8, bool)))
+        assert ours.min() >= 0 and ours.sum() == pytest.approx(1, abs=1e-13)
+        assert model(ours) <= theirs.fun + 1e-9
 
 
 @pytest.mark.parametrize("step", [0, 1.5, -0.1, "newton", optax.constant_schedule(3.0)])
@@ -123,6 +130,16 @@ def test_algorithm_1_among_many_atoms(structured):
     start = fw.Measure(np.linspace(-4, 14, 100), np.ones(100))
     sol = fw.minimize(objective, LINE, solver, args=args, init=start, tol=1e-6, max_steps=60)
     assert sol.converged and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [10, 100])
+def test_each_step_of_algorithm_1_is_exact_whatever_the_capacity(size):
+    solver = fw.FullyCorrective(slide=False, max_insert=1, prune=False)
+    problem = fw.Problem(fw.objectives.GaussianMixture(Y), LINE, tol=1e-9)
+    state = solver.init(problem, fw.Measure(np.linspace(-4, 14, size), np.ones(size)))
+    for _ in range(4):
+        state = solver.step(problem, solver.make_room(problem, state))
+        assert mixture_h(Y, state.measure, state.atoms[:, 0]).min() > -1e-9
 
 
 @pytest.mark.slow

@@ -17,13 +17,13 @@ LOSS, UNIT = KNOWN.objective.loss, KNOWN.domain
 DEMAND = np.random.default_rng(0).random((4, 2))
 
 
-def test_growing_samples_obey_the_bound_and_compile_once():
+def test_growing_samples_attain_the_rate_and_compile_once():
     solver, k = growing(KNOWN), np.arange(1, 41)
     paths(KNOWN, solver, 2, 1)
     with counting_compilations() as events:
         errors = paths(KNOWN, solver, 40, 8)[:, 1:]
     assert events == []
-    assert (errors.mean(axis=0) <= 16 * KNOWN.smoothness / (k + 2)).all()
+    assert np.polyfit(np.log(k[4:]), np.log(errors.mean(axis=0)[4:]), 1)[0] < -1
     assert (errors[:, 30:].max(axis=1) * 40**0.5 < errors[:, :5].max(axis=1)).all()
 
 
@@ -36,7 +36,10 @@ def test_the_fixed_step_recursion_settles_under_its_plateau():
 
 def test_the_non_convex_recursion_returns_a_random_iterate():
     known, solver = problems.concave(), fw.FrankWolfe.nonconvex(36, smoothness=1.7, excess=0.45)
-    assert paths(known, solver, 35, 5).mean() < 2 / 6 * (known.noise + (3.4 * 0.45) ** 0.5)
+    longer = fw.FrankWolfe.nonconvex(144, smoothness=1.7, excess=0.45)
+    # The mean gap is of order 1/√T.
+    ratio = paths(known, longer, 143, 2).mean() / paths(known, solver, 35, 5).mean()
+    assert ratio == pytest.approx(0.5, abs=0.12)
     chosen = set()
     for seed in range(5):
         sol = fw.minimize(known.objective, UNIT, solver, key=jax.random.key(seed))
@@ -59,7 +62,7 @@ def test_the_default_converges_within_its_tolerance_and_repeats():
     )
     mean = float(first.measure.mean()[0])
     assert first.converged and 2 * abs(mean - MEAN) * max(mean, 1 - mean) < 0.03
-    size = np.diff(first.history.num_samples)[-1]
+    size = np.diff(first.history.num_samples, prepend=1024)[-1]
     assert first.value_stderr == pytest.approx(KNOWN.deviation / size**0.5, rel=0.1)
     assert any(first.gap_stderr == pytest.approx(s / size**0.5, rel=0.1) for s in (mean, 1 - mean))
     assert first.value == again.value != other.value

@@ -1,8 +1,9 @@
 """The compact sets on which a measure may put its mass."""
 
-from .base import Domain
-from .combined import Product, as_domain
+from .base import Domain, cover, listed
+from .custom import as_domain
 from .polytope import Polytope
+from .product import Product
 from .shapes import Ball, Box, Points, Simplex, Sphere
 
 __all__ = [
@@ -15,4 +16,6 @@ __all__ = [
     "Simplex",
     "Sphere",
     "as_domain",
+    "cover",
+    "listed",
 ]

@@ -4,78 +4,112 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs import count, real_dtype
-from .._numerics import low_discrepancy
+from .._inputs import count, on_device
+from .._numerics.precision import eps
+from .._numerics.sequences import FIXED_SEED, Seed, low_discrepancy, seed_of, uniform
+from .._numerics.switch import native, quiet_numpy, xp
+
+_OUTWARD = 16
+"""Points pushed this many times further from their centre have nearly all left the domain."""
 
 
 class Domain(eqx.Module):
-    """A compact subset of R^dim. Users rely on `dim`, `project` and `sample` alone."""
+    """A compact subset of R^dim. Users rely on `dim`, `project` and `sample` alone.
+
+    The private methods are for the rest of the library. They take and return `xp` arrays, and need
+    the domain to be `_frozen`.
+    """
+
+    # equinox wraps each bound method in a module, which takes longer than most of these to run.
+    __getattribute__ = object.__getattribute__
 
     @property
     @abc.abstractmethod
     def dim(self) -> int:
         """The number of coordinates."""
 
-    @property
-    @abc.abstractmethod
-    def unit(self) -> Float[Array, " d"]:
-        """A positive length for each axis. Descent works in coordinates divided by it."""
-
-    @abc.abstractmethod
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]: ...
-
-    @abc.abstractmethod
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]: ...
-
     def project(self, x: Any) -> Float[Array, "... d"]:
         """The nearest point of the domain to `x`, or to each of its rows."""
-        x = jnp.atleast_1d(jnp.asarray(x, real_dtype()))
+        x = xp.atleast_1d(xp.asarray(x, float))
         if x.shape[-1] != self.dim:
             raise ValueError(f"x must have {self.dim} coordinates, but its shape is {x.shape}.")
-        return jax.vmap(self._nearest)(x.reshape(-1, self.dim)).reshape(x.shape)
+        with np.errstate(all="ignore"):
+            return on_device(self._frozen()._nearest(x.reshape(-1, self.dim)).reshape(x.shape))
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """`n` random points of the domain."""
-        return self._draw(key, count("n", n, 0), evenly=False)
+        return on_device(self._frozen()._draw(seed_of(key), count("n", n, 0), evenly=False))
 
-    def spread(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
-        """`n` points that cover the domain more evenly than random ones."""
-        return self._draw(key, n, evenly=True)
-
-    def retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        """Projection in the metric of `unit`, the one in which descent has true fixed points."""
-        return self.project(points)
+    def _frozen(self) -> "Domain":
+        """The domain as it is now: a pytree of `xp` arrays alone."""
+        return native(self)
 
     @property
-    def continuous(self) -> np.ndarray:
+    def _unit(self) -> Float[Array, " d"]:
+        """A positive length for each axis. Descent works in coordinates divided by it."""
+        raise NotImplementedError
+
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        raise NotImplementedError
+
+    def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """Projection in the metric of `_unit`, the one in which descent has true fixed points."""
+        return self._nearest(points)
+
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        """The derivative of `_retract` at `points`, along `directions`."""
+        raise NotImplementedError
+
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        raise NotImplementedError
+
+    def _spread(self, seed: Seed, n: int) -> Float[Array, "n d"]:
+        """`n` points that cover the domain more evenly than random ones."""
+        return self._draw(seed, n, evenly=True)
+
+    def _outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """A point of the boundary for nearly each of these."""
+        return self._retract(points + _OUTWARD * (points - points.mean(axis=0)))
+
+    @property
+    def _continuous(self) -> np.ndarray:
         """Which axes a point can slide along."""
         return np.ones(self.dim, bool)
 
-    def enumerate(self) -> Float[Array, "m d"] | None:
+    def _listed(self) -> Float[Array, "m d"] | None:
         """Every point, if there are few enough to list."""
         return None
 
-    def boxes(self) -> np.ndarray | None:
+    def _boxes(self) -> np.ndarray | None:
         """The lower and upper corners, of shape (m, 2, d), if the domain is a union of boxes."""
-        points = self.enumerate()
+        points = self._listed()
         return None if points is None else np.stack([np.asarray(points)] * 2, axis=1)
 
-    def inset(self) -> "Domain":
+    def _inset(self) -> "Domain":
         """The domain with its faces moved in by a rounding error, where log 0 is not met."""
         return self
 
 
-def unit_cube(key: PRNGKeyArray, n: int, dim: int, evenly: bool) -> Float[Array, "n dim"]:
-    if evenly:
-        return low_discrepancy(key, n, dim)
-    return jax.random.uniform(key, (n, dim), minval=np.finfo(real_dtype()).eps)
+def cover(domain: Domain, n: int) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
+    """The same `n` even points of the domain on every call, and `n` on its boundary."""
+    domain = domain._frozen()
+    with quiet_numpy():
+        even = domain._spread(FIXED_SEED, n)
+        return even, domain._outward(even)
+
+
+def listed(domain: Domain) -> Float[Array, "m d"] | None:
+    """Every point of a finite domain that is not too large."""
+    return domain._frozen()._listed()
+
+
+def unit_cube(seed: Seed, n: int, dim: int, evenly: bool) -> Float[Array, "n dim"]:
+    return (low_discrepancy if evenly else uniform)(seed, n, dim)
 
 
 def hair() -> float:
     """A relative distance from zero that changes no result, but has a finite inverse square."""
-    return float(np.finfo(real_dtype()).eps) ** 2
+    return eps() ** 2

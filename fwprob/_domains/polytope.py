@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from .._inputs import on_device, reals, require_resolution, rows_of_points
-from .._numerics import eps_of
-from .._simplex_qp import simplex_qp
-from .base import Domain, unit_cube
+from .._numerics.precision import eps
+from .._numerics.sequences import Seed
+from .._numerics.simplex_qp import simplex_qp
+from .._numerics.switch import xp
+from .base import unit_cube
+from .compiled import CompiledDomain
 
 
-class Polytope(Domain):
+class Polytope(CompiledDomain):
     """{x : A x ≤ b}, which must be bounded and not empty."""
 
     A: Float[Array, "m d"]
@@ -38,10 +41,11 @@ class Polytope(Domain):
         return self.A.shape[-1]
 
     @property
-    def unit(self) -> Float[Array, " d"]:
-        return jnp.where(self.upper > self.lower, self.upper - self.lower, 1)
+    def _unit(self) -> Float[Array, " d"]:
+        return self.upper - self.lower + (self.upper == self.lower)
 
-    def _nearest_in(self, unit: Float[Array, " d"], x: Float[Array, " d"]) -> Float[Array, " d"]:
+    def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
+        unit = self._unit if scaled else jnp.full(self.dim, self._unit.max())
         normals = self.A * unit
         lengths = jnp.linalg.norm(normals, axis=1)
         lengths = jnp.where(lengths > 0, lengths, 1)
@@ -52,18 +56,14 @@ class Polytope(Domain):
         # Rounding must not carry a point over a face such as x ≥ 0.
         return x + jax.lax.stop_gradient(jnp.clip(x, self.lower, self.upper) - x)
 
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        return self._nearest_in(jnp.full(self.dim, self.unit.max()), x)
-
-    def retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return jax.vmap(lambda x: self._nearest_in(self.unit, x))(points)
-
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         # Not uniform: a point of the bounding box that misses is projected and drawn inward.
-        cube = unit_cube(key, n, self.dim + 1, evenly)
+        cube = unit_cube(seed, n, self.dim + 1, evenly)
         boxed = self.lower + cube[:, 1:] * (self.upper - self.lower)
-        drawn_in = self.center + cube[:, :1] ** (1 / self.dim) * (self.retract(boxed) - self.center)
-        return jnp.where(jnp.all(boxed @ self.A.T <= self.b, axis=1)[:, None], boxed, drawn_in)
+        drawn_in = self.center + cube[:, :1] ** (1 / self.dim) * (
+            self._retract(boxed) - self.center
+        )
+        return xp.where((boxed @ self.A.T <= self.b).all(axis=1)[:, None], boxed, drawn_in)
 
 
 def _extreme_points(A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def _project(
     normals, offsets, fixed = jax.lax.stop_gradient((normals, offsets, x))
     gram = jnp.pad(normals @ normals.T, (0, 1))
     # A last variable with ample mass and no cost turns the simplex into the positive orthant.
-    start = jnp.zeros(m + 1).at[m].set(1 / eps_of(x))
+    start = jnp.zeros(m + 1).at[m].set(1 / eps())
 
     def refine(point: Array, _: None) -> tuple[Array, Array]:
         slack = jnp.append(offsets - normals @ point, 0)

@@ -3,22 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-import optax
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Scalar
 
-from .._inputs import (
-    count,
-    is_traced,
-    on_device,
-    reals,
-    require,
-    require_resolution,
-    rows_of_points,
-)
-from .._numerics import eps_of
+from .._inputs import count, on_device, reals, require, require_resolution, rows_of_points
+from .._numerics.precision import eps
+from .._numerics.sequences import Seed
+from .._numerics.switch import nearest, normal_quantile, xp
 from .base import Domain, hair, unit_cube
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
@@ -32,9 +23,19 @@ def _vector(name: str, values: Any) -> Any:
 
 
 def _directions(cube: Float[Array, "n d"]) -> Float[Array, "n d"]:
-    normal = jax.scipy.special.ndtri(cube)
-    normal = jnp.where(normal == 0, 1e-7, normal)
-    return normal / jnp.linalg.norm(normal, axis=1, keepdims=True)
+    normal = normal_quantile(cube)  # Never zero, since the cube's points avoid its centre.
+    return normal / _lengths(normal)
+
+
+def _lengths(points: Float[Array, "n d"]) -> Float[Array, "n 1"]:
+    return xp.sqrt((points**2).sum(axis=-1, keepdims=True))
+
+
+def _across(offsets: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    """The derivative of offsets / ‖offsets‖."""
+    lengths = _lengths(offsets)
+    radial = (directions * offsets).sum(axis=-1, keepdims=True) * offsets / lengths**2
+    return (directions - radial) / lengths
 
 
 class Box(Domain):
@@ -60,27 +61,31 @@ class Box(Domain):
         return self.lower.shape[-1]
 
     @property
-    def unit(self) -> Float[Array, " d"]:
-        return jnp.where(self.upper > self.lower, self.upper - self.lower, 1)
+    def _unit(self) -> Float[Array, " d"]:
+        return self.upper - self.lower + (self.upper == self.lower)
 
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         # Unlike clip, this has derivative 1 on a face, from which a point may move inward.
-        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+        capped = xp.where(points > self.upper, self.upper, points)
+        return xp.where(points < self.lower, self.lower, capped)
 
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
-        offsets = unit_cube(key, n, self.dim, evenly) * (self.upper - self.lower)
-        return jnp.minimum(self.lower + offsets, self.upper)
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        return directions * ((points >= self.lower) & (points <= self.upper))
 
-    def boxes(self) -> np.ndarray:
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        offsets = unit_cube(seed, n, self.dim, evenly) * (self.upper - self.lower)
+        return xp.minimum(self.lower + offsets, self.upper)
+
+    def _boxes(self) -> np.ndarray:
         return np.array([[self.lower, self.upper]])
 
-    def inset(self) -> "Box":
-        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-        width, eps = upper - lower, eps_of(self.lower)
+    def _inset(self) -> Domain:
+        width = self.upper - self.lower
         below, above = (
-            np.maximum(eps * abs(x), hair() * width) * (width > 0) for x in (lower, upper)
+            np.maximum(eps() * abs(x), hair() * width) * (width > 0)
+            for x in (self.lower, self.upper)
         )
-        return Box(lower + below, upper - above)
+        return Box(self.lower + below, self.upper - above)._frozen()
 
 
 class Ball(Domain):
@@ -102,17 +107,21 @@ class Ball(Domain):
         return self.center.shape[-1]
 
     @property
-    def unit(self) -> Float[Array, " d"]:
-        return jnp.full(self.dim, 2 * self.radius)
+    def _unit(self) -> Float[Array, " d"]:
+        return xp.full(self.dim, 2 * self.radius)
 
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        offset = (x - self.center) / self.radius
-        squared = jnp.sum(offset**2)
-        on_sphere = self.center + self.radius * offset / jnp.sqrt(jnp.maximum(squared, 0.5))
-        return jnp.where(squared > 1, on_sphere, x)
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        offsets = (points - self.center) / self.radius
+        outside = _lengths(offsets) > 1
+        on_sphere = self.center + self.radius * offsets / _lengths(xp.where(outside, offsets, 1.0))
+        return xp.where(outside, on_sphere, points)
 
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
-        cube = unit_cube(key, n, self.dim + 1, evenly)
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        offsets = (points - self.center) / self.radius
+        return xp.where(_lengths(offsets) > 1, _across(offsets, directions), directions)
+
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        cube = unit_cube(seed, n, self.dim + 1, evenly)
         return self.center + self.radius * cube[:, :1] ** (1 / self.dim) * _directions(cube[:, 1:])
 
 
@@ -129,22 +138,25 @@ class Sphere(Domain):
         return self.size
 
     @property
-    def unit(self) -> Float[Array, " d"]:
-        return jnp.full(self.dim, 2.0)
+    def _unit(self) -> Float[Array, " d"]:
+        return xp.full(self.dim, 2.0)
 
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        x = jnp.where(jnp.sum(x**2) > 0, x, 1)
-        return x / jnp.linalg.norm(x)
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        points = xp.where(_lengths(points) > 0, points, 1)
+        return points / _lengths(points)
 
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
-        return _directions(unit_cube(key, n, self.dim, evenly))
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        return _across(points, directions)
+
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        return _directions(unit_cube(seed, n, self.dim, evenly))
 
 
 class Simplex(Domain):
     """{x : x ≥ 0, Σx = 1}, with `dim` coordinates."""
 
     size: int = eqx.field(static=True)
-    floor: float = eqx.field(static=True, default=0.0, repr=False)
+    _floor: float = eqx.field(static=True, default=0.0, repr=False)
 
     def __init__(self, dim: int):
         self.size = count("dim", dim)
@@ -154,57 +166,71 @@ class Simplex(Domain):
         return self.size
 
     @property
-    def unit(self) -> Float[Array, " d"]:
-        return jnp.ones(self.dim)
+    def _unit(self) -> Float[Array, " d"]:
+        return xp.ones(self.dim)
 
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    def _lowered(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """Each point less the number that makes its positive coordinates sum to one."""
         # Shifting changes no projection, and keeps a distant point from costing precision.
-        nearest = jnp.asarray(optax.projections.projection_simplex(x - x.max()))
-        return jnp.where(nearest < self.floor, self.floor, nearest)
+        points = points - points.max(axis=1, keepdims=True)
+        levels = (xp.sort(points)[:, ::-1].cumsum(axis=1) - 1) / xp.arange(1, self.dim + 1)
+        return points - levels.max(axis=1, keepdims=True)
 
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
-        exponential = -jnp.log(unit_cube(key, n, self.dim, evenly))
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        lowered = self._lowered(points)
+        return xp.where(lowered > self._floor, lowered, self._floor)
+
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        free = self._lowered(points) > self._floor
+        mean = (free * directions).sum(axis=-1, keepdims=True) / free.sum(axis=-1, keepdims=True)
+        return free * (directions - mean)
+
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        exponential = -xp.log(unit_cube(seed, n, self.dim, evenly))
         return exponential / exponential.sum(axis=1, keepdims=True)
 
-    def inset(self) -> "Simplex":
+    def _inset(self) -> Domain:
         return _OpenSimplex(self.size)
 
 
 class _OpenSimplex(Simplex):
     def __init__(self, dim: int):
-        self.size, self.floor = dim, hair()
+        self.size, self._floor = dim, hair()
 
 
 class Points(Domain):
     """A finite set: the rows of `points`, or its entries for d = 1. The search visits them all."""
 
     points: Float[Array, "m d"]
+    _extent: Scalar = eqx.field(repr=False)
 
     def __init__(self, points: Any):
         points = rows_of_points("points", points)
-        if not is_traced(points):
-            require_resolution("points", np.abs(points).max(axis=0), np.ptp(points, axis=0))
-        self.points = on_device(points)
+        extents = points.max(axis=0) - points.min(axis=0)
+        require_resolution("points", abs(points).max(axis=0), extents)
+        self.points, self._extent = on_device(points), on_device(extents.max() + ~extents.any())
 
     @property
     def dim(self) -> int:
         return self.points.shape[-1]
 
     @property
-    def unit(self) -> Float[Array, " d"]:
-        extent = jnp.ptp(self.points, axis=0).max()
-        return jnp.full(self.dim, jnp.where(extent > 0, extent, 1))
+    def _unit(self) -> Float[Array, " d"]:
+        return xp.full(self.dim, self._extent)
 
-    def _nearest(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        return self.points[jnp.argmin(jnp.sum((self.points - x) ** 2, axis=1))]
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return self._listed()[nearest(points, self._listed(), 1)[:, 0]]
 
-    def _draw(self, key: PRNGKeyArray, n: int, evenly: bool) -> Float[Array, "n d"]:
-        rows = unit_cube(key, n, 1, evenly)[:, 0] * len(self.points)
-        return self.points[jnp.minimum(rows.astype(int), len(self.points) - 1)]
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        return xp.zeros_like(directions)
+
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        rows = unit_cube(seed, n, 1, evenly)[:, 0] * len(self.points)
+        return self._listed()[xp.minimum(rows.astype(int), len(self.points) - 1)]
 
     @property
-    def continuous(self) -> np.ndarray:
+    def _continuous(self) -> np.ndarray:
         return np.zeros(self.dim, bool)
 
-    def enumerate(self) -> Float[Array, "m d"]:
-        return self.points
+    def _listed(self) -> Float[Array, "m d"]:
+        return xp.asarray(self.points)

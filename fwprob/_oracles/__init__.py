@@ -1,6 +1,7 @@
 """The search for the minima of the influence function."""
 
-from .multistart import Multistart, Oracle, as_oracle, search
-from .screening import Leads, Minima
+from .minima import Minima
+from .multistart import Multistart, Oracle, as_oracle, proposals, search
+from .screening import Landmarks
 
-__all__ = ["Leads", "Minima", "Multistart", "Oracle", "as_oracle", "search"]
+__all__ = ["Landmarks", "Minima", "Multistart", "Oracle", "as_oracle", "proposals", "search"]

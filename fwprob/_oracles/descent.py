@@ -1,196 +1,260 @@
 """Projected descent on h from many starts at once, in coordinates scaled to the domain."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float
 
-from .._derivatives import Influence
 from .._domains import Domain
-from .._numerics import eps_of, finite_or_zero, low_discrepancy, select, tiny_of
-from .screening import Minima, nan_to_inf
+from .._functionals import Influence
+from .._numerics.kernels import Kernel
+from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
+from .._numerics.sequences import Seed, low_discrepancy
+from .._numerics.switch import in_batches, needed, put, while_loop, xp
+from .minima import Minima
 
-_POLLS_WITHOUT_GAIN = 40
+_POLL_AFTER, _GIVE_UP_AFTER = 3, 40
+"""Trials in a row without a gain. From the first, every other trial is a poll in case h jumps."""
+_POLL_GROWTH, _POLL_DECAY = 2, 0.85
+_LEAP, _LEAST_RETREAT, _MOST_RETREAT = 4, 0.5, 0.1
+"""Factors on the last step, where h is concave and after a trial is refused."""
+_LONGEST_STEP = 100
+"""In sizes of the domain. Projection cuts it short, and so it reaches a vertex in one trial."""
+_ROUGH_ABOVE_ZERO = 1e-3
+"""A positive minimum does not touch the gap, so it need not be located well."""
+_CONFIRMATIONS = 3
+"""Small steps in a row that locate a minimum. On a line there is no valley, so one will do."""
+_HURRIED_ITERATIONS, _HURRIED_SHARE = 24, 8
+"""A quick search stops after that many, or when all but one start in that many have settled."""
+_DEVICE_BATCH = 256
 
 
-class Precision(NamedTuple):
-    """How far above a minimum of h a descent may stop. Either suffices."""
+class Starts(NamedTuple):
+    points: Float[Array, "b d"]
+    spacing: Float[Array, " b"]
+    """About how far the minimum may be, in scaled coordinates."""
+    wanted: Bool[Array, " b"]
 
-    absolute: Scalar
-    relative: Scalar
-    """To the minimum's depth."""
 
+class _Walkers(NamedTuple):
+    """One row for each start. Slopes and lengths are in scaled coordinates."""
 
-class _Walker(NamedTuple):
-    """One start. Slopes and lengths are in scaled coordinates."""
-
-    point: Float[Array, "... d"]
-    value: Float[Array, "..."]
-    slope: Float[Array, "... d"]
-    best_point: Float[Array, "... d"]
-    best_value: Float[Array, "..."]
-    ceiling: Float[Array, "..."]
+    point: Float[Array, "b d"]
+    value: Float[Array, " b"]
+    slope: Float[Array, "b d"]
+    best_point: Float[Array, "b d"]
+    best_value: Float[Array, " b"]
+    ceiling: Float[Array, " b"]
     """Trials up to this value are accepted: spectral steps need to climb now and then."""
-    rate: Float[Array, "..."]
-    radius: Float[Array, "..."]
-    failures: Int[Array, "..."]
-    small_steps: Int[Array, "..."]
+    rate: Float[Array, " b"]
+    radius: Float[Array, " b"]
+    """Of polls, which are trials at random."""
+    flat: Bool[Array, " b"]
+    failures: Any
+    small_steps: Any
 
 
-def _is_flat(walker: _Walker) -> Bool[Array, "..."]:
-    return jnp.abs(walker.slope).max(axis=-1) < tiny_of(walker.slope)
+def _after(
+    now: _Walkers,
+    point: Any,
+    value: Any,
+    slope: Any,
+    move: Any,
+    polled: Any,
+    precision: tuple[Any, Any],
+) -> _Walkers:
+    """Accept or refuse each trial, and choose the next rate by Barzilai and Borwein's rule."""
+    accepted, gained = value <= xp.where(polled, now.value, now.ceiling), value < now.best_value
+    squared, promised = (move * move).sum(axis=1), -(move * now.slope).sum(axis=1)
+    bend = (move * slope).sum(axis=1) + promised
+    convex, still = bend > 0, squared == 0
+    taken = squared / xp.maximum(promised, tiny())  # The rate, less what projection cut off.
+    rate = xp.where(convex, squared / bend, _LEAP * taken)
+    retreat = xp.minimum(xp.maximum(rate, _MOST_RETREAT * taken), _LEAST_RETREAT * taken)
+    rate = xp.where(polled, now.rate, xp.where(accepted, rate, retreat))
 
-
-def _advance(
-    walker: _Walker,
-    trial: _Walker,
-    move: Float[Array, " d"],
-    polled: Bool[Array, ""],
-    precision: Precision,
-) -> _Walker:
-    """Accept or reject one trial, and choose the next length by Barzilai and Borwein's rule."""
-    tiny, first = tiny_of(move), jnp.isinf(walker.value)
-    accepted = trial.value <= jnp.where(polled, walker.value, walker.ceiling)
-    gained = trial.value < walker.best_value
-    squared, bend = jnp.sum(move**2), jnp.sum(move * (trial.slope - walker.slope))
-    promised = -jnp.sum(move * walker.slope)
-    taken = squared / jnp.maximum(promised, tiny)  # The rate, less what projection cut off.
-    spectral = jnp.where(bend > 0, squared / bend, 4 * taken)
-    rate = jnp.where(accepted, spectral, jnp.clip(spectral, 0.1 * taken, 0.5 * taken))
-    rate = jnp.where(accepted | (bend > 0), rate, 0.5 * taken)
-
-    new = select(accepted, trial, walker)
-    steepness = jnp.maximum(jnp.abs(new.slope).max(), tiny)
-    restart = first | (polled & accepted) | (squared == 0)
-    rate = jnp.where(restart, walker.radius / steepness, jnp.where(polled, walker.rate, rate))
-    # Above zero a minimum does not touch the gap, so it need not be located well.
-    relative = jnp.where(new.value > 0, 1e-3, -jnp.maximum(precision.relative, eps_of(move) ** 0.5))
-    enough = jnp.maximum(precision.absolute, relative * new.value)
-    remaining = promised * jnp.where(accepted & (squared > 0), jnp.maximum(1, rate / taken), 1)
-    small = (remaining <= enough) & ((bend > 0) | ~accepted | (squared == 0)) & ~first
-    on_smooth_minimum = _is_flat(walker) & ~_is_flat(trial) & ~accepted
-    radius = jnp.where(
-        _is_flat(walker), jnp.where(gained, 2, 0.85) * walker.radius, 2 * squared**0.5
+    on_smooth_minimum = now.flat & ~accepted & slope.any(axis=1)
+    best_point = xp.where(gained[:, None], point, now.best_point)
+    best_value = xp.minimum(value, now.best_value)
+    point, slope = (
+        xp.where(accepted[:, None], *x) for x in ((point, now.point), (slope, now.slope))
     )
-    return _Walker(
-        new.point,
-        new.value,
-        new.slope,
-        *select(gained, (trial.point, trial.value), (walker.best_point, walker.best_value)),
-        ceiling=jnp.where(first | (len(move) == 1), new.value, (walker.ceiling + new.value) / 2),
-        rate=jnp.minimum(rate, 100 / steepness),
-        radius=jnp.where(
-            first | (polled & ~_is_flat(walker)), walker.radius, jnp.minimum(radius, 1)
-        ),
-        failures=jnp.where(gained, 0, walker.failures + 1),
-        small_steps=jnp.where(
-            polled,
-            walker.small_steps + on_smooth_minimum,
-            jnp.where(small, walker.small_steps + 1, 0),
+    value, steepness = (
+        xp.where(accepted, value, now.value),
+        xp.maximum(abs(slope).max(axis=1), tiny()),
+    )
+    rate = xp.where((polled & accepted) | still, now.radius / steepness, rate)
+
+    absolute, relative = precision
+    enough = xp.maximum(absolute, xp.maximum(_ROUGH_ABOVE_ZERO * value, -relative * value))
+    remaining = promised * xp.fmax(1, accepted * rate / taken)
+    small = still | ((remaining <= enough) & (convex | ~accepted))
+    radius = xp.where(polled, now.radius, 2 * xp.sqrt(squared))
+    radius = xp.where(now.flat, xp.where(gained, _POLL_GROWTH, _POLL_DECAY) * now.radius, radius)
+    return _Walkers(
+        point,
+        value,
+        slope,
+        best_point,
+        best_value,
+        ceiling=value if move.shape[1] == 1 else (now.ceiling + value) / 2,
+        rate=xp.minimum(rate, _LONGEST_STEP / steepness),
+        radius=xp.minimum(radius, 1),
+        flat=steepness <= tiny(),
+        failures=(now.failures + 1) * ~gained,
+        small_steps=xp.where(
+            polled, now.small_steps + on_smooth_minimum, (now.small_steps + 1) * small
         ),
     )
+
+
+def runs_as_kernel() -> bool:
+    """An accelerator must not wait for Python at each iteration. On a CPU that costs far less than
+    compiling the loop does, and lets settled starts drop out of the batch."""
+    return jax.default_backend() != "cpu"
 
 
 def descend(
     h: Influence,
     domain: Domain,
-    starts: Float[Array, "b d"],
-    spacing: Float[Array, " b"],
-    key: PRNGKeyArray,
-    precision: Precision,
-    patient: Bool[Array, ""],
+    starts: Starts,
+    seed: Seed,
+    precision: tuple[Any, Any],
+    patient: bool,
     max_iterations: int,
-) -> Minima:
-    """Gradient steps that need no learning rate, and random polls where h is flat or jumps.
+) -> tuple[Minima, Any]:
+    """Gradient steps that need no learning rate, and polls at random where h is flat or jumps.
 
-    Stops when each start has located its minimum to `precision` in h. Unless `patient`, it does
-    not wait for the slowest few.
+    Each start stops within `precision` of its minimum: the first number in h, or the second
+    relative to the depth. Returns the minima, and whether h was NaN anywhere.
     """
-    count, dim = starts.shape
-    unit = domain.unit
-    movable = unit * domain.continuous
-    polls = (2 * low_discrepancy(key, max_iterations, dim) - 1) * movable
+    starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
+    options: dict[str, Any] = {"patient": patient, "max_iterations": max_iterations}
 
-    def settled(walkers: _Walker) -> Bool[Array, " b"]:
-        located = walkers.small_steps >= (1 if dim == 1 else 3)
-        return located | (walkers.failures >= _POLLS_WITHOUT_GAIN)
+    def of_batch(rows: Any) -> tuple[Minima, Any]:
+        some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
+        return _descent_kernel(
+            h.for_batches_of(len(rows)), domain, some, seed, precision, **options
+        )
 
-    def unfinished(carry: tuple[Array, _Walker, Array]) -> Bool[Array, ""]:
-        iteration, walkers, _ = carry
-        best, flat = jnp.argmin(walkers.best_value), _is_flat(walkers)
+    if runs_as_kernel():
+        rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
+        found, saw_nan = in_batches(of_batch, rows, _DEVICE_BATCH, _DEVICE_BATCH)
+    else:
+        found, saw_nan = _descent(h, domain, starts, seed, precision, **options)
+    return found, saw_nan.any()
+
+
+def _descent(
+    h: Influence,
+    domain: Domain,
+    starts: Starts,
+    seed: Seed,
+    precision: tuple[Any, Any],
+    *,
+    patient: bool,
+    max_iterations: int,
+) -> tuple[Minima, Bool[Array, " b"]]:
+    (count, dim), unit = starts.points.shape, domain._unit
+    movable, confirmations = unit * domain._continuous, _CONFIRMATIONS if dim > 1 else 1
+    polls = (2 * low_discrepancy(seed, max_iterations, dim) - 1) * movable
+    precision = precision[0], xp.maximum(precision[1], eps() ** 0.5)
+
+    def unsettled(walkers: _Walkers) -> Bool[Array, " b"]:
         # A start on a far tail of a smooth h is flat too, and is not worth polling for.
-        busy = ~settled(walkers) & (~flat | flat[best])
-        stragglers = jnp.where(patient, 0, count // 8)
-        hurried = ~patient & (iteration >= 24) & ~busy[best]
-        return (iteration < max_iterations) & ~hurried & (busy[best] | (busy.sum() > stragglers))
+        worthwhile = ~walkers.flat | walkers.flat[walkers.best_value.argmin()]
+        return (
+            worthwhile & (walkers.small_steps < confirmations) & (walkers.failures < _GIVE_UP_AFTER)
+        )
 
-    def iterate(carry: tuple[Array, _Walker, Array]) -> tuple[Array, _Walker, Array]:
-        iteration, walkers, saw_nan = carry
-        polled = _is_flat(walkers) | ((walkers.failures >= 3) & (iteration % 2 == 0))
-        step = select(
-            polled,
-            walkers.radius[:, None] * polls[iteration] * (iteration > 0),
-            -walkers.rate[:, None] * walkers.slope * unit,
-        )
-        points = domain.retract(walkers.point + step)
-        values, slopes = h.with_slope(points)
-        trials = walkers._replace(
-            point=points, value=nan_to_inf(values), slope=finite_or_zero(slopes * movable)
-        )
-        moves = (points - walkers.point) / unit
-        advanced = jax.vmap(_advance, (0, 0, 0, 0, None))(walkers, trials, moves, polled, precision)
-        advanced = advanced._replace(
-            small_steps=jnp.where(settled(walkers), walkers.small_steps, advanced.small_steps)
-        )
-        return iteration + 1, advanced, saw_nan | jnp.isnan(values).any()
+    def unfinished(carry: tuple[Any, ...]) -> Any:
+        iteration, walkers, busy, _ = carry
+        if patient:
+            return (iteration < max_iterations) & busy.any()
+        crowded = (iteration < _HURRIED_ITERATIONS) & (busy.sum() > count // _HURRIED_SHARE)
+        return (iteration < max_iterations) & (busy[walkers.best_value.argmin()] | crowded)
 
-    infinite, none = jnp.full(count, jnp.inf), jnp.zeros(count, int)
-    radius = jnp.maximum(spacing / 2, 1e-4 * spacing.max())
-    walkers = _Walker(
-        starts,
-        infinite,
-        jnp.zeros_like(starts),
-        starts,
-        infinite,
-        infinite,
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        iteration, now, busy, saw_nan = carry
+        polled = now.flat | ((now.failures >= _POLL_AFTER) & (iteration % 2 == 0))
+        poll, step = now.radius[:, None] * polls[iteration], -now.rate[:, None] * now.slope * unit
+        rows = needed(busy)
+        tried = domain._retract((now.point + xp.where(polled[:, None], poll, step))[rows])
+        values, slopes = h.with_slope(tried)
+        # A settled start tries its own point again, which changes nothing.
+        trial = (
+            put(old, rows, xp.where(busy[rows], new.T, old[rows].T).T)
+            for old, new in zip(
+                now[:3], (tried, nan_to_inf(values), finite_or_zero(slopes * movable)), strict=True
+            )
+        )
+        point, value, slope = trial
+        walkers = _after(
+            now, point, value, slope, (point - now.point) / unit, polled & busy, precision
+        )
+        return (
+            iteration + 1,
+            walkers,
+            busy & unsettled(walkers),
+            put(saw_nan, rows, saw_nan[rows] | xp.isnan(values)),
+        )
+
+    values, slopes = h.with_slope(starts.points)
+    value, slope = nan_to_inf(values), finite_or_zero(slopes * movable)
+    radius = xp.maximum(starts.spacing / 2, eps() ** 0.75)
+    steepness, none = xp.maximum(abs(slope).max(axis=1), tiny()), xp.zeros(count, int)
+    walkers = _Walkers(
+        starts.points,
+        value,
+        slope,
+        starts.points,
+        value,
+        value,
+        radius / steepness,
         radius,
-        radius,
+        steepness <= tiny(),
         none,
         none,
     )
-    _, walkers, saw_nan = jax.lax.while_loop(
-        unfinished, iterate, (jnp.zeros((), int), walkers, jnp.array(False))
-    )
-    return Minima(walkers.best_point, walkers.best_value, saw_nan)
+    first = 1, walkers, starts.wanted & unsettled(walkers), xp.isnan(values)
+    _, walkers, _, saw_nan = while_loop(unfinished, iterate, first)
+    return Minima(walkers.best_point, walkers.best_value), saw_nan
+
+
+_descent_kernel = Kernel(_descent)
 
 
 def descend_with(
     optimizer: optax.GradientTransformation,
+    iterations: int,
     h: Influence,
     domain: Domain,
     starts: Float[Array, "b d"],
-    iterations: int,
-) -> Minima:
+) -> Float[Array, "b d"]:
     """Run one copy of an optax optimiser from each start, projecting after every update."""
-    optimizer, unit = optax.with_extra_args_support(optimizer), domain.unit
+    optimizer, unit = optax.with_extra_args_support(optimizer), domain._unit
 
-    def update(scaled: Array, value: Scalar, slope: Array, state: Any) -> tuple[Any, Any]:
-        def value_fn(scaled: Array) -> Scalar:
-            return h(domain.retract(scaled[None] * unit))[0]
+    def value_fn(scaled: Array) -> Array:
+        return h(domain._retract(scaled[None] * unit))[0]
 
+    def update(scaled: Array, value: Array, slope: Array, state: Any) -> tuple[Any, Any]:
         return optimizer.update(slope, state, scaled, value=value, grad=slope, value_fn=value_fn)
 
-    def iterate(_: Array, carry: tuple[Array, Any, Minima]) -> tuple[Array, Any, Minima]:
-        points, states, best = carry
+    def iterate(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        points, states, best, lowest = carry
         values, slopes = h.with_slope(points)
-        best = best.lowered(points, values)
-        slopes = finite_or_zero(slopes * unit * domain.continuous)
+        best, lowest = (
+            jnp.where((values <= lowest)[:, None], points, best),
+            jnp.fmin(values, lowest),
+        )
+        slopes = finite_or_zero(slopes * unit * domain._continuous)
         steps, states = jax.vmap(update)(points / unit, values, slopes, states)
-        points = domain.retract(points + finite_or_zero(steps * unit))
-        return points, states, best
+        return domain._retract(points + finite_or_zero(steps * unit)), states, best, lowest
 
-    nothing = Minima(starts, jnp.full(len(starts), jnp.inf), jnp.array(False))
-    carry = starts, jax.vmap(optimizer.init)(starts / unit), nothing
-    return jax.lax.fori_loop(0, iterations, iterate, carry)[2]
+    first = starts, jax.vmap(optimizer.init)(starts / unit), starts, jnp.full(len(starts), np.inf)
+    return jax.lax.fori_loop(0, iterations, iterate, first)[2]

@@ -1,172 +1,170 @@
-"""Choosing where to start descent, from many cheap values of h."""
+"""Choosing where to start descents, from values of h at many points."""
 
-from typing import NamedTuple
+from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from typing import Any, NamedTuple
 
-from .._derivatives import Influence
+import numpy as np
+from jaxtyping import Array, Float
+
 from .._domains import Domain
-from .._numerics import low_discrepancy, select, squared_distances
+from .._functionals import Influence
+from .._numerics.precision import nan_to_inf
+from .._numerics.sequences import Seed, low_discrepancy
+from .._numerics.switch import cond, nearest, needed, padded, xp
+from .descent import Starts
 
-NEIGHBOURS = 8
-_HINTS_ALWAYS_TRIED = 4096
+_NEIGHBOURS = 8
+"""A point that is lower than this many of its nearest neighbours is taken to mark a well."""
+_DENSE_DIMENSIONS = 2
+"""Only up to here can even points be dense enough to fall in every well."""
+_FEWEST_EVEN, _FEWEST_NEARBY, _FEWEST_HINTED = 96, 32, 64
+_WIDER, _WIDER_IF_COSTLY = 8, 2
+"""How many times more points a thorough screen takes than a quick one."""
+_LONGEST_MOVE, _SHORTEST_MOVE = 3, 3e-4
+"""From an atom, in sizes of the domain. The longest leave it, so its faces are screened too."""
+_SHORT_OF_HALFWAY = 0.45
+"""So that each pair of atoms gives two different starts."""
+_MOST_UNSCREENED = 2048
 
 
-class Leads(NamedTuple):
+class Landmarks(NamedTuple):
     """What is known of where the wells of h are."""
 
     atoms: Float[Array, "n d"]
-    live_count: Int[Array, ""]
+    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
     """How many of the atoms, from the first, hold all the mass."""
     previous: Float[Array, "b d"]
     """The last search's minima. Their number is the number of starts."""
     hints: Float[Array, "h d"] | None
     costly: bool
-    """Whether each value of h is a pass over a large data set."""
-    jagged: Bool[Array, ""]
-    """Whether h jumps. Each hint may then be a minimum that no descent leads to."""
+    """Whether each value of h is a pass over many rows or draws."""
 
 
-class Minima(NamedTuple):
-    points: Float[Array, "b d"]
-    values: Float[Array, " b"]
-    """Infinite where h was NaN."""
-    saw_nan: Bool[Array, ""]
-
-    def lowered(self, points: Float[Array, "b d"], values: Float[Array, " b"]) -> "Minima":
-        """Each row replaced where the new value is no higher."""
-        lower = nan_to_inf(values) <= self.values
-        points, lowest = select(lower, (points, nan_to_inf(values)), (self.points, self.values))
-        return Minima(points, lowest, self.saw_nan | jnp.isnan(values).any())
+def _in_turn(
+    points: Float[Array, "n d"], count: Any, size: int, turn: Any
+) -> Float[Array, "size d"]:
+    return xp.asarray(points)[(turn * size + xp.arange(size)) % count]
 
 
-def nan_to_inf(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
+def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor: int) -> list[Any]:
+    """Even points, and points around and between the atoms."""
+    (starts, dim), dense = known.previous.shape, domain.dim <= _DENSE_DIMENSIONS
+    even = max(_FEWEST_EVEN, 4 * starts if dense else starts // 4)
+    near = factor * max(_FEWEST_NEARBY, starts // 4 if dense else starts // 2)
+    cube, origins = (
+        low_discrepancy(seed, near, dim + 1),
+        _in_turn(known.atoms, known.count, near, turn),
+    )
+    partners = known.atoms[(cube[:, -1] * known.count).astype(int)]
+    between = origins + cube[:, :1] / 2 * (partners - origins)
+    lengths = _LONGEST_MOVE * (_SHORTEST_MOVE / _LONGEST_MOVE) ** cube[:, :1]
+    nearby = origins + lengths * (2 * cube[:, 1:] - 1) * domain._unit
+    return [domain._spread(seed, factor * even), nearby, between]
 
 
-def _fresh_counts(leads: Leads) -> tuple[int, int, int]:
-    starts, dim = leads.previous.shape
-    hinted = 0 if leads.hints is None else max(64, starts)
-    # Only in one or two dimensions can even points be dense enough to fall in every well.
-    spread = max(160 - hinted, 4 * starts if dim <= 2 else starts // 4)
-    return spread, max(32, starts // 4 if dim <= 2 else starts // 2), hinted
+def quick_starts(
+    h: Influence, domain: Domain, known: Landmarks, seed: Seed, turn: Any
+) -> tuple[Starts, Any]:
+    """As many starts as the last search had minima, and whether h was NaN anywhere."""
+    starts, hints, dense = len(known.previous), known.hints, domain.dim <= _DENSE_DIMENSIONS
+
+    def screened() -> tuple[Starts, Any]:
+        atoms = _in_turn(known.atoms, known.count, starts, turn)
+        # A sparse screen does not outline the wells, and the atoms would take every start.
+        points = [atoms, known.previous] if dense else [atoms[:2], known.previous[: starts // 4]]
+        points += _candidates(domain, known, seed, turn, 1)
+        if hints is not None:
+            points.append(_in_turn(hints, len(hints), max(_FEWEST_HINTED, starts), turn))
+        return screen(h, domain, domain._retract(xp.concatenate(points)), starts)
+
+    if dense or hints is None or 2 * len(hints) < starts:
+        return screened()
+    # In many dimensions, h at a hint says little about the depth of the nearest well.
+    hinted = _in_turn(hints, len(hints), starts, turn // 2)
+    return cond(turn % 2 == 0, screened, lambda: (_unscreened(domain, known, hinted), np.False_))
 
 
-def _fresh_points(domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array) -> Array:
-    """Even points, points around and between the atoms, and this turn's share of the hints."""
-    spread, near, hinted = _fresh_counts(leads)
-    even = domain.spread(key, spread)
-    cube = low_discrepancy(key, near, domain.dim + 1)
-    origins = atoms_in_turn(leads, near, turn)
-    partners = leads.atoms[(cube[:, -1] * leads.live_count).astype(int)]
-    between = origins + 0.5 * cube[:, :1] * (partners - origins)
-    # The longest of these moves leave the domain, so its faces are screened too.
-    nearby = origins + 3 * 1e-4 ** cube[:, :1] * (2 * cube[:, 1:] - 1) * domain.unit
-    hints = [] if leads.hints is None else [hints_in_turn(leads.hints, hinted, turn)]
-    return jnp.concatenate([even, nearby, between, *hints])
+def thorough_starts(
+    h: Influence, domain: Domain, known: Landmarks, seed: Seed
+) -> tuple[Starts, Any]:
+    """From a wider screen with all the hints, from every atom, and from between neighbours."""
+    rows = needed(xp.arange(len(known.atoms)) < known.count)
+    atoms, live = known.atoms[rows], xp.arange(len(known.atoms))[rows] < known.count
+    factor = _WIDER_IF_COSTLY if known.costly or domain.dim > _DENSE_DIMENSIONS else _WIDER
+    points = _candidates(domain, known, seed, 0, factor) + [known.hints] * (known.hints is not None)
+    starts = len(known.previous) * (1 if known.costly else 2)
+    found, saw_nan = screen(h, domain, domain._retract(xp.concatenate(points)), starts)
+    parts = [found, _unscreened(domain, known, atoms)._replace(wanted=live)]
+    if len(atoms) > 1:
+        parts.append(_unscreened(domain, known, _between_neighbours(h, domain, atoms, live)))
+    if known.hints is not None and domain.dim > 1 and not known.costly:
+        parts.append(_unscreened(domain, known, known.hints[:_MOST_UNSCREENED]))
+    return Starts(*map(xp.concatenate, zip(*parts, strict=True))), saw_nan
 
 
-def atoms_in_turn(leads: Leads, size: int, turn: Array) -> Float[Array, "size d"]:
-    return leads.atoms[(turn * size + jnp.arange(size)) % leads.live_count]
+def _unscreened(domain: Domain, known: Landmarks, points: Float[Array, "m d"]) -> Starts:
+    """Each of these points, with a first step that stops well short of any other atom."""
+    points, origin = domain._retract(points), known.atoms[0]
+    scaled, atoms = (points - origin) / domain._unit, (known.atoms - origin) / domain._unit
+    spacing = _spacing(scaled[:, None] - atoms[nearest(scaled, atoms, min(2, len(atoms)))])
+    return Starts(points, spacing / _NEIGHBOURS, xp.ones(len(points), bool))
 
 
-def hints_in_turn(hints: Float[Array, "h d"], size: int, turn: Array) -> Float[Array, "size d"]:
-    return hints[(turn * size + jnp.arange(size)) % len(hints)]
+def _spacing(offsets: Float[Array, "m k d"]) -> Float[Array, " m"]:
+    squares = (offsets**2).sum(axis=2)
+    return xp.sqrt(xp.where(squares > 0, squares, 1).min(axis=1))
+
+
+def _between_neighbours(h: Influence, domain: Domain, atoms: Any, live: Any) -> Float[Array, "n d"]:
+    """The lowest of the points about midway from each atom to its nearest neighbours.
+
+    The last wells to be filled often lie there, in basins that other starts miss.
+    """
+    (n, dim), scaled = atoms.shape, (atoms - atoms[0]) / domain._unit
+    far_off = scaled + 2 * dim * ~live[:, None]
+    neighbours = atoms[nearest(scaled, far_off, min(1 + min(_NEIGHBOURS, 2 * dim), n))[:, 1:].T]
+    points = domain._retract((atoms + _SHORT_OF_HALFWAY * (neighbours - atoms)).reshape(-1, dim))
+    return points[xp.argsort(nan_to_inf(h(points)))[:n]]
+
+
+def _neighbours(scaled: Float[Array, "m d"]) -> Any:
+    """The rows of some points near each. On a line, sorting finds those on either side."""
+    if scaled.shape[1] > 1:
+        return nearest(scaled, scaled, min(1 + _NEIGHBOURS, len(scaled)))[:, len(scaled) > 1 :]
+    offsets = np.arange(1, 1 + _NEIGHBOURS // 2).repeat(2) * np.resize([-1, 1], _NEIGHBOURS)
+    return np.clip(np.arange(len(scaled))[:, None] + offsets, 0, len(scaled) - 1)
 
 
 def screen(
-    h: Influence, domain: Domain, leads: Leads, key: PRNGKeyArray, turn: Array, number: Array
-) -> Minima:
-    """h at the known points and at fresh ones. Round `number` 1 keeps the lowest of many passes.
-
-    Further passes try the hints that remain, since nothing else would find a cusp at one.
-    """
-    starts, deep = len(leads.previous), number == 1
-    h = h.abridged(deep | (leads.costly & (number == 0)))  # Later rounds always see h itself.
-    atoms = atoms_in_turn(leads, starts, turn)
-    known = jnp.concatenate([atoms, leads.previous])
-    if domain.dim > 2:
-        # There a screen is too sparse to outline the wells, and the atoms would take every start.
-        known = jnp.concatenate([atoms[:2], leads.previous[: starts // 4]])
-
-    spread, near, hinted = _fresh_counts(leads)
-    size, dim = len(known) + spread + 2 * near + hinted, domain.dim
-    mixed = jnp.where(deep, min(24, max(2, (1280 if leads.costly else 6144) // size)), 1)
-    hints = 0 if leads.hints is None or h.is_sampled else len(leads.hints)
-    due = jnp.where(leads.jagged, hints, deep * min(hints, _HINTS_ALWAYS_TRIED))
-    extra = -(-jnp.maximum(due - mixed * hinted, 0) // size)
-
-    def one_pass(index: Array, lowest: Minima) -> Minima:
-        fresh = _fresh_points(domain, leads, jax.random.fold_in(key, index), turn + index)
-        points = jnp.concatenate([known, fresh])
-        if leads.hints is not None and hints > hinted:
-            rows = (turn + mixed) * hinted + (index - mixed) * size + jnp.arange(size)
-            points = jnp.where(index < mixed, points, leads.hints[rows % hints])
-        points = domain.retract(points)
-        return lowest.lowered(points, h(points))
-
-    empty = Minima(jnp.zeros((size, dim)), jnp.full(size, jnp.inf), jnp.array(False))
-    return jax.lax.fori_loop(0, mixed + extra, one_pass, empty)
-
-
-def between_neighbours(
-    h: Influence, domain: Domain, leads: Leads, turn: Array
-) -> Float[Array, "b d"]:
-    """The lowest of the points about midway from this turn's atoms to their nearest neighbours.
-
-    In many dimensions the last wells to be filled lie there, in basins that other starts miss.
-    """
-    starts, dim = leads.previous.shape
-    origins = atoms_in_turn(leads, starts, turn)
-    scaled = ((x - leads.atoms[0]) / domain.unit for x in (origins, leads.atoms))
-    live = jnp.arange(len(leads.atoms)) < leads.live_count
-    closeness = jnp.where(live, -squared_distances(*scaled), -jnp.inf).astype(jnp.float32)
-    neighbours = leads.atoms[jax.lax.top_k(closeness, 1 + NEIGHBOURS)[1][:, 1:].T]
-    # Short of halfway, so that each pair gives two different starts.
-    points = jax.vmap(domain.retract)(origins + 0.45 * (neighbours - origins))
-    values = nan_to_inf(jax.lax.map(h, points))
-    return points.reshape(-1, dim)[jnp.argsort(values.ravel())[:starts]]
-
-
-def exhaust(h: Influence, points: Float[Array, "m d"], keep: int) -> Minima:
-    """h at every point of a finite domain, keeping the lowest of each of `keep` stretches."""
-    values = jax.lax.map(
-        h, jnp.resize(points, (-(-len(points) // 4096), min(len(points), 4096), points.shape[1]))
-    )
-    values = values.ravel()[: len(points)]
-    length = -(-len(points) // keep)
-    stretches = jnp.resize(nan_to_inf(values), (keep, length))
-    rows = (length * jnp.arange(keep) + stretches.argmin(axis=1)) % len(points)
-    return Minima(points[rows], stretches.min(axis=1), jnp.isnan(values).any())
+    h: Influence, domain: Domain, points: Float[Array, "m d"], starts: int
+) -> tuple[Starts, Any]:
+    values = h(points)
+    rows, spacing = choose_starts(points, nan_to_inf(values), domain._unit, starts)
+    return Starts(points[rows], spacing, xp.arange(starts) < len(points)), xp.isnan(values).any()
 
 
 def choose_starts(
-    screened: Minima, unit: Float[Array, " d"], starts: int
-) -> tuple[Int[Array, " b"], Float[Array, " b"]]:
-    """The rows to descend from, lowest first, and the distance from each to its neighbour.
+    points: Float[Array, "m d"], values: Float[Array, " m"], unit: Float[Array, " d"], starts: int
+) -> tuple[Any, Float[Array, " starts"]]:
+    """The rows to descend from, and the distance from each to its neighbour.
 
-    A point is favoured for being low, and for having many neighbours nearer than any lower point.
-    The second finds one start in every well, however many points lie in the deepest.
+    A point is favoured for being low, and for having many neighbours nearer than any lower one.
+    The second finds a start in every well, however many points lie in the deepest.
     """
-    values, index = screened.values, jnp.arange(len(screened.values))
-    scaled = (screened.points - screened.points[0]) / unit
-    distances = squared_distances(scaled, scaled)
-    earlier = index < index[:, None]
+    order = xp.argsort(points[:, 0], stable=True)
+    points, values, index = points[order], values[order], xp.arange(len(points))
+    scaled = (points - points[0]) / unit
+    neighbours = _neighbours(scaled)
+    offsets = scaled[neighbours] - scaled[:, None]
+    coincide = ~offsets.any(axis=2)
     # A tie counts against both points, so that a plateau does not look like many wells.
-    rivals = jnp.where(distances > 0, values <= values[:, None], earlier)
-    nearest_rival = jnp.min(jnp.where(rivals, distances, jnp.inf), axis=1)
-    isolation = jnp.sum(
-        (distances < nearest_rival[:, None]) & (distances > 0), axis=1, dtype=jnp.int32
+    rivals = xp.where(coincide, neighbours < index[:, None], values[neighbours] <= values[:, None])
+    isolation = xp.where(rivals.any(axis=1), rivals.argmax(axis=1), _NEIGHBOURS)
+    rank = xp.searchsorted(xp.sort(values), values)
+    cost = (rank + len(index) / _NEIGHBOURS) / (1 + isolation) ** 2
+    cost = xp.where(
+        index == values.argmin(), -1, xp.where((rivals & coincide).any(axis=1), np.inf, cost)
     )
-    rank = jnp.sum(
-        (values < values[:, None]) | ((values == values[:, None]) & earlier),
-        axis=1,
-        dtype=jnp.int32,
-    )
-    cost = (rank + len(index) / 8) / (1 + jnp.minimum(isolation, 8)) ** 2
-    cost = jnp.where(rank == 0, -1, jnp.where(nearest_rival == 0, jnp.inf, cost))
-    rows = jax.lax.top_k(-cost.astype(jnp.float32), starts)[1]
-    around = squared_distances(scaled[rows], scaled)
-    return rows, jnp.sqrt(jnp.min(jnp.where(around > 0, around, 1), axis=1))
+    rows = padded(xp.argsort(cost), starts)
+    return order[rows], _spacing(offsets[rows])

@@ -1,13 +1,16 @@
 """Splitting boxes, lowest bound first, until the bound meets the lowest value seen."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._derivatives import Influence, evaluate_influence
-from .._objective import ObjectiveError
+from .._functionals import Influence, ObjectiveError
 from .interpreter import enclosing
+
+_RELATIVE_TOLERANCE = 1e-4
+_LARGE, _LARGE_BATCH, _BATCH = 256, 32, 128
+"""Boxes are enclosed in smaller batches where h holds an array of over the first size."""
 
 
 class Proof(NamedTuple):
@@ -15,6 +18,10 @@ class Proof(NamedTuple):
     """h is nowhere below this."""
     lowest: float
     point: np.ndarray
+
+
+def is_tight(bound: Any, lowest: float, tolerance: float) -> Any:
+    return bound >= lowest - max(tolerance, -_RELATIVE_TOLERANCE * lowest)
 
 
 def _halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -30,10 +37,10 @@ def prove_minimum(
 ) -> Proof:
     """Bound h on the union of `boxes`, to within `tolerance` unless `max_boxes` run out.
 
-    `found` holds the lowest point known. A minimum well below zero is bounded to 0.01%.
+    `found` holds the lowest point known.
     """
     largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(h))
-    size = min(32 if largest > 256 else 128, max(max_boxes, 2))
+    size = min(_LARGE_BATCH if largest > _LARGE else _BATCH, max(max_boxes, 2))
     enclose = enclosing(h.__call__, (size, boxes.shape[2]))
     unit = np.maximum((boxes[:, 1] - boxes[:, 0]).max(axis=0), np.finfo(float).tiny)
     _, lowest, point = found
@@ -50,14 +57,14 @@ def prove_minimum(
 
         padded = np.resize(batch, (size, *batch.shape[1:]))
         enclosure, centers = enclose(padded[:, 0], padded[:, 1]), padded.mean(axis=1)
-        values = np.asarray(evaluate_influence(h, centers))
+        values = np.asarray(h(centers))
         _require_consistent(values, enclosure.low, enclosure.high, centers, tolerance)
         if values.min() < lowest:
             lowest, point = float(values.min()), centers[values.argmin()]
 
         boxes = np.concatenate([boxes, batch])
         bounds = np.concatenate([bounds, np.maximum(enclosure.low[: len(batch)], floors)])
-        done = bounds >= lowest - max(tolerance, -1e-4 * lowest)
+        done = is_tight(bounds, lowest, tolerance)
         done |= np.all(boxes[:, 1] <= np.nextafter(boxes[:, 0], np.inf), axis=1) & (not fresh)
         closed = min(closed, bounds[done].min(initial=np.inf))
         boxes, bounds = boxes[~done], bounds[~done]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax_internals import Equation, Program, trace_needed
+from .._numerics.jax_internals import Equation, Program, trace_needed
 
 
 def _polynomial(x: Array, *coefficients: Array) -> Array:

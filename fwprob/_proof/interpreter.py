@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._jax_internals import Equation, Program, Variable, trace_needed
-from .._objective import ObjectiveError
+from .._functionals import ObjectiveError
+from .._numerics.jax_internals import Equation, Program, Variable, trace_needed
 from .definitions import definition
 from .enclosure import Enclosure, exactly, rounded
 from .rules import enclose

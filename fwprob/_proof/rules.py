@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._jax_internals import Equation
+from .._numerics.jax_internals import Equation
 from . import enclosure as e
 from .enclosure import Enclosure
 from .functions import FUNCTIONS, SQUARE, power

@@ -1,8 +1,8 @@
 """The recursions, as pure `init`/`step` pairs."""
 
-from .base import Solver
 from .frank_wolfe import FrankWolfe
 from .fully_corrective import FullyCorrective
+from .solver import Solver
 from .state import State
 
 __all__ = ["FrankWolfe", "FullyCorrective", "Solver", "State"]

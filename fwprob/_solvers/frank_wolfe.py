@@ -2,30 +2,28 @@
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+import numpy as np
 
-from .._columns import positive_number
-from .._inputs import count, require
-from .._numerics import eps_of
-from .._oracles import Multistart, Oracle, as_oracle
+from .._inputs import count, positive_number, require
+from .._measure import Measure
+from .._numerics.precision import eps
+from .._numerics.sequences import Seed, branch, uniform
+from .._numerics.switch import xp
+from .._oracles import Multistart
 from .._problem import Problem
-from .base import Solver
-from .sampling import SampleRule, read_sample_rule, tabulate
-from .state import State, moved_to
+from .line_search import finite_step, line_search
+from .sampling import scheduled, tabulate
+from .solver import Solver
+from .state import State
 
 _LINE_SEARCH = "line_search"
+_SAME_DEPTH = 0.01
+"""Values of h within this part of the tolerance are as good as equal."""
 _DIAMETER = 2
 """Of the probability measures, in the L¹ norm."""
-
-
-def _harmonic(k: Array) -> Scalar:
-    return 2 / (k + 2.0)
 
 
 class FrankWolfe(Solver):
@@ -41,9 +39,6 @@ class FrankWolfe(Solver):
     """
 
     rule: Any = eqx.field(static=True)
-    oracle: Oracle
-    max_atoms: int | None = eqx.field(static=True)
-    samples: SampleRule = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,7 +49,7 @@ class FrankWolfe(Solver):
         samples: Any = None,
     ):
         if step is None or step == "2/(k+2)":
-            step = _harmonic
+            step = None
         elif callable(step):
             steps = tabulate("step", step)
             require(
@@ -64,8 +59,18 @@ class FrankWolfe(Solver):
             raise ValueError(
                 f'step must be a number in (0, 1], "{_LINE_SEARCH}" or a schedule, not {step!r}.'
             )
-        self.rule, self.oracle, self.samples = step, as_oracle(oracle), read_sample_rule(samples)
-        self.max_atoms = None if max_atoms is None else count("max_atoms", max_atoms)
+        self.rule, self.oracle, self.max_atoms, self.samples = step, oracle, max_atoms, samples
+
+    def update(self, problem: Problem, state: State) -> Measure:
+        """μ ← (1 − η) μ + η δₓ, where x minimises h."""
+        mu, vertex = _with_vertex(problem, state)
+        if self.rule == _LINE_SEARCH:
+            return line_search(problem, state, mu, vertex)
+        k = state.steps
+        eta = (
+            2 / (k + 2.0) if self.rule is None else xp.clip(scheduled(problem, self.rule, k), 0, 1)
+        )
+        return finite_step(problem, state, mu, vertex, eta)
 
     @staticmethod
     def fixed_step(
@@ -104,76 +109,31 @@ class FrankWolfe(Solver):
         step = min(math.sqrt(2 * ratio / (_DIAMETER**2 * steps)), 1.0)
         return _NonConvex(step, steps, max_atoms)
 
-    def update(self, problem: Problem, state: State) -> State:
-        derivatives, lowest = problem.derivatives(state.surrogate), state.minima[0]
-        eps = eps_of(lowest)
-        # A point that the search cannot tell from an atom is that atom.
-        distances = jnp.max(jnp.abs(state.atoms - lowest) / problem.domain.unit, axis=1)
-        nearest = jnp.argmin(distances)
-        known = (distances[nearest] <= eps**0.5) & (
-            state.atom_h[nearest] <= state.minima_h[0] + 0.01 * state.tol + state.h_noise
-        )
-        full = state.live.all()
-        slot = jnp.where(
-            full, jnp.argmin(state.atom_h), jnp.where(known, nearest, state.live.sum())
-        )
-        vertex = jnp.arange(len(state.live)) == slot
-        atoms = jnp.where((vertex & ~state.live)[:, None], lowest, state.atoms)
-
-        def mixture(eta: Scalar) -> Array:
-            return (1 - eta) * state.weights + eta * vertex
-
-        def slope(eta: Scalar) -> Scalar:
-            """dJ/dη, and NaN where J is not finite."""
-            gradient = derivatives.gradient(atoms, mixture(eta))
-            rate = jnp.sum(gradient.h * (vertex - state.weights))
-            return jnp.where(jnp.isfinite(gradient.value), rate, jnp.nan)
-
-        if self.rule == _LINE_SEARCH:
-            eta = _bisect(slope)
-        else:
-            eta = self.rule(state.steps) if callable(self.rule) else self.rule
-            # A singular matrix can leave J finite by rounding, but not its slope moderate.
-            wall = jnp.maximum(state.depth, problem.typical) * 0.01 / eps
-            eta = _halve_until(
-                lambda eta: slope(eta) <= wall, jnp.clip(jnp.asarray(eta, float), 0, 1)
-            )
-        weights = mixture(eta)
-        return moved_to(state, atoms, weights, weights > 0)
-
-    def _first_capacity(self, size: int) -> int:
-        return max(super()._first_capacity(size), 64)
-
 
 class _NonConvex(FrankWolfe):
     def __init__(self, step: float, steps: int, max_atoms: int | None):
         super().__init__(step, max_atoms=max_atoms, samples=steps)
 
     @property
-    def default_max_steps(self) -> int:
+    def _default_max_steps(self) -> int:
         assert isinstance(self.samples, int)
         return self.samples
 
-    def chosen_step(self, key: PRNGKeyArray, steps: int) -> Any:
-        return jax.random.randint(jax.random.fold_in(key, 11), (), 0, max(steps, 1))
+    def _chosen_step(self, seed: Seed, steps: int) -> Any:
+        return (uniform(branch(seed, -3), 1, 1)[0, 0] * steps).astype(int)
 
 
-def _halve_until(acceptable: Callable[[Scalar], Array], eta: Scalar) -> Scalar:
-    eta = jax.lax.while_loop(lambda eta: ~acceptable(eta) & (eta > 1e-12), lambda eta: eta / 2, eta)
-    return jnp.where(eta > 1e-12, eta, 0)
+def _with_vertex(problem: Problem, state: State) -> tuple[Measure, Any]:
+    """The measure with the minimiser of h among its atoms, and the weights of δ there.
 
-
-def _bisect(slope: Callable[[Scalar], Scalar]) -> Scalar:
-    """The η in [0, 1] at which the slope turns positive, to a relative error of 1e-4."""
-
-    def narrow(bracket: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
-        low, high, eta = bracket
-        falling = slope(eta) <= 0
-        low, high = jnp.where(falling, eta, low), jnp.where(falling, high, eta)
-        return low, high, jnp.where(low > 0, jnp.sqrt(low * high), high / 16)
-
-    def wide(bracket: tuple[Scalar, Scalar, Scalar]) -> Array:
-        low, high, _ = bracket
-        return (high - low > 1e-4 * high) & (high > eps_of(high))
-
-    return jax.lax.while_loop(wide, narrow, (jnp.zeros(()), jnp.ones(()), jnp.ones(())))[0]
+    In a full state, that is the best of the atoms that it has.
+    """
+    mu, lowest = state.with_atoms(state.minima.lowest()), state.minima.points[0]
+    h = problem._derivatives(state.surrogate).gradient(mu.atoms, mu.weights).h
+    # A point that the search cannot tell from an atom is that atom.
+    near = (abs(mu.atoms - lowest) <= eps() ** 0.5 * problem.domain._unit).all(axis=1)
+    same = (
+        near & (mu.weights > 0) & (h <= h.min() + _SAME_DEPTH * state.tol + state.rounding.h_noise)
+    )
+    slot = xp.where(same.any(), same.argmax(), xp.fmin(h, np.inf).argmin())
+    return mu, xp.arange(len(h)) == slot

@@ -3,21 +3,26 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, Float
 
-from .._capacity import capacity_for
-from .._derivatives import Atoms
 from .._inputs import count
-from .._numerics import select, squared_distances
-from .._oracles import Oracle, as_oracle
+from .._measure import Measure
+from .._numerics.sizes import power_of_two, size_class
+from .._numerics.switch import squared_distances, xp
 from .._problem import Problem
-from .base import Solver
-from .correction import nudge, reweight, slide_and_reweight
-from .line_search import Setting
-from .sampling import SampleRule, read_sample_rule
-from .state import State, moved_to
+from .correction import resolution, reweight, slide_and_merge
+from .solver import Solver
+from .state import State
+
+_FEWEST_STARTS, _MOST_STARTS, _MOST_STARTS_IN_A_PLANE = 16, 1024, 2048
+_BESIDE, _ALWAYS_INSERTED = 0.01, 4
+"""A minimum is beside an atom if that much nearer to it than to others, in squared distance. The
+atom can slide there, and a twin would only crowd it. The lowest few go in, in case it cannot."""
+_SPARE_SHARE = 8
+"""A state grows if its free slots are fewer than its negative minima, and than one in this many."""
+_ROOMY = 4
+"""A state shrinks if it has more than this many times the slots that it needs."""
 
 
 class FullyCorrective(Solver):
@@ -41,10 +46,7 @@ class FullyCorrective(Solver):
     slide: bool = eqx.field(static=True)
     max_insert: int | None = eqx.field(static=True)
     prune: bool = eqx.field(static=True)
-    max_atoms: int | None = eqx.field(static=True)
-    oracle: Oracle
-    samples: SampleRule = eqx.field(static=True)
-    is_corrective: ClassVar[bool] = True
+    _is_corrective: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -56,78 +58,62 @@ class FullyCorrective(Solver):
         *,
         samples: Any = None,
     ):
-        self.samples = read_sample_rule(samples)
-        self.slide, self.prune, self.oracle = bool(slide), bool(prune), as_oracle(oracle)
+        self.slide, self.prune = bool(slide), bool(prune)
         self.max_insert = None if max_insert is None else count("max_insert", max_insert)
-        self.max_atoms = None if max_atoms is None else count("max_atoms", max_atoms)
+        self.oracle, self.max_atoms, self.samples = oracle, max_atoms, samples
 
-    def update(self, problem: Problem, state: State) -> State:
-        derivatives, domain = problem.derivatives(state.surrogate), problem.domain
-        n, d = state.atoms.shape
-        slide = self.slide and bool(domain.continuous.any())
-        crowded = self.adds_one_atom and not slide and n > 64
-        atoms, live = self._insert(state, domain.unit, slide)
-
-        # Far from the optimum the next search will change the support, so precision is wasted.
-        rough = (1e-3 if slide else 1e-2 * crowded) * jnp.minimum(state.depth, state.h_size)
-        fine = jnp.maximum(_resolution(state), state.h_noise)
-        target = jnp.maximum(fine, rough)
-        size = jnp.maximum(state.h_size, 1e-3 * problem.typical)
-        movable = jnp.broadcast_to(domain.continuous, (n, d))
-        setting = Setting(derivatives, domain, live, movable, target, size, state.value_noise)
-
-        if slide:
-            atoms, weights = slide_and_reweight(setting, atoms, state.weights, state.depth, fine)
-        elif crowded:
-            useful = live & ((state.weights > 0) | ~state.live | (state.atom_h < -target))
-            order = jnp.argsort(~useful)
-            atoms, weights, live, useful = (x[order] for x in (atoms, state.weights, live, useful))
-            weights = nudge(setting._replace(live=useful), atoms, weights, state.depth)
-        else:
-            weights = reweight(setting, atoms, state.weights, state.depth)
-        weights = jnp.where(weights < 1e-14, 0, weights)
-        return moved_to(state, atoms, weights, weights > 0 if self.prune else live)
-
-    def _insert(self, state: State, unit: Array, slide: bool) -> tuple[Atoms, Bool[Array, " n"]]:
-        """Put the negative minima of h in the free slots, lowest first."""
-        scaled = ((x - state.atoms[0]) / unit for x in (state.minima, state.atoms))
-        distances = squared_distances(*scaled)
-        wanted = (state.minima_h < -_resolution(state)) & (distances.min(axis=1) > 0)
-        if slide:
-            # An atom can slide to a minimum that is right beside it. A twin would only crowd it.
-            nearest = distances.min(axis=1, keepdims=True)
-            others = jnp.where(state.live & (distances > nearest), distances, jnp.inf).min(axis=1)
-            wanted &= (nearest[:, 0] > 0.01 * others) | (jnp.arange(len(wanted)) < 4)
-        inserted = jnp.minimum(wanted.sum(), self.max_insert or len(wanted))
-        position = jnp.arange(len(state.live)) - state.live.sum()
-        new = (position >= 0) & (position < inserted)
-        rows = jnp.argsort(~wanted)[jnp.clip(position, 0, len(wanted) - 1)]
-        return select(new, state.minima[rows], state.atoms), state.live | new
-
-    def _default_starts(self, capacity: int, dim: int) -> int:
-        return min(max(capacity, 16), 32 if self.adds_one_atom else 2048 if dim <= 2 else 1024)
-
-    def _next_capacity(self, capacity: int, live: int, state: State) -> int:
-        negative = int(np.sum(np.asarray(state.minima_h) < -np.asarray(state.tol)))
-        free = capacity - live
-        if state.steps == 0 and free > 0:  # The first step empties many of the start's slots.
-            return capacity
-        if free < min(negative, self.max_insert or negative, capacity // 8 + 1):
-            return capacity_for(capacity + 1)
+    def update(self, problem: Problem, state: State) -> Measure:
+        """Add minimisers of h, then optimise over all the atoms. Without sliding, Algorithm 1."""
+        slide = self.slide and bool(problem.domain._continuous.any())
+        support = state.with_atoms(self._wanted(problem, state, slide))
         return (
-            capacity_for(4 * live)
-            if capacity > 64 and 16 * (live + negative) < 3 * capacity
-            else capacity
+            slide_and_merge(problem, state, support) if slide else reweight(problem, state, support)
         )
 
+    def _wanted(self, problem: Problem, state: State, slide: bool) -> Float[Array, "b d"]:
+        """The negative minima of h. The other rows hold an atom, which is not added again."""
+        points, values = state.minima
+        wanted = values < -resolution(state)
+        if slide:
+            scaled = ((x - state.atoms[0]) / problem.domain._unit for x in (points, state.atoms))
+            distances = squared_distances(*scaled)
+            nearest = distances.min(axis=1, keepdims=True)
+            others = xp.where(distances > nearest, distances, np.inf).min(axis=1)
+            wanted &= (nearest[:, 0] > _BESIDE * others) | (
+                xp.arange(len(wanted)) < _ALWAYS_INSERTED
+            )
+        wanted &= wanted.cumsum() <= (self.max_insert or len(wanted))
+        return xp.where(wanted[:, None], points, state.atoms[0])
+
+    def _default_starts(self, capacity: int, dim: int) -> int:
+        if self._adds_one_atom:
+            return super()._default_starts(capacity, dim)
+        return min(
+            max(capacity, _FEWEST_STARTS), _MOST_STARTS_IN_A_PLANE if dim <= 2 else _MOST_STARTS
+        )
+
+    def _first_capacity(self, problem: Problem, size: int) -> int:
+        # With many rows, each start and each empty slot costs more than compiling does.
+        capacity = power_of_two(size + 1) if problem._many_rows else size_class(size + 1)
+        return max(capacity, _FEWEST_STARTS)
+
+    def _next_capacity(self, problem: Problem, state: State) -> int:
+        capacity, live = len(state.weights), int(np.sum(state.live))
+        negative = int(np.sum(np.asarray(state.minima.values) < -np.asarray(state.tol)))
+        if (
+            state.steps == 0 and live < capacity
+        ):  # The first step empties many of the start's slots.
+            return capacity
+        if capacity - live < min(
+            negative, self.max_insert or negative, capacity // _SPARE_SHARE + 1
+        ):
+            return self._first_capacity(problem, capacity)
+        return min(capacity, self._first_capacity(problem, _ROOMY * (live + negative)))
+
     @property
-    def adds_one_atom(self) -> bool:
+    def _prunes(self) -> bool:
+        return self.prune
+
+    @property
+    def _adds_one_atom(self) -> bool:
         return self.max_insert == 1
-
-
-def _resolution(state: State) -> Scalar:
-    """Differences in h below this are not worth acting on."""
-    if state.surrogate.sample is None:
-        return 0.1 * state.tol
-    noise = state.noise.h_deviation / jnp.sqrt(1.0 * state.surrogate.sample.size)
-    return 0.1 * jnp.where(state.tol > 0, jnp.minimum(noise, state.tol), noise)

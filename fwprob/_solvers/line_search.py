@@ -1,82 +1,69 @@
-"""Backtracking along a path of measures, by slopes where values are lost in rounding."""
+"""Steps along a segment of measures on the same atoms."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Scalar
+import numpy as np
 
-from .._derivatives import Atoms, Derivatives, Gradient, Weights
-from .._domains import Domain
-from .._numerics import finite_or_zero, select
+from .._functionals import Weights
+from .._measure import Measure, unchecked
+from .._numerics.precision import eps
+from .._numerics.switch import native, while_loop, xp
+from .._problem import Problem
+from .state import State
 
-
-class Iterate(NamedTuple):
-    atoms: Atoms
-    weights: Weights
-    gradient: Gradient
-
-
-class Setting(NamedTuple):
-    """What stays fixed while the weights and atoms are optimised."""
-
-    derivatives: Derivatives
-    domain: Domain
-    live: Bool[Array, " n"]
-    movable: Bool[Array, "n d"]
-    target: Scalar
-    """Stop when h is within this of zero on the support."""
-    h_size: Scalar
-    value_noise: Scalar
-
-    def evaluate(self, atoms: Atoms, weights: Weights) -> Iterate:
-        value, h, slope = self.derivatives.gradient(atoms, weights)
-        # An atom on a cusp has no slope. It stays where it is.
-        return Iterate(atoms, weights, Gradient(value, h, finite_or_zero(slope * self.movable)))
-
-    def residual(self, at: Iterate) -> Scalar:
-        """How far the weights are from optimal for these atoms, in units of h."""
-        h = at.gradient.h
-        return jnp.max(jnp.where(self.live, jnp.maximum(-h, at.weights * h), 0))
+_SHORTEST_STEP = 1e-12
+_WALL = 0.01
+"""Over the rounding error: a slope so many times the size of h means a singular matrix."""
+_STEP_PRECISION, _FIRST_CUT = 1e-4, 16
 
 
-def slope_along(at: Iterate, atom_rates: Atoms, weight_rates: Weights) -> Scalar:
-    by_atoms = at.weights * jnp.sum(at.gradient.slope * atom_rates, axis=1)
-    return jnp.sum(by_atoms + jnp.where(weight_rates == 0, 0, at.gradient.h * weight_rates))
+def _segment(
+    problem: Problem, state: State, mu: Measure, target: Weights
+) -> tuple[Callable[[Any], Measure], Callable[[Any], Any]]:
+    """The measure at η, and dJ/dη there, which is NaN where J is not finite."""
+    derivatives = problem._derivatives(state.surrogate)
+    atoms, start, target = native((mu.atoms, mu.weights, xp.asarray(target, float)))
+
+    def mixture(eta: Any) -> Measure:
+        return unchecked(atoms, (1 - eta) * start + eta * target)
+
+    def slope(eta: Any) -> Any:
+        at = derivatives.gradient(atoms, mixture(eta).weights)
+        return xp.where(
+            xp.isfinite(at.value),
+            xp.where(target == start, 0, at.h * (target - start)).sum(),
+            np.nan,
+        )
+
+    return mixture, slope
 
 
-def backtrack(
-    setting: Setting,
-    start: Iterate,
-    path: Callable[[Scalar], tuple[Atoms, Weights]],
-    descent: Scalar,
-    max_trials: int,
-) -> tuple[Iterate, Scalar]:
-    """The first acceptable point of `path(t)` from t = 1 down, and its t; or the start and 0.
+def finite_step(problem: Problem, state: State, mu: Measure, target: Weights, eta: Any) -> Measure:
+    """A share η of the way to the `target` weights, halved while it would make J infinite."""
+    mixture, slope = _segment(problem, state, mu, target)
+    # A singular matrix can leave J finite by rounding, but not its slope moderate.
+    wall = xp.maximum(state.surrogate_gap, problem._typical) * _WALL / eps()
+    eta = while_loop(
+        lambda eta: (eta > _SHORTEST_STEP) & ~(slope(eta) <= wall), lambda eta: eta / 2, eta
+    )
+    return mixture(xp.where(eta > _SHORTEST_STEP, eta, 0))
 
-    `descent` is minus the slope of J at t = 0.
-    """
 
-    def attempt(
-        carry: tuple[Array, Scalar, Iterate, Array],
-    ) -> tuple[Array, Scalar, Iterate, Array]:
-        trials, t, _, _ = carry
-        point, rates = jax.jvp(path, (t,), (jnp.ones_like(t),))
-        trial = setting.evaluate(*point)
-        rise = trial.gradient.value - start.gradient.value
-        slope = slope_along(trial, finite_or_zero(rates[0]), rates[1])
-        # A steep final slope means that some barrier was all but hit, even if J fell. Newton's
-        # method would need dozens of steps to back away from it.
-        steepest = jnp.where(rise < -setting.value_noise, 4, 0.8) * descent
-        accepted = (rise <= setting.value_noise) & (slope <= steepest) & jnp.isfinite(rise)
-        secant = jnp.where(slope > 0, descent / (descent + slope), 0.3)
-        shrink = jnp.clip(secant, jnp.where(trials == 0, 0.5, 0.1), 0.5)
-        return trials + 1, jnp.where(accepted, t, shrink * t), trial, accepted
+def line_search(problem: Problem, state: State, mu: Measure, target: Weights) -> Measure:
+    """The measure of least J on the way to the `target` weights, by bisection on the slope."""
+    mixture, slope = _segment(problem, state, mu, target)
 
-    def searching(carry: tuple[Array, Scalar, Iterate, Array]) -> Bool[Array, ""]:
-        return ~carry[3] & (carry[0] < max_trials) & (descent > 0)
+    def narrowed(bounds: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        low, high, eta = bounds
+        falling = slope(eta) <= 0
+        low, high = xp.where(falling, eta, low), xp.where(falling, high, eta)
+        return low, high, xp.where(low > 0, xp.sqrt(low * high), high / _FIRST_CUT)
 
-    first = jnp.zeros((), int), jnp.ones(()), start, jnp.array(False)
-    _, t, trial, accepted = jax.lax.while_loop(searching, attempt, first)
-    return select(accepted, trial, start), jnp.where(accepted, t, 0)
+    def wide(bounds: tuple[Any, Any, Any]) -> Any:
+        low, high, _ = bounds
+        return (high - low > _STEP_PRECISION * high) & (high > eps())
+
+    return mixture(while_loop(wide, narrowed, (0.0, 1.0, 1.0))[0])

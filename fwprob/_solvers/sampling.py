@@ -6,34 +6,52 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Int, Scalar
+from jaxtyping import Array
 
-from .._compile import compiled
-from .._derivatives import SampledDerivatives
-from .._draws import sample_size
+from .._functionals import Gradient
+from .._functionals.draws import sample_size
 from .._inputs import require
-from .._numerics import tiny_of
+from .._measure import Measure
+from .._numerics.precision import finite_or_zero, tiny
+from .._numerics.switch import native, needed, normal_quantile, xp
 from .._problem import Problem
 from .state import SamplingNoise, State
 
 SampleRule = Callable[[Array], Any] | int | None
 
 _FALSE_STOP = 0.05
-"""The probability, over all the looks of a run, of stopping while the gap is above tol."""
-_FIRST_SIZE = 1024
+"""The probability, over all the steps of a run, of stopping while the gap is above tol."""
+_FIRST_SIZE, _FIRST_SHARE = 1024, 1 / 6
+"""Of the first sample: the second is its greatest share of the budget."""
 _LEAST_TRUSTED = 200
+_CHECKED_STEPS = 1000
+_PLAIN_GROWTH = 1.25
+_SAFETY, _CLEAR_MARGINS, _MOST_GROWTH = 1.3, 3, 4
+"""A sample grows, by at most the third, until it should reach tol with the first to spare, or
+until the gap would stand at the second times its margin."""
+_OVER_ALL_BEFORE, _BEFORE_THE_LAST = 1.2, 0.45
+"""Any sample may be the last, on which the confidence interval rests, so it has most of the draws:
+the first times all those before it, which together take at most the second of the budget."""
 
 
 def tabulate(name: str, schedule: Callable[[Array], Any]) -> np.ndarray:
     """A schedule's first values, for checking."""
     try:
         with jax.ensure_compile_time_eval():
-            return np.asarray(jax.vmap(schedule)(jnp.arange(1000, dtype=jnp.int32)), float)
+            return np.asarray(
+                jax.vmap(schedule)(jnp.arange(_CHECKED_STEPS, dtype=jnp.int32)), float
+            )
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name}(k) receives k as a JAX integer. Use jax.numpy, without int() or `if`."
         ) from error
+
+
+def scheduled(problem: Problem, rule: Any, k: Any) -> Any:
+    """The value at step k of a user's schedule, or of a constant."""
+    if not callable(rule):
+        return np.float64(rule)
+    return native(problem._compiled(rule, lambda k: jnp.asarray(rule(k), float))(xp.int32(k)))
 
 
 def read_sample_rule(samples: Any) -> SampleRule:
@@ -46,88 +64,88 @@ def read_sample_rule(samples: Any) -> SampleRule:
     return samples
 
 
-def _quantile(steps: Array) -> Scalar:
+def _quantile(steps: Any) -> Any:
     """The shares 1/((k + 1)(k + 2)) of the risk sum to one."""
-    return -ndtri(_FALSE_STOP / ((steps + 1.0) * (steps + 2.0)))
+    return -normal_quantile(_FALSE_STOP / ((steps + 1.0) * (steps + 2.0)))
 
 
-def expected_margin(state: State) -> Scalar:
+def expected_margin(state: State) -> Any:
     if (sample := state.surrogate.sample) is None:
-        return jnp.zeros(())
-    return _quantile(state.steps) * state.noise.h_deviation / jnp.sqrt(1.0 * sample.size)
+        return 0.0
+    return _quantile(state.steps) * state.noise.h_deviation / xp.sqrt(1.0 * sample.size)
 
 
-def trusts_sample(state: State) -> Bool[Array, ""]:
+def trusts_sample(state: State) -> Any:
     """A normal bound needs many draws. Draws that all say nothing may have missed a rare event."""
-    assert state.surrogate.sample is not None
-    informative = (state.h_size > 0) | (state.noise.gap_stderr > 0) | (state.h_noise > 0)
-    return (state.surrogate.sample.size >= _LEAST_TRUSTED) & informative
+    if (sample := state.surrogate.sample) is None:
+        return True
+    informative = (
+        (state.rounding.h_size > 0) | (state.noise.gap_stderr > 0) | (state.rounding.h_noise > 0)
+    )
+    return (sample.size >= _LEAST_TRUSTED) & informative
 
 
-def sampling_noise(problem: Problem, state: State) -> tuple[SamplingNoise, Bool[Array, ""]]:
-    """The noise in an assessed state, and whether some draw was NaN.
+def sampling_noise(
+    problem: Problem, state: State, mu: Measure, at_atoms: Gradient
+) -> tuple[SamplingNoise, Any]:
+    """The noise in a state's gap, and whether some draw was NaN.
 
     The true gap is −h at one fixed point, so a bound that holds at each point separately covers it.
     That point may be any of the minima or the atoms.
     """
-    derivatives = problem.smooth(state.surrogate)
-    assert isinstance(derivatives, SampledDerivatives)
-    points = jnp.concatenate([state.minima, state.atoms, problem.reference])
-    value, own_h = derivatives.influence(state.atoms, state.weights)
-    scatter = derivatives.scatter(
-        state.atoms, state.weights, points, jnp.append(value, own_h(points))
-    )
-    size, z = 1.0 * derivatives.sample.size, _quantile(state.steps)
-    h = jnp.concatenate([state.minima_h, state.atom_h])
-    stderr, reach = (
-        scatter.deviation[1 : len(h) + 1] / jnp.sqrt(size),
-        scatter.reach[1 : len(h) + 1],
-    )
+    rows = needed(state.minima.values < np.inf)
+    h = xp.append(state.minima.values[rows], at_atoms.h)
+    points = xp.concatenate([state.minima.points[rows], mu.atoms, problem._reference])
+    second, fourth, saw_nan = problem._smooth(state.surrogate).moments(mu.atoms, mu.weights, points)
+    size, z = 1.0 * state.surrogate.sample.size, _quantile(state.steps)  # pyright: ignore
+    deviation = xp.where(size > 1, xp.sqrt(second / (size - 1)), np.inf)
+    # The size of the deviations that make up the variance: large if they are rare.
+    stderr, reach = deviation / xp.sqrt(size), finite_or_zero(xp.sqrt(fourth / second))
     # The second term, as in Bernstein's inequality, allows for a skewed h.
-    bounds = jnp.where(jnp.isfinite(h), z * stderr + z**2 * reach / (3 * size) - h, 0)
-    usual = jnp.sort(scatter.deviation[len(h) + 1 :])[len(problem.reference) // 2]
+    margins = (z * stderr + z**2 * reach / (3 * size))[1 : len(h) + 1]
+    usual = xp.sort(deviation[len(h) + 1 :])[len(problem._reference) // 2]
     noise = SamplingNoise(
-        value_stderr=scatter.deviation[0] / jnp.sqrt(size),
-        gap_stderr=stderr[jnp.argmin(h)],
-        margin=jnp.maximum(bounds.max() - state.depth, 0),
-        h_deviation=jnp.where(jnp.isfinite(usual), usual, 0),
+        value_stderr=stderr[0],
+        gap_stderr=stderr[1 + h.argmin()],
+        margin=xp.maximum(xp.where(xp.isfinite(h), margins - h, 0).max() - state.surrogate_gap, 0),
+        h_deviation=finite_or_zero(usual),
     )
-    return noise, scatter.saw_nan
+    return noise, saw_nan
 
 
-def _within_budget(size: Any, used: Any, budget: Array) -> Int[Array, ""]:
+def _within_budget(size: Any, used: Any, budget: Any) -> Any:
     """The last sample takes all that is left, rather than leave a smaller one to end on."""
-    size, left = jnp.maximum(jnp.ceil(size), 1), budget - used
-    return jnp.where(2 * size > left, jnp.maximum(left, 1), size.astype(jnp.int32))
+    size, left = xp.maximum(xp.ceil(size), 1), budget - used
+    return xp.where(2 * size > left, xp.maximum(left, 1), size.astype(np.int32))
 
 
-def _scheduled(rule: Callable[[Array], Any] | int, k: Array) -> Scalar:
-    return jnp.asarray(rule(k) if callable(rule) else rule, float)
+def first_size(rule: SampleRule, problem: Problem) -> Any:
+    usual = xp.minimum(_FIRST_SIZE, _FIRST_SHARE * problem._max_samples)
+    return _within_budget(
+        usual if rule is None else scheduled(problem, rule, 0), 0, problem._max_samples
+    )
 
 
-@compiled
-def first_size(rule: SampleRule, budget: Array) -> Int[Array, ""]:
-    size = jnp.minimum(_FIRST_SIZE, budget / 6) if rule is None else _scheduled(rule, jnp.int32(0))
-    return _within_budget(size, 0, budget)
-
-
-def next_size(rule: SampleRule, pools: bool, problem: Problem, state: State) -> Int[Array, ""]:
-    """The size of the sample that will assess the step just taken."""
-    sample, budget = state.surrogate.sample, problem.max_samples
+def next_size(rule: SampleRule, pools: bool, problem: Problem, state: State) -> Any:
+    """The size of the sample that will judge the step just taken."""
+    sample, budget = state.surrogate.sample, problem._max_samples
     assert sample is not None
     if rule is not None:
-        return _within_budget(_scheduled(rule, state.steps), sample.stop, budget)
-    gap, margin, size = state.depth, state.noise.margin, 1.0 * sample.size
+        return _within_budget(scheduled(problem, rule, state.steps), sample.stop, budget)
+    gap, margin, size = state.surrogate_gap, state.noise.margin, 1.0 * sample.size
     if not pools:
         # A plain step is worth its draws for as long as they show a direction of descent.
-        return _within_budget(size * jnp.where(2 * gap < margin, 1.25, 1), sample.stop, budget)
+        return _within_budget(
+            size * xp.where(2 * gap < margin, _PLAIN_GROWTH, 1), sample.stop, budget
+        )
     # Noise in the gap and in its bound both fall as 1/√m.
-    enough = 1.3 * ((gap + margin) / jnp.maximum(state.tol, tiny_of(gap))) ** 2
-    growth = jnp.clip(jnp.minimum((3 * margin / gap) ** 2, enough), 1, 4)
-    size = jnp.maximum(size * jnp.where(jnp.isnan(growth), 4, growth), 1.2 * sample.stop)
-    # Any look may be the last, on which the confidence interval rests, so it has most of the draws.
-    spare = 0.45 * budget - sample.stop
-    size = jnp.where(1.3 * size < spare, size, jnp.where(spare > sample.stop / 8, spare, budget))
-    return jnp.clip(
-        jnp.minimum(size, budget).astype(jnp.int32), 1, jnp.maximum(budget - sample.stop, 1)
+    enough = _SAFETY * ((gap + margin) / xp.maximum(state.tol, tiny())) ** 2
+    growth = xp.minimum((_CLEAR_MARGINS * margin / gap) ** 2, enough)
+    size = xp.maximum(
+        size * xp.maximum(xp.fmin(growth, _MOST_GROWTH), 1), _OVER_ALL_BEFORE * sample.stop
+    )
+    spare = _BEFORE_THE_LAST * budget - sample.stop
+    size = xp.where(_SAFETY * size < spare, size, xp.where(spare > sample.stop / 8, spare, budget))
+    return xp.clip(
+        xp.minimum(size, budget).astype(np.int32), 1, xp.maximum(budget - sample.stop, 1)
     )

@@ -2,141 +2,171 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float
 
-from .._draws import Sample
-from .._inputs import is_traced, on_device
-from .._measure import Measure, trimmed
-from .._problem import Problem, Surrogate
+from .._functionals import Atoms, Weights
+from .._functionals.draws import Sample
+from .._measure import Measure, trimmed, unchecked
+from .._numerics.sequences import Seed
+from .._numerics.switch import native, needed, padded, select, squared_distances, xp
+from .._oracles import Minima
+from .._problem import Surrogate
 from .._status import Status
+
+_FAIR_GAIN = 0.1
+"""The part of the gap by which J must fall, for a step to count as a gain."""
+
+
+class Rounding(NamedTuple):
+    h_size: Any
+    """The typical size of h where it is positive."""
+    h_noise: Any
+    value_noise: Any
 
 
 class SamplingNoise(NamedTuple):
     """All zero, unless the objective is an `Expectation`."""
 
-    value_stderr: Scalar
-    gap_stderr: Scalar
-    margin: Scalar
+    value_stderr: Any
+    gap_stderr: Any
+    margin: Any
     """The upper confidence bound on the gap, less its estimate."""
-    h_deviation: Scalar
+    h_deviation: Any
     """The typical standard deviation of h in a single draw."""
 
 
-class State(NamedTuple):
-    """A measure in a fixed number of slots, and what the last search found out about it."""
+class LastGain(NamedTuple):
+    """How things stood at the last step that gained anything."""
 
-    atoms: Float[Array, "n d"]
-    weights: Float[Array, " n"]
-    live: Bool[Array, " n"]
-    """Which slots hold an atom. They come first, and the others sit on an atom with no weight."""
-    steps: Int[Array, ""]
-    key: PRNGKeyArray
+    gap: Any
+    value: Any
+    violation: Any
+    closeness: Any
+    """Of the surrogate to the problem."""
+    steps_since: Any
+    fair_share: Any
+
+
+class State(NamedTuple):
+    """A measure, and what the last search found out about it.
+
+    Attributes:
+        value: J at the measure.
+        gap: as for `Solution`.
+        status: a code of `Status`.
+        steps: how many steps led here.
+        minima: the distinct local minima of h, lowest first.
+    """
+
+    atoms: Atoms
+    weights: Weights
+    """Atoms with weight come first. Spare slots come last, and repeat the first atom."""
+    steps: Any
+    seed: Seed
     surrogate: Surrogate
 
-    value: Scalar
-    gap: Scalar
-    bias: Scalar
-    """The part of the gap that smoothing accounts for: J less the smoothed J."""
-    depth: Scalar
-    """The part that the search found: −min h."""
-    violation: Scalar
-    feasible: Bool[Array, ""]
+    value: Any
+    gap: Any
+    surrogate_gap: Any
+    """The part of the gap that the search found: −min h."""
+    smoothing_gap: Any
+    """The part that smoothing accounts for: J less the smoothed J."""
+    tol: Any
+    status: Any
+    minima: Minima
+    violation: Any
+    feasible: Any
     multipliers: Float[Array, " m"]
+    rounding: Rounding
     noise: SamplingNoise
-    tol: Scalar
-    status: Int[Array, ""]
-    minima: Float[Array, "b d"]
-    """The distinct minima of h, lowest first."""
-    minima_h: Float[Array, " b"]
-    """Infinite in unused rows."""
-    atom_h: Float[Array, " n"]
-    h_size: Scalar
-    """The typical size of h where it is positive."""
-    h_noise: Scalar
-    value_noise: Scalar
+    last_gain: LastGain
 
     @property
     def measure(self) -> Measure:
-        """Padded with zero weights under tracing, and trimmed otherwise."""
-        return (Measure if is_traced(self) else trimmed)(self.atoms, self.weights)
+        """The measure. Under a trace it is padded with zero weights."""
+        return trimmed(self.atoms, self.weights)
+
+    @property
+    def live(self) -> Bool[Array, " n"]:
+        return live_slots(*native((self.atoms, self.weights)))
+
+    @property
+    def support(self) -> Measure:
+        """The live atoms in their slots' order, in `xp` arrays."""
+        return self.with_atoms(self.atoms[:1])
+
+    def with_atoms(self, points: Float[Array, "m d"]) -> Measure:
+        """The measure with these points as further atoms, of zero weight, as far as there is room.
+
+        A point that is already an atom is not added. Under a trace, the spare slots remain.
+        """
+        atoms, weights, points = native((self.atoms, self.weights, xp.asarray(points, float)))
+        points, live = points.reshape(-1, atoms.shape[1]), live_slots(atoms, weights)
+        new = squared_distances(points, atoms).min(axis=1) > 0
+        position = xp.arange(len(weights)) - live.sum()
+        filled = (position >= 0) & (position < new.sum())
+        incoming = points[xp.argsort(~new, stable=True)[xp.clip(position, 0, len(points) - 1)]]
+        rows = needed(live | filled)
+        return unchecked(select(filled, incoming, atoms)[rows], weights[rows])
 
 
-def _padded(array: Any, length: int, fill: Any = None) -> Array:
-    """The first `length` rows, extended with `fill`, or else with copies of the first row."""
-    xp = jnp if is_traced(array) else np
-    array = xp.asarray(array)[:length]
-    row = array[:1] if fill is None else xp.full_like(array[:1], fill)
-    return on_device(xp.concatenate([array, xp.repeat(row, length - len(array), axis=0)]))
+def live_slots(atoms: Atoms, weights: Weights) -> Bool[Array, " n"]:
+    """Which slots hold an atom, even one of zero weight."""
+    return (weights > 0) | (atoms != atoms[0]).any(axis=1) | (xp.arange(len(weights)) == 0)
 
 
-def unassessed(
-    measure: Measure, key: PRNGKeyArray, surrogate: Surrogate, capacity: int, starts: int
+def holding(state: State, measure: Measure, prune: bool) -> State:
+    """The state with another measure in its slots, unless that has too many atoms with weight."""
+    atoms, weights = native((measure.atoms, measure.weights))
+    live, capacity = weights > 0 if prune else live_slots(atoms, weights), len(state.weights)
+    order = xp.argsort(1 * ~live + (weights <= 0), stable=True)
+    atoms = xp.where(live[order, None], atoms[order], atoms[order[0]])
+    packed = padded(atoms, capacity), padded(weights[order] / weights.sum(), capacity, 0)
+    atoms, weights = select((weights > 0).sum() <= capacity, packed, state[:2])
+    return state._replace(atoms=atoms, weights=weights)
+
+
+def first_state(
+    measure: Measure, seed: Seed, surrogate: Surrogate, capacity: int, starts: int
 ) -> State:
     """The state before any search."""
-    xp = jnp if is_traced(measure) else np
-    order = xp.argsort(xp.asarray(measure.weights) == 0, stable=True)
-    atoms, weights = xp.asarray(measure.atoms)[order], xp.asarray(measure.weights)[order]
-    zero, infinity = on_device(np.float64(0)), on_device(np.float64(np.inf))
-    state = State(
-        atoms=atoms,
-        weights=weights,
-        live=weights > 0,
-        steps=on_device(np.int32(0)),
-        key=key,
+    zero, infinity = np.float64(0), np.float64(np.inf)
+    dim = measure.atoms.shape[1]
+    blank = State(
+        atoms=np.zeros((capacity, dim)),  # pyright: ignore[reportArgumentType]
+        weights=np.zeros(capacity),  # pyright: ignore[reportArgumentType]
+        steps=np.int32(0),
+        seed=seed,
         surrogate=surrogate,
         value=infinity,
         gap=infinity,
-        bias=zero,
-        depth=infinity,
-        violation=zero,
-        feasible=on_device(np.True_),
-        multipliers=surrogate.multipliers,
-        noise=SamplingNoise(zero, zero, zero, zero),
+        surrogate_gap=infinity,
+        smoothing_gap=zero,
         tol=zero,
-        status=on_device(np.int32(Status.RUNNING)),
-        minima=atoms[:1],
-        minima_h=on_device(np.full(1, np.inf)),
-        atom_h=0 * weights,
-        h_size=zero,
-        h_noise=zero,
-        value_noise=zero,
+        status=np.int32(Status.RUNNING),
+        minima=Minima(padded(native(measure.atoms)[:1], starts), xp.full(starts, np.inf)),
+        violation=zero,
+        feasible=np.True_,
+        multipliers=surrogate.multipliers,
+        rounding=Rounding(zero, zero, zero),
+        noise=SamplingNoise(zero, zero, zero, zero),
+        last_gain=LastGain(
+            infinity, infinity, infinity, -infinity, np.int32(0), np.float64(_FAIR_GAIN)
+        ),
     )
-    return resized(state, capacity, starts)
+    return holding(native(blank), measure, prune=True)
 
 
 def resized(state: State, capacity: int, starts: int) -> State:
     """The same state in `capacity` slots, which must hold all its live atoms."""
+    points, values = state.minima
     return state._replace(
-        atoms=_padded(state.atoms, capacity),
-        weights=_padded(state.weights, capacity, 0),
-        live=_padded(state.live, capacity, False),
-        atom_h=_padded(state.atom_h, capacity, 0),
-        minima=_padded(state.minima, starts),
-        minima_h=_padded(state.minima_h, starts, np.inf),
+        atoms=padded(state.atoms, capacity),
+        weights=padded(state.weights, capacity, 0),
+        minima=Minima(padded(points, starts), padded(values, starts, np.inf)),
     )
-
-
-def moved_to(state: State, atoms: Array, weights: Array, live: Array) -> State:
-    """The state one step on, with its live atoms packed at the front."""
-    order = jnp.argsort(~live)
-    # An empty slot has a tiny weight in every evaluation. On another atom, it changes nothing.
-    atoms = jnp.where(live[:, None], atoms, atoms[jnp.argmax(weights)])
-    atoms, weights, live = jax.tree.map(lambda x: x[order], (atoms, weights / weights.sum(), live))
-    return state._replace(atoms=atoms, weights=weights, live=live, steps=state.steps + 1)
 
 
 def with_sample(state: State, sample: Sample) -> State:
     return state._replace(surrogate=state.surrogate._replace(sample=sample))
-
-
-def on_host(state: State) -> State:
-    """The state as NumPy values, fetched in one transfer."""
-    return jax.device_get(state._replace(key=None))._replace(key=state.key)  # pyright: ignore
-
-
-def is_heavy(problem: Problem, state: State) -> bool:
-    """Whether a step is likely to run for longer than it takes to compile."""
-    return problem.rows * len(state.live) >= 2_000_000 and not problem.is_sampled

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._columns import per_row
-from .._inputs import on_device, reals, require, require_function
+from .._inputs import on_device, per_row, reals, require, require_function
 
 
 class Calibration(eqx.Module):

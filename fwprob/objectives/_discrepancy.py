@@ -10,10 +10,16 @@ import numpy as np
 import scipy.spatial.distance
 from jaxtyping import Array, Float, Scalar
 
-from .._columns import positive_number, require_dim, row_weights
-from .._compile import compiled
 from .._domains import Box
-from .._inputs import on_device, require_function, rows_of_points
+from .._inputs import (
+    on_device,
+    positive_number,
+    require_dim,
+    require_function,
+    row_weights,
+    rows_of_points,
+)
+from .._numerics.kernels import Compiled
 
 _Kernel = Callable[[Float[Array, " d"], Float[Array, " d"]], Scalar]
 
@@ -31,7 +37,6 @@ def _gram(kernel: _Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Fl
     )
 
 
-@compiled
 def _energy(kernel: _Kernel, points: Float[Array, "N d"], shares: Float[Array, " N"]) -> Scalar:
     def embedding(x: Float[Array, " d"]) -> Scalar:
         return jnp.sum(_gram(kernel, x[None], points) * shares)
@@ -76,7 +81,10 @@ class MaximumMeanDiscrepancy(eqx.Module):
             raise ValueError("Give kernel or bandwidth, not both.")
         require_function("kernel", kernel, "kernel(x, y)")
         self.sample, self.shares = on_device(sample), on_device(weights / weights.sum())
-        self.kernel, self.sample_energy = kernel, _energy(kernel, self.sample, self.shares)
+        self.kernel, self.sample_energy = (
+            kernel,
+            Compiled(_energy)(kernel, self.sample, self.shares),
+        )
 
     def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
         require_dim(atoms, self.sample.shape[1], "sample")

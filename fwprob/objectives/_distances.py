@@ -4,14 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._columns import require_dim
-from .._numerics import squared_distances
+from .._inputs import require_dim
 
 
 def distances(demand: Float[Array, "N d"], atoms: Float[Array, "n d"]) -> Float[Array, "N n"]:
     """Euclidean, with slope zero rather than NaN where an atom sits on a demand point."""
     require_dim(atoms, demand.shape[1], "demand")
-    squares = squared_distances(demand, atoms)
+    # Coordinate by coordinate, so that no array has a short last axis for XLA to loop over.
+    squares = jnp.asarray(
+        sum((demand[:, k, None] - atoms[:, k]) ** 2 for k in range(atoms.shape[1]))
+    )
     apart = squares > jnp.finfo(squares.dtype).tiny ** 0.5
     return jnp.where(apart, jnp.sqrt(jnp.where(apart, squares, 1)), 0)
 

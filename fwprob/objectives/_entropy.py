@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 from jaxtyping import Array, Float, Scalar
 
-from .._columns import require_dim
+from .._inputs import require_dim
 
 
 class CumulativeResidualEntropy(eqx.Module):

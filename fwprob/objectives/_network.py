@@ -9,12 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._columns import column, positive_number, require_dim, require_length, row_weights
 from .._domains import Box, Points, Product
-from .._expectation import Expectation
-from .._inputs import on_device, reals, require_function, rows_of_points
+from .._functionals import Composite, Expectation
+from .._inputs import (
+    column,
+    on_device,
+    positive_number,
+    reals,
+    require_dim,
+    require_function,
+    require_length,
+    row_weights,
+    rows_of_points,
+)
 from .._measure import Measure, require_measure
-from .._objective import Composite
 
 _Row = dict[str, Array]
 

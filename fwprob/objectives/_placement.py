@@ -9,14 +9,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from .._columns import positive_number
-from .._expectation import Expectation
+from .._functionals import Composite, Expectation
 from .._inputs import (
     is_traced,
     on_device,
+    positive_number,
     require_function,
 )
-from .._objective import Composite
 from ._distances import ascending, distances
 from ._response import Response
 

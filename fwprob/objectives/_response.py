@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._columns import column, positive_number, require_length, row_weights
 from .._domains import Box
 from .._inputs import (
+    column,
     on_device,
+    positive_number,
     require,
     require_function,
+    require_length,
     require_resolution,
+    row_weights,
     rows_of_points,
 )
 from .._measure import Measure

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._columns import positive_number
 from .._domains import Points, Product
-from .._inputs import on_device, reals, require_function
+from .._functionals import Composite
+from .._inputs import on_device, positive_number, reals, require_function
 from .._measure import Measure, require_measure, trimmed
-from .._objective import Composite
 
 
 class _SignedResponse(eqx.Module):

@@ -1,0 +1,38 @@
+"""Domains whose projection is JAX code for one point, and so runs as a kernel."""
+
+import abc
+
+import jax
+from jaxtyping import Array, Float
+
+from .._numerics.kernels import Kernel
+from .._numerics.switch import in_batches, xp
+from .base import Domain
+
+_BATCH, _MOST_TRACED = 64, 4096
+
+
+class CompiledDomain(Domain):
+    @abc.abstractmethod
+    def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
+        """In the Euclidean metric, or if `scaled` in that of `_unit`."""
+
+    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return in_batches(lambda x: _project(self, x, scaled=False), points, _BATCH, _MOST_TRACED)
+
+    def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return in_batches(lambda x: _project(self, x, scaled=True), points, _BATCH, _MOST_TRACED)
+
+    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+        jacobians = in_batches(lambda x: _jacobians(self, x), points, _BATCH, _MOST_TRACED)
+        return xp.einsum("nij,...nj->...ni", jacobians, directions)
+
+
+@Kernel
+def _project(domain: CompiledDomain, points: Array, *, scaled: bool) -> Array:
+    return jax.vmap(lambda x: domain._project_one(x, scaled))(points)
+
+
+@Kernel
+def _jacobians(domain: CompiledDomain, points: Array) -> Array:
+    return jax.vmap(jax.jacfwd(lambda x: domain._project_one(x, True)))(points)

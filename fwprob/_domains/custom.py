@@ -1,0 +1,101 @@
+"""A user's own domain: any object with `project(x)` and `sample(key, n)`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from .._inputs import real_dtype, reals, require_resolution
+from .._numerics.kernels import run
+from .._numerics.lifting import Lifted, lift
+from .._numerics.sequences import FIXED_SEED, Seed, branch, key_of
+from .._numerics.switch import native, xp
+from .base import Domain
+from .compiled import CompiledDomain
+
+_DRAWS = 256
+"""How many points `sample` is asked for at a time."""
+
+
+class _Traced(CompiledDomain):
+    """A user's domain as it was at one moment. Its size is judged from a sample."""
+
+    projection: Lifted
+    sampler: Lifted
+    extent: Scalar
+
+    def __init__(self, inner: Any):
+        def sampler(seed: Seed) -> Array:
+            return jnp.asarray(inner.sample(key_of(seed), _DRAWS), float)
+
+        self.sampler = _lifted("sample", sampler, FIXED_SEED)
+        shape = self.sampler.result.shape
+        if len(shape) != 2 or shape[0] != _DRAWS:
+            raise ValueError(
+                f"domain.sample(key, {_DRAWS}) must have shape ({_DRAWS}, d), but it has {shape}."
+            )
+        point = jax.ShapeDtypeStruct(shape[1:], real_dtype())
+        self.projection = _lifted("project", lambda x: jnp.asarray(inner.project(x), float), point)
+        if self.projection.result.shape != point.shape:
+            raise ValueError(
+                f"domain.project must map a point of shape {point.shape} to another, "
+                f"but it returned shape {self.projection.result.shape}."
+            )
+        points = reals("domain.sample(key, n)", run(self.sampler, FIXED_SEED), "Correct it.")
+        extent = (points.max(axis=0) - points.min(axis=0)).max()
+        require_resolution("the domain", abs(points).max(), extent)
+        self.extent = extent + (extent == 0)
+
+    @property
+    def dim(self) -> int:
+        return self.sampler.result.shape[1]
+
+    def _frozen(self) -> Domain:
+        return self
+
+    @property
+    def _unit(self) -> Float[Array, " d"]:
+        return xp.full(self.dim, self.extent)
+
+    def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
+        return self.projection(x)
+
+    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        blocks = [run(self.sampler, branch(seed, i)) for i in range(max(-(-n // _DRAWS), 1))]
+        return xp.concatenate(native(blocks))[:n]
+
+
+def _lifted(name: str, function: Any, example: Any) -> Lifted:
+    try:
+        return lift(function, example)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"domain.{name} cannot be traced. Write it with jax.numpy, and jnp.where for `if`."
+        ) from error
+
+
+class _Custom(Domain):
+    """Each use reads the object afresh, since its attributes may have changed."""
+
+    inner: Any
+    size: int = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return self.size
+
+    def _frozen(self) -> Domain:
+        return _Traced(self.inner)
+
+
+def as_domain(domain: Any) -> Domain:
+    if isinstance(domain, Domain):
+        return domain
+    if isinstance(domain, type) or not (hasattr(domain, "project") and hasattr(domain, "sample")):
+        raise TypeError(
+            f"domain must be a domain such as fw.Box(lower, upper), or an object with project(x) "
+            f"and sample(key, n), but it is {domain!r:.80}."
+        )
+    return _Custom(domain, _Traced(domain).dim)

@@ -1,0 +1,142 @@
+"""What each kind of objective must give to the kernels. All of it is pure JAX."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
+
+from .._numerics.lifting import pytree
+from .._numerics.precision import is_double
+
+Atoms = Float[Array, "n d"]
+Weights = Float[Array, " n"]
+
+
+def negligible_weight() -> float:
+    """The weight of probes and empty slots: far below rounding, with a square that is not zero.
+
+    At exactly zero, `log(w)` has a NaN derivative and `logsumexp(b=w)` a silently wrong one.
+    """
+    return 1e-100 if is_double() else 1e-16
+
+
+def occupied(weights: Weights) -> Weights:
+    return jnp.maximum(weights, negligible_weight())
+
+
+class Gradient(NamedTuple):
+    """J, and h and ∇h at the atoms."""
+
+    value: Any
+    h: Float[Array, " n"]
+    slope: Float[Array, "n d"]
+
+
+class Curvature(NamedTuple):
+    """Second derivatives of J.
+
+    `interaction` is the Hessian in the n weights, followed (if the atoms move) by the n·d dipoles
+    wᵢ δxᵢ. It is positive semidefinite for a convex J. `local` is ∇²h at each atom. Moving atom i
+    costs ½ wᵢ δxᵢᵀ localᵢ δxᵢ on top of the interaction.
+    """
+
+    interaction: Float[Array, "m m"]
+    local: Float[Array, "n d d"] | None
+
+
+class Costs(NamedTuple):
+    """What the solvers need to know to spend their time well."""
+
+    entries: int
+    """About how many numbers go into h at one point."""
+    uses_probes: bool
+    """Whether h takes all the atoms again with each batch of points."""
+    joint_limit: int
+    """The most variables for which the Hessian in weights and atoms is worth forming."""
+    weights_limit: int
+    """The most atoms for which the Hessian in the weights is."""
+    has_open_loop: bool = False
+    """Whether a sum has a length that is not fixed, which reverse mode cannot cross."""
+
+
+class Functional(abc.ABC):
+    """An objective with its arguments bound, as a pytree. Weights may be zero throughout."""
+
+    @property
+    @abc.abstractmethod
+    def costs(self) -> Costs: ...
+
+    def traced_at(self, size: int) -> Any:
+        """The form that a kernel takes, in order to evaluate J on `size` atoms and probes."""
+        return self
+
+    def share_of(self, points: int) -> int:
+        """How many of a batch of points one evaluation of J takes as probes."""
+        return points
+
+    def head(self, rows: int) -> "Functional":
+        """A cheap stand-in with like sizes and rounding errors, from the first rows or draws."""
+        return self
+
+    @abc.abstractmethod
+    def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
+        """Also returns J's linearisation at the measure, which is all that `influence` needs."""
+
+    @abc.abstractmethod
+    def influence(
+        self, linearisation: PyTree, points: Float[Array, "m d"], probe_weight: Scalar
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        """h and ∇h at the points."""
+
+    @abc.abstractmethod
+    def curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
+    ) -> Curvature:
+        """Only the entries of `live` atoms are meaningful."""
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Sum(Functional):
+    """An objective, and a cheap term that is added to it."""
+
+    main: Functional
+    extra: Functional
+
+    @property
+    def costs(self) -> Costs:
+        return self.main.costs
+
+    def traced_at(self, size: int) -> "Sum":
+        return Sum(self.main.traced_at(size), self.extra.traced_at(size))
+
+    def share_of(self, points: int) -> int:
+        return self.main.share_of(points)
+
+    def head(self, rows: int) -> "Sum":
+        return Sum(self.main.head(rows), self.extra)
+
+    def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
+        main, extra = self.main.gradient(atoms, weights), self.extra.gradient(atoms, weights)
+        return _added(main[0], extra[0]), (main[1], extra[1])
+
+    def influence(
+        self, linearisation: PyTree, points: Float[Array, "m d"], probe_weight: Scalar
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        parts = zip((self.main, self.extra), linearisation, strict=True)
+        return _added(*(J.influence(own, points, probe_weight) for J, own in parts))
+
+    def own_depths(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
+        return self.main.own_depths(linearisation[0], hints)  # pyright: ignore
+
+    def curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
+    ) -> Curvature:
+        return _added(*(J.curvature(atoms, weights, live, move) for J in (self.main, self.extra)))
+
+
+def _added(*parts: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, *parts)

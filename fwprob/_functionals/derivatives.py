@@ -1,0 +1,197 @@
+"""The gradient, curvature and influence kernels, through which every solver sees an objective.
+
+A measure is padded to a standard size, and points go in batches of one size. So a solve compiles
+each kernel once or twice, whatever the solver does between the calls.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numerics.kernels import Kernel
+from .._numerics.lifting import STATIC, pytree
+from .._numerics.sizes import power_of_two, size_class
+from .._numerics.switch import differentiable_by_slope, in_batches, native, padded, room_for, xp
+from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
+from .blocks import entries_per_block
+
+_HEAVY = 2**14
+"""The entries in h at one point, from which a solve runs for longer than it compiles."""
+_HUGE = 2**21
+"""The entries from which a linearisation takes too much memory to be made when it is not used."""
+_SMALL_HESSIAN = 128
+_HEAVY_PROBES, _WIDER_SCREEN = 2**10, 4
+"""From the first in entries, a plain function's screens take the second times larger batches."""
+_FEWEST_POINTS, _MOST_POINTS = 16, 256
+_POINTS_PER_AXIS = 24
+"""Beyond three dimensions the starts are many, and a feature is often a matrix product."""
+_MOST_TRACED_POINTS = 512
+
+
+@Kernel
+def _gradient(J: Functional, atoms: Atoms, weights: Weights, *, linearise: bool) -> Any:
+    gradient, linearisation = J.gradient(atoms, weights)
+    return gradient, linearisation if linearise else None
+
+
+@Kernel
+def _curvature(
+    J: Functional, atoms: Atoms, weights: Weights, live: Any, *, move: bool
+) -> Curvature:
+    return J.curvature(atoms, weights, live, move)
+
+
+@Kernel
+def _influence(
+    J: Functional, linearisation: PyTree, points: Any, probe: Any, *, slope: bool
+) -> Any:
+    h, slopes = J.influence(linearisation, points, probe)
+    return h, slopes if slope else None
+
+
+@Kernel
+def _own_depths(J: Any, linearisation: PyTree, hints: Array) -> Array:
+    return J.own_depths(linearisation, hints)
+
+
+@Kernel
+def _moments(J: Any, measure: PyTree, points: Array, means: Array) -> Any:
+    return J.moments(measure, points, means)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Influence:
+    """The influence function h at one measure."""
+
+    functional: Functional
+    linearisation: PyTree
+    probe_weight: Any
+    slots: int = dataclasses.field(metadata=STATIC)
+    batch: int = dataclasses.field(metadata=STATIC)
+    screens_apart: bool = dataclasses.field(metadata=STATIC)
+    """Leaving out the slopes saves time, but takes a kernel of its own."""
+
+    def _arguments(self, points: Any) -> tuple[Any, ...]:
+        J = self.functional.traced_at(self.slots + self.functional.share_of(len(points)))
+        return J, self.linearisation, points, self.probe_weight
+
+    def trace(self) -> None:
+        """Fix what a plain function computes now, rather than when h is first called."""
+        for slope in {True, not self.screens_apart}:
+            self._arguments(np.zeros(self._size(slope)))
+
+    def for_batches_of(self, size: int) -> "Influence":
+        """The form that a kernel of its own takes, to call `with_slope` on that many points."""
+        return dataclasses.replace(self, functional=self._arguments(np.zeros(size))[0])
+
+    def _at(self, points: Any, slope: bool) -> Any:
+        def batch(points: Any) -> Any:
+            return _influence(*self._arguments(points), slope=slope)
+
+        return in_batches(
+            batch, points, self._size(slope), max(_MOST_TRACED_POINTS, 2 * self.slots)
+        )
+
+    def _size(self, slope: bool) -> int:
+        """A screen has many more points than a descent, so it can share out the atoms' cost."""
+        return self.batch * (1 if slope or not self.functional.costs.uses_probes else _WIDER_SCREEN)
+
+    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        values = functools.partial(self._at, slope=not self.screens_apart)
+        if self.functional.costs.has_open_loop:
+            return differentiable_by_slope(values, self.with_slope, points)
+        return values(points)[0]
+
+    def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
+        return self._at(points, True)
+
+    def own_depths(self, hints: Float[Array, "rows d"]) -> Float[Array, " rows"]:
+        """For a `Composite` with one hint for each row, what each row adds to h at its own."""
+        return native(_own_depths(self.functional, self.linearisation, hints))
+
+
+class Derivatives:
+    """Of a functional, at measures of any size, in `xp` arrays."""
+
+    def __init__(self, functional: Functional):
+        self.functional, self.costs = functional, functional.costs
+        self._is_heavy = self.costs.entries >= _HEAVY
+
+    def head(self, rows: int) -> "Derivatives":
+        return Derivatives(self.functional.head(rows))
+
+    def slots(self, atoms: int) -> int:
+        return room_for(atoms, size_class(atoms, self._is_heavy))
+
+    def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
+        """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""
+        return padded(atoms, slots, atoms[weights.argmax()]), padded(weights, slots, 0)
+
+    def _linearised(self, atoms: Atoms, weights: Weights, linearise: bool) -> tuple[Gradient, Any]:
+        n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
+        J = self.functional.traced_at(len(weights))
+        gradient, linearisation = _gradient(J, atoms, weights, linearise=linearise)
+        value, h, slope = native(gradient)
+        return Gradient(value, h[:n], slope[:n]), linearisation
+
+    def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
+        return self._linearised(atoms, weights, self.costs.entries < _HUGE)[0]
+
+    def influence(
+        self, atoms: Atoms, weights: Weights, probe_factor: Any = 1.0
+    ) -> tuple[Gradient, Influence]:
+        """A sound h does not change when its probes are `probe_factor` times heavier."""
+        gradient, linearisation = self._linearised(atoms, weights, True)
+        slots, d = self.slots(len(weights)), atoms.shape[1]
+        batch = max(entries_per_block() // self.costs.entries, _POINTS_PER_AXIS * d * (d > 3))
+        batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
+        if self.costs.uses_probes:
+            batch = max(batch, slots)
+        apart = self._is_heavy or (self.costs.uses_probes and self.costs.entries >= _HEAVY_PROBES)
+        probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
+        return gradient, Influence(
+            self.functional, linearisation, probe_weight, slots, batch, apart
+        )
+
+    def moments(self, atoms: Atoms, weights: Weights, points: Float[Array, "m d"]) -> Any:
+        """For a sample, the sums of the squares and of the fourth powers of single draws'
+        deviations, in J and then in h at each point; and whether some draw was NaN."""
+        gradient, h = self.influence(atoms, weights)
+
+        def of_batch(points: Array) -> Any:
+            J, measure, *_ = h._arguments(points)
+            means = xp.append(gradient.value, h(points))
+            sums, nans = native(_moments(J, measure, points, means))
+            shared = xp.broadcast_to(xp.append(sums[:, 0], nans), (len(points), 3))
+            return sums[:, 1:].T, shared
+
+        own, shared = in_batches(of_batch, points, h.batch, _MOST_TRACED_POINTS)
+        return *(xp.append(shared[0, k], own[:, k]) for k in (0, 1)), shared[0, 2] > 0
+
+    def affords_curvature(self, n: int, d: int, move: bool) -> bool:
+        slots = self.slots(n)
+        return (
+            slots * (d + 1) <= self.costs.joint_limit if move else slots <= self.costs.weights_limit
+        )
+
+    def curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
+    ) -> Curvature:
+        """Zero in the entries of atoms that are not `live`."""
+        n, d = atoms.shape
+        slots = min(self.slots(n), max(power_of_two(n), _SMALL_HESSIAN))  # The work grows as n².
+        (atoms, weights), live = self._padded(atoms, weights, slots), padded(live, slots, False)
+        J = self.functional.traced_at(2 * slots)
+        interaction, local = native(_curvature(J, atoms, weights, live, move=move))
+        known = xp.append(live[:n], xp.repeat(live[:n], d * move))
+        if slots > n:
+            kept = np.append(np.arange(n), slots + np.arange(n * d * move))
+            interaction = interaction[kept][:, kept]
+        interaction = xp.where(known & known[:, None] & xp.isfinite(interaction), interaction, 0)
+        if local is not None:
+            local = xp.where(xp.isfinite(local[:n]), local[:n], 0)
+        return Curvature((interaction + interaction.T) / 2, local)

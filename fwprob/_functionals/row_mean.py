@@ -1,0 +1,206 @@
+"""A `Composite`: h(x) = ⟨∇loss(m), φ(x) − m⟩, averaged over the rows, with m = ∫φ dμ."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
+
+from .._numerics.lifting import pytree
+from .._numerics.switch import xp
+from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupied
+from .blocks import entries_per_block, num_rows, over_rows
+from .composite import RowTerms, weighted_total
+
+_JOINT_LIMIT, _WEIGHTS_LIMIT = 512, 2048
+"""The Hessian is one matrix product, so it is the factorisations that limit its size."""
+_FEW_AXES = 3
+"""Up to here, forward mode along each axis gives products that XLA runs twice as fast."""
+_TALL = 2**14
+"""With this many rows, joining groups of columns takes longer than compiling their products."""
+
+
+class _Linearisation(NamedTuple):
+    shift: Float[Array, "rows ..."]
+    loss_slope: Float[Array, "rows ..."]
+    """In the mass."""
+    offset: Float[Array, "1"]
+    """What makes h average to zero."""
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class RowMean(Functional):
+    terms: RowTerms
+    """With its functions lifted."""
+    rows: PyTree
+    factors: Float[Array, " rows"] | None = None
+    """On each row's loss."""
+    used: Any = None
+    """How many of the rows count, if some are padding. Changing it compiles nothing."""
+
+    @property
+    def _entries(self) -> int:
+        return math.prod(self.terms.feature.result.shape)  # pyright: ignore
+
+    @property
+    def costs(self) -> Costs:
+        return Costs(
+            num_rows(self.rows) * self._entries,
+            False,
+            _JOINT_LIMIT,
+            _WEIGHTS_LIMIT,
+            self.used is not None,
+        )
+
+    def head(self, rows: int) -> Functional:
+        return (
+            self
+            if self.used is None
+            else dataclasses.replace(self, used=xp.minimum(self.used, rows))
+        )
+
+    def on_rows(self, rows: PyTree, factors: Any) -> "RowMean":
+        return RowMean(self.terms, rows, factors)
+
+    def _over_rows(self, term: Callable[..., Any], extra: PyTree, width: int) -> Any:
+        def weighted(block: PyTree, share: Array) -> Any:
+            rows, factors, extra = block
+            return term(rows, share if factors is None else share * factors, *extra)
+
+        return over_rows(weighted, (self.rows, self.factors, extra), width, self.used)
+
+    def _paired(self, table: Array, shift: Array, loss_slope: Array) -> Float[Array, " n"]:
+        """A block's part of h, but for the offset."""
+        if not self.terms.factored:
+            return _contract(loss_slope, self.terms.masses(table, shift))
+        products = table * jnp.einsum("bpq,bqrn->bprn", loss_slope, table)
+        return products.sum(axis=(0, 1, 2)) - jnp.sum(loss_slope * shift)
+
+    def _table(self, points: Atoms, rows: PyTree) -> tuple[Array, Callable[..., Any]]:
+        """The features, and a function from the arguments that remain of `_paired` to h and ∇h."""
+        if points.shape[1] > _FEW_AXES:
+            table, pull_back = jax.vjp(lambda x: self.terms.table(x, rows), points)
+
+            def by_reverse_mode(*rest: Array) -> tuple[Array, Atoms]:
+                h, to_table = jax.vjp(lambda table: self._paired(table, *rest), table)
+                return h, pull_back(*to_table(jnp.ones_like(h)))[0]
+
+            return table, by_reverse_mode
+        table, rate = jax.linearize(lambda x: self.terms.table(x, rows), points)
+
+        def by_forward_mode(*rest: Array) -> tuple[Array, Atoms]:
+            h, along = jax.linearize(lambda table: self._paired(table, *rest), table)
+            return h, jnp.stack([along(rate(axis)) for axis in _axes(points)], axis=1)
+
+        return table, by_forward_mode
+
+    def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
+        terms, weights = self.terms, occupied(weights)
+
+        def term(rows: PyTree, share: Array) -> PyTree:
+            table, h_and_slope = self._table(atoms, rows)
+            shift, mass = terms.integrate(table, weights)
+            losses, pull_back = jax.vjp(lambda mass: terms.losses(shift, mass, rows), mass)
+            (loss_slope,) = pull_back(jnp.ones_like(losses))
+            shared = _shared(loss_slope, share)
+            (h, slope), offset = h_and_slope(shift, shared), jnp.sum(shared * mass)
+            gradient = Gradient(weighted_total(losses, share), h - offset, slope)
+            return (gradient, offset), (shift, loss_slope)
+
+        (gradient, offset), (shift, loss_slope) = self._over_rows(
+            term, (), len(atoms) * self._entries
+        )
+        return gradient, _Linearisation(shift, loss_slope, offset[None])
+
+    def influence(
+        self, linearisation: PyTree, points: Float[Array, "m d"], probe_weight: Scalar
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        def term(rows: PyTree, share: Array, shift: Array, loss_slope: Array) -> PyTree:
+            return self._table(points, rows)[1](shift, _shared(loss_slope, share)), None
+
+        h, slope = self._over_rows(term, linearisation[:2], len(points) * self._entries)[0]
+        return h - linearisation.offset[0], slope
+
+    def own_depths(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
+        """What each row alone adds to h at its own hint."""
+
+        def depth(hint: Array, *row: PyTree) -> Scalar:
+            rows, *rest = jax.tree.map(lambda x: x[None], row)
+            return self._paired(self.terms.table(hint[None], rows), *rest)[0]
+
+        return jax.vmap(depth)(hints, self.rows, *linearisation[:2])
+
+    def curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
+    ) -> Curvature:
+        (n, d), terms = atoms.shape, self.terms
+        size = n + n * d * move
+
+        def term(rows: PyTree, share: Array) -> tuple[Curvature, None]:
+            shift, mass = terms.integrate(terms.table(atoms, rows), occupied(weights))
+            loss = jax.grad(lambda mass: weighted_total(terms.losses(shift, mass, rows), share))
+            loss_slope, loss_hessian = jax.linearize(loss, mass)
+
+            def masses(points: Atoms) -> Array:
+                return terms.masses(terms.table(points, rows), shift)
+
+            columns, local = [masses(atoms) - mass[..., None]], None
+            if move:
+                columns += [_along(masses, axis)(atoms) for axis in _axes(atoms)]
+                local = _hessians(
+                    lambda x: self._paired(terms.table(x, rows), shift, loss_slope), atoms
+                )
+            if len(columns) > _FEW_AXES or num_rows(self.rows) < _TALL:
+                columns = [jnp.concatenate(columns, axis=-1)]
+            return Curvature(_products(columns, jax.vmap(loss_hessian, -1, -1)), local), None
+
+        # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
+        width = min(size * self._entries, max(entries_per_block() // size, n // 16) * self._entries)
+        interaction, local = self._over_rows(term, (), width)[0]
+        if move and d > 1:
+            by_atom = np.append(np.arange(n), np.arange(n, size).reshape(d, n).T)
+            interaction = interaction[by_atom][:, by_atom]
+        return Curvature(interaction, local)
+
+
+def _shared(loss_slope: Float[Array, "b ..."], share: Float[Array, " b"]) -> Array:
+    return jnp.where(share > 0, loss_slope.T * share, 0).T
+
+
+def _contract(coefficients: Float[Array, "b ..."], columns: Float[Array, "b ... n"]) -> Array:
+    return coefficients.ravel() @ columns.reshape(coefficients.size, -1)
+
+
+def _products(groups: list[Array], hessian: Callable[[Array], Array]) -> Float[Array, "m m"]:
+    """Cᵀ hessian(C), for C in groups of columns."""
+    flat = [[x.reshape(-1, x.shape[-1]) for x in (group, hessian(group))] for group in groups]
+    indices = range(len(groups))
+    upper = {(i, j): flat[i][0].T @ flat[j][1] for i in indices for j in indices[i:]}
+    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices])
+
+
+def _axes(points: Atoms) -> list[Atoms]:
+    """Tangents that move every point along one axis."""
+    return [
+        jnp.broadcast_to(axis, points.shape) for axis in np.eye(points.shape[1], dtype=points.dtype)
+    ]
+
+
+def _along(function: Callable[[Atoms], Array], axis: Atoms) -> Callable[[Atoms], Array]:
+    return lambda points: jax.jvp(function, (points,), (axis,))[1]
+
+
+def _hessians(h: Callable[[Atoms], Array], atoms: Atoms) -> Float[Array, "n d d"]:
+    axes = _axes(atoms)
+    if len(axes) > _FEW_AXES:
+        slope = jax.grad(lambda points: h(points).sum())
+        return jax.vmap(lambda axis: _along(slope, axis)(atoms), out_axes=1)(jnp.stack(axes))
+    entry = functools.cache(lambda i, j: _along(_along(h, axes[i]), axes[j])(atoms))
+    indices = range(len(axes))
+    return jnp.array([[entry(*sorted((i, j))) for i in indices] for j in indices]).T

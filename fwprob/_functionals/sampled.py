@@ -1,0 +1,109 @@
+"""The mean of a loss over a sample, summed over blocks of draws that are replayed on every pass."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
+
+from .._numerics.lifting import STATIC, pytree
+from .._numerics.switch import xp
+from .base import (
+    Atoms,
+    Costs,
+    Curvature,
+    Functional,
+    Gradient,
+    Weights,
+    negligible_weight,
+    occupied,
+)
+from .blocks import sum_terms
+from .draws import BLOCK, Sample, draw_block
+from .plain import Plain
+from .row_mean import RowMean
+
+_HESSIAN_DRAWS, _HESSIAN_SIZE = {False: 16 * BLOCK, True: 4 * BLOCK}, {False: 256, True: 64}
+"""By whether the loss uses probes. Newton's method needs the whole gradient, but a fair Hessian."""
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Sampled(Functional):
+    loss: Plain | RowMean
+    """Without rows."""
+    sampler: Any
+    sample: Sample
+    blocks: int | None = dataclasses.field(default=None, metadata=STATIC)
+    """How many the sample fills, from the first, if that is fixed."""
+
+    @property
+    def costs(self) -> Costs:
+        probes = isinstance(self.loss, Plain)
+        return Costs(BLOCK, probes, _HESSIAN_SIZE[probes], _HESSIAN_SIZE[probes], True)
+
+    def traced_at(self, size: int) -> "Sampled":
+        return dataclasses.replace(self, loss=self.loss.traced_at(size))
+
+    def head(self, rows: int) -> "Sampled":
+        stop = self.sample.start + xp.minimum(self.sample.size, rows)
+        return Sampled(self.loss, self.sampler, self.sample._replace(stop=stop))
+
+    def _sum(self, term: Callable[[PyTree, Float[Array, " b"]], PyTree]) -> PyTree:
+        """Of `term(draws, counted)` over the blocks."""
+
+        def of_block(index: Array) -> PyTree:
+            draws, counted = draw_block(self.sampler, self.sample, index)
+            return term(draws, counted.astype(float))
+
+        if self.blocks is not None:
+            return sum_terms(of_block, 0, self.blocks)
+        return sum_terms(of_block, self.sample.start // BLOCK, (self.sample.stop - 1) // BLOCK + 1)
+
+    def _mean(self, term: Callable[[Functional], PyTree]) -> PyTree:
+        total = self._sum(lambda *block: term(self.loss.on_rows(*block)))
+        return jax.tree.map(lambda x: x * BLOCK / jnp.asarray(self.sample.size, x.dtype), total)
+
+    def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
+        return self._mean(lambda block: block.gradient(atoms, weights)[0]), (atoms, weights)
+
+    def influence(
+        self, linearisation: PyTree, points: Float[Array, "m d"], probe_weight: Scalar
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        return self._mean(lambda block: _influence(block, linearisation, points, probe_weight)[1])
+
+    def curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
+    ) -> Curvature:
+        head = self.head(_HESSIAN_DRAWS[self.costs.uses_probes])
+        return head._mean(lambda block: block.curvature(atoms, weights, live, move))
+
+    def moments(
+        self, linearisation: PyTree, points: Float[Array, "m d"], means: Float[Array, " m+1"]
+    ) -> tuple[Float[Array, "2 m+1"], Scalar]:
+        """Sums of the 2nd and 4th powers of single draws' deviations, in J and then in h at each
+        point; and how many blocks hold a NaN."""
+
+        def deviations(draw: PyTree) -> Float[Array, " m+1"]:
+            alone = self.loss.on_rows(jax.tree.map(lambda x: x[None], draw), jnp.ones(1))
+            value, (h, _) = _influence(alone, linearisation, points, negligible_weight())
+            return jnp.append(value, h) - means
+
+        def term(draws: PyTree, counted: Array) -> tuple[Array, Scalar]:
+            squares = jax.vmap(deviations)(draws) ** 2
+            nans = jnp.array([jnp.isnan(column).any() for column in jax.tree.leaves(draws)])
+            return jnp.stack([counted @ squares, counted @ squares**2]), nans.any().astype(float)
+
+        return self._sum(term)
+
+
+def _influence(block: Any, measure: PyTree, points: Array, probe_weight: Any) -> tuple[Scalar, Any]:
+    """J, and h with its slope. No draw is kept, so each block is linearised again."""
+    if isinstance(block, RowMean):
+        gradient, linearisation = block.gradient(*measure)
+        return gradient.value, block.influence(linearisation, points, probe_weight)
+    atoms, weights = measure[0], occupied(measure[1])
+    probed = jnp.concatenate([atoms, points]), jnp.append(weights, jnp.zeros(len(points)))
+    return block.gradient(*probed)[0].value, block.influence((atoms, weights), points, probe_weight)

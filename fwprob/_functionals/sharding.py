@@ -1,0 +1,178 @@
+"""Spreading an objective's data and the search's starts over devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from .._domains import Box, Domain
+from .._inputs import on_device, real_dtype
+from .composite import Composite, has_structure
+from .expectation import Expectation
+
+DATA, STARTS = "data", "starts"
+_HINTS_PER_PROCESS = 2048
+
+
+def on_mesh(
+    mesh: Mesh,
+    function: Callable[..., tuple[PyTree, PyTree]],
+    shared: PyTree,
+    by_row: PyTree,
+    points: Float[Array, "m d"] | None = None,
+) -> tuple[PyTree, PyTree]:
+    """Call `function(shared, by_row, points)` on each device, with its own rows and points.
+
+    The first result is averaged over the data axis, and the second is left split by row.
+    """
+
+    def call(*parts: PyTree) -> PyTree:
+        pooled, kept = function(*parts)
+        return jax.lax.pmean(pooled, DATA), kept
+
+    everywhere, rows = PartitionSpec(), PartitionSpec(DATA)
+    starts = everywhere if points is None else PartitionSpec(STARTS)
+    pooled, kept = jax.shard_map(
+        call,
+        mesh=mesh,
+        in_specs=(everywhere, rows, starts),
+        out_specs=(starts, rows),
+        check_vma=False,
+    )(shared, by_row, points)
+    return jax.lax.with_sharding_constraint(pooled, NamedSharding(mesh, everywhere)), kept
+
+
+class Sharded(eqx.Module):
+    """What `shard` returns."""
+
+    objective: Any
+    """Without its data, if those are in `rows`."""
+    rows: PyTree
+    """The data and a factor for each row, split over the data axis. None if the data are not."""
+    points: Float[Array, "m d"] | None
+    box: Box | None
+    mesh: Mesh = eqx.field(static=True)
+
+    def __call__(
+        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any
+    ) -> Scalar:
+        if self.rows is None:
+            return self.objective(atoms, weights, *args)
+        arrays, rest = eqx.partition((self.objective, atoms, weights, args), eqx.is_array)
+
+        def value(arrays: PyTree, rows: PyTree, _: None) -> tuple[Scalar, None]:
+            per_row, atoms, weights, args = eqx.combine(arrays, rest)
+            weighted = Composite(
+                lambda x, row: per_row.feature(x, row[0], *args),
+                lambda integral, row: row[1] * per_row.loss(integral, row[0], *args),
+                rows,
+                per_row.log,
+            )
+            return weighted(atoms, weights), None
+
+        return on_mesh(self.mesh, value, arrays, self.rows)[0]
+
+    def hints(self, *args: Any) -> Any:
+        return self.objective.hints(*args) if hasattr(self.objective, "hints") else self.points
+
+    def prepare(self, domain: Domain, *args: Any) -> "Sharded":
+        if not hasattr(self.objective, "prepare"):
+            return self
+        return eqx.tree_at(lambda s: s.objective, self, self.objective.prepare(domain, *args))
+
+    def smoothed(self, tau: Scalar) -> "Sharded":
+        smooth = (
+            self.objective.smoothed(tau) if hasattr(self.objective, "smoothed") else self.objective
+        )
+        return (
+            self if smooth is self.objective else eqx.tree_at(lambda s: s.objective, self, smooth)
+        )
+
+    def domain(self) -> Box:
+        """The box around the domains of all the processes' models."""
+        if self.box is None:
+            raise ValueError("This objective has no .domain(), so pass one to minimize.")
+        return self.box
+
+
+def shard(objective: Any, mesh: Mesh) -> Sharded:
+    """The same objective, computed on all the devices of a mesh.
+
+    Args:
+        objective: any objective but an `Expectation`. Only a `Composite` with data, such as a
+            mixture, has rows to split. Under `jax.distributed`, each process passes its own rows.
+        mesh: with an axis `"data"` for the rows, an axis `"starts"` for the search, or both.
+    """
+    if not (isinstance(mesh, Mesh) and set(mesh.axis_names) <= {DATA, STARTS}):
+        raise ValueError(
+            f'mesh must be a jax.sharding.Mesh whose axes are "{DATA}", "{STARTS}" or both, '
+            f"but it is {mesh!r:.120}."
+        )
+    if isinstance(objective, Expectation):
+        raise TypeError("Draws are not sharded. Pass the Expectation to minimize as it is.")
+    devices = mesh.devices.T if mesh.axis_names == (STARTS, DATA) else mesh.devices
+    mesh = Mesh(devices.reshape(mesh.shape.get(DATA, 1), -1), (DATA, STARTS))
+    box = _gathered_box(objective)
+    if mesh.shape[DATA] == 1:
+        return Sharded(objective, None, None, box, mesh)
+    if not (has_structure(objective) and objective.data is not None) or hasattr(
+        objective, "smoothed"
+    ):
+        raise ValueError(
+            "Only a smooth Composite with data= has rows to split. Write the objective as one, or "
+            f'use a mesh whose only axis is "{STARTS}".'
+        )
+    if mesh.local_mesh.shape[STARTS] != mesh.shape[STARTS]:
+        raise ValueError(f'Processes must lie along "{DATA}", since each holds its own rows.')
+    per_row = Composite(objective.feature, objective.loss, log=objective.log)
+    return Sharded(per_row, _split_rows(objective, mesh), _gathered_hints(objective), box, mesh)
+
+
+def _from_all(value: Any) -> np.ndarray:
+    """Each process's value, stacked."""
+    value = np.asarray(value)
+    return np.asarray(multihost_utils.process_allgather(value)).reshape(-1, *value.shape)
+
+
+def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
+    """Devices get equally many rows: repeats that count for nothing make up the shortfall."""
+    size, shards = len(jax.tree.leaves(objective.data)[0]), mesh.local_mesh.shape[DATA]
+    weight = float(getattr(objective, "total_weight", size))
+    padded = shards * int(_from_all(-(-size // shards)).max())
+    everywhere = padded // shards * mesh.shape[DATA]
+    factor = everywhere / size * weight / _from_all(weight).sum()
+    factors = np.where(np.arange(padded) < size, factor, 0).astype(real_dtype())
+
+    def place(column: Any) -> Array:
+        column = np.resize(np.asarray(column), (padded, *column.shape[1:]))
+        return jax.make_array_from_process_local_data(
+            NamedSharding(mesh, PartitionSpec(DATA)), column
+        )
+
+    return jax.tree.map(place, (objective.data, factors))
+
+
+def _gathered_hints(objective: Any) -> Array | None:
+    try:
+        points = np.asarray(objective.hints(), float)
+    except (AttributeError, TypeError):  # It has none, or they depend on args.
+        return None
+    points = points.reshape(len(points), -1)
+    rows = np.random.default_rng(0).integers(len(points), size=_HINTS_PER_PROCESS)
+    rows = np.concatenate([points.argmin(axis=0), points.argmax(axis=0), rows])
+    return on_device(np.unique(np.concatenate(_from_all(points[rows])), axis=0))
+
+
+def _gathered_box(objective: Any) -> Box | None:
+    try:
+        box = objective.domain()
+    except (AttributeError, TypeError, ValueError):  # It has none, or needs arguments for one.
+        return None
+    corners = _from_all(jnp.stack([box.lower, box.upper])) if isinstance(box, Box) else None
+    return None if corners is None else Box(corners[:, 0].min(axis=0), corners[:, 1].max(axis=0))

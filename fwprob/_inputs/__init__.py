@@ -1,0 +1,52 @@
+"""The readers of users' input. Each returns arrays, or raises an error that names cause and cure.
+
+Values that are being traced pass unchecked.
+"""
+
+from .._numerics.precision import real_dtype
+from .._numerics.switch import is_traced
+from .arrays import (
+    ENABLE_X64,
+    as_data,
+    as_key,
+    count,
+    on_device,
+    reals,
+    require,
+    require_function,
+    require_resolution,
+    rows_of_points,
+)
+from .columns import (
+    as_rows,
+    column,
+    per_row,
+    positive_number,
+    require_counts,
+    require_dim,
+    require_length,
+    row_weights,
+)
+
+__all__ = [
+    "ENABLE_X64",
+    "as_data",
+    "as_key",
+    "as_rows",
+    "column",
+    "count",
+    "is_traced",
+    "on_device",
+    "per_row",
+    "positive_number",
+    "real_dtype",
+    "reals",
+    "require",
+    "require_counts",
+    "require_dim",
+    "require_function",
+    "require_length",
+    "require_resolution",
+    "row_weights",
+    "rows_of_points",
+]

@@ -1,0 +1,82 @@
+"""Better starts than `Solver.init` alone gives, for a solve that runs from Python."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._functionals.row_layout import subsample_sizes
+from .._measure import Measure
+from .._problem import Problem
+from .._solvers import Solver, State
+from .._status import Status
+
+_STEPS_PER_SUBSAMPLE = 12
+_WITHIN_SAMPLING_ERROR = 0.1
+_FLAT, _VAST = 1e-6, 1e8
+"""Beside h at the default start."""
+_SHARES = (0.5, 1e-2, 1e-4)
+
+
+def first_state(
+    problem: Problem, solver: Solver, init: Measure | None, key: PRNGKeyArray
+) -> tuple[State, str]:
+    """The state at `init`, mixed with the default start if nothing can be learnt from it.
+
+    Also returns what the user must be told about that.
+    """
+    if init is not None:
+        return _usable(problem, solver, init, key)
+    if (
+        problem._many_rows
+        and not solver._adds_one_atom
+        and (found := _from_subsamples(problem, solver, key))
+    ):
+        return _usable(problem, solver, found, key)[0], ""
+    return solver.init(problem, None, key), ""
+
+
+def _usable(
+    problem: Problem, solver: Solver, init: Measure, key: PRNGKeyArray
+) -> tuple[State, str]:
+    state = solver.init(problem, init, key)
+    broken = state.status == Status.NOT_FINITE or state.surrogate_gap == np.inf
+    if broken:
+        reason = "J or h is not finite there"
+    elif state.surrogate_gap > _VAST * problem._typical:
+        reason = "h is vast there, as beside an observation that no atom explains"
+    elif state.status == Status.CONVERGED and state.rounding.h_size < _FLAT * problem._typical:
+        reason = "h is flat there although J can fall"
+    else:
+        return state, ""
+    given, default = state.measure, problem._start
+    room = (solver.max_atoms or np.inf) - len(given.weights)
+    extra = default.atoms[: int(min(room, len(default.weights)))]
+    for share in _SHARES if len(extra) else ():
+        weights = (1 - share) * np.asarray(given.weights), np.full(len(extra), share / len(extra))
+        trial = solver.init(
+            problem, Measure(np.concatenate([given.atoms, extra]), np.concatenate(weights)), key
+        )
+        if broken or trial.value < state.value - state.rounding.value_noise:
+            return (
+                trial,
+                f"A share {share:g} of the default start was mixed into init, because {reason}.",
+            )
+    return state, ""
+
+
+def _from_subsamples(problem: Problem, solver: Solver, key: PRNGKeyArray) -> Measure | None:
+    """Solve on ever more of the rows, each time only to well within their sampling error."""
+    measure = None
+    for size in subsample_sizes(problem._many_rows):
+        functional = dataclasses.replace(problem._functional, used=np.int32(size))  # pyright: ignore
+        # A tolerance of zero spares the thorough search.
+        smaller = problem._replaced(_functional=functional, _many_rows=size, _tol=np.float64(0))
+        state = solver.init(smaller, measure, key)
+        for _ in range(_STEPS_PER_SUBSAMPLE):
+            close = state.gap < _WITHIN_SAMPLING_ERROR * state.rounding.h_size / size**0.5
+            if close or state.status != Status.RUNNING:
+                break
+            state = solver.step(smaller, solver.make_room(smaller, state))
+        measure = state.measure if state.gap < np.inf else measure
+    return measure

@@ -1,0 +1,247 @@
+"""Derivatives of a solution in the problem's inputs, from the conditions for optimality."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Scalar
+
+from .._domains import Domain, as_domain
+from .._functionals import Atoms, Functional, Weights, bind, functional_of
+from .._functionals.draws import BLOCK
+from .._inputs import is_traced
+from .._measure import Measure
+from .._numerics.kernels import Kernel
+from .._numerics.precision import eps, finite_or_zero, tiny
+from .._numerics.sequences import FIXED_SEED
+from .._numerics.switch import padded
+from .._problem import Constraints, Problem
+from .._problem.constraints import read_constraints
+from .._solvers import State
+
+_MOST_UNKNOWNS = 2048
+_DRAWS = 2**16
+_LEAST_SIZE = 1e-3
+"""Of h at the default start, for when h has all but vanished."""
+_PUSH, _STRAY = 1e-3, 1e-4
+"""In sizes of the domain: how far an atom is pushed against its face, and how far it may give."""
+_EQUILIBRATIONS = 4
+
+
+class Inputs(NamedTuple):
+    """Everything that a solution can be differentiated in."""
+
+    objective: Any
+    args: tuple[Any, ...]
+    domain: Any
+    constraints: Any
+
+    def frozen(self) -> "Inputs":
+        """Under `jax.grad` alone this is concrete, so the solve runs as it does anywhere else."""
+        return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, self)
+
+
+class Scales(NamedTuple):
+    """What the checks on a problem settled, and the derivatives hold fixed."""
+
+    domain: Domain
+    typical: Any
+    constraint_units: Any
+
+
+def scales_of(problem: Problem) -> Scales:
+    constraints = problem._constraints
+    return Scales(
+        problem.domain, problem._typical, constraints and (constraints.center, constraints.scale)
+    )
+
+
+class _Point(NamedTuple):
+    atoms: Atoms
+    weights: Weights
+    multipliers: Float[Array, " m"]
+    """For the rescaled constraints."""
+
+
+def differentiated(
+    inputs: Inputs, scales: Scales, state: State, measure: Measure
+) -> tuple[Any, ...]:
+    """Atoms, weights, multipliers and value, with derivatives in `inputs`.
+
+    The state was found at `inputs.frozen()`.
+    """
+    size, outputs = (
+        len(measure.weights),
+        (measure.atoms, measure.weights, state.multipliers, state.value),
+    )
+    *unknowns, value = _attached(inputs, scales, state, outputs)
+    if size + measure.atoms.size + len(state.multipliers) > _MOST_UNKNOWNS:
+        unknowns = _refused(unknowns)
+    return *unknowns, value
+
+
+@jax.custom_vjp
+def _refused(arrays: Any) -> Any:
+    return arrays
+
+
+def _refuse(_: None, cotangents: Any) -> Any:
+    raise ValueError(
+        f"This measure has over {_MOST_UNKNOWNS:,} coordinates and weights, too many to "
+        "differentiate. Differentiate sol.value alone, or lower max_atoms."
+    )
+
+
+_refused.defvjp(lambda arrays: (arrays, None), _refuse)
+
+
+@eqx.filter_custom_jvp
+def _attached(inputs: Inputs, scales: Scales, state: State, outputs: Any) -> Any:
+    return jax.tree.map(jnp.asarray, outputs)
+
+
+@_attached.def_jvp
+def _attached_jvp(primals: Any, tangents: Any) -> Any:
+    inputs, scales, state, (atoms, weights, multipliers, _) = primals
+    moving = jax.tree.map(
+        lambda _, t: t is not None, inputs, tangents[0], is_leaf=lambda x: x is None
+    )
+    varied, fixed = eqx.partition(inputs, moving, is_leaf=lambda x: x is None)
+    size = len(weights)
+    slots = max(size, min(len(state.weights), _MOST_UNKNOWNS // (2 * atoms.shape[1] + 2)))
+    size_of_h = jnp.maximum(
+        jnp.maximum(state.rounding.h_size, _LEAST_SIZE * scales.typical), tiny()
+    )
+
+    def expansion(varied: Inputs) -> Any:
+        conditions = _restated(eqx.combine(varied, fixed), scales, state, slots, tangents[0].domain)
+        solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers)
+        found = _expansion(
+            conditions, solution, size_of_h, is_sampled=state.surrogate.sample is not None
+        )
+        return found[0][:size], found[1][:size], *found[2:]
+
+    return _attached(*primals), jax.jvp(expansion, (varied,), (tangents[0],))[1]
+
+
+class _Conditions(NamedTuple):
+    """The Lagrangian near a solution, and the equations that hold at its stationary point."""
+
+    functional: Functional
+    domain: Domain
+    constraints: Constraints | None
+
+    def _excess(self, z: _Point, solution: _Point) -> Float[Array, " m"]:
+        """∫g less the bound that binds, and zero where none does."""
+        if self.constraints is None:
+            return jnp.zeros(0)
+        lower, upper, sign = self.constraints.lower, self.constraints.upper, solution.multipliers
+        excess = self.constraints.integrals(z.atoms, z.weights) - jnp.where(sign > 0, upper, lower)
+        return jnp.where((sign != 0) | (lower == upper), excess, 0)
+
+    def lagrangian(self, z: _Point, solution: _Point) -> Scalar:
+        return self.functional.gradient(z.atoms, z.weights)[0].value + z.multipliers @ self._excess(
+            z, solution
+        )
+
+    def slopes(self, z: _Point) -> tuple[Weights, Atoms]:
+        """The Lagrangian's h, up to a constant, and its gradient at the atoms."""
+        _, h, slope = self.functional.gradient(z.atoms, z.weights)[0]
+        if (constraints := self.constraints) is not None:
+            priced = jax.value_and_grad(
+                lambda x: z.multipliers @ (constraints.g(x) / constraints.scale)
+            )
+            extra, extra_slope = jax.vmap(priced)(z.atoms)
+            h, slope = h + extra, slope + extra_slope
+        return h, slope
+
+    def residual(self, z: _Point, solution: _Point, rates: Float[Array, "n d"]) -> _Point:
+        """Zero at a solution. The projection holds an atom on its face, and lets it slide along."""
+        (h, slope), pivot = self.slopes(z), jnp.argmax(solution.weights)
+        return _Point(
+            z.atoms - self.domain._retract(z.atoms - rates * slope),
+            (h - h[pivot]).at[pivot].set(z.weights.sum() - 1),
+            self._excess(z, solution),
+        )
+
+
+def _restated(
+    inputs: Inputs, scales: Scales, state: State, slots: int, domain_tangent: Any
+) -> _Conditions:
+    """The checked problem, with the inputs that carry derivatives put back."""
+    domain = (
+        as_domain(inputs.domain)._frozen() if jax.tree.leaves(domain_tangent) else scales.domain
+    )
+    objective, args, functional, *_ = bind(
+        inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain
+    )
+    if (
+        sample := state.surrogate.sample
+    ) is not None:  # Reverse mode needs a static number of draws.
+        functional = dataclasses.replace(
+            functional, sample=sample._replace(start=0, stop=_DRAWS), blocks=_DRAWS // BLOCK
+        )  # pyright: ignore
+    elif hasattr(objective, "smoothed"):
+        functional = functional_of(objective.smoothed(state.surrogate.smoothing), args, domain.dim)
+    constraints = read_constraints(inputs.constraints, domain, scales.constraint_units)
+    return _Conditions(functional.traced_at(slots), domain, constraints)
+
+
+@Kernel
+def _expansion(
+    moving: _Conditions, solution: _Point, size_of_h: Scalar, *, is_sampled: bool
+) -> tuple[Array, ...]:
+    """Atoms, weights, multipliers and value, right to second order in the problem's inputs."""
+    still, solution = jax.lax.stop_gradient((moving, solution))
+    scale = jnp.ones(0) if still.constraints is None else still.constraints.scale
+    solution, unit = solution._replace(multipliers=solution.multipliers * scale), still.domain._unit
+    slope = finite_or_zero(still.slopes(solution)[1])
+    rates = (
+        _PUSH * unit**2 / jnp.maximum(jnp.abs(slope * unit).max(axis=1, keepdims=True), size_of_h)
+    )
+
+    # An atom that its slope would still move sits on a kink or a jump, and is taken to stay there.
+    stray = jnp.abs(still.residual(solution, solution, rates).atoms / unit).max(axis=1) > _STRAY
+    slides = (solution.weights > 0) & (~stray | is_sampled)
+    origin, unravel = ravel_pytree(solution)
+    free = jnp.concatenate(
+        [(slides[:, None] & (unit > 0)).ravel(), solution.weights > 0, scale > 0]
+    )
+
+    def residual(conditions: _Conditions, flat: Array) -> Array:
+        z = unravel(jnp.where(free, flat, origin))
+        return jnp.where(free, ravel_pytree(conditions.residual(z, solution, rates))[0], 0)
+
+    pushed = solution.atoms - rates * slope
+    faces = moving.domain._retract(pushed) - still.domain._retract(pushed)
+    carried = solution._replace(atoms=solution.atoms + faces)
+    z, near = solution, carried
+    if len(origin) <= _MOST_UNKNOWNS:
+        jacobian = finite_or_zero(jax.jacfwd(lambda flat: residual(still, flat))(origin))
+        inverse, offset = _pseudo_inverse(jacobian), residual(still, origin)
+        # Newton steps of length zero, which move only the derivatives: one order of them each.
+        flat = jax.lax.fori_loop(
+            0, 2, lambda _, z: z - inverse @ (residual(moving, z) - offset), origin
+        )
+        z = near = unravel(jnp.where(free, flat, origin))
+
+    # The envelope theorem: to first order the value ignores the solution's own motion, but for that
+    # of the faces. Subtracting it keeps a rough or non-unique solution from spoiling the gradient.
+    motion = jax.tree.map(jnp.subtract, near, carried)
+    tilt = finite_or_zero(ravel_pytree(jax.grad(still.lagrangian)(solution, solution))[0])
+    value = moving.lagrangian(near, solution) - tilt @ ravel_pytree(motion)[0]
+    return z.atoms, z.weights, z.multipliers / scale, value
+
+
+def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Equilibrated first, since atoms, weights and multipliers are in unrelated units."""
+    rows, columns = jnp.ones(len(matrix)), jnp.ones(len(matrix))
+    for _ in range(_EQUILIBRATIONS):
+        sizes = jnp.abs(matrix) * rows[:, None] * columns
+        rows /= jnp.sqrt(jnp.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1))
+        columns /= jnp.sqrt(jnp.where(sizes.max(axis=0) > 0, sizes.max(axis=0), 1))
+    inverse = jnp.linalg.pinv(matrix * rows[:, None] * columns, rtol=eps() ** 0.7)
+    return columns[:, None] * inverse * rows

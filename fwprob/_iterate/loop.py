@@ -1,0 +1,94 @@
+"""The one loop. It runs from Python, or whole inside a JAX transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.sequences import Seed
+from .._numerics.switch import (
+    cond,
+    empty_log,
+    log_columns,
+    logged,
+    quiet_numpy,
+    select,
+    while_loop,
+    xp,
+)
+from .._problem import Problem
+from .._solvers import Solver, State
+from .._status import Status
+from .stopping import is_better, outcome, wants_endless_atoms
+
+_RUNNING = int(Status.RUNNING)
+
+
+class Entry(NamedTuple):
+    """Of the history."""
+
+    value: Any = np.nan
+    gap: Any = np.nan
+    num_atoms: Any = 0
+    seconds: Any = np.nan
+    num_samples: Any = 0
+
+
+class Run(NamedTuple):
+    state: State
+    best: State
+    status: Any
+    steps_held: Any
+    """How many steps were denied more atoms, because the optimum seems to be spread out."""
+    log: Any
+
+    @property
+    def history(self) -> Entry:
+        return log_columns(self.log, Entry())
+
+
+class Limits(NamedTuple):
+    max_steps: int | None = None
+    max_seconds: float | None = None
+
+
+def iterate(
+    problem: Problem,
+    solver: Solver,
+    state: State,
+    limits: Limits,
+    seed: Seed,
+    watch: Callable[[Run], Run] = lambda run: run,
+    seconds: Callable[[], float] = lambda: np.nan,
+) -> Run:
+    """Step until the solve ends. `watch` sees the run at the start and after each step."""
+    max_steps = solver._default_max_steps if limits.max_steps is None else limits.max_steps
+    chosen = solver._chosen_step(seed, max_steps)
+    may_hold = limits == Limits() and solver.max_atoms is None and not solver._adds_one_atom
+    if limits.max_steps is not None:  # A user who sets it gets them, while they gain anything.
+        state = state._replace(last_gain=state.last_gain._replace(fair_share=np.float64(0)))
+
+    def step(run: Run) -> Run:
+        roomy = solver.make_room(problem, run.state)
+        hold = may_hold and wants_endless_atoms(problem, run.state, len(roomy.weights))
+        state, held = solver.step(problem, run.state if hold else roomy), run.steps_held + hold
+        best = select(is_better(state, run.best, chosen), state, run.best)
+        drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
+        entry = Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
+        status = outcome(problem, solver, state, best, max_steps, held)
+        return watch(Run(state, best, status, held, logged(run.log, run.state.steps, entry)))
+
+    status = outcome(problem, solver, state, state, max_steps, 0)
+    first = Run(state, state, status, 0, empty_log(Entry(), max(max_steps, 1)))
+    run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
+    converged = run.status == int(Status.CONVERGED)
+    return run._replace(
+        best=cond(converged, lambda: run.best, lambda: confirmed(problem, solver, run.best))
+    )
+
+
+def confirmed(problem: Problem, solver: Solver, state: State) -> State:
+    """The state with its gap from a thorough search, since that gap will be reported."""
+    with quiet_numpy():
+        again = solver._searched(problem, state, thorough=True)
+    return state._replace(gap=xp.maximum(again.gap, state.gap))

@@ -1,0 +1,81 @@
+"""When to give up on a solve that has not converged, and which measure to keep."""
+
+from typing import Any
+
+import numpy as np
+
+from .._numerics.precision import eps
+from .._numerics.sequences import FIXED_SEED, low_discrepancy
+from .._numerics.switch import quiet_numpy, xp
+from .._problem import Problem
+from .._solvers import Solver, State
+from .._solvers.convergence import IDLE_STEPS
+from .._status import Status
+
+_NEAR_ROUNDING = 1e3
+"""A solve that stalls within this many rounding errors of h has met the limit of precision."""
+_SPREAD_OUT, _STEPS_HELD = 256, 3
+"""The atoms that a default run spends on an optimum that wants ever more, and the steps."""
+_MOST_USEFUL_ATOMS = 4096
+_MASS_ON_RIDGES = 0.25
+_FURTHER = 8
+
+
+def outcome(
+    problem: Problem, solver: Solver, state: State, best: State, max_steps: int, steps_held: Any
+) -> Any:
+    """The state's own status if that ends the solve, or else a reason to give up, or `RUNNING`."""
+    full = (solver.max_atoms is not None) & state.live.all()
+    may_stall = full | (not solver._adds_one_atom) | ~state.feasible
+    stalled = may_stall & (state.last_gain.steps_since >= IDLE_STEPS)
+    reasons = [  # The first that holds.
+        (Status.MAX_STEPS, state.steps >= max_steps),
+        (Status.MAX_ATOMS, stalled & full),
+        (Status.INFEASIBLE, stalled & ~best.feasible),
+        (Status.PRECISION_LIMIT, stalled & (state.gap <= _NEAR_ROUNDING * state.rounding.h_noise)),
+        (Status.STALLED, stalled),
+        (Status.SPREAD_OUT, (steps_held >= _STEPS_HELD) & (not problem._is_sampled)),
+        (Status.RUNNING, True),
+    ]
+    codes, holds = zip(*reasons, strict=True)
+    reason = xp.array([*map(int, codes)], np.int32)[xp.array(holds).argmax()]
+    return xp.where(state.status == int(Status.RUNNING), reason, state.status)
+
+
+def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
+    """Whether to return `state` rather than `best`. The gap decides between equal values."""
+    tied = state.value <= best.value + state.rounding.value_noise
+    lower = state.value < best.value - state.rounding.value_noise
+    replaces = lower | (tied & (state.gap <= best.gap)) | xp.isnan(best.value)
+    if state.surrogate.sample is not None:
+        replaces = state.gap < np.inf  # Values from different samples say less than their order.
+    if chosen_step is not None:
+        replaces = state.steps <= chosen_step
+    nearer = state.feasible | (~best.feasible & (state.violation <= best.violation))
+    replaces = (state.feasible & best.feasible & replaces) | (~best.feasible & nearer)
+    return (state.status == int(Status.CONVERGED)) | (xp.isfinite(state.value) & replaces)
+
+
+def wants_endless_atoms(problem: Problem, state: State, capacity: int) -> bool:
+    """Whether growing to `capacity` is futile: the optimum is spread out, so that the gap falls
+    about as 1/n, and no practical number of atoms would reach `tol`."""
+    if capacity <= max(len(state.weights), _SPREAD_OUT):
+        return False
+    hopeless = np.sum(state.live) * state.gap > _MOST_USEFUL_ATOMS * state.tol
+    return problem._is_sampled or bool(
+        hopeless and _mass_on_ridges(problem, state) > _MASS_ON_RIDGES
+    )
+
+
+@quiet_numpy()
+def _mass_on_ridges(problem: Problem, state: State) -> Any:
+    """The mass of the atoms at which h has a concave kink. Splitting one always lowers J."""
+    at_atoms, h = problem._derivatives(state.surrogate).influence(state.atoms, state.weights)
+    (n, d), domain = state.atoms.shape, problem.domain
+    direction = (low_discrepancy(FIXED_SEED, n, d) - 0.5) * domain._unit * domain._continuous
+    shifts = eps() ** 0.4 * np.array([-_FURTHER, -1, 1, _FURTHER])[:, None, None] * direction
+    rises = h(domain._retract((state.atoms + shifts).reshape(-1, d))).reshape(4, n) - at_atoms.h
+    near, far = rises[1] + rises[2], rises[0] + rises[3]
+    # Across a kink the second difference grows like the distance, and otherwise like its square.
+    on_kink = (near < -8 * state.rounding.h_noise) & (far < near) & (far > _FURTHER**1.5 * near)
+    return state.weights @ on_kink

@@ -1,0 +1,152 @@
+"""What only a solve from Python has: a clock, a callback, and an answer whatever goes wrong."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._measure import Measure, unchecked
+from .._numerics.clock import Clock, OutOfTime
+from .._numerics.sequences import seed_of
+from .._numerics.switch import quiet_numpy
+from .._problem import Problem
+from .._solvers import Solver, State
+from .._solvers.state import holding, resized
+from .._status import Status
+from .first_state import first_state
+from .loop import Entry, Limits, Run, confirmed, iterate
+from .lower_bound import LowerBound, lower_bound_at, sharpest_lower_bound
+from .progress import progress_bar
+
+_GRACE_SECONDS = 0.5
+"""Of running, not compiling: how long a solve that was cut short may take to find its gap."""
+_UNHURRIED = Status.CONVERGED, Status.MAX_SAMPLES, Status.MAX_STEPS
+_NO_GAP = "There was no time for a full search, so the gap may be too small, or infinite."
+
+
+class Result(NamedTuple):
+    state: State
+    status: Any
+    steps: Any
+    history: Entry
+    lower: LowerBound
+    note: str = ""
+
+
+def result_of(run: Run) -> Result:
+    return Result(run.best, run.status, run.state.steps, run.history, lower_bound_at(run.best))
+
+
+class CallbackFailed(Exception):
+    """Raised from the callback's own error, with the `Result` so far as its argument."""
+
+
+class Supervisor:
+    """Runs the loop, and remembers the best measure."""
+
+    def __init__(
+        self, problem: Problem, solver: Solver, limits: Limits, clock: Clock, began: float
+    ):
+        self.problem, self.solver, self.limits, self.clock, self.began = (
+            problem,
+            solver,
+            limits,
+            clock,
+            began,
+        )
+        self.run: Run | None = None
+        self.notes: list[str] = []
+
+    def solve(
+        self,
+        init: Measure | None,
+        key: PRNGKeyArray,
+        callback: Callable[[Result], Any] | None,
+        progress: bool | None,
+    ) -> Result:
+        problem, solver, seed = self.problem, self.solver, seed_of(key)
+        with quiet_numpy():
+            start = solver._unsearched(problem, init, seed)
+        try:
+            self.clock.is_strict = True
+            with self.clock.running(), progress_bar(progress, self.limits.max_steps) as show:
+                state, note = first_state(problem, solver, init, key)
+                self.notes.append(note)
+                run = self.run = iterate(
+                    problem,
+                    solver,
+                    state,
+                    self.limits,
+                    seed,
+                    watch=lambda run: self._watch(run, callback, show),
+                    seconds=lambda: time.perf_counter() - self.began,
+                )
+                result = self._result(run.best, run.status)
+                if (
+                    problem._is_sampled
+                    and run.status in _UNHURRIED
+                    and solver._chosen_step(seed, 1) is None
+                ):
+                    result = result._replace(lower=sharpest_lower_bound(problem, solver, run.best))
+                return result
+        except OutOfTime:
+            return self._cut_short(start, Status.MAX_SECONDS)
+        except KeyboardInterrupt:
+            return self._cut_short(start, Status.INTERRUPTED)
+        except CallbackFailed:
+            raise
+        except Exception as failure:
+            if self.run is None:
+                raise
+            self.notes.append(f"{type(failure).__name__}: {failure}")
+            return self._result(self.run.best, Status.FAILED)
+
+    def _watch(self, run: Run, callback: Callable[[Result], Any] | None, show: Any) -> Run:
+        state, self.run, self.clock.latest = run.state, run, None
+        if state.steps == 0:
+            return run
+        show(f"value {state.value:.8g}, gap {state.gap:.1e}, {np.sum(state.weights > 0)} atoms")
+        try:
+            with Clock().running():  # The callback may use the library, and has no deadline.
+                stop = callback is not None and callback(self._result(state, state.status))
+        except Exception as failure:
+            raise CallbackFailed(self._result(run.best, Status.FAILED)) from failure
+        if stop is not None and stop and state.status == Status.RUNNING:
+            return run._replace(status=Status.STOPPED_BY_CALLBACK)
+        return run
+
+    def _result(self, state: State, status: Any) -> Result:
+        run = self.run or Run(state, state, status, 0, [])
+        broken = [] if state.feasible else [f"It breaks the constraints by {state.violation:.3g}."]
+        note = " ".join(filter(None, broken + self.notes))
+        return Result(state, status, run.state.steps, run.history, lower_bound_at(state), note)
+
+    @quiet_numpy()
+    def _cut_short(self, start: State, status: Status) -> Result:
+        """The best measure, even from the middle of a step, and its gap if that is quick."""
+        problem, solver, run = self.problem, self.solver, self.run
+        if run is not None and run.status != Status.RUNNING and run.best.status == Status.CONVERGED:
+            return self._result(run.best, Status.CONVERGED)
+        best = run.best if run else start._replace(value=self._value(start))
+        comparable = problem._constraints is None and not problem._is_sampled
+        if comparable and (latest := self.clock.latest) is not None:
+            roomy = resized(
+                best, max(len(latest.weights), len(best.weights)), len(best.minima.values)
+            )
+            moved = holding(roomy, unchecked(latest.atoms, latest.weights), prune=True)
+            if (value := self._value(moved)) < best.value:
+                best = moved._replace(value=value)  # The old gap still bounds J − J*.
+        grace = Clock(time.perf_counter() + _GRACE_SECONDS, is_strict=True, counts_compiling=False)
+        with contextlib.suppress(OutOfTime, KeyboardInterrupt), grace.running():
+            if run is not None and best is run.best:
+                return self._result(confirmed(problem, solver, best), status)
+            return self._result(solver._searched(problem, best, thorough=True), status)
+        self.notes.append(_NO_GAP)
+        return self._result(best, status)
+
+    def _value(self, state: State) -> Any:
+        mu = state.support
+        return self.problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value

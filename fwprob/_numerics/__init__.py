@@ -1,0 +1,1 @@
+"""Numerical methods that know no objective, and the switch between NumPy and JAX."""

@@ -1,0 +1,262 @@
+"""All that fwprob assumes of JAX and XLA beyond their stable interfaces.
+
+When a new release of JAX breaks something, this is the file to mend. Other modules read a traced
+function only as a `Trace` or a `Program`, which looks the same under every version.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax.extend.core import Literal, find_top_trace
+from jax.interpreters import mlir, partial_eval
+
+Tracer = jax.core.Tracer
+_JAX_FOLDER = str(Path(jax.__file__).parent) + os.sep
+
+outside_transformations = jax.core.eval_context
+"""For work on concrete values under `jax.grad`, which can then share code compiled without."""
+
+with outside_transformations():
+    _EAGER = find_top_trace(())
+
+
+def is_eager() -> bool:
+    """Whether no transformation is running."""
+    return find_top_trace(()) is _EAGER
+
+
+# These make small kernels faster on a CPU, both to compile and to run.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """Those of our options that this XLA knows. One that it has dropped does not cost the rest."""
+    if jax.default_backend() != "cpu":
+        return None
+    return {name: value for name, value in CPU_OPTIONS.items() if _is_accepted(name, value)}
+
+
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variable:
+    shape: tuple[int, ...]
+    dtype: Any
+    literal: np.ndarray | None = None
+    """Its value, if that is a number written into the program."""
+
+
+class Program:
+    """A traced function: equations that lead from `inputs` and `constants` to `outputs`."""
+
+    def __init__(self, jaxpr: Any, constants: Sequence[Any]):
+        self._jaxpr = jaxpr = _bare(jaxpr)
+        variables: dict[Any, Variable] = {}
+        self.constants: dict[Variable, Any] = {}
+
+        def read(atom: Any) -> Variable:
+            variable = Variable(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None))
+            if not isinstance(atom, Literal):
+                return variables.setdefault(atom, variable)
+            if variable.shape == () and isinstance(variable.dtype, np.dtype):
+                return Variable((), variable.dtype, np.asarray(atom.val, variable.dtype))
+            self.constants[variable] = atom.val  # The program's text leaves arrays out.
+            return variable
+
+        given = [*map(read, jaxpr.constvars), *map(read, jaxpr.invars)]
+        self.constants.update(zip(given, constants, strict=False))
+        self.inputs, self.outputs = given[len(constants) :], [*map(read, jaxpr.outvars)]
+        self.equations = [
+            Equation(e.primitive, e.params, [*map(read, e.invars)], [*map(read, e.outvars)])
+            for e in jaxpr.eqns
+        ]
+
+
+_CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
+
+
+class Equation:
+    """One application of a primitive."""
+
+    def __init__(
+        self, primitive: Any, params: Any, inputs: list[Variable], outputs: list[Variable]
+    ):
+        self._primitive, self.name, self.params = primitive, primitive.name, params
+        self.inputs, self.outputs = inputs, outputs
+
+    def apply(self, *operands: Any) -> list[Any]:
+        result = self._primitive.bind(*operands, **self.params)
+        return list(result) if self._primitive.multiple_results else [result]
+
+    @functools.cached_property
+    def programs(self) -> list[Program]:
+        """The bodies, branches and conditions that it holds."""
+        held = (x for p in self.params.values() for x in (p if isinstance(p, tuple) else (p,)))
+        return [Program(x, getattr(x, "consts", ())) for x in held if hasattr(x, "eqns")]
+
+    @property
+    def callee(self) -> Program | None:
+        """The program that it runs once on its inputs, if that is all that it does."""
+        return self.programs[0] if self.name in _CALLS else None
+
+    @property
+    def library_function(self) -> str | None:
+        """The callee's name, if it is one of JAX's own functions, or a transformation of one."""
+        source: Any = self.callee and self.callee._jaxpr.debug_info
+        return source.func_name if _is_jaxs_own(source) else None
+
+    @property
+    def repeats(self) -> int | None:
+        """For a loop that only carries values, how often it runs its program.
+
+        The carried values are the last of its inputs, and all of its outputs.
+        """
+        if self.name != "scan":
+            return None
+        # Whatever is scanned over, or stacked, has one more axis outside the body than inside.
+        (body,) = self.programs
+        pairs = zip(self.inputs + self.outputs, body.inputs + body.outputs, strict=True)
+        return self.params["length"] if all(a.shape == b.shape for a, b in pairs) else None
+
+    @functools.cached_property
+    def decomposition(self) -> Program | None:
+        """The primitive in terms of others, if that is how JAX compiles it."""
+        # JAX keeps that function only in the closure of a `lower_fun` rule. Should it move, the
+        # primitive merely counts as one that cannot be decomposed.
+        try:
+            rule = mlir._lowerings[self._primitive].rule
+            if not rule.__qualname__.startswith("lower_fun."):
+                return None
+            function = inspect.getclosurevars(rule).nonlocals["fun"]
+        except (AttributeError, KeyError):
+            return None
+        return trace_needed(functools.partial(function, **self.params), self.inputs)
+
+
+def _is_jaxs_own(source: Any) -> bool:
+    file = getattr(source, "func_filename", None) or ""
+    # That file holds the wrapper which `defjvps` puts around a user's rules.
+    return file.startswith(_JAX_FOLDER) and not file.endswith("custom_derivatives.py")
+
+
+class Trace:
+    """A traced function, apart from the constants that it closes over, which may be tracers."""
+
+    def __init__(self, jaxpr: Any, args: Any, result: Any):
+        self._jaxpr: Any = partial_eval.convert_constvars_jaxpr(jaxpr)
+        self._structures = jax.tree.structure(args), jax.tree.structure(result)
+        self.result = result
+
+    def evaluate(self, constants: Sequence[Any], args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self._jaxpr, (), *constants, *jax.tree.leaves(args))
+        return self._structures[1].unflatten(map(jax.numpy.asarray, outputs))
+
+    @functools.cached_property
+    def _expanded(self) -> tuple[Any, list[Any]]:
+        """High-level primitives hide their bodies. Expanding them may bring more constants."""
+        if not self._jaxpr.is_high:
+            return self._jaxpr, []
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._jaxpr.invars]
+        evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, self._jaxpr, ()))
+        plain = evaluate.trace(*shapes).lojax.jaxpr
+        return _bare(plain), list(plain.consts)
+
+    def program(self, constants: Sequence[Any]) -> Program:
+        return Program(self._expanded[0], [*self._expanded[1], *constants])
+
+    def describe(self) -> tuple[Hashable, bool]:
+        """A value that is equal for equal programs, and whether they hold a user's derivative rule.
+
+        It covers the shapes of the constants, and the values of any arrays that lie deeper.
+        """
+        (jaxpr, deeper), rules = self._expanded, [self._jaxpr.is_high]
+        return (self._structures, _described_jaxpr(jaxpr, rules), described(deeper)), any(rules)
+
+
+def trace(function: Callable[..., Any], *args: Any) -> tuple[Trace, list[Any]]:
+    """The function on arguments like these, and its constants."""
+    # In a fresh lambda, since JAX would not trace the same function twice.
+    traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    return Trace(_bare(traced), args, result), list(traced.consts)
+
+
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+
+def described(x: Any, rules: list[bool] | None = None) -> Hashable:
+    """Anything that is not understood compares by identity, which can only cost a compilation."""
+    rules = [] if rules is None else rules
+    if isinstance(x, tuple | list):
+        return tuple([described(item, rules) for item in x])
+    if hasattr(x, "eqns"):
+        return _described_jaxpr(_bare(x), rules), described(getattr(x, "consts", ()))
+    if isinstance(x, Tracer):
+        return object()
+    if isinstance(x, np.ndarray | np.generic | jax.Array) or hasattr(type(x), "__array__"):
+        is_key = jax.numpy.issubdtype(x.dtype, jax.dtypes.prng_key)
+        values = np.asarray(jax.random.key_data(x) if is_key else x)  # pyright: ignore
+        return x.dtype, values.shape, hashlib.blake2b(values.tobytes(), digest_size=16).digest()
+    if isinstance(x, float):
+        return x.hex()
+    try:
+        hash(x)
+    except TypeError:
+        return object()
+    return x
+
+
+def _described_jaxpr(jaxpr: Any, rules: list[bool]) -> Hashable:
+    numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def read(atom: Any) -> Hashable:
+        is_literal = isinstance(atom, Literal)
+        return (atom.aval, described(atom.val, rules)) if is_literal else numbers[atom]
+
+    parts: list[Hashable] = [variable.aval for variable in numbers]
+    for equation in jaxpr.eqns:
+        params = equation.params
+        rules += [
+            not _is_jaxs_own(getattr(params[name], "debug_info", None))
+            for name in ("jvp_jaxpr_fun", "bwd")
+            if name in params
+        ]
+        kept = [(name, described(x, rules)) for name, x in params.items() if name not in _RULES]
+        parts.append((equation.primitive, *map(read, equation.invars), *kept))
+        for variable in equation.outvars:
+            numbers[variable] = len(numbers)
+    return (*parts, *map(read, jaxpr.outvars))
+
+
+def trace_needed(function: Callable[..., Any], inputs: Sequence[Variable]) -> Program:
+    """Only what the function's outputs need."""
+    shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in inputs]
+    traced, constants = trace(function, *shapes)
+    jaxpr, deeper = traced._expanded
+    needed, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    return Program(needed, [*deeper, *constants])
+
+
+def _bare(jaxpr: Any) -> Any:
+    """In JAX 0.10, a jaxpr with constants is a wrapper around one without."""
+    return getattr(jaxpr, "jaxpr", jaxpr)

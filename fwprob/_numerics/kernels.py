@@ -1,0 +1,90 @@
+"""The one place where code is compiled, and the bounded cache that holds it.
+
+No kernel is keyed on a user's function. Such a function is first traced to a `Lifted` program, so
+the same code in a fresh lambda is a hit, and any change in what it computes is a miss.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from .clock import check_deadline, compiling
+from .jax_internals import compiler_options, is_eager
+from .lifting import Lifted, lift
+from .precision import is_double
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+MOST_KERNELS = 192
+"""Each holds a few megabytes, and some dozens of the 65,530 memory maps that Linux allows."""
+
+_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Kernel(Generic[P, R]):
+    """A compiled function. Positional arguments are pytrees of arrays, and keywords are static."""
+
+    def __init__(self, function: Callable[P, R]):
+        self._function = function
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args: P.args, **options: P.kwargs) -> R:
+        check_deadline()
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        key = self._function, structure, shapes, *options.items(), is_eager(), is_double()
+        with _lock:
+            if (jitted := _cache.get(key)) is not None:
+                _cache.move_to_end(key)
+        if jitted is not None:
+            return jitted(*leaves)
+
+        def call(*leaves: Any) -> R:
+            return self._function(*structure.unflatten(leaves), **options)  # pyright: ignore
+
+        call.__name__ = self._function.__name__
+        # JAX takes compiler options only for the outermost program.
+        jitted = jax.jit(call, compiler_options=compiler_options() if is_eager() else None)
+        with _lock:
+            _cache[key] = jitted
+            if len(_cache) > MOST_KERNELS:
+                _cache.popitem(last=False)
+        with compiling():
+            return jitted(*leaves)
+
+
+@Kernel
+def run(function: Lifted, *args: Any) -> Any:
+    return function(*args)
+
+
+class Compiled:
+    """Any function as a kernel. It is traced once for each shape, for as long as this lives.
+
+    Only the arrays among its arguments may differ from one call to the next.
+    """
+
+    def __init__(self, function: Callable[..., Any]):
+        self._function = function
+        self._lifted: dict[Any, Lifted] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        if not is_eager():
+            return self._function(*args)
+        arrays, others = eqx.partition(args, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        key = structure, *(leaf.shape for leaf in leaves)
+        if key not in self._lifted:
+
+            def on_leaves(*leaves: Any) -> Any:
+                return self._function(*eqx.combine(structure.unflatten(leaves), others))
+
+            self._lifted[key] = lift(on_leaves, *leaves)
+        return run(self._lifted[key], *leaves)

@@ -1,0 +1,112 @@
+"""A user's function as a value: its traced program, with the arrays that it reads lifted out."""
+
+import contextlib
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from .jax_internals import Program, Trace, described, is_eager, trace
+from .precision import real_dtype
+from .switch import is_traced
+
+T = TypeVar("T")
+
+_ORDERS = 2
+"""How many times a solve differentiates a function."""
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """For a dataclass that each call of a kernel flattens. An equinox module is slower."""
+    return jax.tree_util.register_dataclass(cls)
+
+
+STATIC = {"static": True}
+
+
+class _Meaning:
+    """Stands for one description of a program, and is quicker to compare."""
+
+
+_meanings: weakref.WeakValueDictionary[Hashable, _Meaning] = weakref.WeakValueDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    meaning: _Meaning
+    trace: Trace = dataclasses.field(compare=False)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Lifted:
+    """Called as the function was, on the same shapes. Equal programs are equal pytree nodes."""
+
+    constants: list[Any]
+    code: _Code = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.code.trace.evaluate(self.constants, args)
+
+    @property
+    def result(self) -> Any:
+        """The shapes of what it returns."""
+        return self.code.trace.result
+
+    @property
+    def program(self) -> Program:
+        return self.code.trace.program(self.constants)
+
+
+def reals_of(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, real_dtype())
+
+
+def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
+    """What `function` computes now, for arguments shaped like `examples`."""
+    with jax.default_matmul_precision("highest"):
+        traced, constants = trace(function, *examples)
+    if is_eager():
+        if is_traced(constants):
+            raise ValueError(
+                "The objective closes over a value that is being differentiated or vmapped. Pass "
+                "it through args, or make it a field of an equinox.Module."
+            )
+        constants = [c if isinstance(c, jax.Array) else jax.device_put(c) for c in constants]
+    description = _description(traced, constants, examples, _ORDERS)
+    return Lifted(constants, _Code(_meanings.setdefault(description, _Meaning()), traced))
+
+
+def _description(traced: Trace, constants: Any, examples: Any, orders: int) -> Hashable:
+    """A custom derivative rule is not in the program, so it is described by the derivative's."""
+    description, has_rules = traced.describe()
+    if not (has_rules and orders):
+        return description
+    inputs = constants, examples
+
+    def derivative(constants: Any, args: Any, of_constants: bool) -> Any:
+        leaves, structure = jax.tree.flatten((constants, args))
+        first = 0 if of_constants else len(constants)
+        varied = [i for i, x in enumerate(leaves) if i >= first and _is_real(x)]
+
+        def total(*values: Any) -> Any:
+            changed = dict(zip(varied, values, strict=True))
+            given = structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves))
+            return sum(
+                (x.sum() for x in jax.tree.leaves(traced.evaluate(*given)) if _is_real(x)), 0.0
+            )
+
+        return jax.grad(total, range(len(varied)))(*(leaves[i] for i in varied))
+
+    for of_constants in (True, False):
+        with contextlib.suppress(Exception):  # A rule may refuse some inputs, or a second order.
+            again, read = trace(lambda c, a, of=of_constants: derivative(c, a, of), *inputs)
+            return description, _description(again, read, inputs, orders - 1), described(read)
+    return description if orders < _ORDERS else object()
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)

@@ -1,0 +1,35 @@
+"""The working precision, and values beyond it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .switch import xp
+
+
+def is_double() -> bool:
+    return jax.enable_x64.value  # pyright: ignore[reportFunctionMemberAccess]
+
+
+def real_dtype() -> np.dtype:
+    """The dtype of every solve: float64 under `jax_enable_x64`, and float32 otherwise."""
+    return np.dtype(np.float64 if is_double() else np.float32)
+
+
+def eps() -> float:
+    """The relative spacing of numbers."""
+    return 2.0**-52 if is_double() else 2.0**-23
+
+
+def tiny() -> float:
+    """A positive number that can be squared and divided by."""
+    return 2.0**-511 if is_double() else 2.0**-63
+
+
+def finite_or_zero(array: Any) -> Any:
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+def nan_to_inf(array: Any) -> Any:
+    return xp.fmin(array, np.inf)

@@ -1,0 +1,47 @@
+"""Reading the trace of an objective."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .jax_internals import Program
+
+
+def nested(traced: Program) -> Iterator[Program]:
+    yield traced
+    for equation in traced.equations:
+        for program in equation.programs:
+            yield from nested(program)
+
+
+def constants(traced: Program) -> list[Any]:
+    """The numeric arrays that the function closes over."""
+    found = (constant for part in nested(traced) for constant in part.constants.values())
+    return [c for c in found if not jnp.issubdtype(c.dtype, jax.dtypes.prng_key)]
+
+
+def depends_on_input(traced: Program, index: int) -> bool:
+    reached = {traced.inputs[index]}
+    for equation in traced.equations:
+        if not reached.isdisjoint(equation.inputs):
+            reached.update(equation.outputs)
+    return not reached.isdisjoint(traced.outputs)
+
+
+def require_indices_in_range(traced: Program) -> None:
+    """Raise the `IndexError` that NumPy would for `x[:, 1]`, where JAX silently reads `x[:, 0]`.
+
+    JAX wraps such an index with `where(i < 0, i + size, i)`, which shows both numbers.
+    """
+    for part in nested(traced):
+        equations = part.equations
+        for test, wrap in zip(equations, equations[1:], strict=False):
+            if (test.name, wrap.name) != ("lt", "add"):
+                continue
+            values = [v.literal for v in test.inputs + wrap.inputs if v.literal is not None]
+            if len(values) == 4 and all(v.dtype.kind == "i" for v in values):
+                tested, zero, index, size = map(int, values)
+                if (tested, zero) == (index, 0) and not -size <= index < size:
+                    raise IndexError(f"index {index} is out of bounds for an axis of size {size}.")

@@ -1,0 +1,108 @@
+"""Convex quadratic programmes on the simplex, by a primal active-set method."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .precision import eps, tiny
+from .switch import cholesky_solve, cond, needed, put, select, while_loop, xp
+
+_FIRST_RIDGE, _RIDGE_GROWTH = 16, 10
+"""The first is in rounding errors. It grows until the Hessian on the face is positive definite."""
+_OVERSHOOTS = np.array([1.0, 2.0, 8.0, np.inf])
+"""Multiples of the distance to the first bound. Clipping beyond it empties several entries."""
+_LARGE, _LARGE_ITERATIONS = 512, 16
+"""Each iteration factorises the matrix, so a large programme leaves the rest to the next one."""
+
+
+def newton_on_face(
+    hessian: Float[Array, "m m"],
+    gradient: Float[Array, " m"],
+    free: Bool[Array, " m"],
+    summed: Float[Array, " m"],
+    pivot: Int[Array, ""],
+    ridge: Any,
+) -> Float[Array, " m"]:
+    """The Newton step in the `free` variables that keeps `summed @ step` zero.
+
+    The pivot absorbs the others' change, so the Hessian need be positive only along the simplex.
+    `ridge` is relative to the diagonal. The step is NaN where that leaves the Hessian indefinite.
+    """
+    free = put(free, pivot, False)
+    rows, corner = needed(free), hessian[pivot, pivot]
+    free, summed, column, block = (
+        free[rows],
+        summed[rows],
+        hessian[pivot, rows],
+        hessian[rows][:, rows],
+    )
+    reduced = block - summed[:, None] * column - (column - corner * summed)[:, None] * summed
+    slope = (gradient[rows] - summed * gradient[pivot]) * free
+    scale = free / xp.sqrt(abs(block.diagonal()) + summed * (abs(corner) + abs(slope)) + tiny())
+    matrix = reduced * scale[:, None] * scale + xp.diag(xp.where(free, ridge, 1))
+    step = -scale * cholesky_solve(matrix, scale * slope)
+    return put(put(xp.zeros(len(gradient)), rows, step), pivot, -summed @ step)
+
+
+class _Face(NamedTuple):
+    point: Float[Array, " n"]
+    free: Bool[Array, " n"]
+    ridge: Any
+    releases: Any
+    iteration: Any
+    done: Any
+
+
+def simplex_qp(
+    hessian: Float[Array, "n n"],
+    gradient: Float[Array, " n"],
+    start: Float[Array, " n"],
+    allowed: Bool[Array, " n"],
+    max_releases: int = 8,
+) -> Float[Array, " n"]:
+    """Minimise g·δ + ½ δᵀHδ over x = start + δ ≥ 0 with Σδ = 0, moving `allowed` entries only.
+
+    Every iterate is feasible and lowers the quadratic, so stopping early is safe.
+    """
+    n, ones = len(start), xp.ones(len(start))
+
+    def iterate(face: _Face) -> _Face:
+        slope, pivot = gradient + hessian @ (face.point - start), face.point.argmax()
+        step = newton_on_face(hessian, slope, face.free, ones, pivot, face.ridge)
+        room = xp.where(step < 0, face.point / -step, np.inf)
+        on_optimum = room.min() > 1
+        point = cond(
+            on_optimum,
+            lambda: face.point + step,
+            lambda: _clipped_step(hessian, slope - slope[pivot], face.point, step, room),
+        )
+        slope = slope + hessian @ (point - face.point)
+        entering = on_optimum & allowed & ~face.free & (slope < slope[pivot])
+        moved = _Face(
+            point,
+            (face.free & ((point > 0) | (step >= 0))) | entering,
+            face.ridge,
+            face.releases + on_optimum,
+            face.iteration + 1,
+            on_optimum & (~entering.any() | (face.releases >= max_releases)),
+        )
+        ridge = _RIDGE_GROWTH * face.ridge
+        stiffer = face._replace(ridge=ridge, iteration=moved.iteration, done=face.ridge > 10 * n)
+        return select(xp.isfinite(step[pivot]), moved, stiffer)
+
+    free = allowed & ((start > 0) | (gradient < gradient[start.argmax()]))
+    first = _Face(start, free, np.float64(_FIRST_RIDGE * eps()), 0, 0, np.False_)
+    limit = 2 * n + 4 * max_releases if n <= _LARGE else _LARGE_ITERATIONS
+    return while_loop(lambda face: ~face.done & (face.iteration < limit), iterate, first).point
+
+
+def _clipped_step(hessian: Any, slope: Any, point: Any, step: Any, room: Any) -> Float[Array, " n"]:
+    """The lowest of the step to the first bound, and of longer ones clipped at zero."""
+    pivot, lengths = point.argmax(), xp.fmin(1, room.min() * _OVERSHOOTS)[:, None]
+    moves = xp.where(room <= lengths, -point, lengths * step)
+    longer, others = xp.arange(len(lengths)) > 0, put(moves, (slice(None), pivot), 0)
+    moves = put(moves, (slice(None), pivot), xp.where(longer, -others.sum(axis=1), moves[:, pivot]))
+    changes = (moves * (slope + moves @ hessian / 2)).sum(axis=1)
+    unusable = longer & ((moves[:, pivot] <= -point[pivot]) | (room[pivot] <= lengths[:, 0]))
+    return xp.maximum(point + moves[xp.where(unusable, np.inf, changes).argmin()], 0)

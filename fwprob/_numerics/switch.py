@@ -1,0 +1,272 @@
+"""Array code that is written once, and runs eagerly or under a trace.
+
+Called eagerly, `xp` is NumPy, loops and branches are Python's, and nothing is compiled. Under a JAX
+transformation the same lines run in `jax.numpy` and `lax`. Eager arrays are float64 whatever the
+working precision, so rounding errors are those of `eps()`, not of an array's dtype.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import jax.scipy.special
+import numpy as np
+import scipy.linalg.lapack
+import scipy.spatial
+import scipy.special
+import threadpoolctl
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .clock import check_deadline
+from .jax_internals import Tracer, is_eager, outside_transformations, trace
+
+T = TypeVar("T")
+
+_MOST_TREE_DIMENSIONS = 4
+"""Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
+_ROWS_OF_DISTANCES = 512
+"""How many rows of a table of distances are held at once."""
+_MOST_UNROLLED = 16
+"""XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(np if is_eager() else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether some value is not known yet, so that it cannot be checked or shown."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def eager_unless_traced(inputs: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """Under `jax.grad` alone, work on known values can run as it does anywhere else."""
+    if is_eager() or is_traced((inputs, jax.device_put(np.int32(0)))):
+        return contextlib.nullcontext()
+    return outside_transformations()
+
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+@contextlib.contextmanager
+def quiet_numpy() -> Iterator[None]:
+    """NaN passes silently, as in JAX, and BLAS keeps no threads spinning against XLA's."""
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _on_host(x: Any) -> Any:
+    x = np.asarray(x)
+    return (x.astype(float) if x.dtype == np.float32 else x)[()]
+
+
+def native(tree: T) -> T:
+    """The same values as `xp` arrays. Eagerly, this waits for the device."""
+    return jax.tree.map(_on_host if is_eager() else jnp.asarray, tree)
+
+
+def constant(x: T) -> T:
+    """`x`, with no derivative."""
+    return x if is_eager() else jax.lax.stop_gradient(x)
+
+
+def differentiable_by_slope(values: Any, with_slope: Any, points: Float[Array, "m d"]) -> Any:
+    """`values(points)[0]`, whose derivative in the points is read from `with_slope(points)`."""
+    if is_eager():
+        return values(points)[0]
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        found, slopes = with_slope(*primals)
+        return found, (slopes * tangents[0]).sum(axis=1)
+
+    function = jax.custom_jvp(lambda points: values(points)[0])
+    function.defjvp(rule)
+    return function(points)
+
+
+def _typed(tree: T, like: Any = None) -> T:
+    like = tree if like is None else like
+    return jax.tree.map(lambda x, model: jnp.asarray(x, jnp.result_type(model)), tree, like)
+
+
+def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
+    """As in `lax`. Eagerly, the carry may change shape, and the deadline is watched."""
+    if not is_eager():
+        return jax.lax.while_loop(running, lambda now: _typed(step(now), now), _typed(carry))
+    while running(carry):
+        check_deadline()
+        carry = step(carry)
+    return carry
+
+
+def one_at_a_time(function: Callable[[], T]) -> T:
+    """`function()`, whose instances a `jax.vmap` on a CPU runs in turn.
+
+    In lockstep each loop lasts as long as its slowest instance, which pays only on an accelerator.
+    """
+    if is_eager() or jax.default_backend() != "cpu":
+        return function()
+    traced, constants = trace(function)
+    return sequential_vmap(lambda constants: traced.evaluate(constants, ()))(constants)
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_eager():
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, lambda: _typed(if_true()), lambda: _typed(if_false()))
+
+
+def select(condition: Any, new: T, old: T) -> T:
+    """`where` over pytrees, with the condition on the leading axes."""
+    axes = getattr(condition, "ndim", 0)
+    if axes == 0 and is_eager():
+        return new if condition else old
+
+    def pick(a: Any, b: Any) -> Any:
+        trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - axes)
+        return xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+
+    return jax.tree.map(pick, new, old)
+
+
+def needed(mask: Bool[Array, " n"]) -> Any:
+    """An index that keeps at least the rows in `mask`: just those eagerly, and all under a trace.
+
+    The code that follows must be right either way. Eagerly it is spared the work on the others.
+    """
+    return mask.nonzero()[0] if is_eager() else slice(None)
+
+
+def put(array: Any, index: Any, values: Any) -> Any:
+    """A copy of `array` with `values` at `index`."""
+    if not is_eager():
+        return jnp.asarray(array).at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def sums_by_group(values: Float[Array, "n k"], groups: Int[Array, " n"]) -> Float[Array, "n k"]:
+    if not is_eager():
+        return jax.ops.segment_sum(values, groups, len(values))
+    sums: Any = np.zeros_like(values)
+    np.add.at(sums, groups, values)
+    return sums
+
+
+def empty_log(entry: PyTree, length: int) -> Any:
+    """Room for up to `length` entries. Under a trace, those never written stay equal to `entry`."""
+    return [] if is_eager() else jax.tree.map(lambda x: jnp.full(length, x), entry)
+
+
+def logged(log: Any, index: Any, entry: PyTree) -> Any:
+    if not is_eager():
+        return jax.tree.map(lambda rows, x: rows.at[index].set(x), log, entry)
+    log.append(entry)
+    return log
+
+
+def log_columns(log: Any, entry: Any) -> Any:
+    """The log as a named tuple like `entry`, of arrays."""
+    if not is_eager():
+        return log
+    return type(entry)(*(np.array([row[i] for row in log], type(x)) for i, x in enumerate(entry)))
+
+
+def padded(rows: Any, length: int, fill: Any = None) -> Any:
+    """The first `length` rows, extended with `fill`, or else with copies of the first."""
+    if len(rows) >= length:
+        return rows[:length]
+    shape = (length - len(rows), *rows.shape[1:])
+    return xp.concatenate([rows, xp.full(shape, rows[0] if fill is None else fill, rows.dtype)])
+
+
+def in_batches(function: Callable[[Any], T], rows: Any, size: int, most: int) -> T:
+    """A kernel that treats rows separately, on any number of them.
+
+    Eagerly it sees only batches of `size`, so it compiles once. Under a trace it sees up to `most`.
+    """
+    total = len(rows)
+    if is_eager():
+        rows = padded(rows, max(-(-total // size), 1) * size) if total else rows
+        parts = [native(function(rows[i : i + size])) for i in range(0, max(total, 1), size)]
+        if len(parts) == 1:
+            return jax.tree.map(lambda x: x[:total], parts[0])
+        return jax.tree.map(lambda *xs: np.concatenate(xs)[:total], *parts)
+    if total <= most:
+        return function(jnp.asarray(rows))
+    batches = -(-total // most)
+    rows = padded(rows, batches * -(-total // batches)).reshape(batches, -1, *rows.shape[1:])
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], jax.lax.map(function, rows))
+
+
+def cholesky_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Any:
+    """NaN unless the matrix is positive definite."""
+    if not is_eager():
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), vector)
+    if not len(vector):
+        return vector
+    _, solution, failure = scipy.linalg.lapack.dposv(matrix.T, vector)  # pyright: ignore
+    return solution * np.nan if failure else solution
+
+
+def triangular_solve(upper: Float[Array, "n n"], vector: Any, transposed: bool = False) -> Any:
+    if is_eager():
+        return scipy.linalg.lapack.dtrtrs(upper, vector, trans=transposed)[0]  # pyright: ignore
+    return jax.scipy.linalg.solve_triangular(upper, vector, trans=int(transposed))
+
+
+def normal_quantile(p: Any) -> Any:
+    return (scipy.special if is_eager() else jax.scipy.special).ndtri(p)
+
+
+def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Any:
+    """By differences, since the matrix-product formula cannot tell close points apart."""
+    if is_eager():
+        return scipy.spatial.distance.cdist(a, b, "sqeuclidean")
+    if a.shape[1] > _MOST_UNROLLED:
+        return jnp.sum((a[:, None] - b) ** 2, axis=-1)
+    return functools.reduce(jnp.add, ((a[:, k, None] - b[:, k]) ** 2 for k in range(a.shape[1])))
+
+
+def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int) -> Any:
+    """For each point, the rows of the `count` nearest of `others`, nearest first."""
+    if not is_eager():
+
+        def of_one(point: Array) -> Array:
+            squares = squared_distances(point[None], others)[0]
+            if count == 1:
+                return squares.argmin(keepdims=True)
+            return jax.lax.top_k(-squares.astype(jnp.float32), count)[1]
+
+        return in_batches(jax.vmap(of_one), points, _ROWS_OF_DISTANCES, _ROWS_OF_DISTANCES)
+    if points.shape[1] <= _MOST_TREE_DIMENSIONS and count > 1:
+        tree = scipy.spatial.KDTree(np.nan_to_num(others), balanced_tree=False)
+        return tree.query(np.nan_to_num(points), count)[1]
+
+    def of_some(some: Any) -> np.ndarray:
+        check_deadline()
+        squares = squared_distances(some, others)
+        if count == 1:
+            return squares.argmin(axis=1, keepdims=True)
+        rows = np.argpartition(squares, count - 1, axis=1)[:, :count]
+        return np.take_along_axis(rows, np.take_along_axis(squares, rows, 1).argsort(axis=1), 1)
+
+    size = max(_ROWS_OF_DISTANCES**2 // len(others), 1)
+    return np.concatenate([of_some(points[i : i + size]) for i in range(0, len(points) or 1, size)])
+
+
+def room_for(count: int, standard: int) -> int:
+    """Eagerly a `standard` size saves compilations. Under a trace, sizes are fixed anyway."""
+    return standard if is_eager() else count

@@ -1,0 +1,47 @@
+"""What a search finds."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.precision import eps
+from .._numerics.switch import padded, squared_distances, xp
+
+_SAME_WELL = 1e-3
+"""A repeat is nearer to a lower minimum than this, in squared distance, beside any atom."""
+
+
+class Minima(NamedTuple):
+    """Local minima of h. In a state they are distinct and lowest first.
+
+    Attributes:
+        points: of shape (b, d).
+        values: h at each. It is infinite in unused rows.
+    """
+
+    points: Float[Array, "b d"]
+    values: Float[Array, " b"]
+
+    def lowest(self, count: int = 1) -> Float[Array, "count d"]:
+        """The `count` points at which h is lowest."""
+        return self.points[:count]
+
+
+def joined(*parts: Minima) -> Minima:
+    return Minima(*map(xp.concatenate, zip(*parts, strict=True)))
+
+
+def distinct(
+    found: Minima, atoms: Float[Array, "n d"], unit: Float[Array, " d"], count: int
+) -> Minima:
+    """The lowest `count`, in order and without repeats."""
+    order = xp.argsort(found.values, stable=True)[: 2 * count]
+    points, values = found.points[order], found.values[order]
+    scaled, atoms = (points - atoms[0]) / unit, (atoms - atoms[0]) / unit
+    reach = _SAME_WELL * squared_distances(scaled, atoms).min(axis=1, keepdims=True) + eps()
+    index = xp.arange(len(points))
+    repeats = ((squared_distances(scaled, scaled) <= reach) & (index < index[:, None])).any(axis=1)
+    values = xp.where(repeats, np.inf, values)
+    order = xp.argsort(values, stable=True)
+    return Minima(padded(points[order], count), padded(values[order], count, np.inf))

@@ -1,0 +1,204 @@
+"""Tests that an objective is a function of the measure, with derivatives that can be trusted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._domains import Domain
+from .._functionals import Binding, Derivatives, Gradient, ObjectiveError
+from .._numerics.precision import eps, is_double, real_dtype
+from .._numerics.switch import xp
+from .start import Trial
+
+_Evaluate = Callable[[Any, Any], Gradient]
+
+_EDGE_POINTS = 32
+_ROUNDING_MARGIN = 16
+"""On the rounding error that one trial shows, before a disagreement counts as evidence."""
+_VAST = 1e6
+"""Times h on the atoms. A probe rightly matters there, as beside an unexplained observation."""
+_BISECTIONS = 12
+_SLOPE_ERROR = 0.01
+"""The relative error in a slope that curvature is allowed to cause."""
+_OFF_THE_CUSP = 1e-3
+_DIFFERENCE_STEPS = {True: (1e-4, 1e-5, 1e-6), False: (4e-3, 1e-3, 2.5e-4)}
+"""In float64 and in float32, as parts of the domain's size."""
+
+_IGNORES_WEIGHTS = (
+    "The objective ignores its weights. Average over atoms with `weights @ values`, "
+    "not with jnp.mean or jnp.sum."
+)
+
+
+def check_reads_weights(binding: Binding) -> None:
+    if not binding.reads_weights:
+        raise ObjectiveError(_IGNORES_WEIGHTS)
+
+
+def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
+    """The error for an objective that no trial measure made finite, with the likeliest cause."""
+    summary = "The objective or its derivative is not finite at any measure tried on this domain."
+    named = jax.tree_util.tree_leaves_with_path(
+        {"args": binding.args, "objective": binding.objective}
+    )
+    arrays = [(path[0].key + jax.tree_util.keystr(path[1:]), leaf) for path, leaf in named]
+    for name, array in arrays + [("the data that it closes over", a) for a in binding.arrays]:
+        if any(array is read for read in binding.arrays) and array.dtype == real_dtype():
+            for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
+                value = np.atleast_1d(array)[tuple(index)]
+                return ObjectiveError(
+                    f"{summary} The likely cause: {name}{index.tolist()} is {value}. "
+                    "Drop that row, or correct it."
+                )
+    return ObjectiveError(
+        f"{summary} Check that the domain covers the data and that the model can be identified on "
+        "it, and look for the log or root of a negative number. Write a likelihood that underflows "
+        "with logsumexp." + (" Or raise max_atoms." if max_atoms else "")
+    )
+
+
+def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, slopes: bool) -> Any:
+    """One of `points` at which a probe makes h NaN, or (with `slopes`) makes ∇h infinite."""
+    spare = len(trial.points) - trial.size
+
+    def singular(probes: Any) -> bool:
+        filled = np.resize(probes, (spare, probes.shape[1]))
+        at = derivatives.gradient(xp.vstack([trial.points[: trial.size], filled]), trial.weights)
+        return bool(np.isnan(at.h).any() or (slopes and not np.isfinite(at.slope[-spare:]).all()))
+
+    points = np.unique(points[:_EDGE_POINTS], axis=0)
+    for first in range(0, len(points) if spare else 0, spare or 1):
+        batch = points[first : first + spare]
+        if singular(batch):
+            return next((point for point in batch if singular(point[None])), batch[0])
+    return None
+
+
+def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
+    """Raise `ObjectiveError` unless J is a function of the measure and its derivatives hold."""
+
+    evaluate = derivatives.gradient
+    rng = np.random.default_rng(0)
+    weights = trial.weights * rng.uniform(0.5, 1.5, len(trial.points))
+    weights /= weights.sum()
+    atoms = trial.points.copy()
+    atoms[trial.size :] = atoms[0]
+    here = evaluate(atoms, weights)
+    h_size = np.abs(here.h[: trial.size]).max()
+    nudged = evaluate(atoms, weights * (1 + 4 * eps() * np.cos(np.arange(len(atoms)))))
+    noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + abs(nudged.value - here.value))
+    _check_invariance(evaluate, atoms, weights, trial, here, 100 * noise + eps() ** 0.5 * h_size)
+    for _ in range(2):
+        target = trial.weights * rng.exponential(size=len(atoms)) ** 3
+        _check_weight_derivative(
+            evaluate, atoms, weights, 0.9 * target / target.sum() + 0.1 * weights, noise
+        )
+    if domain._continuous.any():
+        # Without the spare atoms: once moved off the others, even a negligible one can matter.
+        _check_atom_derivative(evaluate, domain, atoms[: trial.size], weights[: trial.size], noise)
+
+
+def _check_invariance(
+    evaluate: _Evaluate,
+    atoms: Any,
+    weights: Any,
+    trial: Trial,
+    here: Gradient,
+    slack: float,
+) -> None:
+    """Other ways of writing the same measure must give the same J."""
+    reordered = np.roll(np.arange(len(atoms))[::-1], 3)
+    rewritings = {"Reordering the atoms": (atoms[reordered], weights[reordered])}
+    if trial.size < len(atoms):
+        split = weights.copy()
+        split[[0, -1]] = weights[0] / 2
+        rewritings["Splitting an atom in two"] = atoms, split
+        rewritings["Adding an atom of negligible weight"] = trial.points, weights
+    for change, (other_atoms, other_weights) in rewritings.items():
+        other = evaluate(other_atoms, other_weights)
+        felt = (
+            change.startswith("Adding")
+            and not np.abs(other.h).max() < _VAST * np.abs(here.h).max() + 1
+        )
+        if not felt and not abs(other.value - here.value) <= slack:
+            if not here.h.any() and change.startswith("Adding"):
+                raise ObjectiveError(_IGNORES_WEIGHTS)
+            raise ObjectiveError(
+                f"{change} changed the objective from {here.value:.8g} to {other.value:.8g}, so it "
+                "is not a function of the measure. Let atoms enter only through sums weighted by "
+                "`weights`, such as `weights @ f(atoms)`."
+            )
+
+
+def _check_weight_derivative(
+    evaluate: _Evaluate, atoms: Any, start: Any, end: Any, noise: float
+) -> None:
+    """Compare J with its slope along a long segment, bisecting towards any disagreement.
+
+    A small step would miss a staircase, whose slope really is zero almost everywhere.
+    """
+
+    def at(t: float) -> tuple[float, float, float]:
+        gradient = evaluate(atoms, start + t * (end - start))
+        return t, float(gradient.value), float(gradient.h @ (end - start))
+
+    def error(a: tuple[float, ...], b: tuple[float, ...]) -> float:
+        return abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
+
+    left, right = at(0), at(1)
+    steepest = max(abs(left[2]), abs(right[2]))
+    for _ in range(_BISECTIONS):
+        length = right[0] - left[0]
+        if not error(left, right) > noise + _SLOPE_ERROR * length * steepest:
+            return
+        if error(left, right) < 8 * noise:
+            break
+        middle = at(left[0] + length / 2)
+        left, right = max((left, middle), (middle, right), key=lambda half: error(*half))
+    # At a kink the secant lies between the two slopes. At a jump or a wrong slope it does not.
+    length = right[0] - left[0]
+    if error(left, right) > noise + length * (abs(left[2] - right[2]) + _SLOPE_ERROR * steepest):
+        raise ObjectiveError(
+            f"Finite differences contradict the objective's derivative in the weights: autodiff "
+            f"gives {left[2]:.4g} and they give {(right[1] - left[1]) / length:.4g}. Weights must "
+            "not pass through searchsorted, argmax, a comparison, rounding or stop_gradient. Use a "
+            "smooth form instead, such as the pinball loss for a quantile."
+        )
+
+
+def _shifted(domain: Domain, atoms: Any, direction: Any) -> Any:
+    moved = domain._retract(atoms + direction * domain._unit * domain._continuous)
+    return moved.astype(real_dtype()).astype(float)  # As a kernel will see them.
+
+
+def _check_atom_derivative(
+    evaluate: _Evaluate,
+    domain: Domain,
+    atoms: Any,
+    weights: Any,
+    noise: float,
+) -> None:
+    """Jumps and flat stretches in x are allowed. A slope that is wrong at every scale is not."""
+    aside, direction = np.random.default_rng(1).uniform(-1, 1, (2, *atoms.shape))
+    # Hinted atoms often sit on cusps, where no slope is right.
+    atoms = _shifted(domain, atoms, _OFF_THE_CUSP * aside)
+    here = evaluate(atoms, weights)
+    ratios = []
+    for length in _DIFFERENCE_STEPS[is_double()]:
+        moved = _shifted(domain, atoms, length * direction)
+        there = evaluate(moved, weights)
+        predicted = weights @ np.sum((here.slope + there.slope) / 2 * (moved - atoms), axis=1)
+        change = there.value - here.value
+        if not (
+            predicted and abs(change - predicted) > 4 * noise + 2 * _SLOPE_ERROR * abs(predicted)
+        ):
+            return
+        ratios.append(change / predicted)
+    if np.ptp(ratios) < 2 * _SLOPE_ERROR * abs(ratios[-1] - 1):
+        raise ObjectiveError(
+            f"Finite differences contradict the objective's derivative in the atoms: they give "
+            f"{ratios[-1]:.3g} times what autodiff does. Look for stop_gradient or a wrong "
+            "custom derivative."
+        )

@@ -1,0 +1,55 @@
+"""Points worth searching from: the objective's own hints, or data that look like points."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._functionals import Binding
+from .._inputs import is_traced, rows_of_points
+from .._numerics.precision import finite_or_zero
+from .._numerics.switch import native, xp
+
+_MOST_HINTS = 16_384
+
+
+def own_hints(binding: Binding, dim: int) -> Any:
+    """What the objective's `hints` returns, if it has one."""
+    hints = binding.objective.hints(*binding.args) if hasattr(binding.objective, "hints") else None
+    if hints is not None and (hints := rows_of_points("hints()", hints)).shape[1] != dim:
+        raise ValueError(
+            f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "
+            f"{dim}. Give the domain one coordinate for each."
+        )
+    return hints
+
+
+def collect_hints(binding: Binding, own: Any, dim: int) -> Float[Array, "m d"] | None:
+    """At most `_MOST_HINTS` points, shuffled but for the extremes. They may be off the domain."""
+    if own is not None:
+        return _thinned(native(own))
+    # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
+    # On a line, a row may hold a few points, such as the ends of an interval.
+    shapes = [(), (1,), (2,), (3,)] if dim == 1 else [(dim,)]
+    tables = [
+        xp.asarray(a).reshape(-1, dim)
+        for a in binding.arrays
+        if a.ndim and a.size and a.shape[1:] in shapes and _is_readable(a)
+    ]
+    if not tables:
+        return None
+    return _thinned(finite_or_zero(xp.concatenate([_thinned(t).astype(float) for t in tables])))
+
+
+def _is_readable(array: Any) -> bool:
+    is_numeric = isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiu"
+    return is_numeric and (is_traced(array) or getattr(array, "is_fully_addressable", True))
+
+
+def _thinned(points: Any) -> Any:
+    rows = np.random.default_rng(0).choice(
+        len(points), min(len(points), _MOST_HINTS), replace=False
+    )
+    # Outliers are what a start is most likely to miss.
+    extremes = xp.append(points.argmin(axis=0), points.argmax(axis=0))
+    return xp.asarray(points)[xp.append(extremes, rows)[:_MOST_HINTS]]

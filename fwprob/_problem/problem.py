@@ -1,0 +1,255 @@
+"""An objective, its arguments and its domain, bound once and checked."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._domains import Domain, as_domain
+from .._functionals import (
+    Binding,
+    Derivatives,
+    Expectation,
+    ObjectiveError,
+    Sum,
+    bind,
+    functional_of,
+)
+from .._functionals.draws import MOST_DRAWS, Sample, first_draws, sample_size
+from .._functionals.row_layout import SMALLEST_SUBSAMPLE, arranged, is_shuffled
+from .._functionals.row_mean import RowMean
+from .._inputs import as_key, is_traced, on_device
+from .._measure import Measure, require_measure, unchecked
+from .._numerics.kernels import Compiled
+from .._numerics.precision import eps, finite_or_zero
+from .._numerics.sequences import Seed, branch, seed_of
+from .._numerics.sizes import size_class
+from .._numerics.switch import eager_unless_traced, is_eager, native, quiet_numpy, xp
+from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
+from .constraints import Moment, read_constraints
+from .hints import collect_hints, own_hints
+from .memory import require_room_for_atoms, require_room_for_probes
+from .start import Trial, best_trial, positive_size, trials
+
+_REFERENCE_POINTS = 32
+_FIRST_PENALTY = 100
+"""Times the size of h, so that the first step all but meets the constraints."""
+_OFF_THE_DOMAIN = 1e-6
+"""Of its size. A given atom within this of the domain was meant to be on it."""
+
+
+class Surrogate(NamedTuple):
+    """Selects the smooth, deterministic, unconstrained objective that stands in for a problem."""
+
+    smoothing: Any
+    """The τ of `smoothed(τ)`, for objectives that offer it."""
+    sample: Sample | None
+    """For an `Expectation`."""
+    multipliers: Float[Array, " m"]
+    """Of the augmented Lagrangian, for rescaled constraints."""
+    penalty: Any
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """What a solver's `init` and `step` work on. Constructing one checks the objective.
+
+    The arguments are those of `minimize`. `max_atoms` bounds the size of the default start. A
+    problem keeps its `objective`, `args` and `domain` as they are when it is constructed.
+    """
+
+    def __init__(
+        self,
+        objective: Callable[..., Any] | Expectation,
+        domain: Any,
+        *,
+        args: tuple[Any, ...] = (),
+        tol: float | None = None,
+        key: PRNGKeyArray | None = None,
+        constraints: Sequence[Moment] = (),
+        max_samples: int | None = None,
+        max_atoms: int | None = None,
+    ):
+        if not (tol is None or is_traced(tol) or _is_tolerance(tol)):
+            raise ValueError(f"tol must be a finite number ≥ 0, or None, but it is {tol!r}.")
+        require_room_for_atoms(max_atoms or 0)
+        budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
+        self._max_samples, self._memo = np.int32(budget), {}
+        with eager_unless_traced((objective, domain, args, tol, key, constraints)), quiet_numpy():
+            self._tol = native(1.0 * (np.nan if tol is None else tol))
+            domain, seed = as_domain(domain), seed_of(as_key(key))
+            binding = bind(objective, args, domain.dim, seed, domain)
+            self._read(binding, domain.dim)
+            self._choose_start(binding, domain._frozen(), branch(seed, -2), max_atoms)
+            self._constraints = read_constraints(constraints, self.domain)
+
+    def _read(self, binding: Binding, dim: int) -> None:
+        objective, self.args = binding.objective, binding.args
+        self._functional: Any = binding.functional
+        check_reads_weights(binding)
+        if self._functional.costs.uses_probes:
+            require_room_for_probes(self._functional.costs.entries)
+        # An objective that turns out to need no smoothing returns itself from `smoothed`.
+        self._is_smoothed = (
+            hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
+        )
+        own = own_hints(binding, dim)
+        self.objective, self._hints = objective, collect_hints(binding, own, dim)
+        self._row_hints: Any = None
+        self._many_rows = 0
+        arrangeable = isinstance(self._functional, RowMean) and is_eager() and not self._is_smoothed
+        if arrangeable and (layout := arranged(self._functional.rows, own)):
+            self._functional = dataclasses.replace(
+                self._functional, rows=layout.rows, used=layout.used
+            )
+            self._row_hints, self._many_rows = (
+                layout.hints,
+                int(layout.used * is_shuffled(layout.used)),
+            )
+
+    def _choose_start(
+        self, binding: Binding, domain: Domain, seed: Seed, max_atoms: int | None
+    ) -> None:
+        """Also fixes the points at which the size of h is measured, and its size at the start."""
+        derivatives = Derivatives(self._functional)
+        if is_eager():
+            derivatives, domain, trial = _checked(
+                binding, derivatives, domain, self._hints, seed, max_atoms
+            )
+        else:  # Nothing can be checked or resized.
+            trial = best_trial(derivatives, domain, self._hints, seed, max_atoms or size_class(1))[
+                0
+            ]
+        self.domain = domain
+        self._start = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
+        self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))
+        h = derivatives.gradient(trial.points, trial.weights).h
+        self._typical = xp.where(
+            positive_size(h) > 0, positive_size(h), abs(finite_or_zero(h)).max()
+        )
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        fixed = {name: getattr(self, name) for name in ("_is_smoothed", "_many_rows")}
+        rest = {name: x for name, x in vars(self).items() if name not in (*fixed, "_memo")}
+        return (rest,), tuple(fixed.items())
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, children: Any) -> "Problem":
+        problem = object.__new__(cls)
+        vars(problem).update(children[0], **dict(fixed), _memo={})
+        return problem
+
+    def _replaced(self, **changes: Any) -> "Problem":
+        problem = object.__new__(Problem)
+        vars(problem).update(vars(self), **changes)
+        return problem
+
+    def _compiled(self, owner: Any, function: Callable[..., Any]) -> Compiled:
+        """A solver's function as a kernel. Each problem traces it afresh, so it is never stale."""
+        return self._memo.setdefault(id(owner), (owner, Compiled(function)))[1]
+
+    @property
+    def _is_sampled(self) -> bool:
+        return isinstance(self.objective, Expectation)
+
+    @property
+    def _is_costly(self) -> bool:
+        """Whether each value of h is a pass over many rows or draws."""
+        return self._is_sampled or self._many_rows > 0
+
+    def _first_surrogate(self, seed: Seed, draws: Any) -> Surrogate:
+        return Surrogate(
+            smoothing=np.float64(1),
+            sample=first_draws(seed, draws) if self._is_sampled else None,
+            multipliers=xp.zeros(len(self._constraints.scale) if self._constraints else 0),
+            penalty=_FIRST_PENALTY * (self._typical + (self._typical == 0)),
+        )
+
+    def _exact(self, surrogate: Surrogate) -> Derivatives:
+        """Of J itself, or of its mean over the surrogate's sample."""
+        if surrogate.sample is None:
+            return Derivatives(self._functional)
+        return Derivatives(dataclasses.replace(self._functional, sample=surrogate.sample))
+
+    def _smooth(self, surrogate: Surrogate) -> Derivatives:
+        """Of J, or of `smoothed(τ)` if it offers that."""
+        if not self._is_smoothed:
+            return self._exact(surrogate)
+        tau = surrogate.smoothing
+        if is_traced(tau) or self._memo.get("tau") != tau:
+            smooth = functional_of(
+                self.objective.smoothed(on_device(tau)), self.args, self.domain.dim
+            )
+            if is_traced(smooth):
+                return Derivatives(smooth)
+            self._memo.update(tau=tau, smooth=smooth)
+        return Derivatives(self._memo["smooth"])
+
+    def _derivatives(self, surrogate: Surrogate) -> Derivatives:
+        """Of what a step minimises: the smooth J, and the constraints' penalty."""
+        if self._constraints is None:
+            return self._smooth(surrogate)
+        penalty = self._constraints.penalty_term(surrogate.multipliers, surrogate.penalty)
+        return Derivatives(Sum(self._smooth(surrogate).functional, penalty))
+
+    def _admit(self, name: str, measure: Any) -> Measure:
+        """The measure with its atoms exactly on the domain. More than rounding off is an error."""
+        atoms, weights = native((require_measure(name, measure).atoms, measure.weights))
+        if atoms.shape[1] != self.domain.dim:
+            raise ValueError(
+                f"The atoms of {name} have {atoms.shape[1]} coordinates, but the domain has "
+                f"{self.domain.dim}. Give atoms the shape (n, {self.domain.dim})."
+            )
+        nearest = self.domain._retract(atoms)
+        slack = _OFF_THE_DOMAIN * self.domain._unit + 8 * eps() * abs(atoms)
+        outside = (abs(nearest - atoms) > slack).any(axis=1)
+        if not is_traced(outside) and outside.any():
+            raise ValueError(
+                f"{name}.atoms[{outside.argmax()}] is {atoms[outside.argmax()].tolist()}, outside "
+                "the domain. Widen the domain, or move the atoms onto it with domain.project."
+            )
+        return unchecked(nearest, weights)
+
+
+def _is_tolerance(tol: Any) -> bool:
+    is_number = isinstance(tol, numbers.Real) or (eqx.is_array(tol) and tol.ndim == 0)
+    return is_number and 0 <= float(tol) < np.inf
+
+
+def _checked(
+    binding: Binding,
+    whole: Derivatives,
+    domain: Domain,
+    hints: Any,
+    seed: Seed,
+    max_atoms: int | None,
+) -> tuple[Derivatives, Domain, Trial]:
+    """Raises `ObjectiveError`, or returns what the checks passed on, and the start."""
+    derivatives = whole.head(SMALLEST_SUBSAMPLE)
+    found = trials(derivatives, domain, hints, seed, max_atoms)
+    if found and not np.isfinite(whole.gradient(found[-1].points, found[-1].weights).value):
+        # The subsample has missed a row that matters.
+        derivatives, found = whole, trials(whole, domain, hints, seed, max_atoms) or found
+
+    def singular_point(slopes: bool) -> np.ndarray | None:
+        if not found:
+            raise nowhere_finite(binding, max_atoms)
+        edges = domain._outward(domain._spread(seed, _REFERENCE_POINTS))
+        return first_singular_point(derivatives, found[0], edges, slopes)
+
+    if singular_point(slopes=True) is not None:
+        # Typically 0 · log 0 on a face. The limit is what the user means.
+        domain = domain._inset()
+        found = trials(derivatives, domain, hints, seed, max_atoms)
+        if (point := singular_point(slopes=False)) is not None:
+            raise ObjectiveError(
+                f"The objective is NaN when an atom lies at {point.tolist()}. Shrink the domain to "
+                "where it is defined, or guard the formula with jnp.where."
+            )
+    check_soundness(derivatives, domain, found[0])
+    return derivatives, domain, found[-1]

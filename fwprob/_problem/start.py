@@ -1,0 +1,113 @@
+"""Choosing a measure at which the objective is finite, to check it at and to start from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._domains import Domain
+from .._functionals import Derivatives
+from .._numerics.clock import time_is_up
+from .._numerics.precision import eps
+from .._numerics.sequences import Seed
+from .._numerics.sizes import size_class
+from .._numerics.switch import select, xp
+
+_FILLED = 3 / 4
+"""Of the start's slots. The others leave the first step room, and the checks some probes."""
+_LARGEST_START = 4096
+_SECOND_START = 256
+"""Beyond three dimensions. Optima there are seldom small, and each size costs a compilation."""
+_UNSTEADY = 1e-2
+"""If rounding the weights changes h by this much of itself, some matrix is singular."""
+_FRESH_POINTS, _NEARLY_ALL = 16, 7 / 8
+
+
+class Trial(NamedTuple):
+    """Equal weights on the first `size` points. The others are spare."""
+
+    points: Float[Array, "n d"]
+    size: int
+
+    @property
+    def weights(self) -> Any:
+        return (np.arange(len(self.points)) < self.size) / self.size
+
+
+def positive_size(h: Float[Array, " n"]) -> Any:
+    """The median of the positive values of h, or zero."""
+    positive = (h > 0) & xp.isfinite(h)
+    return xp.sort(xp.where(positive, h, 0))[len(h) - 1 - positive.sum() // 2]
+
+
+def best_trial(
+    derivatives: Derivatives, domain: Domain, hints: Any, seed: Seed, capacity: int, size: int = 0
+) -> tuple[Trial, Any, Any]:
+    """The better of even and of hinted points, with J there and some more points of that kind."""
+    size = size or max(int(_FILLED * capacity), 1)
+
+    def scored(points: Any) -> tuple[Any, Any]:
+        trial = Trial(points[:capacity], size)
+        at = derivatives.gradient(_without_probes(trial), trial.weights)
+        return xp.where(xp.isfinite(at.value) & xp.isfinite(at.h).all(), at.value, np.inf), points
+
+    even = domain._spread(seed, capacity + _FRESH_POINTS)
+    best = scored(domain._retract(even))
+    if hints is not None:
+        hinted = scored(domain._retract(xp.concatenate([hints, even])[: len(even)]))
+        best = select(hinted[0] < best[0], hinted, best)
+    return Trial(best[1][:capacity], size), best[0], best[1][size:]
+
+
+def _without_probes(trial: Trial) -> Float[Array, "n d"]:
+    return xp.where(trial.weights[:, None] > 0, trial.points, trial.points[0])
+
+
+def trials(
+    derivatives: Derivatives, domain: Domain, hints: Any, seed: Seed, max_atoms: int | None
+) -> list[Trial]:
+    """Ever larger trials at which J is finite, up to one that is not far too coarse.
+
+    Those before the first that is more than the rounding error of a singular matrix are left out.
+    """
+    capacity, found, unsteady = max_atoms or size_class(1), [], []
+    while True:
+        every_hint = hints is not None and not max_atoms and _nearly_holds(capacity, len(hints))
+        size = len(hints) if hints is not None and every_hint else 0
+        capacity = size_class(size + 1) if every_hint else capacity
+        trial, value, fresh = best_trial(derivatives, domain, hints, seed, capacity, size)
+        if np.isfinite(value) and not _is_steady(derivatives, trial):
+            unsteady = [trial]
+        elif np.isfinite(value):
+            found.append(trial)
+            if every_hint or time_is_up() or not _is_too_coarse(derivatives, trial, fresh):
+                return found
+        if max_atoms is not None or capacity >= _LARGEST_START:
+            return found or unsteady
+        capacity = max(size_class(2 * capacity), _SECOND_START * (domain.dim > 3))
+
+
+def _nearly_holds(capacity: int, hints: int) -> bool:
+    return _SECOND_START < _FILLED * capacity < hints <= min(2 * _FILLED * capacity, _LARGEST_START)
+
+
+def _is_steady(derivatives: Derivatives, trial: Trial) -> bool:
+    atoms, weights = _without_probes(trial), trial.weights
+    here = derivatives.gradient(atoms, weights)
+    rounded = derivatives.gradient(atoms, weights * (1 + 8 * eps() * np.cos(np.arange(len(atoms)))))
+    return bool(
+        rounded.value == here.value
+        or abs(rounded.h - here.h).max() <= _UNSTEADY * abs(here.h).max()
+    )
+
+
+def _is_too_coarse(derivatives: Derivatives, trial: Trial, fresh: Float[Array, "m d"]) -> bool:
+    """Whether nearly every fresh point wants an atom of its own, as in a mixture for d = 10."""
+    spare, wanted = len(trial.points) - trial.size, []
+    if spare == 0:
+        return False
+    for first in range(0, _FRESH_POINTS, spare):
+        atoms = xp.concatenate([trial.points[: trial.size], fresh[first : first + spare]])
+        h = derivatives.gradient(atoms, trial.weights).h
+        wanted.append(h[trial.size :] < -2 * positive_size(h[: trial.size]))
+    return bool(np.mean(wanted) >= _NEARLY_ALL)

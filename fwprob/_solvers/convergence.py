@@ -1,0 +1,101 @@
+"""The tolerance that suits a measure, and the one rule that says whether it has converged."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.precision import is_double
+from .._numerics.switch import select, xp
+from .._problem import Problem
+from .._status import Status
+from .sampling import expected_margin, trusts_sample
+from .state import LastGain, State
+
+IDLE_STEPS = 6
+"""A solve has stalled after this many steps in a row without a gain."""
+
+_RELATIVE = {True: 1e-7, False: 1e-4}
+"""The default tolerance as a part of the size of h, in float64 and in float32."""
+_SAMPLED, _DEVIATIONS = 1e-2, 3
+"""For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
+_ABOVE_ROUNDING = 8
+_EXACT_FIT, _VANISHED = 0.1, 100
+"""See `default_tolerance`."""
+_UNSOUND = 100
+"""Rounding errors of h, beyond which an inconsistency is real."""
+
+
+def default_tolerance(problem: Problem, state: State, may_stall: bool) -> Any:
+    """A part of the size of h, and so the same for J + c as for J.
+
+    After an exact fit h vanishes everywhere, and has no size. So when it has, and the solve has
+    stopped gaining, the size is a tenth of that at the default start.
+    """
+    h_size, h_noise, _ = state.rounding
+    if problem._is_sampled:
+        tol = _SAMPLED * xp.maximum(h_size, _DEVIATIONS * state.noise.h_deviation)
+        return xp.maximum(tol, _ABOVE_ROUNDING * h_noise)
+    tol, floor = (_RELATIVE[is_double()] * size for size in (h_size, _EXACT_FIT * problem._typical))
+    stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
+    tol = xp.where(stalling & (h_size <= _VANISHED * floor), floor, tol)
+    return xp.maximum(tol, _ABOVE_ROUNDING * h_noise)
+
+
+def allowance(state: State, slackness: Any) -> Any:
+    """The most that the search may find, if the state is to end the solve."""
+    return _reachable(state) - state.smoothing_gap - slackness - expected_margin(state) / 2
+
+
+def _reachable(state: State) -> Any:
+    return xp.maximum(state.tol, 2 * state.rounding.h_noise)
+
+
+class Evidence(NamedTuple):
+    """What a search saw, besides the gap."""
+
+    is_finite: Any
+    saw_nan: Any
+    nan_draw: Any
+    inconsistency: Any
+    slackness: Any
+    """The constraints' part of the gap."""
+    was_thorough: Any
+
+
+def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> Any:
+    """Nothing else in the library gives `CONVERGED`."""
+    h_noise, sample = state.rounding.h_noise, state.surrogate.sample
+    # A negative slackness is value bought by breaking the constraints, if only within tolerance.
+    bound = state.surrogate_gap + state.smoothing_gap + abs(seen.slackness) + state.noise.margin
+    within = (
+        state.feasible & seen.was_thorough & (bound <= _reachable(state)) & trusts_sample(state)
+    )
+    sound = seen.inconsistency <= xp.maximum(state.tol, default_tol) + _UNSOUND * h_noise
+    outcomes = {  # The first that holds.
+        Status.NAN_DRAW: seen.nan_draw,
+        Status.NOT_FINITE: ~seen.is_finite | xp.isnan(state.gap) | (within & seen.saw_nan),
+        Status.UNSOUND_DERIVATIVE: within & ~sound,
+        Status.CONVERGED: within & (bound <= state.tol) & (state.tol >= h_noise),
+        Status.PRECISION_LIMIT: within,
+        Status.MAX_SAMPLES: sample is not None and sample.stop >= problem._max_samples,
+        Status.RUNNING: True,
+    }
+    return xp.array([*map(int, outcomes)], np.int32)[xp.array([*outcomes.values()]).argmax()]
+
+
+def last_gain(problem: Problem, state: State) -> LastGain:
+    """A gain halves the gap or the violation, lowers J by a fair share of the gap, or changes the
+    surrogate for a closer one. The gap and value of an infeasible measure are no marks to beat."""
+    last, surrogate = state.last_gain, state.surrogate
+    gap, value = (xp.where(state.feasible, x, np.inf) for x in (state.gap, state.value))
+    violation = xp.where(state.feasible, 0, state.violation)
+    closeness = xp.log(surrogate.penalty) - xp.log(surrogate.smoothing)
+    # A vast gap, as beside an observation that no atom explains, says nothing of how J can fall.
+    fall = state.rounding.value_noise + last.fair_share * xp.minimum(gap, problem._typical)
+    gained = (gap < last.gap / 2) | (value + fall < last.value) | (violation < last.violation / 2)
+    gained |= (closeness > last.closeness) | (state.feasible & (surrogate.sample is not None))
+    last = last._replace(closeness=closeness, steps_since=last.steps_since + 1)
+    lowest = map(xp.minimum, last[:3], (gap, value, violation))
+    return select(
+        gained, LastGain._make((*lowest, closeness, 0 * last.steps_since, last.fair_share)), last
+    )

@@ -1,0 +1,72 @@
+"""Merging atoms that have slid together, and absorbing those with next to no weight."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._functionals import Atoms, Weights
+from ..._numerics.switch import cond, select, squared_distances, sums_by_group, while_loop, xp
+from .subproblem import Iterate, Subproblem
+
+_BATCH_FACTOR = 4
+"""Each success tries this many times more atoms at once, and each failure this many fewer."""
+
+
+class _Merging(NamedTuple):
+    at: Iterate
+    batch: Any
+    """How many atoms to absorb in the next attempt. Zero ends the loop."""
+    growing: Any
+
+
+def _hosts(atoms: Atoms, weights: Weights, unit: Any, batch: Any) -> Int[Array, " n"]:
+    """Each atom's own index, but for the `batch` cheapest to absorb into a heavier neighbour."""
+    index, scaled = xp.arange(len(weights)), (atoms - atoms[0]) / unit
+    rank = xp.argsort(xp.argsort(-weights, stable=True))
+    distances = xp.where(rank < rank[:, None], squared_distances(scaled, scaled), np.inf)
+    nearest = distances.argmin(axis=1)
+    cost = xp.where(weights > 0, weights * distances[index, nearest], np.inf)
+    dearest = xp.sort(cost)[xp.minimum(batch, len(cost)) - 1]
+    hosts = xp.where((cost <= dearest) & (cost < np.inf), nearest, index)
+    for _ in range(len(index).bit_length()):  # A host may itself be absorbed.
+        hosts = hosts[hosts]
+    return hosts
+
+
+def merge(sub: Subproblem, start: Iterate) -> Iterate:
+    """Replace close atoms by their centre of mass wherever that does not raise J."""
+    index, domain = xp.arange(len(start.weights)), sub.domain
+
+    def merged(old: Iterate, hosts: Int[Array, " n"]) -> tuple[Iterate, Any]:
+        offsets = xp.column_stack([xp.ones(len(index)), old.atoms - old.atoms[hosts]])
+        moments = sums_by_group(old.weights[:, None] * offsets, hosts)
+        weights = moments[:, 0]
+        atoms = domain._retract(old.atoms + moments[:, 1:] / (weights + (weights == 0))[:, None])[
+            hosts
+        ]
+        gradient, h = sub.derivatives.influence(atoms, weights)
+        rise = gradient.value - old.gradient.value
+
+        def is_harmless() -> Any:
+            """When J cannot tell, ask h whether the merged measure wants the old atoms back."""
+            missed = h(old.atoms) < xp.minimum(gradient.h, 0) - sub.target
+            return ~(missed & (old.weights > 0)).any()
+
+        accepted = cond(abs(rise) <= sub.value_noise, is_harmless, lambda: rise < 0)
+        return sub.iterate(atoms, weights, gradient), accepted
+
+    def attempt(now: _Merging) -> _Merging:
+        hosts = _hosts(now.at.atoms, now.at.weights, domain._unit, now.batch)
+        at, accepted = cond(
+            (hosts != index).any(), lambda: merged(now.at, hosts), lambda: (now.at, np.False_)
+        )
+        growing = accepted & now.growing
+        batch = xp.where(
+            accepted, now.batch * xp.where(growing, _BATCH_FACTOR, 1), now.batch // _BATCH_FACTOR
+        )
+        return _Merging(select(accepted, at, now.at), batch, growing)
+
+    return while_loop(lambda now: now.batch > 0, attempt, _Merging(start, 1, np.True_)).at

@@ -1,0 +1,174 @@
+"""Newton's method on the weights, and on the atoms with them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._domains import Domain
+from ..._functionals import Atoms, Curvature, Weights
+from ..._numerics.precision import eps
+from ..._numerics.simplex_qp import newton_on_face, simplex_qp
+from ..._numerics.switch import needed, put, select, while_loop, xp
+from .faces import along_faces
+from .subproblem import Iterate, Subproblem, backtrack, slope_along
+
+_ITERATIONS = 30
+_TRIALS = {True: 8, False: 16}
+"""In a line search, with and without moving atoms. With them, damping takes over sooner."""
+_LEAST_DAMPING, _SLIGHT_DAMPING, _HEAVY_DAMPING, _FROZEN, _HOPELESS = 1e-4, 0.1, 1e3, 1e6, 1e12
+"""Relative to the Hessian's diagonal. From `_FROZEN` only the re-weighting is left, which works
+even where h has kinks in x."""
+_AFTER_FULL_STEP, _AFTER_SHORT_STEP, _AFTER_NO_STEP = 0.03, 10, 1e3
+_STILL = 0.01
+"""A step that promises less than this part of the target is not worth taking."""
+_RIDGE = 64
+"""In rounding errors."""
+_SHORT_OF_EMPTY = 0.9
+
+
+class _Progress(NamedTuple):
+    at: Iterate
+    damping: Any
+    iteration: Any
+    done: Any
+
+
+def newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
+    """Optimise the weights of the live atoms, and their positions too if `move`."""
+
+    def iterate(progress: _Progress) -> _Progress:
+        at, damping = progress.at, progress.damping
+        weights, shifts, solved = _proposal(sub, at, move, damping)
+        change = weights - at.weights
+
+        def path(t: Any) -> tuple[Any, ...]:
+            mixed = (1 - t) * at.weights + t * weights
+            if not move:
+                return at.atoms, mixed, 0, change
+            # The dipole w·δx grows linearly in t, as the quadratic model assumes.
+            ratio = weights / (mixed + (mixed == 0))
+            pushed = at.atoms + (t * ratio)[:, None] * shifts
+            rates = (ratio * at.weights / (mixed + (mixed == 0)))[:, None] * shifts
+            return sub.domain._retract(pushed), mixed, sub.domain._tangent(pushed, rates), change
+
+        descent = -slope_along(at._replace(weights=weights), shifts, change)
+        moved, t = backtrack(sub, at, path, descent, _TRIALS[move])
+        balanced = sub.residual(moved) <= sub.target
+        if not move:
+            return _Progress(moved, damping, progress.iteration + 1, balanced | (t == 0))
+        still = (descent <= _STILL * sub.target) & (damping < _SLIGHT_DAMPING)
+        stiffer = xp.maximum(damping, _LEAST_DAMPING) * xp.where(
+            t > 0, _AFTER_SHORT_STEP, _AFTER_NO_STEP
+        )
+        damping = xp.where((t == 1) & solved, _AFTER_FULL_STEP * damping, stiffer)
+        done = (balanced & (still | (damping > _HEAVY_DAMPING))) | (
+            (t == 0) & (still | (damping > _HOPELESS))
+        )
+        return _Progress(moved, damping, progress.iteration + 1, done)
+
+    first = _Progress(start, 0.0, 0, np.False_ if move else sub.residual(start) <= sub.target)
+    return while_loop(lambda p: ~p.done & (p.iteration < _ITERATIONS), iterate, first).at
+
+
+def _proposal(sub: Subproblem, at: Iterate, move: bool, damping: Any) -> tuple[Weights, Atoms, Any]:
+    """The weights and shifts that minimise a quadratic model of J, and whether it was convex."""
+    working = sub.working(at)
+    rows, no_shifts = needed(working), xp.zeros(at.atoms.shape)
+    atoms, current, working = at.atoms[rows], at.weights[rows], working[rows]
+    n, h = len(current), xp.where(working, at.gradient.h[rows], 0)
+    curvature = sub.derivatives.curvature(atoms, current, working, move)
+    weights = simplex_qp(curvature.interaction[:n, :n], h, current, working)
+    if not move:
+        return put(at.weights, rows, weights), no_shifts, np.True_
+    hessian, slope, faces = _joint_model(
+        sub.domain, atoms, weights, at.gradient.slope[rows], sub.movable[rows], curvature
+    )
+    best, solved = _descend_faces(
+        hessian, xp.append(h, slope), current, weights, faces.any(axis=2), damping
+    )
+    weights, dipoles = best[:n], (faces * best[n:].reshape(n, 1, -1)).sum(axis=2)
+    shifts = dipoles * sub.domain._unit / (weights + (weights == 0))[:, None] * (damping < _FROZEN)
+    return put(at.weights, rows, weights), put(no_shifts, rows, shifts), solved
+
+
+def _joint_model(
+    domain: Domain, atoms: Atoms, weights: Weights, slope: Atoms, movable: Any, curvature: Curvature
+) -> tuple[Float[Array, "m m"], Atoms, Float[Array, "n d d"]]:
+    """The Hessian in weights and dipoles, the slope in the dipoles, and each atom's projection.
+
+    A dipole is w·δx. In those the model is convex wherever h is, and moving mass between close
+    atoms can be traded exactly against moving the atoms.
+    """
+    (n, d), unit, identity = atoms.shape, domain._unit, xp.eye(atoms.shape[1])
+    restrict, rate = along_faces(domain, atoms, slope * unit, movable)
+    faces = restrict(xp.broadcast_to(identity[:, None], (d, n, d))).transpose(1, 0, 2)
+    slope, bent = (faces * (slope * unit)[:, None]).sum(axis=2), faces - faces @ faces
+    assert curvature.local is not None
+    local = faces @ (curvature.local * unit * unit[:, None]) @ faces
+    local += bent / rate[:, None, None] * (abs(bent) > 4 * eps())
+    # The slope on the diagonal keeps a step within the domain's size where h is linear.
+    local = _absolute(local) + xp.sqrt((slope**2).sum(axis=1))[:, None, None] * identity
+    local /= (weights + (weights == 0))[:, None, None]
+
+    def on_faces(rows: Float[Array, "m k"]) -> Float[Array, "m k"]:
+        dipoles = (faces * unit) @ rows[n:].reshape(n, d, -1)
+        return xp.concatenate([rows[:n], dipoles.reshape(n * d, -1)])
+
+    hessian, index = on_faces(on_faces(curvature.interaction).T), n + np.arange(n * d).reshape(n, d)
+    blocks = index[:, :, None], index[:, None]
+    return put(hessian, blocks, hessian[blocks] + local), slope, faces
+
+
+def _descend_faces(
+    hessian: Float[Array, "m m"],
+    gradient: Float[Array, " m"],
+    current: Weights,
+    weights: Weights,
+    movable: Bool[Array, "n d"],
+    damping: Any,
+) -> tuple[Float[Array, " m"], Any]:
+    """Lower the quadratic model from `weights`. Returns weights and dipoles, and whether it could.
+
+    An atom that the step would empty cannot keep a dipole. So the step stops short of that, and is
+    also tried again without the atom.
+    """
+    n, no_dipoles = len(current), xp.zeros(movable.size)
+    origin, is_weight = (
+        xp.concatenate([current, no_dipoles]),
+        xp.concatenate([xp.ones(n), no_dipoles]),
+    )
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        attempts, weights, best, lowest, _, _ = carry
+        base, support = xp.concatenate([weights, no_dipoles]), weights > 0
+        free = xp.concatenate([support, (support[:, None] & movable).ravel()])
+        slope = gradient + hessian @ (base - origin)
+        step = newton_on_face(
+            hessian, slope, free, is_weight, weights.argmax(), _RIDGE * eps() + damping
+        )
+        solved = xp.isfinite(step).all()
+        step = xp.where(solved, step, 0)
+        room = xp.where(step[:n] < 0, weights / -step[:n], np.inf)
+        length = xp.minimum(1, _SHORT_OF_EMPTY * room.min())
+        candidate = base + length * step
+        value = (gradient + hessian @ (candidate - origin) / 2) @ (candidate - origin)
+        best, lowest = select(
+            (attempts == 0) | (value < lowest), (candidate, value), (best, lowest)
+        )
+        remaining = candidate[:n] * (room > room.min())
+        return attempts + 1, remaining / remaining.sum(), best, lowest, solved, length == 1
+
+    first = 0, weights, origin, 0.0, np.True_, np.False_
+    last = while_loop(lambda c: ~c[5] & (c[0] < 4 + n // 8), attempt, first)
+    return last[2], last[4]
+
+
+def _absolute(matrices: Float[Array, "n d d"]) -> Float[Array, "n d d"]:
+    """Flip negative eigenvalues, so that an atom on a ridge of h slides off it."""
+    if matrices.shape[-1] == 1:
+        return abs(matrices)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrices), matrices, 0))
+    return (vectors * abs(values)[:, None]) @ vectors.mT

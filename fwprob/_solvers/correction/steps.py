@@ -1,0 +1,114 @@
+"""Re-weighting, with or without sliding."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._functionals import Gradient
+from ..._measure import Measure, unchecked
+from ..._numerics.switch import needed, select, while_loop, xp
+from ..._problem import Problem
+from ..state import State, live_slots
+from .faces import pinned_at_jumps
+from .merge import merge
+from .newton import newton
+from .quasi_newton import quasi_newton
+from .subproblem import Iterate, Subproblem
+
+_RESOLUTION = 0.1
+"""The part of the tolerance to which h is balanced on the support."""
+_ROUGH = 1e-3
+"""Of the gap. While atoms slide, the next search will change the support, so more is wasted."""
+_LEAST_SIZE = 1e-3
+"""Of h at the default start, for when h has all but vanished."""
+_NEGLIGIBLE, _LEAST_WEIGHT = 1e-3, 1e-14
+"""An unwanted atom is dropped if it adds less than the first times the rounding error of J."""
+_SEED_DECAY, _SEED_TRIALS = 0.125, 14
+
+
+def resolution(state: State) -> Any:
+    """Differences in h below this are not worth acting on."""
+    if state.surrogate.sample is None:
+        return _RESOLUTION * state.tol
+    noise = state.noise.h_deviation / xp.sqrt(1.0 * state.surrogate.sample.size)
+    return _RESOLUTION * xp.where(state.tol > 0, xp.minimum(noise, state.tol), noise)
+
+
+def reweight(problem: Problem, state: State, mu: Measure) -> Measure:
+    """The best weights for these atoms."""
+    sub = _subproblem(problem, state, mu)
+    return _tidied(sub, _optimised(sub, _seeded(sub, mu, state, move=False), move=False))
+
+
+def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
+    """Better positions and weights, with the atoms that h cannot tell apart merged."""
+    exact = _subproblem(problem, state, mu)
+    rough = _ROUGH * xp.minimum(state.surrogate_gap, state.rounding.h_size)
+    sub = exact._replace(target=xp.maximum(exact.target, rough))
+    at = _seeded(sub, mu, state, move=True)
+    sub, at = pinned_at_jumps(sub, at)
+    is_joint, at = _affords_newton(sub, at, move=True), _optimised(sub, at, move=True)
+    merged = merge(exact, at)
+    if is_joint:
+        return _tidied(sub, merged)
+    # With h zero on the atoms, the gap is of second order in the error of their positions.
+    sub = sub._replace(live=(merged.weights > 0) | (sub.live & (at.weights == 0)))
+    return _tidied(sub, _optimised(sub, merged, move=False))
+
+
+def _subproblem(problem: Problem, state: State, mu: Measure) -> Subproblem:
+    h_size, h_noise, value_noise = state.rounding
+    return Subproblem(
+        problem._derivatives(state.surrogate),
+        problem.domain,
+        live=live_slots(mu.atoms, mu.weights),
+        movable=xp.broadcast_to(problem.domain._continuous, mu.atoms.shape),
+        target=xp.maximum(resolution(state), h_noise),
+        h_size=xp.maximum(h_size, _LEAST_SIZE * problem._typical),
+        value_noise=value_noise,
+    )
+
+
+def _affords_newton(sub: Subproblem, at: Iterate, move: bool) -> bool:
+    n, d = at.atoms[needed(sub.working(at))].shape
+    return sub.derivatives.affords_curvature(n, d, move)
+
+
+def _optimised(sub: Subproblem, at: Iterate, move: bool) -> Iterate:
+    return (newton if _affords_newton(sub, at, move) else quasi_newton)(sub, at, move)
+
+
+def _tidied(sub: Subproblem, at: Iterate) -> Measure:
+    """L-BFGS leaves traces of weight where Newton's method leaves zeros."""
+    negligible = at.weights * sub.h_size < _NEGLIGIBLE * sub.value_noise
+    dropped = (negligible & (at.gradient.h > sub.target)) | (at.weights < _LEAST_WEIGHT)
+    return unchecked(select(sub.live, at.atoms, at.atoms[:1]), xp.where(dropped, 0, at.weights))
+
+
+def _seeded(sub: Subproblem, mu: Measure, state: State, move: bool) -> Iterate:
+    """Give the empty atoms where h < 0 an equal share of mass, as large as lowers J.
+
+    From zero, Newton's method can only double the weight of an atom that some observation badly
+    needs, and L-BFGS in √w cannot start at all.
+    """
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        trial, unseeded, _ = carry
+        empty = sub.live & (mu.weights == 0) & (unseeded.gradient.h < 0)
+        share = _SEED_DECAY ** (trial - 1.0) * empty / sub.working(unseeded).sum()
+        seeded = sub.evaluate(mu.atoms, (1 - share.sum()) * mu.weights + share)
+        lower = seeded.gradient.value <= unseeded.gradient.value + sub.value_noise
+        if _affords_newton(sub, seeded, move):
+            urgent = state.surrogate_gap > sub.h_size
+        else:
+            urgent = np.True_
+        wanted = urgent & (sub.live & (mu.weights == 0) & (seeded.gradient.h < 0)).any()
+        return (
+            trial + 1,
+            select((trial == 0) | lower, seeded, unseeded),
+            xp.where(trial == 0, ~wanted, lower),
+        )
+
+    # The first attempt seeds nothing. It is in the loop so that a trace holds J only once.
+    blank = Iterate(mu.atoms, mu.weights, Gradient(0.0, 0 * mu.weights, 0 * mu.atoms))
+    return while_loop(lambda c: ~c[2] & (c[0] < _SEED_TRIALS), attempt, (0, blank, np.False_))[1]

@@ -1,0 +1,129 @@
+"""The second half of every step: searching h at the new measure, for its gap and its status."""
+
+from typing import Any
+
+import numpy as np
+
+from .._functionals import Influence
+from .._measure import Measure, unchecked
+from .._numerics.precision import finite_or_zero
+from .._numerics.sequences import branch
+from .._numerics.switch import needed, xp
+from .._oracles import Landmarks, Oracle, proposals, search
+from .._problem import Problem
+from .._status import Status
+from .convergence import Evidence, allowance, default_tolerance, status
+from .rounding import measure_rounding
+from .sampling import expected_margin, sampling_noise
+from .state import State
+
+_SEARCH_PRECISION = 1e-3
+"""The part of the tolerance to within which a minimum of h is located."""
+_HINTS_PER_START, _MOST_COSTLY_HINTS = 16, 4096
+_MOST_SAMPLED_HINTS = 256
+
+
+def with_gap(
+    problem: Problem,
+    oracle: Oracle,
+    state: State,
+    *,
+    may_stall: bool = False,
+    thorough: Any = False,
+) -> State:
+    """A gap that would end the solve is always confirmed. With `thorough`, any gap is."""
+    rows = needed(state.weights > 0)
+    mu, derivatives = (
+        unchecked(state.atoms[rows], state.weights[rows]),
+        problem._derivatives(state.surrogate),
+    )
+    at_atoms, h = derivatives.influence(mu.atoms, mu.weights)
+    rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms)
+    state, slackness = _with_feasibility(
+        problem, _with_value(problem, state, mu, at_atoms.value), mu
+    )
+    default_tol = default_tolerance(problem, state._replace(rounding=rounding), may_stall)
+    state = state._replace(
+        rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
+    )
+
+    allowed = xp.where(
+        thorough, np.inf, xp.where(state.feasible, allowance(state, slackness), -np.inf)
+    )
+    # Where it costs little, a gap is as precise under a loose tolerance as under the default.
+    scale = state.tol if problem._many_rows else xp.minimum(state.tol, default_tol)
+    scale = xp.maximum(scale, expected_margin(state))
+    propose = proposals(oracle)
+    minima, saw_nan = search(
+        oracle,
+        propose and problem._compiled(oracle, propose),
+        h,
+        problem.domain,
+        _landmarks(problem, state, mu, h),
+        branch(state.seed, 0),
+        turn=state.steps * (problem._row_hints is None),
+        precision=xp.maximum(_SEARCH_PRECISION * scale, rounding.h_noise),
+        confirm_within=allowed,
+    )
+    found = xp.maximum(-xp.minimum(minima.values[0], at_atoms.h.min()), 0)
+    gap = xp.maximum(found + state.smoothing_gap + slackness, 0)
+    state = state._replace(seed=branch(state.seed, 1), minima=minima, surrogate_gap=found, gap=gap)
+
+    nan_draw = np.False_
+    if problem._is_sampled:
+        noise, nan_draw = sampling_noise(problem, state, mu, at_atoms)
+        state = state._replace(noise=noise)
+    # J itself may be infinite until τ is small, as it is beside a singular design.
+    finite = xp.isfinite(at_atoms.value) & (minima.values[0] < np.inf)
+    seen = Evidence(finite, saw_nan, nan_draw, inconsistency, slackness, found <= allowed)
+    code = status(problem, state, seen, default_tol)
+    broken = (code == int(Status.NOT_FINITE)) | (code == int(Status.NAN_DRAW))
+    return state._replace(status=code, gap=xp.where(broken, np.inf, gap))
+
+
+def _with_value(problem: Problem, state: State, mu: Measure, surrogate_value: Any) -> State:
+    value = smooth = surrogate_value
+    if problem._constraints is not None:
+        value = smooth = problem._smooth(state.surrogate).gradient(mu.atoms, mu.weights).value
+    if not problem._is_smoothed:
+        return state._replace(value=value)
+    value = problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
+    # smoothed(τ) is below J, so its lower bound holds for J too, and is this much looser.
+    return state._replace(value=value, smoothing_gap=xp.maximum(value - smooth, 0))
+
+
+def _with_feasibility(problem: Problem, state: State, mu: Measure) -> tuple[State, Any]:
+    """The state with its violation and multipliers, and the slackness term of the gap."""
+    constraints, surrogate = problem._constraints, state.surrogate
+    if constraints is None:
+        return state, 0.0
+    integrals = constraints.integrals(mu.atoms, mu.weights)
+    violations = constraints.violations(integrals)
+    multipliers, residual = constraints.estimates(
+        integrals, surrogate.multipliers, surrogate.penalty
+    )
+    state = state._replace(
+        violation=(violations * constraints.scale).max(),
+        feasible=(violations <= constraints.tolerance).all(),
+        multipliers=multipliers / constraints.scale,
+    )
+    return state, -(multipliers * residual).sum()
+
+
+def _landmarks(problem: Problem, state: State, mu: Measure, h: Influence) -> Landmarks:
+    hints, previous = problem._hints, state.minima.points
+    if problem._row_hints is not None:
+        count = min(_HINTS_PER_START * len(previous), _MOST_COSTLY_HINTS)
+        hints = _sharpest(problem, h, count)
+    elif hints is not None and problem._is_costly:
+        hints = hints[: _MOST_SAMPLED_HINTS if problem._is_sampled else _MOST_COSTLY_HINTS]
+    return Landmarks(mu.atoms, (mu.weights > 0).sum(), previous, hints, problem._is_costly)
+
+
+def _sharpest(problem: Problem, h: Influence, count: int) -> Any:
+    """Of many rows' hints, those of the rows that alone dig the deepest wells, deepest first."""
+    depths = h.own_depths(problem._row_hints)[: problem._many_rows // count * count]
+    # The rows are shuffled, so the best of each stretch stand in for the best of all.
+    stretches = finite_or_zero(depths).reshape(-1, count)
+    rows = stretches.argmin(axis=0) * count + xp.arange(count)
+    return xp.asarray(problem._row_hints)[rows[xp.argsort(stretches.min(axis=0))]].astype(float)

@@ -1,0 +1,82 @@
+"""The size of h, its rounding error, and whether it is consistent."""
+
+from typing import Any
+
+import numpy as np
+
+from .._functionals import Derivatives, Gradient
+from .._functionals.row_layout import SMALLEST_SUBSAMPLE
+from .._measure import Measure
+from .._numerics.precision import eps
+from .._numerics.switch import put, while_loop, xp
+from .._problem import Problem
+from .._problem.start import positive_size
+from .state import Rounding
+
+_MOST_ATOMS = 512
+"""At how many atoms the rounding error is measured."""
+_PAST_THE_JUMP = 64
+"""In rounding errors: far enough to have crossed any jump of h on which an atom sits."""
+_HEAVIER_PROBES, _PROBE_DRIFT = 100.0, 1e-3
+"""A sound h changes by less than the second, relatively, when probes are heavier by the first."""
+_FAR_BEYOND = 1e3
+_NOT_ROUNDING = 1e-2
+"""An error above this part of the size of h has some other cause."""
+
+
+def _recurring(errors: Any, further_on: Any, least: Any) -> Any:
+    """The largest error, unless it is a jump: rounding recurs further on, and a jump does not."""
+    recurring = xp.fmin(errors, further_on).max()
+    return xp.where(errors.max() > _FAR_BEYOND * (recurring + least), recurring, errors.max())
+
+
+def measure_rounding(
+    problem: Problem, derivatives: Derivatives, mu: Measure, at_atoms: Gradient
+) -> tuple[Rounding, Any]:
+    """From h as it is, with heavier probes, and with the measure off by a rounding error.
+
+    Also returns how far h is from averaging to zero on the atoms, or from ignoring the probes.
+    """
+    derivatives, domain = derivatives.head(SMALLEST_SUBSAMPLE), problem.domain
+    n, signs = min(len(mu.weights), _MOST_ATOMS), 1 - 2 * (xp.arange(len(mu.weights)) % 2)
+    points = xp.concatenate([mu.atoms[:n], problem._reference])
+    # Each variant's offset in rounding errors, and the factor on its probes' weight.
+    probes = [(0, _HEAVIER_PROBES)] * derivatives.costs.uses_probes
+    variants = [(0, 1), (1, 1), *probes, (_PAST_THE_JUMP, 1), (_PAST_THE_JUMP + 1, 1)]
+
+    def evaluate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        index, values, h = carry
+        (offset, probe_factor), atoms = xp.array(variants, float)[index], mu.atoms
+        if domain._continuous.any():
+            jittered = domain._retract(atoms * (1 + offset * eps() * signs[:, None]))
+            atoms = xp.where(offset > 0, jittered, atoms)
+        weights = mu.weights * (1 + 2 * eps() * signs * (offset % 2))
+        gradient, influence = derivatives.influence(atoms, weights, probe_factor)
+        found = influence.with_slope(points)[0]  # As a descent evaluates it.
+        return index + 1, put(values, index, gradient.value), put(h, index, found)
+
+    def wanted(carry: tuple[Any, ...]) -> Any:
+        index, _, h = carry
+        may_jump = (abs(h[1, :n] - h[0, :n]) > eps() ** (2 / 3) * problem._typical).any()
+        return index < len(variants) - 2 * ~may_jump
+
+    blank = np.full((len(variants), len(points)), np.nan)
+    _, values, h = while_loop(wanted, evaluate, (0, blank[:, 0], blank))
+    size, magnitude = positive_size(h[0, n:]), abs(values[0])
+    most = _NOT_ROUNDING * xp.maximum(size, problem._typical)
+    # Error matters only where it could change the sign of h.
+    errors = abs(h[1] - h[0])
+    relevant = (abs(h[0]) <= _FAR_BEYOND * errors) | (xp.arange(len(points)) < n)
+    errors = xp.where(relevant & (errors <= most), errors, 0)
+    h_noise = _recurring(errors, abs(h[-1] - h[-2]), eps() * size) + 2 * eps() * size
+    atom_h = h[0, :n] if n == len(mu.weights) else at_atoms.h
+    imbalance = abs(xp.where(mu.weights > 0, atom_h * mu.weights, 0).sum())
+    h_noise += xp.minimum(imbalance, 16 * eps() * (magnitude + size))
+
+    error = abs(values[1] - values[0])
+    error = _recurring(
+        xp.where(error <= most, error, 0), abs(values[-1] - values[-2]), h_noise + eps() * magnitude
+    )
+    value_noise = 4 * error + 8 * eps() * (magnitude + size) + h_noise
+    drift = xp.fmax(abs(h[2] - h[0]) - _PROBE_DRIFT * abs(h[0]), 0).max() if probes else 0
+    return Rounding(size, h_noise, value_noise), xp.maximum(imbalance, drift)

@@ -1,0 +1,195 @@
+"""What all solvers share: a step is an update of the measure, and then a search."""
+
+from __future__ import annotations
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._inputs import as_key, count
+from .._measure import Measure, require_measure, trimmed
+from .._numerics.precision import eps
+from .._numerics.sequences import Seed, seed_of
+from .._numerics.sizes import size_class
+from .._numerics.switch import native, quiet_numpy, xp
+from .._oracles import Multistart, as_oracle
+from .._problem import Problem
+from .._problem.memory import require_room_for_atoms
+from .convergence import last_gain
+from .correction import reweight
+from .gap import with_gap
+from .line_search import line_search
+from .multipliers import update_under_constraints
+from .sampling import first_size, next_size, read_sample_rule
+from .state import State, first_state, holding, resized, with_sample
+
+_STARTS, _FEWEST_STARTS = 32, 8
+_MOST_STEPS = 1000
+_SHARPENING, _SOLVED = 0.1, 0.01
+"""τ falls by the first once the smoothed gap is within the second of the size of h."""
+
+
+class Solver(eqx.Module):
+    """The base of a recursion on measures. Write `update`; the search and the loop come with it.
+
+    A subclass is an equinox module, whose fields are its settings. It also takes the keyword
+    arguments `oracle`, `max_atoms` and `samples`, as `FrankWolfe` does.
+    """
+
+    oracle: Any = eqx.field(default=None, kw_only=True, converter=as_oracle)
+    max_atoms: int | None = eqx.field(
+        default=None,
+        kw_only=True,
+        static=True,
+        converter=lambda n: n if n is None else count("max_atoms", n),
+    )
+    samples: Any = eqx.field(default=None, kw_only=True, static=True, converter=read_sample_rule)
+    _is_corrective: ClassVar[bool] = False
+    """Whether an update optimises over all the weights."""
+
+    @abc.abstractmethod
+    def update(self, problem: Problem, state: State) -> Measure:
+        """The next measure, given the minima of h in `state`. Atoms of zero weight are dropped."""
+
+    def influence(
+        self, problem: Problem, state: State, points: Float[Array, "m d"]
+    ) -> Float[Array, " m"]:
+        """h at these points, for the state's measure."""
+        mu = state.support
+        return problem._derivatives(state.surrogate).influence(mu.atoms, mu.weights)[1](
+            native(xp.asarray(points, float))
+        )
+
+    def line_search(
+        self, problem: Problem, state: State, measure: Measure, weights: Float[Array, " n"]
+    ) -> Measure:
+        """The measure of least J between `measure` and these other `weights` on its atoms."""
+        return line_search(problem, state, measure, weights)
+
+    def reweight(self, problem: Problem, state: State, measure: Measure) -> Measure:
+        """The measure of least J on the atoms of `measure`."""
+        return reweight(problem, state, native(measure))
+
+    def init(
+        self, problem: Problem, measure: Measure | None = None, key: PRNGKeyArray | None = None
+    ) -> State:
+        """The state at `measure`, or at the problem's default start, with its gap."""
+        with quiet_numpy():
+            return self._searched(problem, self._unsearched(problem, measure, seed_of(as_key(key))))
+
+    def step(self, problem: Problem, state: State) -> State:
+        """The next state. With no free slot it adds no atom: see `make_room`."""
+        with quiet_numpy():
+            return self._searched(problem, self._moved(problem, native(state)))
+
+    def make_room(self, problem: Problem, state: State) -> State:
+        """Resize a crowded or mostly empty state. This changes shapes, so cannot be jitted."""
+        if self.max_atoms is not None:
+            return state
+        capacity = self._next_capacity(problem, state)
+        if capacity == len(state.weights):
+            return state
+        return resized(native(state), capacity, self._starts(capacity, problem.domain.dim))
+
+    def _unsearched(self, problem: Problem, measure: Measure | None, seed: Seed) -> State:
+        if problem._constraints is not None and not self._is_corrective:
+            raise ValueError(
+                "Steps towards one point cannot keep constraints to within rounding. "
+                "Use fw.FullyCorrective()."
+            )
+        measure = problem._start if measure is None else problem._admit("init", measure)
+        measure = trimmed(measure.atoms, measure.weights)
+        size = len(measure.weights)
+        if self.max_atoms is not None and size > self.max_atoms:
+            raise ValueError(
+                f"The start has {size} atoms, but max_atoms is {self.max_atoms}. Raise max_atoms."
+            )
+        capacity = self.max_atoms or self._first_capacity(problem, size)
+        if self._is_corrective:
+            require_room_for_atoms(capacity)
+        draws = first_size(self.samples, problem) if problem._is_sampled else None
+        surrogate = problem._first_surrogate(seed, draws)
+        return first_state(
+            measure, seed, surrogate, capacity, self._starts(capacity, problem.domain.dim)
+        )
+
+    def _searched(self, problem: Problem, state: State, thorough: Any = False) -> State:
+        oracle = as_oracle(self.oracle)
+        state = with_gap(
+            problem, oracle, state, may_stall=not self._adds_one_atom, thorough=thorough
+        )
+        return native(state._replace(last_gain=last_gain(problem, state)))
+
+    def _moved(self, problem: Problem, state: State, may_pool: bool = True) -> State:
+        """The measure and the surrogate one step on. The result has not been searched."""
+
+        def update(state: State) -> State:
+            return holding(state, self._checked(problem, self.update(problem, state)), self._prunes)
+
+        if problem._is_smoothed:
+            state = _sharpened(state)
+        sample, pools = state.surrogate.sample, self._is_corrective and self.samples is None
+        if sample is not None and pools and may_pool:
+            state = with_sample(state, sample._replace(start=0 * sample.start))
+        state = (
+            update(state)
+            if problem._constraints is None
+            else update_under_constraints(update, problem, state)
+        )
+        state = state._replace(steps=state.steps + 1)
+        if sample is None:
+            return state
+        size = next_size(self.samples, pools, problem, with_sample(state, sample))
+        return with_sample(state, sample._replace(start=sample.stop, stop=sample.stop + size))
+
+    def _checked(self, problem: Problem, measure: Any) -> Measure:
+        """A gap would mean nothing for atoms outside the domain, or for negative weights."""
+        require_measure("The result of update", measure)
+        if type(self).update.__module__.startswith(__package__ or ""):
+            return measure
+        measure = Measure(measure.atoms, measure.weights)
+        return problem._admit("update(problem, state)", measure)
+
+    def _first_capacity(self, problem: Problem, size: int) -> int:
+        return size_class(size + _STARTS)
+
+    def _next_capacity(self, problem: Problem, state: State) -> int:
+        return max(len(state.weights), self._first_capacity(problem, int(np.sum(state.live))))
+
+    def _starts(self, capacity: int, dim: int) -> int:
+        chosen = self.oracle.starts if isinstance(self.oracle, Multistart) else None
+        # The thorough search uses this number too, so it has a floor.
+        return max(chosen, _FEWEST_STARTS) if chosen else self._default_starts(capacity, dim)
+
+    def _default_starts(self, capacity: int, dim: int) -> int:
+        return _STARTS
+
+    @property
+    def _prunes(self) -> bool:
+        return True
+
+    @property
+    def _adds_one_atom(self) -> bool:
+        """Whether the recursion is slow by design, so that slow progress is no reason to stop."""
+        return True
+
+    @property
+    def _default_max_steps(self) -> int:
+        return _MOST_STEPS
+
+    def _chosen_step(self, seed: Seed, steps: int) -> Any:
+        """The iterate to return, if that is not simply the best."""
+        return None
+
+
+def _sharpened(state: State) -> State:
+    """Lower τ once the smoothed problem is solved well enough that smoothing is the obstacle."""
+    enough = xp.minimum(state.smoothing_gap, _SOLVED * state.rounding.h_size)
+    solved, tau = state.surrogate_gap < xp.maximum(enough, state.tol / 2), state.surrogate.smoothing
+    due = solved & (state.smoothing_gap > state.tol / 2) & (tau > eps())
+    return state._replace(
+        surrogate=state.surrogate._replace(smoothing=tau * xp.where(due, _SHARPENING, 1))
+    )

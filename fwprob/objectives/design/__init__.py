@@ -1,0 +1,5 @@
+"""Optimal experimental design."""
+
+from ._design import OptimalDesign
+
+__all__ = ["OptimalDesign"]

@@ -1,0 +1,254 @@
+"""Optimal experimental design."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from ..._domains import Domain
+from ..._functionals import Composite
+from ..._inputs import (
+    count,
+    is_traced,
+    on_device,
+    positive_number,
+    reals,
+    require_dim,
+    require_function,
+    rows_of_points,
+)
+from ..._measure import Measure, require_measure, trimmed
+from ..._numerics.kernels import Compiled
+from ..._numerics.precision import eps
+from ..._numerics.switch import constant, native, xp
+from ._criteria import whitening_basis
+from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
+from ._prepared import (
+    PreparedDesign,
+    Scenario,
+    candidate_runs,
+    require_identified,
+    spanning_runs,
+)
+from ._rounding import round_weights
+from ._targets import read_criterion, targets
+
+
+class OptimalDesign(eqx.Module):
+    """A criterion of the information matrix M = ∫ f fᵀ dμ of a linear model.
+
+    For nonlinear and generalised linear models, see `OptimalDesign.nonlinear`.
+
+    Args:
+        regressors: `regressors(x)` is f, of shape (p,), for x of shape (d,). For several
+            uncorrelated responses it has a column for each.
+        criterion: `"D"` for −log det M, `"A"` for trace M⁻¹, `"E"` for the largest eigenvalue of
+            M⁻¹, `"c"` for cᵀM⁻c, `"L"` for trace L M⁻, `"I"` for the mean variance of prediction,
+            or `"Ds"` for the log determinant of a block of M⁻.
+        c: for `"c"`, a vector. In a nonlinear model it may be the function of θ to estimate.
+        L: for `"L"`, a positive semidefinite matrix.
+        region: for `"I"`, the domain, points or `Measure` over which to average.
+        subset: for `"Ds"`, the indices of the parameters of interest.
+        previous_runs: the settings of runs already made, one row for each run.
+        new_runs: how many runs are to be added to those. M is then the mean over all the runs.
+    """
+
+    model: Model
+    thetas: Float[Array, "scenarios k"]
+    prior: Float[Array, " scenarios"]
+    criterion: str = eqx.field(static=True)
+    target: Any
+    previous_runs: Float[Array, "m d"] | None
+    new_runs: Scalar
+
+    def __init__(
+        self,
+        regressors: Callable[[Array], Any],
+        criterion: str = "D",
+        *,
+        c: Any = None,
+        L: Any = None,
+        region: Any = None,
+        subset: Any = None,
+        previous_runs: Any = None,
+        new_runs: int | None = None,
+    ):
+        require_function("regressors", regressors, "regressors(x)")
+        self.model, self.thetas = LinearModel(regressors), on_device(np.zeros((1, 1)))
+        self.prior = on_device(np.ones(1))
+        if isinstance(regressors, _AtParameters):
+            self.model, self.thetas, self.prior = regressors.model, *regressors.prior
+        self.criterion, self.target = read_criterion(
+            criterion, self.model, c=c, L=L, region=region, subset=subset
+        )
+        if (previous_runs is None) != (new_runs is None):
+            raise ValueError(
+                "Give previous_runs and new_runs together: each sets the other's share."
+            )
+        self.previous_runs = None
+        if previous_runs is not None:
+            self.previous_runs = on_device(rows_of_points("previous_runs", previous_runs))
+        self.new_runs = on_device(positive_number("new_runs", 1 if new_runs is None else new_runs))
+
+    @classmethod
+    def nonlinear(
+        cls,
+        mean: Callable[[Array, Array], Any],
+        parameters: Any,
+        criterion: str = "D",
+        *,
+        family: str | Callable[[Array], Any] = "gaussian",
+        **options: Any,
+    ) -> "OptimalDesign":
+        """The design for a model given by its mean function, which autodiff linearises.
+
+        Args:
+            mean: `mean(x, theta)` is the mean response, or a vector of them.
+            parameters: a guess of θ, of shape (p,). For a Bayesian design, which averages the
+                criterion over a prior, a `Measure` on θ, or equally likely rows.
+            criterion: as for `OptimalDesign`.
+            family: `"gaussian"`, `"binomial"`, `"poisson"` or `"gamma"`, or a function from the
+                mean responses to their variances or their covariance matrix.
+            **options: as for `OptimalDesign`.
+        """
+        require_function("mean", mean, "mean(x, theta)")
+        variance = family if callable(family) else VARIANCES.get(family)
+        if variance is None:
+            raise ValueError(
+                f"family must be one of {', '.join(VARIANCES)}, or a function, not {family!r}."
+            )
+        if not isinstance(parameters, Measure):
+            rows = reals("parameters", parameters)
+            rows = rows.reshape(1, -1) if rows.ndim < 2 else rows
+            parameters = Measure(rows, np.ones(len(rows)))
+        elif not is_traced(parameters):
+            parameters = trimmed(parameters.atoms, parameters.weights)
+        model = NonlinearModel(mean, variance)
+        return cls(
+            _AtParameters(model, (parameters.atoms, parameters.weights)), criterion, **options
+        )
+
+    def _rows(self, points: Array, shares: Any) -> tuple[Array, Array, Array]:
+        """For each scenario, the rows of this design and of the previous runs, and the targets."""
+
+        def at(theta: Array) -> tuple[Array, Array, Array]:
+            rows = stacked(self.model, points, shares, theta)
+            old = rows[:0]
+            if self.previous_runs is not None:
+                require_dim(points, self.previous_runs.shape[1], "previous_runs")
+                share = jnp.ones(len(self.previous_runs)) / self._total_runs
+                old = stacked(self.model, self.previous_runs, share, theta)
+            K = targets(self.criterion, self.target, self.model, theta, rows.shape[1])
+            return jnp.where(jnp.isfinite(rows), rows, 0), old, K  # The solver's checks report NaN.
+
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(at)(self.thetas)
+
+    @property
+    def _total_runs(self) -> Any:
+        return native(self.new_runs) + (
+            0 if self.previous_runs is None else len(self.previous_runs)
+        )
+
+    def _in_basis_of(self, points: Array, shares: Any) -> tuple[PreparedDesign, Array]:
+        """The objective in the basis that suits this design, and its likeliest rows in that."""
+        rows, old, K = native(Compiled(self._rows)(points, shares))
+        thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
+        with jax.default_matmul_precision("highest"):
+            basis, known = whitening_basis(xp.concatenate([rows, old], axis=1))
+            previous, new_share = (
+                (old @ basis).mT @ (old @ basis),
+                xp.full(len(prior), new_runs / self._total_runs),
+            )
+            scenarios = Scenario(
+                thetas, prior * len(prior), basis, known, basis.mT @ K, previous, new_share
+            )
+            offset = 2 * prior @ xp.linalg.slogdet(basis)[1] * (self.criterion == "D")
+            likeliest = (rows @ basis)[prior.argmax()]
+        scenarios, offset = jax.tree.map(on_device, (scenarios, offset))
+        return PreparedDesign(self.model, self.criterion, scenarios, offset), likeliest
+
+    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
+        atoms, weights = on_device(atoms), on_device(weights)
+        fixed_atoms, fixed_weights = native(constant((atoms, weights)))
+        shares = xp.where(fixed_weights > eps() ** 2, fixed_weights, 0)
+        return Compiled(Composite.__call__)(
+            self._in_basis_of(fixed_atoms, shares)[0], atoms, weights
+        )
+
+    def prepare(self, domain: Domain) -> PreparedDesign:
+        """The same objective in a basis that suits the domain, if it is identified there."""
+        points = candidate_runs(domain)
+        prepared, rows = self._in_basis_of(points, np.full(len(points), 1 / len(points)))
+        if is_traced(rows):
+            return prepared
+        require_identified(self.criterion, self.model, jax.device_get(prepared.data))
+        runs = on_device(spanning_runs(np.asarray(points), np.asarray(rows)))
+        return eqx.tree_at(lambda d: d.informative, prepared, runs, is_leaf=lambda x: x is None)
+
+    def information(self, design: Measure) -> Array:
+        """M, of shape (p, p). For a Bayesian design, one for each value of the parameters."""
+        points, shares = require_measure("design", design).atoms, design.weights
+        if self.previous_runs is not None:
+            points = jnp.concatenate([points, self.previous_runs])
+            shares = jnp.append(self.new_runs * shares, jnp.ones(len(self.previous_runs)))
+        rows = jax.vmap(lambda t: stacked(self.model, points, shares / shares.sum(), t))(
+            self.thetas
+        )
+        matrices = jnp.matmul(rows.mT, rows, precision="highest")
+        return matrices[0] if len(matrices) == 1 else matrices
+
+    def _log_order(self, design: Measure) -> int | None:
+        """For the logarithmic criteria, the size of the determinant."""
+        if self.criterion == "D":
+            return jax.eval_shape(self.model, design.atoms[0], self.thetas[0]).shape[0]
+        return len(self.target) if self.criterion == "Ds" else None
+
+    def efficiency(self, design: Measure, reference: Measure) -> Scalar:
+        """The share of its runs that `reference` needs to do as well as `design`."""
+        design, reference = (
+            require_measure("design", design),
+            require_measure("reference", reference),
+        )
+        value, best = self(design.atoms, design.weights), self(reference.atoms, reference.weights)
+        order = self._log_order(design)
+        return best / value if order is None else jnp.exp((best - value) / order)
+
+    def efficiency_bound(self, design: Measure, gap: Any) -> Scalar:
+        """A lower bound on the efficiency, given the `gap` from `minimize` or `certify`."""
+        order = self._log_order(require_measure("design", design))
+        size = order or self(design.atoms, design.weights)
+        if self.criterion in ("D", "A"):  # Sharper, but only for the gap of a smooth criterion.
+            return jnp.nan_to_num(size / (size + gap))
+        return jnp.exp(-gap / size) if order else jnp.nan_to_num(jnp.maximum(1 - gap / size, 0))
+
+    def round(self, design: Measure, runs: int) -> tuple[np.ndarray, np.ndarray]:
+        """An exact design by efficient rounding: settings (k, d), and the runs at each (k,)."""
+        design = trimmed(require_measure("design", design).atoms, design.weights)
+
+        prepared = self._in_basis_of(design.atoms, design.weights)[0]
+        scored = Compiled(lambda shares: jax.lax.map(lambda w: prepared(design.atoms, w), shares))
+
+        def values(counts: np.ndarray) -> np.ndarray:
+            return np.asarray(scored(counts / counts.sum(axis=1, keepdims=True)))
+
+        counts, value = round_weights(np.asarray(design.weights), count("runs", runs), values)
+        if not np.isfinite(value):
+            raise ValueError(
+                f"{runs} runs at this design's points cannot estimate the model. Add runs."
+            )
+        return np.asarray(design.atoms)[counts > 0], counts[counts > 0]
+
+
+class _AtParameters(eqx.Module):
+    """The regressors of a nonlinear model: its linearisation at each value of the parameters."""
+
+    model: NonlinearModel
+    prior: tuple[Array, Array]
+
+    def __call__(self, x: Float[Array, " d"]) -> Float[Array, "scenarios p r"]:
+        return jax.vmap(self.model, (None, 0))(x, self.prior[0])

@@ -1,0 +1,119 @@
+"""What a design is meant to estimate: the columns of K in Kᵀθ."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._domains import Box, as_domain, cover, listed
+from ..._inputs import on_device, reals, require, rows_of_points
+from ..._measure import Measure
+from ._models import LinearModel, Model, stacked
+
+_MOST_AXES, _NODES, _NODES_PER_AXIS = 7, 20_000, 200
+_SAMPLED_NODES = 2**16
+
+_NEEDS = {
+    "D": None,
+    "A": None,
+    "E": None,
+    "c": ("c", "the vector c of cᵀθ, or a function of the parameters"),
+    "L": ("L", "the matrix of trace(L M⁻¹)"),
+    "I": ("region", "the domain, points or Measure over which predictions matter"),
+    "Ds": ("subset", "the indices of the parameters of interest"),
+}
+
+
+def read_criterion(criterion: Any, model: Model, **given: Any) -> tuple[str, Any]:
+    """The criterion's own spelling, and its checked argument."""
+    spellings = {name.lower(): name for name in _NEEDS}
+    name = spellings.get(str(criterion).replace("_", "").lower())
+    if name is None:
+        raise ValueError(f"criterion must be one of {', '.join(_NEEDS)}, not {criterion!r}.")
+    needed, meaning = _NEEDS[name] or (None, "")
+    for argument, value in given.items():
+        if value is not None and argument != needed:
+            raise ValueError(
+                f"Criterion {name} does not use {argument}. Change criterion, or drop it."
+            )
+    if needed is None:
+        return name, None
+    value = given[needed]
+    if value is None:
+        raise ValueError(f"Criterion {name} needs {needed}=, {meaning}.")
+    if name == "c" and callable(value):
+        if isinstance(model, LinearModel):
+            raise ValueError("A linear model has no parameter values, so c must be a vector.")
+        return name, value
+    return name, {"c": _vector, "L": _root, "I": _quadrature, "Ds": _indices}[name](value)
+
+
+def _vector(c: Any) -> Array:
+    c = reals("c", c).reshape(-1, 1)
+    require(
+        "the length of c", abs(c).max(), abs(c).max() > 0, "be positive", "Say what to estimate."
+    )
+    return on_device(c)
+
+
+def _root(L: Any) -> Array:
+    L = reals("L", L)
+    if L.ndim != 2 or L.shape[0] != L.shape[1]:
+        raise ValueError(
+            f"L must be a square matrix, but its shape is {L.shape}. For Kᵀθ pass K Kᵀ."
+        )
+    scales = np.sqrt(np.where(np.diag(L) > 0, np.diag(L), 1))
+    scaled = L / scales / scales[:, None]
+    require("L", L, np.abs(scaled - scaled.T) < 1e-6, "be symmetric", "For Kᵀθ pass K Kᵀ.")
+    sizes, directions = np.linalg.eigh(scaled)
+    if sizes[0] < -1e-6 or sizes[-1] <= 0:
+        raise ValueError("L must be positive semidefinite, and not zero. For Kᵀθ pass K Kᵀ.")
+    kept = sizes > 1e-14 * sizes[-1]
+    return on_device(scales[:, None] * directions[:, kept] * np.sqrt(sizes[kept]))
+
+
+def _quadrature(region: Any) -> Measure:
+    """Gauss-Legendre nodes on a box of few dimensions, and an even sample of any other domain."""
+    if isinstance(region, Measure):
+        return region
+    if not hasattr(region, "project"):
+        points = rows_of_points("region", region)
+    elif isinstance(region, Box) and region.dim <= _MOST_AXES:
+        size = min(int(_NODES ** (1 / region.dim)), _NODES_PER_AXIS)
+        nodes, weights = np.polynomial.legendre.leggauss(size)
+        grid = np.indices([size] * region.dim).reshape(region.dim, -1).T
+        lower, upper = np.asarray(region.lower), np.asarray(region.upper)
+        return Measure(lower + (nodes[grid] + 1) / 2 * (upper - lower), weights[grid].prod(axis=1))
+    elif (points := listed(as_domain(region))) is None:
+        points = cover(as_domain(region), _SAMPLED_NODES)[0]
+    return Measure(points, np.ones(len(points)))
+
+
+def _indices(subset: Any) -> tuple[int, ...]:
+    indices = np.atleast_1d(subset)
+    if indices.ndim > 1 or indices.dtype.kind not in "iu" or len(set(indices)) != len(indices):
+        raise ValueError(
+            f"subset must list distinct parameter indices, such as [1, 2], not {subset}."
+        )
+    return tuple(indices.tolist())
+
+
+def targets(name: str, argument: Any, model: Model, theta: Array, p: int) -> Float[Array, "p s"]:
+    """K, at one value of the parameters."""
+    if argument is None:
+        return jnp.eye(p)
+    if name == "Ds":
+        if not all(-p <= index < p for index in argument):
+            raise ValueError(f"subset is {argument}, but the {p} parameters are numbered from 0.")
+        return jnp.eye(p)[:, np.array(argument)]
+    if name == "I":
+        rows = stacked(model.sensitivity, argument.atoms, argument.weights, theta)
+        return jnp.linalg.qr(rows, mode="r").T
+    K = jax.jacrev(argument)(theta).reshape(-1, p).T if callable(argument) else argument
+    if len(K) != p:
+        raise ValueError(
+            f"{name} has {len(K)} rows, but the model has {p} parameters. Give it {p}."
+        )
+    return K

@@ -1,0 +1,77 @@
+"""What the named mixtures share: inputs given once or by row, and a domain from the data."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from ..._domains import Box
+from ..._inputs import (
+    is_traced,
+    on_device,
+)
+from ._mixture import Mixture
+
+
+class _Kernel(eqx.Module):
+    """A log-likelihood whose named inputs are either shared or read from the row."""
+
+    function: Callable[..., Scalar]
+    shared: dict[str, Array]
+
+    def __call__(self, x: Float[Array, " d"], row: dict[str, Array]) -> Scalar:
+        return self.function(x, **self.shared, **row)
+
+
+class Family(Mixture):
+    """A mixture whose constructor takes named columns."""
+
+    _details: dict[str, Array | None]
+    """The constructor's arguments that new observations inherit; None for those given per row."""
+
+    def _build(
+        self,
+        function: Callable[..., Scalar],
+        rows: dict[str, Any],
+        inputs: dict[str, Any],
+        sample_weight: Any,
+        varying: bool,
+    ) -> None:
+        """`inputs` join the rows if they are `varying`, and are otherwise stored once."""
+        inputs = {name: on_device(value) for name, value in inputs.items()}
+        rows = {name: on_device(value) for name, value in rows.items()}
+        kernel = _Kernel(function, {} if varying else inputs)
+        Mixture.__init__(
+            self, kernel, rows | inputs if varying else rows, sample_weight=sample_weight
+        )
+
+    def _input(self, name: str) -> Any:
+        value = (self.feature.log_likelihood.shared | self.data[0])[name]  # pyright: ignore
+        return value if is_traced(value) else np.asarray(value)
+
+    def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+        if len(new) == 1 and not details.keys() - {"sample_weight"}:
+            for name, value in self._details.items():
+                if value is None:
+                    raise ValueError(
+                        f"This model has a {name} for each observation, so new ones need theirs. "
+                        f"Pass {name}=... as well."
+                    )
+            details |= self._details
+        return type(self)(*new, **details)
+
+    @abc.abstractmethod
+    def hints(self) -> Float[Array, "N d"]:
+        """Each observation's own estimate of x."""
+
+    def domain(self) -> Box:
+        """A box that holds every atom of the optimum."""
+        estimates = self.hints()
+        return Box(estimates.min(axis=0), estimates.max(axis=0))
+
+
+def if_shared(value: Any, varying: bool) -> Array | None:
+    return None if varying else on_device(value)

@@ -1,0 +1,62 @@
+"""What a fitted mixing measure says about each observation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._inputs import reals, require
+
+
+class Posterior(eqx.Module):
+    """Each observation's posterior over the atoms.
+
+    Summaries have shape (N,) for d = 1, and (N, d) otherwise.
+
+    Attributes:
+        atoms: those of the mixing measure.
+        probabilities: the class probabilities: row i, column j is P(atom j | observation i).
+    """
+
+    atoms: Float[Array, "n d"]
+    probabilities: Float[Array, "N n"]
+
+    def _shaped(self, summary: Float[Array, "... d"]) -> Array:
+        return summary[..., 0] if self.atoms.shape[1] == 1 else summary
+
+    def _mean(self) -> Float[Array, "N d"]:
+        return jnp.matmul(self.probabilities, self.atoms, precision="highest")
+
+    def mean(self) -> Array:
+        """The posterior means."""
+        return self._shaped(self._mean())
+
+    def std(self) -> Array:
+        """The posterior standard deviations."""
+
+        def variance(atoms: Float[Array, " n"], mean: Float[Array, " N"]) -> Float[Array, " N"]:
+            return jnp.sum(self.probabilities * (atoms - mean[:, None]) ** 2, axis=1)
+
+        variances = jax.lax.map(lambda axis: variance(*axis), (self.atoms.T, self._mean().T))
+        return self._shaped(jnp.sqrt(variances.T))
+
+    def quantile(self, q: Any) -> Array:
+        """For each coordinate, the least atom with posterior probability `q` at or below it.
+
+        Several levels add a leading axis, as in NumPy.
+        """
+        q = reals("q", q, "Give levels in [0, 1].")
+        require(
+            "q", q, (q >= 0) & (q <= 1), "lie in [0, 1]", "Give a probability, not a percentage."
+        )
+        q = jnp.asarray(q)[..., None, None]
+
+        def along(atoms: Float[Array, " n"]) -> Array:
+            order = jnp.argsort(atoms)
+            cumulative = jnp.cumsum(self.probabilities[:, order], axis=1)
+            below = (cumulative < q * cumulative[:, -1:]) | (cumulative == 0)
+            return atoms[order][below.sum(axis=-1)]
+
+        return self._shaped(jnp.moveaxis(jax.lax.map(along, self.atoms.T), 0, -1))

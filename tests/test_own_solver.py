@@ -1,0 +1,96 @@
+"""Recursions that a user writes, in public names only."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fwprob as fw
+
+from .problems import LINE, THREE_SPIKES_OPTIMUM, nll, three_spikes
+
+UNIT = fw.Box(0, 1)
+
+
+def missed_mean(atoms, weights, target=0.3):
+    return (weights @ atoms[:, 0] - target) ** 2
+
+
+class Pairwise(fw.Solver):
+    def update(self, problem, state):
+        mu = state.with_atoms(state.minima.lowest())
+        h = self.influence(problem, state, mu.atoms)
+        best, worst = jnp.argmin(h), jnp.argmax(jnp.where(mu.weights > 0, h, -jnp.inf))
+        weights = jnp.asarray(mu.weights).at[worst].set(0).at[best].add(mu.weights[worst])
+        return self.line_search(problem, state, mu, weights)
+
+
+class Corrective(fw.Solver):
+    count: int
+
+    def update(self, problem, state):
+        return self.reweight(problem, state, state.with_atoms(state.minima.lowest(self.count)))
+
+
+class Averaging(fw.Solver):
+    def __init__(self):
+        """Sets none of the fields that it inherits."""
+
+    def update(self, problem, state):
+        mu, eta = state.measure, 1 / (state.steps + 2)
+        atoms = np.vstack([mu.atoms, state.minima.lowest()])
+        return fw.Measure(atoms, np.append((1 - eta) * np.asarray(mu.weights), eta))
+
+
+def test_a_corrective_recursion_finds_the_known_optimum():
+    sol = fw.minimize(nll, LINE, Corrective(5), args=(three_spikes(),), tol=1e-7)
+    assert sol.converged and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=1e-7)
+    assert len(sol.history.gap) == sol.steps > 1
+
+
+def test_a_recursion_on_plain_measures_is_the_recursion_written_out():
+    mean, values = 0.9, []
+    for k in range(6):
+        mean += ((mean < 0.3001) - mean) / (k + 2)
+        values.append((mean - 0.3001) ** 2)
+    options = {"args": (0.3001,), "init": fw.Measure([0.9], [1]), "max_steps": 6}
+    sol = fw.minimize(missed_mean, UNIT, Averaging(), **options)
+    np.testing.assert_allclose(sol.history.value, values)
+
+
+def test_one_recursion_takes_the_same_path_eagerly_and_under_a_trace():
+    def solve(target):
+        options = {"args": (target,), "init": fw.Measure([0.0], [1]), "tol": 1e-7, "max_steps": 9}
+        return fw.minimize(missed_mean, fw.Points([0, 1]), Pairwise(max_atoms=2), **options)
+
+    eager, traced = solve(0.3), jax.jit(solve)(0.3).trim()
+    assert eager.converged and (traced.status, traced.steps) == (eager.status, eager.steps)
+    np.testing.assert_allclose(traced.history.gap, eager.history.gap, atol=1e-14)
+    np.testing.assert_allclose(eager.measure.weights, [0.7, 0.3], atol=1e-7)
+
+
+def test_a_problem_passes_through_a_transformation():
+    solver, problem = Corrective(1, max_atoms=2), fw.Problem(missed_mean, fw.Points([0, 1]))
+    state = eqx.filter_jit(solver.step)(problem, solver.init(problem, fw.Measure([0], [1])))
+    assert state.value < 1e-20 and solver.step(problem, state).steps == 2
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (lambda state: state, "must be a Measure"),
+        (lambda state: fw.Measure([2.0], [1]), r"atoms\[0\] is \[2.0\], outside the domain"),
+        (lambda state: fw.Measure([[0, 0]], [1]), "2 coordinates"),
+    ],
+)
+def test_a_faulty_update_fails_and_keeps_the_start(result, message):
+    class Faulty(fw.Solver):
+        def update(self, problem, state):
+            return result(state)
+
+    sol = fw.minimize(missed_mean, UNIT, Faulty())
+    assert sol.status == fw.Status.FAILED and np.isfinite(sol.value)
+    with pytest.raises((TypeError, ValueError), match=message):
+        problem = fw.Problem(missed_mean, UNIT)
+        Faulty().step(problem, Faulty().init(problem))

@@ -1,0 +1,31 @@
+"""A quick slice of `python -m benchmarks trust`."""
+
+import numpy as np
+import pytest
+
+from benchmarks.trust import FAMILIES, judge
+
+FAMILIES_IN_CI = [
+    "gaussian-1d-model",
+    "gaussian-1d-float32",
+    "gaussian-2d-model",
+    "poisson-model",
+    "binomial-plain",
+    "design-emax",
+    "moments",
+]
+
+
+@pytest.mark.parametrize("family", FAMILIES_IN_CI)
+def test_converged_means_converged(family):
+    verdicts = [judge(family, seed) for seed in range(4, 8)]
+    assert [verdict for verdict in verdicts if verdict.outcome != "converged"] == []
+
+
+@pytest.mark.parametrize("family", ["gaussian-2d-model", "poisson-model", "design-emax"])
+def test_the_judges_see_a_small_fault(family):
+    case = FAMILIES[family](np.random.default_rng(4))
+    mu = case.solve().measure
+    weights = np.asarray(mu.weights) * (1 + 1e-3 * np.cos(np.arange(len(mu.weights))))
+    with np.errstate(all="ignore"):
+        assert case.gap(np.asarray(mu.atoms), weights / weights.sum()) > 1e-5
