@@ -37,6 +37,18 @@ def _three_atoms(y: np.ndarray) -> str:
     return table(["Three atoms, from random observations", "Trapped", "Worst excess in J"], rows)
 
 
+def _draw_influence(model: fw.objectives.GaussianMixture, domain: fw.Box) -> None:
+    """The picture of h in the manual."""
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    measures = {
+        "A guess: mass is wanted where h < 0": fw.Measure([0, 10], [2, 1]),
+        "The optimum: h ≥ 0, and h = 0 at the atoms": fw.minimize(model, domain).measure,
+    }
+    for ax, (title, measure) in zip(figure.subplots(1, 2), measures.items(), strict=True):
+        fw.plot.influence(model, measure, domain, ax=ax).set_title(title)
+    save(figure, "influence")
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     y, report, rows = data.three_spikes(1500), Report("deconvolution"), []
@@ -80,6 +92,7 @@ def main() -> None:
     left.set(title="Fitted density, Algorithm 1", xlabel="y")
     left.legend()
     save(figure, "deconvolution")
+    _draw_influence(model, domain)
     report.add(
         "fwprob",
         table(["Solver", "Converged", "Steps", "Mean J", "Range of J", "Largest gap"], rows),

@@ -1,4 +1,4 @@
-"""The paper's second experiment, a normal mixing law in 10 dimensions. It takes half an hour."""
+"""The paper's second experiment, a normal mixing law in 10 dimensions."""
 
 import argparse
 import concurrent.futures

@@ -13,8 +13,17 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import STATIC, pytree
+from .._numerics.precision import finite_or_zero
 from .._numerics.sizes import power_of_two, size_class
-from .._numerics.switch import differentiable_by_slope, in_batches, native, padded, room_for, xp
+from .._numerics.switch import (
+    differentiable_by_slope,
+    in_batches,
+    native,
+    padded,
+    put,
+    room_for,
+    xp,
+)
 from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
 from .blocks import entries_per_block
 
@@ -136,6 +145,10 @@ class Derivatives:
         J = self.functional.traced_at(len(weights))
         gradient, linearisation = _gradient(J, atoms, weights, linearise=linearise)
         value, h, slope = native(gradient)
+        if self.costs.uses_probes and len(weights) > n:
+            # A maximum over the atoms shares its derivative among the copies of one.
+            host, shared = weights.argmax(), finite_or_zero(slope[n:]).sum(axis=0)
+            slope = put(slope, host, slope[host] + negligible_weight() * shared / weights[host])
         return Gradient(value, h[:n], slope[:n]), linearisation
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:

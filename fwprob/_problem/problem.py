@@ -26,8 +26,8 @@ from .._functionals.row_mean import RowMean
 from .._inputs import as_key, is_traced, on_device
 from .._measure import Measure, require_measure, unchecked
 from .._numerics.kernels import Compiled
-from .._numerics.precision import eps, finite_or_zero
-from .._numerics.sequences import Seed, branch, seed_of
+from .._numerics.precision import eps
+from .._numerics.sequences import Seed, seed_of
 from .._numerics.sizes import size_class
 from .._numerics.switch import eager_unless_traced, is_eager, native, quiet_numpy, xp
 from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
@@ -85,7 +85,7 @@ class Problem:
             domain, seed = as_domain(domain), seed_of(as_key(key))
             binding = bind(objective, args, domain.dim, seed, domain)
             self._read(binding, domain.dim)
-            self._choose_start(binding, domain._frozen(), branch(seed, -2), max_atoms)
+            self._choose_start(binding, domain._frozen(), seed, max_atoms)
             self._constraints = read_constraints(constraints, self.domain)
 
     def _read(self, binding: Binding, dim: int) -> None:
@@ -128,10 +128,7 @@ class Problem:
         self.domain = domain
         self._start = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
         self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))
-        h = derivatives.gradient(trial.points, trial.weights).h
-        self._typical = xp.where(
-            positive_size(h) > 0, positive_size(h), abs(finite_or_zero(h)).max()
-        )
+        self._typical = positive_size(derivatives.gradient(trial.points, trial.weights).h)
 
     def tree_flatten(self) -> tuple[Any, Any]:
         fixed = {name: getattr(self, name) for name in ("_is_smoothed", "_many_rows")}

@@ -91,7 +91,8 @@ def last_gain(problem: Problem, state: State) -> LastGain:
     violation = xp.where(state.feasible, 0, state.violation)
     closeness = xp.log(surrogate.penalty) - xp.log(surrogate.smoothing)
     # A vast gap, as beside an observation that no atom explains, says nothing of how J can fall.
-    fall = state.rounding.value_noise + last.fair_share * xp.minimum(gap, problem._typical)
+    reach = xp.minimum(gap, xp.maximum(problem._typical, state.rounding.h_size))
+    fall = state.rounding.value_noise + last.fair_share * reach
     gained = (gap < last.gap / 2) | (value + fall < last.value) | (violation < last.violation / 2)
     gained |= (closeness > last.closeness) | (state.feasible & (surrogate.sample is not None))
     last = last._replace(closeness=closeness, steps_since=last.steps_since + 1)

@@ -120,7 +120,7 @@ class _NonConvex(FrankWolfe):
         return self.samples
 
     def _chosen_step(self, seed: Seed, steps: int) -> Any:
-        return (uniform(branch(seed, -3), 1, 1)[0, 0] * steps).astype(int)
+        return (uniform(branch(seed, -2), 1, 1)[0, 0] * steps).astype(int)
 
 
 def _with_vertex(problem: Problem, state: State) -> tuple[Measure, Any]:
