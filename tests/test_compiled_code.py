@@ -100,6 +100,15 @@ def test_a_changed_global_is_never_served_from_the_cache(name):
         assert READERS[name]() == pytest.approx(held["c"])
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_an_array_that_is_changed_in_place_is_read_again(x64):
+    slopes = np.array([0.1, 0.1])
+    with jax.enable_x64(x64):
+        for slopes[0] in (0.1, 0.6):
+            h = fw.influence(lambda x, w: jnp.sum(slopes * mean(x, w)), fw.Measure([0], [1]))
+            assert h([1.0])[0] == pytest.approx(slopes.sum())
+
+
 def test_an_influence_function_is_that_of_the_objective_when_it_was_made():
     held["c"] = 0.2
     h = fw.influence(lambda x, w: held["c"] * mean(x, w), HALF)

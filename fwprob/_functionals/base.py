@@ -53,13 +53,14 @@ class Costs(NamedTuple):
     entries: int
     """About how many numbers go into h at one point."""
     uses_probes: bool
-    """Whether h takes all the atoms again with each batch of points."""
     joint_limit: int
     """The most variables for which the Hessian in weights and atoms is worth forming."""
     weights_limit: int
     """The most atoms for which the Hessian in the weights is."""
     has_open_loop: bool = False
     """Whether a sum has a length that is not fixed, which reverse mode cannot cross."""
+    revisits_atoms: bool = True
+    """Whether h takes all the atoms again with each batch of points."""
 
 
 class Functional(abc.ABC):

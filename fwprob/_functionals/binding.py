@@ -141,7 +141,7 @@ def _loss_of(loss: Any, args: tuple[Any, ...], dim: int, rows: PyTree) -> Plain 
 
 
 def _one_of(rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype), rows)
 
 
 def lifted_terms(terms: RowTerms, dim: int, rows: PyTree) -> RowTerms:

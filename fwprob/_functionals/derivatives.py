@@ -162,7 +162,7 @@ class Derivatives:
         slots, d = self.slots(len(weights)), atoms.shape[1]
         batch = max(entries_per_block() // self.costs.entries, _POINTS_PER_AXIS * d * (d > 3))
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
-        if self.costs.uses_probes:
+        if self.costs.revisits_atoms:
             batch = max(batch, slots)
         apart = self._is_heavy or (self.costs.uses_probes and self.costs.entries >= _HEAVY_PROBES)
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)

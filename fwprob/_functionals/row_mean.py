@@ -50,13 +50,8 @@ class RowMean(Functional):
 
     @property
     def costs(self) -> Costs:
-        return Costs(
-            num_rows(self.rows) * self._entries,
-            False,
-            _JOINT_LIMIT,
-            _WEIGHTS_LIMIT,
-            self.used is not None,
-        )
+        entries, is_padded = num_rows(self.rows) * self._entries, self.used is not None
+        return Costs(entries, False, _JOINT_LIMIT, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
 
     def head(self, rows: int) -> Functional:
         return (

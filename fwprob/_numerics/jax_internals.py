@@ -164,12 +164,17 @@ class Trace:
     """A traced function, apart from the constants that it closes over, which may be tracers."""
 
     def __init__(self, jaxpr: Any, args: Any, result: Any):
-        self._jaxpr: Any = partial_eval.convert_constvars_jaxpr(jaxpr)
+        # After JAX 0.10 a jaxpr holds its constants, and would keep a user's data alive.
+        self._jaxpr: Any = getattr(partial_eval, "convert_constvars_jaxpr", _bare)(jaxpr)
         self._structures = jax.tree.structure(args), jax.tree.structure(result)
         self.result = result
 
+    def _run(self, *inputs: Any) -> Any:
+        held = len(self._jaxpr.constvars)
+        return jax.core.eval_jaxpr(self._jaxpr, inputs[:held], *inputs[held:])
+
     def evaluate(self, constants: Sequence[Any], args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self._jaxpr, (), *constants, *jax.tree.leaves(args))
+        outputs = self._run(*constants, *jax.tree.leaves(args))
         return self._structures[1].unflatten(map(jax.numpy.asarray, outputs))
 
     @functools.cached_property
@@ -177,9 +182,9 @@ class Trace:
         """High-level primitives hide their bodies. Expanding them may bring more constants."""
         if not self._jaxpr.is_high:
             return self._jaxpr, []
-        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._jaxpr.invars]
-        evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, self._jaxpr, ()))
-        plain = evaluate.trace(*shapes).lojax.jaxpr
+        inputs = [*self._jaxpr.constvars, *self._jaxpr.invars]
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in inputs]
+        plain = jax.jit(lambda *xs: self._run(*xs)).trace(*shapes).lojax.jaxpr
         return _bare(plain), list(plain.consts)
 
     def program(self, constants: Sequence[Any]) -> Program:

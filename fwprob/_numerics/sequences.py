@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .precision import is_double
 from .switch import native, xp
 
 Seed = UInt32[Array, "2"]
@@ -49,7 +50,11 @@ def _in_unit_interval(words: Any) -> Any:
 
 def uniform(seed: Seed, n: int, dim: int) -> Float[Array, "n dim"]:
     counts = xp.arange(n * dim, dtype=np.uint32).reshape(n, dim)
-    return _in_unit_interval(_scrambled(_scrambled(counts + seed[0]) ^ seed[1]))
+    words = _scrambled(_scrambled(counts + seed[0]) ^ seed[1])
+    if not is_double():
+        return _in_unit_interval(words)
+    finer = _scrambled(_scrambled(counts + seed[1]) ^ words)
+    return (words + ((finer >> 12) + 0.5) / 2**20) / 2**32
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from .switch import cholesky_solve, cond, needed, put, select, while_loop, xp
 
 _FIRST_RIDGE, _RIDGE_GROWTH = 16, 10
 """The first is in rounding errors. It grows until the Hessian on the face is positive definite."""
-_OVERSHOOTS = np.array([1.0, 2.0, 8.0, np.inf])
+_OVERSHOOTS = (1.0, 2.0, 8.0, np.inf)
 """Multiples of the distance to the first bound. Clipping beyond it empties several entries."""
 _LARGE, _LARGE_ITERATIONS = 512, 16
 """Each iteration factorises the matrix, so a large programme leaves the rest to the next one."""
@@ -99,7 +99,7 @@ def simplex_qp(
 
 def _clipped_step(hessian: Any, slope: Any, point: Any, step: Any, room: Any) -> Float[Array, " n"]:
     """The lowest of the step to the first bound, and of longer ones clipped at zero."""
-    pivot, lengths = point.argmax(), xp.fmin(1, room.min() * _OVERSHOOTS)[:, None]
+    pivot, lengths = point.argmax(), xp.fmin(1, room.min() * xp.array(_OVERSHOOTS))[:, None]
     moves = xp.where(room <= lengths, -point, lengths * step)
     longer, others = xp.arange(len(lengths)) > 0, put(moves, (slice(None), pivot), 0)
     moves = put(moves, (slice(None), pivot), xp.where(longer, -others.sum(axis=1), moves[:, pivot]))
