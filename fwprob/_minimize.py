@@ -120,11 +120,10 @@ def _supervised(
     clock = Clock(began + (math.inf if limits.max_seconds is None else limits.max_seconds))
     with clock.running():
         problem = pose()
-    report = callback and (lambda result: callback(solution_of(result)))
+    report = None if callback is None else lambda result: callback(solution_of(result))
+    supervisor = Supervisor(problem, solver, limits, clock, began)
     try:
-        return Supervisor(problem, solver, limits, clock, began).solve(
-            init, key, report, progress
-        ), scales_of(problem)
+        return supervisor.solve(init, key, report, progress), scales_of(problem)
     except CallbackFailed as wrapper:
         failure: Any = wrapper.__cause__
         failure.solution = solution_of(wrapper.args[0])

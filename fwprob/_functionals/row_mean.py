@@ -84,7 +84,10 @@ class RowMean(Functional):
 
             def by_reverse_mode(*rest: Array) -> tuple[Array, Atoms]:
                 h, to_table = jax.vjp(lambda table: self._paired(table, *rest), table)
-                return h, pull_back(*to_table(jnp.ones_like(h)))[0]
+                (by_table,) = to_table(jnp.ones_like(h))
+                if self.terms.log:  # exp is its own derivative, so one array serves for both.
+                    h = _contract(jnp.ones(by_table.shape[:-1]), by_table)
+                return h, pull_back(by_table)[0]
 
             return table, by_reverse_mode
         table, rate = jax.linearize(lambda x: self.terms.table(x, rows), points)
