@@ -157,11 +157,9 @@ def _require_provable(problem: Problem) -> None:
 
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:
     """The bound on the state's h, and whether it is tight."""
-    mu, boxes, (h_size, h_noise, _) = (
-        state.support,
-        problem.domain._boxes(),
-        state.rounding,
-    )
+    mu = state.support
+    boxes = problem.domain._boxes()
+    h_size, h_noise, _ = state.rounding
     assert boxes is not None
     default = _PROOF_TOLERANCE * max(h_size, _LEAST_SIZE * problem._typical)
     tolerance = float(max(tol or default, _ABOVE_ROUNDING * h_noise, _LEAST_TOLERANCE))

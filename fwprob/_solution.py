@@ -84,10 +84,8 @@ class Solution(eqx.Module):
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
         xp, z = jnp if is_traced(self) else np, statistics.NormalDist().inv_cdf((1 + level) / 2)
-        lower, upper = (
-            self._lower.value - z * self._lower.stderr,
-            self.value + z * self.value_stderr,
-        )
+        lower = self._lower.value - z * self._lower.stderr
+        upper = self.value + z * self.value_stderr
         return xp.minimum(lower, upper), xp.maximum(lower, upper)
 
     def trim(self) -> "Solution":

@@ -130,8 +130,8 @@ class Sum(Functional):
         parts = zip((self.main, self.extra), linearisation, strict=True)
         return _added(*(J.influence(own, points, probe_weight) for J, own in parts))
 
-    def own_depths(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
-        return self.main.own_depths(linearisation[0], hints)  # pyright: ignore
+    def own_terms(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
+        return self.main.own_terms(linearisation[0], hints)  # pyright: ignore
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool

@@ -32,6 +32,7 @@ _HEAVY = 2**14
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
+"""From this many slots, a Hessian is padded only to the next power of two."""
 _HEAVY_PROBES, _WIDER_SCREEN = 2**10, 4
 """From the first in entries, a plain function's screens take the second times larger batches."""
 _FEWEST_POINTS, _MOST_POINTS = 16, 256
@@ -62,8 +63,8 @@ def _influence(
 
 
 @Kernel
-def _own_depths(J: Any, linearisation: PyTree, hints: Array) -> Array:
-    return J.own_depths(linearisation, hints)
+def _own_terms(J: Any, linearisation: PyTree, hints: Array) -> Array:
+    return J.own_terms(linearisation, hints)
 
 
 @Kernel
@@ -118,9 +119,9 @@ class Influence:
     def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
         return self._at(points, True)
 
-    def own_depths(self, hints: Float[Array, "rows d"]) -> Float[Array, " rows"]:
+    def own_terms(self, hints: Float[Array, "rows d"]) -> Float[Array, " rows"]:
         """For a `Composite` with one hint for each row, what each row adds to h at its own."""
-        return native(_own_depths(self.functional, self.linearisation, hints))
+        return native(_own_terms(self.functional, self.linearisation, hints))
 
 
 class Derivatives:

@@ -125,14 +125,14 @@ class RowMean(Functional):
         h, slope = self._over_rows(term, linearisation[:2], len(points) * self._entries)[0]
         return h - linearisation.offset[0], slope
 
-    def own_depths(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
+    def own_terms(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
         """What each row alone adds to h at its own hint."""
 
-        def depth(hint: Array, *row: PyTree) -> Scalar:
+        def term(hint: Array, *row: PyTree) -> Scalar:
             rows, *rest = jax.tree.map(lambda x: x[None], row)
             return self._paired(self.terms.table(hint[None], rows), *rest)[0]
 
-        return jax.vmap(depth)(hints, self.rows, *linearisation[:2])
+        return jax.vmap(term)(hints, self.rows, *linearisation[:2])
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool

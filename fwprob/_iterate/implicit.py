@@ -73,10 +73,8 @@ def differentiated(
 
     The state was found at `inputs.frozen()`.
     """
-    size, outputs = (
-        len(measure.weights),
-        (measure.atoms, measure.weights, state.multipliers, state.value),
-    )
+    size = len(measure.weights)
+    outputs = (measure.atoms, measure.weights, state.multipliers, state.value)
     *unknowns, value = _attached(inputs, scales, state, outputs)
     if size + measure.atoms.size + len(state.multipliers) > _MOST_UNKNOWNS:
         unknowns = _refused(unknowns)

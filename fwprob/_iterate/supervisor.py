@@ -50,13 +50,11 @@ class Supervisor:
     def __init__(
         self, problem: Problem, solver: Solver, limits: Limits, clock: Clock, began: float
     ):
-        self.problem, self.solver, self.limits, self.clock, self.began = (
-            problem,
-            solver,
-            limits,
-            clock,
-            began,
-        )
+        self.problem = problem
+        self.solver = solver
+        self.limits = limits
+        self.clock = clock
+        self.began = began
         self.run: Run | None = None
         self.notes: list[str] = []
 

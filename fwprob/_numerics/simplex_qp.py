@@ -31,12 +31,10 @@ def newton_on_face(
     """
     free = put(free, pivot, False)
     rows, corner = needed(free), hessian[pivot, pivot]
-    free, summed, column, block = (
-        free[rows],
-        summed[rows],
-        hessian[pivot, rows],
-        hessian[rows][:, rows],
-    )
+    free = free[rows]
+    summed = summed[rows]
+    column = hessian[pivot, rows]
+    block = hessian[rows][:, rows]
     reduced = block - summed[:, None] * column - (column - corner * summed)[:, None] * summed
     slope = (gradient[rows] - summed * gradient[pivot]) * free
     scale = free / xp.sqrt(abs(block.diagonal()) + summed * (abs(corner) + abs(slope)) + tiny())

@@ -129,8 +129,10 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
 def select(condition: Any, new: T, old: T) -> T:
     """`where` over pytrees, with the condition on the leading axes."""
     axes = getattr(condition, "ndim", 0)
-    if axes == 0 and is_eager():
-        return new if condition else old
+    if is_eager() and (condition.all() if axes else condition):
+        return new
+    if is_eager() and axes == 0:
+        return old
 
     def pick(a: Any, b: Any) -> Any:
         trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - axes)

@@ -5,9 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from .._domains import Domain
@@ -15,7 +12,7 @@ from .._functionals import Influence
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sequences import Seed, low_discrepancy
-from .._numerics.switch import in_batches, needed, put, while_loop, xp
+from .._numerics.switch import in_batches, needed, put, select, while_loop, xp
 from .minima import Minima
 
 _POLL_AFTER, _GIVE_UP_AFTER = 3, 40
@@ -84,10 +81,8 @@ def _after(
     point, slope = (
         xp.where(accepted[:, None], *x) for x in ((point, now.point), (slope, now.slope))
     )
-    value, steepness = (
-        xp.where(accepted, value, now.value),
-        xp.maximum(abs(slope).max(axis=1), tiny()),
-    )
+    value = xp.where(accepted, value, now.value)
+    steepness = xp.maximum(abs(slope).max(axis=1), tiny())
     rate = xp.where((polled & accepted) | still, now.radius / steepness, rate)
 
     absolute, relative = precision
@@ -187,74 +182,26 @@ def _descent(
         tried = domain._retract((now.point + xp.where(polled[:, None], poll, step))[rows])
         values, slopes = h.with_slope(tried)
         # A settled start tries its own point again, which changes nothing.
-        trial = (
-            put(old, rows, xp.where(busy[rows], new.T, old[rows].T).T)
-            for old, new in zip(
-                now[:3], (tried, nan_to_inf(values), finite_or_zero(slopes * movable)), strict=True
-            )
+        trial, own = (tried, nan_to_inf(values), finite_or_zero(slopes * movable)), now[:3]
+        point, value, slope = (
+            put(old, rows, select(busy[rows], new, old[rows]))
+            for old, new in zip(own, trial, strict=True)
         )
-        point, value, slope = trial
+        saw_nan = put(saw_nan, rows, saw_nan[rows] | xp.isnan(values))
         walkers = _after(
             now, point, value, slope, (point - now.point) / unit, polled & busy, precision
         )
-        return (
-            iteration + 1,
-            walkers,
-            busy & unsettled(walkers),
-            put(saw_nan, rows, saw_nan[rows] | xp.isnan(values)),
-        )
+        return iteration + 1, walkers, busy & unsettled(walkers), saw_nan
 
     values, slopes = h.with_slope(starts.points)
     value, slope = nan_to_inf(values), finite_or_zero(slopes * movable)
     radius = xp.maximum(starts.spacing / 2, eps() ** 0.75)
     steepness, none = xp.maximum(abs(slope).max(axis=1), tiny()), xp.zeros(count, int)
-    walkers = _Walkers(
-        starts.points,
-        value,
-        slope,
-        starts.points,
-        value,
-        value,
-        radius / steepness,
-        radius,
-        steepness <= tiny(),
-        none,
-        none,
-    )
+    points, rate, flat = starts.points, radius / steepness, steepness <= tiny()
+    walkers = _Walkers(points, value, slope, points, value, value, rate, radius, flat, none, none)
     first = 1, walkers, starts.wanted & unsettled(walkers), xp.isnan(values)
     _, walkers, _, saw_nan = while_loop(unfinished, iterate, first)
     return Minima(walkers.best_point, walkers.best_value), saw_nan
 
 
 _descent_kernel = Kernel(_descent)
-
-
-def descend_with(
-    optimizer: optax.GradientTransformation,
-    iterations: int,
-    h: Influence,
-    domain: Domain,
-    starts: Float[Array, "b d"],
-) -> Float[Array, "b d"]:
-    """Run one copy of an optax optimiser from each start, projecting after every update."""
-    optimizer, unit = optax.with_extra_args_support(optimizer), domain._unit
-
-    def value_fn(scaled: Array) -> Array:
-        return h(domain._retract(scaled[None] * unit))[0]
-
-    def update(scaled: Array, value: Array, slope: Array, state: Any) -> tuple[Any, Any]:
-        return optimizer.update(slope, state, scaled, value=value, grad=slope, value_fn=value_fn)
-
-    def iterate(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        points, states, best, lowest = carry
-        values, slopes = h.with_slope(points)
-        best, lowest = (
-            jnp.where((values <= lowest)[:, None], points, best),
-            jnp.fmin(values, lowest),
-        )
-        slopes = finite_or_zero(slopes * unit * domain._continuous)
-        steps, states = jax.vmap(update)(points / unit, values, slopes, states)
-        return domain._retract(points + finite_or_zero(steps * unit)), states, best, lowest
-
-    first = starts, jax.vmap(optimizer.init)(starts / unit), starts, jnp.full(len(starts), np.inf)
-    return jax.lax.fori_loop(0, iterations, iterate, first)[2]

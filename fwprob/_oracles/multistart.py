@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
@@ -16,9 +15,10 @@ from .._domains import Domain
 from .._functionals import Influence
 from .._inputs import count, positive_number
 from .._numerics.precision import nan_to_inf
-from .._numerics.sequences import Seed, branch, key_of
+from .._numerics.sequences import Seed, branch
 from .._numerics.switch import cond, native, padded, xp
-from .descent import descend, descend_with
+from .custom import asked, optimised
+from .descent import descend
 from .minima import Minima, distinct, joined
 from .screening import Landmarks, choose_starts, quick_starts, thorough_starts
 
@@ -82,21 +82,8 @@ def as_oracle(oracle: Any) -> Any:
 def proposals(oracle: Oracle) -> Callable[..., Float[Array, "m d"]] | None:
     """A user's part of the search, as a JAX function of h, the domain, the starts and a seed."""
     if isinstance(oracle, Multistart):
-        return oracle.optimizer and functools.partial(_optimised, oracle)
-    return functools.partial(_asked, oracle)
-
-
-def _optimised(oracle: Any, h: Influence, domain: Domain, starts: Array, seed: Seed) -> Array:
-    return descend_with(oracle.optimizer, oracle.iterations, h, domain, starts)
-
-
-def _asked(oracle: Any, h: Influence, domain: Domain, starts: None, seed: Seed) -> Array:
-    points = jnp.atleast_2d(jnp.asarray(oracle(h, domain, key_of(seed)), float))
-    if points.ndim != 2 or points.shape[1] != domain.dim:
-        raise ValueError(
-            f"oracle must return points of shape (m, {domain.dim}), but it returned {points.shape}."
-        )
-    return points
+        return oracle.optimizer and functools.partial(optimised, oracle)
+    return functools.partial(asked, oracle)
 
 
 def search(

@@ -52,10 +52,8 @@ def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor:
     (starts, dim), dense = known.previous.shape, domain.dim <= _DENSE_DIMENSIONS
     even = max(_FEWEST_EVEN, 4 * starts if dense else starts // 4)
     near = factor * max(_FEWEST_NEARBY, starts // 4 if dense else starts // 2)
-    cube, origins = (
-        low_discrepancy(seed, near, dim + 1),
-        _in_turn(known.atoms, known.count, near, turn),
-    )
+    cube = low_discrepancy(seed, near, dim + 1)
+    origins = _in_turn(known.atoms, known.count, near, turn)
     partners = known.atoms[(cube[:, -1] * known.count).astype(int)]
     between = origins + cube[:, :1] / 2 * (partners - origins)
     lengths = _LONGEST_MOVE * (_SHORTEST_MOVE / _LONGEST_MOVE) ** cube[:, :1]

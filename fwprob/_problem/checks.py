@@ -87,8 +87,10 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
     atoms[trial.size :] = atoms[0]
     here = evaluate(atoms, weights)
     h_size = np.abs(here.h[: trial.size]).max()
-    nudged = evaluate(atoms, weights * (1 + 4 * eps() * np.cos(np.arange(len(atoms)))))
-    noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + abs(nudged.value - here.value))
+    rounded = evaluate(atoms, weights * (1 + 4 * eps() * np.cos(np.arange(len(atoms)))))
+    noise = _ROUNDING_MARGIN * (
+        eps() * (abs(here.value) + h_size) + abs(rounded.value - here.value)
+    )
     _check_invariance(evaluate, atoms, weights, trial, here, 100 * noise + eps() ** 0.5 * h_size)
     for _ in range(2):
         target = trial.weights * rng.exponential(size=len(atoms)) ** 3
@@ -101,12 +103,7 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
 
 
 def _check_invariance(
-    evaluate: _Evaluate,
-    atoms: Any,
-    weights: Any,
-    trial: Trial,
-    here: Gradient,
-    slack: float,
+    evaluate: _Evaluate, atoms: Any, weights: Any, trial: Trial, here: Gradient, slack: float
 ) -> None:
     """Other ways of writing the same measure must give the same J."""
     reordered = np.roll(np.arange(len(atoms))[::-1], 3)
@@ -174,11 +171,7 @@ def _shifted(domain: Domain, atoms: Any, direction: Any) -> Any:
 
 
 def _check_atom_derivative(
-    evaluate: _Evaluate,
-    domain: Domain,
-    atoms: Any,
-    weights: Any,
-    noise: float,
+    evaluate: _Evaluate, domain: Domain, atoms: Any, weights: Any, noise: float
 ) -> None:
     """Jumps and flat stretches in x are allowed. A slope that is wrong at every scale is not."""
     aside, direction = np.random.default_rng(1).uniform(-1, 1, (2, *atoms.shape))

@@ -107,10 +107,8 @@ class Problem:
             self._functional = dataclasses.replace(
                 self._functional, rows=layout.rows, used=layout.used
             )
-            self._row_hints, self._many_rows = (
-                layout.hints,
-                int(layout.used * is_shuffled(layout.used)),
-            )
+            self._row_hints = layout.hints
+            self._many_rows = int(layout.used * is_shuffled(layout.used))
 
     def _choose_start(
         self, binding: Binding, domain: Domain, seed: Seed, max_atoms: int | None

@@ -20,7 +20,7 @@ from .solver import Solver
 from .state import State
 
 _LINE_SEARCH = "line_search"
-_SAME_DEPTH = 0.01
+_SAME_VALUE = 0.01
 """Values of h within this part of the tolerance are as good as equal."""
 _DIAMETER = 2
 """Of the probability measures, in the L¹ norm."""
@@ -84,10 +84,8 @@ class FrankWolfe(Solver):
             noise: c₀, a bound on √m times the expected largest error in h from m draws.
             max_atoms: as for `FrankWolfe`.
         """
-        eta, L = (
-            float(positive_number("step", step)),
-            float(positive_number("smoothness", smoothness)),
-        )
+        eta = float(positive_number("step", step))
+        L = float(positive_number("smoothness", smoothness))
         samples = math.ceil((4 * positive_number("noise", noise) / (L * _DIAMETER * eta)) ** 2)
         search = Multistart(tolerance=L * _DIAMETER**2 * eta / 4)
         return FrankWolfe(eta, search, max_atoms, samples=samples)
@@ -133,7 +131,7 @@ def _with_vertex(problem: Problem, state: State) -> tuple[Measure, Any]:
     # A point that the search cannot tell from an atom is that atom.
     near = (abs(mu.atoms - lowest) <= eps() ** 0.5 * problem.domain._unit).all(axis=1)
     same = (
-        near & (mu.weights > 0) & (h <= h.min() + _SAME_DEPTH * state.tol + state.rounding.h_noise)
+        near & (mu.weights > 0) & (h <= h.min() + _SAME_VALUE * state.tol + state.rounding.h_noise)
     )
     slot = xp.where(same.any(), same.argmax(), xp.fmin(h, np.inf).argmin())
     return mu, xp.arange(len(h)) == slot

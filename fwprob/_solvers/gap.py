@@ -33,10 +33,8 @@ def with_gap(
 ) -> State:
     """A gap that would end the solve is always confirmed. With `thorough`, any gap is."""
     rows = needed(state.weights > 0)
-    mu, derivatives = (
-        unchecked(state.atoms[rows], state.weights[rows]),
-        problem._derivatives(state.surrogate),
-    )
+    mu = unchecked(state.atoms[rows], state.weights[rows])
+    derivatives = problem._derivatives(state.surrogate)
     at_atoms, h = derivatives.influence(mu.atoms, mu.weights)
     rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms)
     state, slackness = _with_feasibility(
@@ -122,8 +120,8 @@ def _landmarks(problem: Problem, state: State, mu: Measure, h: Influence) -> Lan
 
 def _sharpest(problem: Problem, h: Influence, count: int) -> Any:
     """Of many rows' hints, those of the rows that alone dig the deepest wells, deepest first."""
-    depths = h.own_depths(problem._row_hints)[: problem._many_rows // count * count]
+    terms = h.own_terms(problem._row_hints)[: problem._many_rows // count * count]
     # The rows are shuffled, so the best of each stretch stand in for the best of all.
-    stretches = finite_or_zero(depths).reshape(-1, count)
+    stretches = finite_or_zero(terms).reshape(-1, count)
     rows = stretches.argmin(axis=0) * count + xp.arange(count)
     return xp.asarray(problem._row_hints)[rows[xp.argsort(stretches.min(axis=0))]].astype(float)

@@ -81,10 +81,8 @@ class MaximumMeanDiscrepancy(eqx.Module):
             raise ValueError("Give kernel or bandwidth, not both.")
         require_function("kernel", kernel, "kernel(x, y)")
         self.sample, self.shares = on_device(sample), on_device(weights / weights.sum())
-        self.kernel, self.sample_energy = (
-            kernel,
-            Compiled(_energy)(kernel, self.sample, self.shares),
-        )
+        self.kernel = kernel
+        self.sample_energy = Compiled(_energy)(kernel, self.sample, self.shares)
 
     def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
         require_dim(atoms, self.sample.shape[1], "sample")

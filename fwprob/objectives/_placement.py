@@ -10,12 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._functionals import Composite, Expectation
-from .._inputs import (
-    is_traced,
-    on_device,
-    positive_number,
-    require_function,
-)
+from .._inputs import is_traced, on_device, positive_number, require_function
 from ._distances import ascending, distances
 from ._response import Response
 

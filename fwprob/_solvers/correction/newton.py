@@ -136,10 +136,8 @@ def _descend_faces(
     also tried again without the atom.
     """
     n, no_dipoles = len(current), xp.zeros(movable.size)
-    origin, is_weight = (
-        xp.concatenate([current, no_dipoles]),
-        xp.concatenate([xp.ones(n), no_dipoles]),
-    )
+    origin = xp.concatenate([current, no_dipoles])
+    is_weight = xp.concatenate([xp.ones(n), no_dipoles])
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         attempts, weights, best, lowest, _, _ = carry

@@ -27,13 +27,7 @@ from ..._numerics.precision import eps
 from ..._numerics.switch import constant, native, xp
 from ._criteria import whitening_basis
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
-from ._prepared import (
-    PreparedDesign,
-    Scenario,
-    candidate_runs,
-    require_identified,
-    spanning_runs,
-)
+from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identified, spanning_runs
 from ._rounding import round_weights
 from ._targets import read_criterion, targets
 
@@ -160,10 +154,8 @@ class OptimalDesign(eqx.Module):
         thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
         with jax.default_matmul_precision("highest"):
             basis, known = whitening_basis(xp.concatenate([rows, old], axis=1))
-            previous, new_share = (
-                (old @ basis).mT @ (old @ basis),
-                xp.full(len(prior), new_runs / self._total_runs),
-            )
+            previous = (old @ basis).mT @ (old @ basis)
+            new_share = xp.full(len(prior), new_runs / self._total_runs)
             scenarios = Scenario(
                 thetas, prior * len(prior), basis, known, basis.mT @ K, previous, new_share
             )
@@ -210,10 +202,8 @@ class OptimalDesign(eqx.Module):
 
     def efficiency(self, design: Measure, reference: Measure) -> Scalar:
         """The share of its runs that `reference` needs to do as well as `design`."""
-        design, reference = (
-            require_measure("design", design),
-            require_measure("reference", reference),
-        )
+        design = require_measure("design", design)
+        reference = require_measure("reference", reference)
         value, best = self(design.atoms, design.weights), self(reference.atoms, reference.weights)
         order = self._log_order(design)
         return best / value if order is None else jnp.exp((best - value) / order)

@@ -8,14 +8,7 @@ import jax.scipy.special
 import scipy.special
 from jaxtyping import Array, Float, Scalar
 
-from ..._inputs import (
-    column,
-    is_traced,
-    per_row,
-    require,
-    require_counts,
-    require_dim,
-)
+from ..._inputs import column, is_traced, per_row, require, require_counts, require_dim
 from ._family import Family, if_shared
 
 

@@ -9,10 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
-from ..._inputs import (
-    is_traced,
-    on_device,
-)
+from ..._inputs import is_traced, on_device
 from ._mixture import Mixture
 
 
