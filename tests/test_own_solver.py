@@ -82,6 +82,7 @@ def test_a_problem_passes_through_a_transformation():
         (lambda state: state, "must be a Measure"),
         (lambda state: fw.Measure([2.0], [1]), r"atoms\[0\] is \[2.0\], outside the domain"),
         (lambda state: fw.Measure([[0, 0]], [1]), "2 coordinates"),
+        (lambda state: fw.Measure(np.linspace(0, 1, 99), np.ones(99)), "is 99. Add fewer"),
     ],
 )
 def test_a_faulty_update_fails_and_keeps_the_start(result, message):

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs import as_key, count
+from .._inputs import as_key, count, require
 from .._measure import Measure, require_measure, trimmed
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed, seed_of
@@ -127,7 +127,8 @@ class Solver(eqx.Module):
         """The measure and the surrogate one step on. The result has not been searched."""
 
         def update(state: State) -> State:
-            return holding(state, self._checked(problem, self.update(problem, state)), self._prunes)
+            measure = self._checked(problem, self.update(problem, state), len(state.weights))
+            return holding(state, measure, self._prunes)
 
         if problem._is_smoothed:
             state = _sharpened(state)
@@ -145,12 +146,16 @@ class Solver(eqx.Module):
         size = next_size(self.samples, pools, problem, with_sample(state, sample))
         return with_sample(state, sample._replace(start=sample.stop, stop=sample.stop + size))
 
-    def _checked(self, problem: Problem, measure: Any) -> Measure:
+    def _checked(self, problem: Problem, measure: Any, capacity: int) -> Measure:
         """A gap would mean nothing for atoms outside the domain, or for negative weights."""
         require_measure("The result of update", measure)
         if type(self).update.__module__.startswith(__package__ or ""):
             return measure
         measure = Measure(measure.atoms, measure.weights)
+        if self.max_atoms is None:
+            size, rule = (native(measure.weights) > 0).sum(), f"be at most {capacity} at this step"
+            cure = "Add fewer at a time, or give the solver max_atoms."
+            require("The number of atoms from update", size, size <= capacity, rule, cure)
         return problem._admit("update(problem, state)", measure)
 
     def _first_capacity(self, problem: Problem, size: int) -> int:
