@@ -9,6 +9,11 @@ from .._functionals import Influence, ObjectiveError
 from .interpreter import enclosing
 
 _RELATIVE_TOLERANCE = 1e-4
+"""A minimum well below zero refutes optimality, so a few digits of it are enough."""
+_EVALUATION_ERROR = 1e-9
+"""Of h as compiled, which unlike its enclosure is not rounded outward."""
+_ALLOCATOR_BYTES = 31 * 2**20
+"""Just under the most to which glibc will raise its threshold for mapping memory afresh."""
 _LARGE, _LARGE_BATCH, _BATCH = 256, 32, 128
 """Boxes are enclosed in smaller batches where h holds an array of over the first size."""
 
@@ -39,6 +44,8 @@ def prove_minimum(
 
     `found` holds the lowest point known.
     """
+    # Having freed one block this large, glibc reuses smaller ones instead of faulting in new pages.
+    np.empty(_ALLOCATOR_BYTES, np.uint8)
     largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(h))
     size = min(_LARGE_BATCH if largest > _LARGE else _BATCH, max(max_boxes, 2))
     enclose = enclosing(h.__call__, (size, boxes.shape[2]))
@@ -76,7 +83,7 @@ def prove_minimum(
 def _require_consistent(
     values: np.ndarray, low: np.ndarray, high: np.ndarray, points: np.ndarray, tolerance: float
 ) -> None:
-    slack = tolerance + 1e-9 * np.abs(values)
+    slack = tolerance + _EVALUATION_ERROR * np.abs(values)
     inside = ((values + slack >= low) & (values - slack <= high)) | np.isinf(values)
     if not inside.all():
         row = np.argmin(inside)

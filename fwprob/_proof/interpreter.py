@@ -39,6 +39,7 @@ class _Interpreter:
         values = {variable: np.asarray(x) for variable, x in program.constants.items()}
         values.update(zip(program.inputs, operands, strict=True))
         from_maximum: set[Variable] = set()
+        last_reader = {x: equation for equation in program.equations for x in equation.inputs}
 
         def read(variable: Variable) -> Any:
             return values[variable] if variable.literal is None else variable.literal
@@ -55,6 +56,10 @@ class _Interpreter:
             else:
                 results = self._evaluate(equation, inputs)
             values.update(zip(equation.outputs, results, strict=True))
+            # Reusing a few large arrays is quicker than asking the system for many.
+            for variable in equation.inputs:
+                if last_reader[variable] is equation and variable not in program.outputs:
+                    values.pop(variable, None)
         return [read(variable) for variable in program.outputs]
 
     def _evaluate(self, equation: Equation, inputs: list[Any]) -> list[Any]:
