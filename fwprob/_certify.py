@@ -22,9 +22,12 @@ from ._solvers import FullyCorrective, State
 from ._solvers.gap import with_gap
 from ._solvers.state import first_state
 
-_DRAWS = 2**16
+_DRAWS, _SOLVE_DRAWS = 2**16, 2**20
+"""For the gap of an `Expectation`, and for the solve that finds any multipliers."""
 _MOST_STARTS = 2048
+"""Up to here there is a start for each atom, as in a solve."""
 _RESTART_WEIGHT = 1e-3
+"""Enough for the witness to survive as an atom, and too little to spoil the measure."""
 _NO_PENALTY = 1e-16
 """A factor on the penalty, which leaves h that of the plain Lagrangian."""
 _PROOF_TOLERANCE, _LEAST_SIZE, _ABOVE_ROUNDING, _LEAST_TOLERANCE = 1e-6, 1e-3, 100, 1e-200
@@ -57,9 +60,8 @@ class Certificate(eqx.Module):
     gap_bound: float = np.inf
 
     def __repr__(self) -> str:
-        proof = f", proved={self.proved}, gap_bound={self.gap_bound}" * bool(
-            self.gap_bound < np.inf
-        )
+        has_proof = self.gap_bound < np.inf
+        proof = f", proved={self.proved}, gap_bound={self.gap_bound}" if has_proof else ""
         return f"Certificate(value={self.value}, gap={self.gap}, witness={self.witness}{proof})"
 
 
@@ -91,7 +93,7 @@ def certify(
         max_boxes: the proof's budget.
     """
     problem = Problem(
-        objective, domain, args=args, key=key, constraints=constraints, max_samples=16 * _DRAWS
+        objective, domain, args=args, key=key, constraints=constraints, max_samples=_SOLVE_DRAWS
     )
     measure, key = problem._admit("measure", measure), as_key(key)
     if prove:

@@ -10,6 +10,7 @@ from .._numerics.switch import in_batches, xp
 from .base import Domain
 
 _BATCH, _MOST_TRACED = 64, 4096
+"""Points in a call: one size eagerly, which compiles once, and a bound on memory under a trace."""
 
 
 class CompiledDomain(Domain):

@@ -12,6 +12,7 @@ from .base import Domain
 from .custom import as_domain
 
 _MOST_LISTED = 2**22
+"""A larger finite product is not listed, to spare the memory. It gets the multistart search."""
 
 
 class Product(Domain):

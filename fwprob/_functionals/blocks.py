@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._numerics.precision import finite_or_zero, is_double
 
 _FEWEST_ROWS = 64
+"""In a block. With fewer, the loop costs more than the cache saves."""
 _BLOCKS_OF_PADDED_ROWS = 4
 """At least, so that most of the padding is never visited."""
 

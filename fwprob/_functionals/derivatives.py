@@ -36,9 +36,11 @@ _SMALL_HESSIAN = 128
 _HEAVY_PROBES, _WIDER_SCREEN = 2**10, 4
 """From the first in entries, a plain function's screens take the second times larger batches."""
 _FEWEST_POINTS, _MOST_POINTS = 16, 256
+"""In a batch. Fewer do not repay the call, and more are mostly padding late in a descent."""
 _POINTS_PER_AXIS = 24
 """Beyond three dimensions the starts are many, and a feature is often a matrix product."""
 _MOST_TRACED_POINTS = 512
+"""Under a trace a batch is as large as the search asks for, up to this bound on memory."""
 
 
 @Kernel

@@ -17,9 +17,13 @@ from .._numerics.sequences import Seed, branch
 from .._numerics.switch import xp
 
 BLOCK = 1024
+"""Draws that are made together. A simulator is asked for this many at a time."""
 MOST_DRAWS = 2_000_000_000
 """Draws are numbered in 32 bits."""
+SEEDS = 2**31
+"""A simulator's seeds are below this, since every generator accepts those."""
 _CACHE_BYTES = 2**25
+"""Of a simulator's batches. Beyond it they are drawn again, so memory stays bounded."""
 
 
 class Sample(NamedTuple):
@@ -123,8 +127,7 @@ class Batches:
     shapes: tuple[jax.ShapeDtypeStruct, ...]
 
     def block(self, seed: UInt32[Array, "2"], index: Int[Array, ""]) -> PyTree:
-        # Below 2³¹, which every generator accepts as a seed.
-        number = (seed[0] + index.astype(jnp.uint32)) % np.uint32(2**31)
+        number = (seed[0] + index.astype(jnp.uint32)) % np.uint32(SEEDS)
         layout = self.structure.unflatten(self.shapes)
         return jax.pure_callback(
             lambda n: self.simulator.batch(int(n)), layout, number, vmap_method="sequential"

@@ -14,7 +14,7 @@ from .._numerics.lifting import Lifted, lift
 from .._numerics.programs import depends_on_input
 from .._numerics.sequences import FIXED_SEED, key_of
 from .composite import ObjectiveError
-from .draws import BLOCK, Batches, DataSampler, Sample, Simulator, draw_block
+from .draws import BLOCK, SEEDS, Batches, DataSampler, Sample, Simulator, draw_block
 
 _BATCHES_COMPARED = 64
 """Before a simulator is said to ignore its seed, since a batch of rare events may well repeat."""
@@ -93,7 +93,7 @@ def _simulated(simulator: Simulator, sample: Sample) -> PyTree:
     def same(a: PyTree, b: PyTree) -> bool:
         return jax.tree.all(jax.tree.map(lambda x, y: np.array_equal(x, y, equal_nan=True), a, b))
 
-    seed = 0 if is_traced(sample) else int(np.asarray(sample.seed)[0]) % 2**31
+    seed = 0 if is_traced(sample) else int(np.asarray(sample.seed)[0]) % SEEDS
     simulator.forget()
     first = simulator.batch(seed)
     simulator.forget()
@@ -102,7 +102,7 @@ def _simulated(simulator: Simulator, sample: Sample) -> PyTree:
             "draw(seed, n) returns different draws for the same seed, so they cannot be replayed. "
             "Take all its randomness from np.random.default_rng(seed)."
         )
-    if all(same(first, simulator.batch((seed + i) % 2**31)) for i in range(1, _BATCHES_COMPARED)):
+    if all(same(first, simulator.batch((seed + i) % SEEDS)) for i in range(1, _BATCHES_COMPARED)):
         raise ObjectiveError(
             "draw(seed, n) ignores its seed: it always returns the same draws. "
             "Take all its randomness from np.random.default_rng(seed)."

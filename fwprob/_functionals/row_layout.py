@@ -12,6 +12,7 @@ from .._numerics.sizes import power_of_two
 from .blocks import num_rows
 
 SMALLEST_SUBSAMPLE = 4096
+"""Rows enough to show the shape of an optimum, and the sizes of h and of its rounding error."""
 _SHUFFLED_FROM = 4 * SMALLEST_SUBSAMPLE
 _GROWTH = 8
 """From one subsample to the next."""

@@ -21,6 +21,8 @@ _JOINT_LIMIT, _WEIGHTS_LIMIT = 512, 2048
 """The Hessian is one matrix product, so it is the factorisations that limit its size."""
 _FEW_AXES = 3
 """Up to here, forward mode along each axis gives products that XLA runs twice as fast."""
+_ATOMS_PER_COLUMN = 16
+"""Keeps the blocks of a very large Hessian from growing without bound."""
 _TALL = 2**14
 """With this many rows, joining groups of columns takes longer than compiling their products."""
 
@@ -159,7 +161,7 @@ class RowMean(Functional):
             return Curvature(_products(columns, jax.vmap(loss_hessian, -1, -1)), local), None
 
         # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
-        width = min(size * self._entries, max(entries_per_block() // size, n // 16) * self._entries)
+        width = min(size, max(entries_per_block() // size, n // _ATOMS_PER_COLUMN)) * self._entries
         interaction, local = self._over_rows(term, (), width)[0]
         if move and d > 1:
             by_atom = np.append(np.arange(n), np.arange(n, size).reshape(d, n).T)

@@ -44,9 +44,8 @@ class OnMesh(Functional):
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
         measure = atoms, weights, live
-        return self._pooled(lambda J, mu, *_: (J.curvature(*mu, move), None), measure, None, None)[
-            0
-        ]
+        found = self._pooled(lambda J, mu, *_: (J.curvature(*mu, move), None), measure, None, None)
+        return found[0]
 
     def share_of(self, points: int) -> int:
         return -(-points // self.mesh.shape[STARTS])

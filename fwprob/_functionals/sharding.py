@@ -18,6 +18,7 @@ from .expectation import Expectation
 
 DATA, STARTS = "data", "starts"
 _HINTS_PER_PROCESS = 2048
+"""Every process gathers the same number, whatever its number of rows."""
 
 
 def on_mesh(

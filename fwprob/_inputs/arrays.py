@@ -12,6 +12,10 @@ from .._numerics.precision import real_dtype
 from .._numerics.switch import is_traced
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+_FINEST_SHARE = 1e-3
+"""Of a spread: float32 must resolve this, or the answer would have under three digits."""
+_CONSTANT_WITHIN = 1e-13
+"""A spread at float64's own rounding is a constant that was computed, not data to resolve."""
 
 
 def require(name: str, values: Any, valid: Any, rule: str, cure: str) -> None:
@@ -70,7 +74,7 @@ def require_resolution(name: str, magnitude: Any, spread: Any) -> None:
         return
     magnitude, spread = np.broadcast_arrays(np.abs(magnitude), spread)
     limits = np.finfo(np.float32)
-    coarse = (limits.eps * magnitude > 1e-3 * spread) | (spread < limits.tiny)
+    coarse = (limits.eps * magnitude > _FINEST_SHARE * spread) | (spread < limits.tiny)
     lost = (coarse & (spread > 0)) | (magnitude > limits.max)
     if lost.any():
         raise ValueError(
@@ -136,8 +140,9 @@ def _require_faithful_cast(name: str, array: np.ndarray) -> None:
         require(name, array, np.abs(array) < 2**31, "fit in 32 bits", f"Call {ENABLE_X64} first.")
     elif finite.size:
         magnitude, spread = np.abs(finite).max(), np.ptp(finite)
-        # A spread at float64's own rounding is a constant that was computed, not data to resolve.
-        require_resolution(name, magnitude, spread if spread > 1e-13 * magnitude else 0.0)
+        require_resolution(
+            name, magnitude, spread if spread > _CONSTANT_WITHIN * magnitude else 0.0
+        )
 
 
 def as_key(key: Any) -> Array:

@@ -11,11 +11,12 @@ from .._problem import Problem
 from .._solvers import Solver, State
 from .._status import Status
 
-_STEPS_PER_SUBSAMPLE = 12
-_WITHIN_SAMPLING_ERROR = 0.1
+_STEPS_PER_SUBSAMPLE, _WITHIN_SAMPLING_ERROR = 12, 0.1
+"""A subsample's optimum is off by its sampling error, so finding it more exactly gains nothing."""
 _FLAT, _VAST = 1e-6, 1e8
 """Beside h at the default start."""
 _SHARES = (0.5, 1e-2, 1e-4)
+"""Of the default start. The largest that lowers J is taken."""
 
 
 def first_state(

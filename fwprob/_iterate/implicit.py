@@ -23,12 +23,17 @@ from .._problem.constraints import read_constraints
 from .._solvers import State
 
 _MOST_UNKNOWNS = 2048
+"""Their Jacobian is dense, and its inverse takes cubic time."""
 _DRAWS = 2**16
+"""For an `Expectation`. Reverse mode needs a fixed number."""
 _LEAST_SIZE = 1e-3
 """Of h at the default start, for when h has all but vanished."""
 _PUSH, _STRAY = 1e-3, 1e-4
 """In sizes of the domain: how far an atom is pushed against its face, and how far it may give."""
 _EQUILIBRATIONS = 4
+"""Of Ruiz's scaling. Each takes the square root of what imbalance is left."""
+_SINGULAR = 0.7
+"""A power of the rounding error, below which a singular value means a non-unique optimum."""
 
 
 class Inputs(NamedTuple):
@@ -141,9 +146,8 @@ class _Conditions(NamedTuple):
         return jnp.where((sign != 0) | (lower == upper), excess, 0)
 
     def lagrangian(self, z: _Point, solution: _Point) -> Scalar:
-        return self.functional.gradient(z.atoms, z.weights)[0].value + z.multipliers @ self._excess(
-            z, solution
-        )
+        value = self.functional.gradient(z.atoms, z.weights)[0].value
+        return value + z.multipliers @ self._excess(z, solution)
 
     def slopes(self, z: _Point) -> tuple[Weights, Atoms]:
         """The Lagrangian's h, up to a constant, and its gradient at the atoms."""
@@ -176,12 +180,9 @@ def _restated(
     objective, args, functional, *_ = bind(
         inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain
     )
-    if (
-        sample := state.surrogate.sample
-    ) is not None:  # Reverse mode needs a static number of draws.
-        functional = dataclasses.replace(
-            functional, sample=sample._replace(start=0, stop=_DRAWS), blocks=_DRAWS // BLOCK
-        )  # pyright: ignore
+    if (sample := state.surrogate.sample) is not None:
+        fixed = sample._replace(start=0, stop=_DRAWS)
+        functional = dataclasses.replace(functional, sample=fixed, blocks=_DRAWS // BLOCK)
     elif hasattr(objective, "smoothed"):
         functional = functional_of(objective.smoothed(state.surrogate.smoothing), args, domain.dim)
     constraints = read_constraints(inputs.constraints, domain, scales.constraint_units)
@@ -241,5 +242,5 @@ def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
         sizes = jnp.abs(matrix) * rows[:, None] * columns
         rows /= jnp.sqrt(jnp.where(sizes.max(axis=1) > 0, sizes.max(axis=1), 1))
         columns /= jnp.sqrt(jnp.where(sizes.max(axis=0) > 0, sizes.max(axis=0), 1))
-    inverse = jnp.linalg.pinv(matrix * rows[:, None] * columns, rtol=eps() ** 0.7)
+    inverse = jnp.linalg.pinv(matrix * rows[:, None] * columns, rtol=eps() ** _SINGULAR)
     return columns[:, None] * inverse * rows

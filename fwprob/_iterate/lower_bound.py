@@ -10,8 +10,8 @@ from .._solvers import FullyCorrective, Solver, State
 from .._solvers.state import with_sample
 from .._status import Status
 
-_MOST_DRAWS = 10_000_000
-_MOST_STEPS = 3
+_MOST_DRAWS, _MOST_STEPS = 10_000_000, 3
+"""The bound is valid without this refinement, which is not worth as much time as the solve."""
 _AIM, _ENOUGH = 0.1, 0.5
 """Gaps, in standard errors of the value."""
 

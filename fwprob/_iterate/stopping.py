@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.precision import eps
+from .._numerics.precision import difference_step
 from .._numerics.sequences import FIXED_SEED, low_discrepancy
 from .._numerics.switch import quiet_numpy, xp
 from .._problem import Problem
@@ -17,8 +17,12 @@ _NEAR_ROUNDING = 1e3
 _SPREAD_OUT, _STEPS_HELD = 256, 3
 """The atoms that a default run spends on an optimum that wants ever more, and the steps."""
 _MOST_USEFUL_ATOMS = 4096
+"""A step on more than this takes too long for a default run."""
 _MASS_ON_RIDGES = 0.25
-_FURTHER = 8
+"""A stray atom on a kink does not make an optimum spread out. This much mass does."""
+_FURTHER, _ABOVE_ROUNDING = 8, 8
+"""A kink shows in second differences at two lengths in the first ratio, which must stand the second
+times clear of the rounding error."""
 
 
 def outcome(
@@ -73,9 +77,10 @@ def _mass_on_ridges(problem: Problem, state: State) -> Any:
     at_atoms, h = problem._derivatives(state.surrogate).influence(state.atoms, state.weights)
     (n, d), domain = state.atoms.shape, problem.domain
     direction = (low_discrepancy(FIXED_SEED, n, d) - 0.5) * domain._unit * domain._continuous
-    shifts = eps() ** 0.4 * np.array([-_FURTHER, -1, 1, _FURTHER])[:, None, None] * direction
+    shifts = difference_step() * np.array([-_FURTHER, -1, 1, _FURTHER])[:, None, None] * direction
     rises = h(domain._retract((state.atoms + shifts).reshape(-1, d))).reshape(4, n) - at_atoms.h
     near, far = rises[1] + rises[2], rises[0] + rises[3]
     # Across a kink the second difference grows like the distance, and otherwise like its square.
-    on_kink = (near < -8 * state.rounding.h_noise) & (far < near) & (far > _FURTHER**1.5 * near)
+    concave = near < -_ABOVE_ROUNDING * state.rounding.h_noise
+    on_kink = concave & (far < near) & (far > _FURTHER**1.5 * near)
     return state.weights @ on_kink

@@ -11,6 +11,7 @@ from .precision import eps, tiny
 from .switch import put, triangular_solve, xp
 
 _PAIRS = 16
+"""Each costs two rows in the products below, which is little beside a gradient."""
 
 
 class Memory(NamedTuple):

@@ -22,6 +22,11 @@ def eps() -> float:
     return 2.0**-52 if is_double() else 2.0**-23
 
 
+def difference_step() -> float:
+    """A relative length for finite differences, at which rounding and curvature are slight."""
+    return eps() ** 0.4
+
+
 def tiny() -> float:
     """A positive number that can be squared and divided by."""
     return 2.0**-511 if is_double() else 2.0**-63

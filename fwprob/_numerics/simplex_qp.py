@@ -10,6 +10,8 @@ from .switch import cholesky_solve, cond, needed, put, select, while_loop, xp
 
 _FIRST_RIDGE, _RIDGE_GROWTH = 16, 10
 """The first is in rounding errors. It grows until the Hessian on the face is positive definite."""
+_MOST_RELEASES = 8
+"""Rounds in which zeros are set free. A local model is not worth solving to the end."""
 _OVERSHOOTS = (1.0, 2.0, 8.0, np.inf)
 """Multiples of the distance to the first bound. Clipping beyond it empties several entries."""
 _LARGE, _LARGE_ITERATIONS = 512, 16
@@ -57,7 +59,7 @@ def simplex_qp(
     gradient: Float[Array, " n"],
     start: Float[Array, " n"],
     allowed: Bool[Array, " n"],
-    max_releases: int = 8,
+    max_releases: int = _MOST_RELEASES,
 ) -> Float[Array, " n"]:
     """Minimise g·δ + ½ δᵀHδ over x = start + δ ≥ 0 with Σδ = 0, moving `allowed` entries only.
 
@@ -86,7 +88,8 @@ def simplex_qp(
             on_optimum & (~entering.any() | (face.releases >= max_releases)),
         )
         ridge = _RIDGE_GROWTH * face.ridge
-        stiffer = face._replace(ridge=ridge, iteration=moved.iteration, done=face.ridge > 10 * n)
+        hopeless = face.ridge > _RIDGE_GROWTH * n  # It would have outweighed any finite row.
+        stiffer = face._replace(ridge=ridge, iteration=moved.iteration, done=hopeless)
         return select(xp.isfinite(step[pivot]), moved, stiffer)
 
     free = allowed & ((start > 0) | (gradient < gradient[start.argmax()]))

@@ -18,6 +18,9 @@ from .minima import Minima
 _POLL_AFTER, _GIVE_UP_AFTER = 3, 40
 """Trials in a row without a gain. From the first, every other trial is a poll in case h jumps."""
 _POLL_GROWTH, _POLL_DECAY = 2, 0.85
+"""Factors on its radius after a gain and after none. The slow decay tries several directions."""
+_SHORTEST_POLL = 0.75
+"""A power of the rounding error, for starts that coincide."""
 _LEAP, _LEAST_RETREAT, _MOST_RETREAT = 4, 0.5, 0.1
 """Factors on the last step, where h is concave and after a trial is refused."""
 _LONGEST_STEP = 100
@@ -29,6 +32,7 @@ _CONFIRMATIONS = 3
 _HURRIED_ITERATIONS, _HURRIED_SHARE = 24, 8
 """A quick search stops after that many, or when all but one start in that many have settled."""
 _DEVICE_BATCH = 256
+"""Starts in one kernel on an accelerator. One size for all saves compiling."""
 
 
 class Starts(NamedTuple):
@@ -195,7 +199,7 @@ def _descent(
 
     values, slopes = h.with_slope(starts.points)
     value, slope = nan_to_inf(values), finite_or_zero(slopes * movable)
-    radius = xp.maximum(starts.spacing / 2, eps() ** 0.75)
+    radius = xp.maximum(starts.spacing / 2, eps() ** _SHORTEST_POLL)
     steepness, none = xp.maximum(abs(slope).max(axis=1), tiny()), xp.zeros(count, int)
     points, rate, flat = starts.points, radius / steepness, steepness <= tiny()
     walkers = _Walkers(points, value, slope, points, value, value, rate, radius, flat, none, none)

@@ -26,6 +26,7 @@ _ITERATIONS = 100
 _ROUGH_IF_COSTLY = 0.01
 """Of a minimum's depth. A quick search's minima need only be good enough to slide from."""
 _FEWEST_STRETCHES = 256
+"""Into which a finite domain is cut, so that its low points do not all come from one well."""
 
 
 class Multistart(eqx.Module):

@@ -19,6 +19,11 @@ _NEIGHBOURS = 8
 _DENSE_DIMENSIONS = 2
 """Only up to here can even points be dense enough to fall in every well."""
 _FEWEST_EVEN, _FEWEST_NEARBY, _FEWEST_HINTED = 96, 32, 64
+"""Points of each kind in a quick screen, however small the measure."""
+_EVEN_PER_START, _NEARBY_PER_START = {True: 4, False: 1 / 4}, {True: 1 / 4, False: 1 / 2}
+"""By whether the screen is dense. If not, points near the atoms are far likelier to be in wells."""
+_REVISITED = 4
+"""A sparse screen holds one in this many of the last search's minima."""
 _WIDER, _WIDER_IF_COSTLY = 8, 2
 """How many times more points a thorough screen takes than a quick one."""
 _LONGEST_MOVE, _SHORTEST_MOVE = 3, 3e-4
@@ -26,6 +31,7 @@ _LONGEST_MOVE, _SHORTEST_MOVE = 3, 3e-4
 _SHORT_OF_HALFWAY = 0.45
 """So that each pair of atoms gives two different starts."""
 _MOST_UNSCREENED = 2048
+"""Hints from which a thorough search descends whatever h is there. Each costs a whole descent."""
 
 
 class Landmarks(NamedTuple):
@@ -50,8 +56,8 @@ def _in_turn(
 def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor: int) -> list[Any]:
     """Even points, and points around and between the atoms."""
     (starts, dim), dense = known.previous.shape, domain.dim <= _DENSE_DIMENSIONS
-    even = max(_FEWEST_EVEN, 4 * starts if dense else starts // 4)
-    near = factor * max(_FEWEST_NEARBY, starts // 4 if dense else starts // 2)
+    even = max(_FEWEST_EVEN, int(_EVEN_PER_START[dense] * starts))
+    near = factor * max(_FEWEST_NEARBY, int(_NEARBY_PER_START[dense] * starts))
     cube = low_discrepancy(seed, near, dim + 1)
     origins = _in_turn(known.atoms, known.count, near, turn)
     partners = known.atoms[(cube[:, -1] * known.count).astype(int)]
@@ -70,7 +76,8 @@ def quick_starts(
     def screened() -> tuple[Starts, Any]:
         atoms = _in_turn(known.atoms, known.count, starts, turn)
         # A sparse screen does not outline the wells, and the atoms would take every start.
-        points = [atoms, known.previous] if dense else [atoms[:2], known.previous[: starts // 4]]
+        few = [atoms[:2], known.previous[: starts // _REVISITED]]
+        points = [atoms, known.previous] if dense else few
         points += _candidates(domain, known, seed, turn, 1)
         if hints is not None:
             points.append(_in_turn(hints, len(hints), max(_FEWEST_HINTED, starts), turn))

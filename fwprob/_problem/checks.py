@@ -14,15 +14,20 @@ from .start import Trial
 
 _Evaluate = Callable[[Any, Any], Gradient]
 
-_EDGE_POINTS = 32
 _ROUNDING_MARGIN = 16
 """On the rounding error that one trial shows, before a disagreement counts as evidence."""
 _VAST = 1e6
 """Times h on the atoms. A probe rightly matters there, as beside an unexplained observation."""
-_BISECTIONS = 12
+_BISECTIONS, _NEAR_ROUNDING = 12, 8
+"""A segment is halved that often at most, or until its error is within so many times the noise."""
+_REWRITING_MARGIN, _MOVING_MARGIN = 100, 4
+"""On the noise again, since reordering or moving the atoms rounds every term differently."""
+_KEPT = 0.1
+"""The share of the weights that a segment's far end keeps, so that J is finite there."""
 _SLOPE_ERROR = 0.01
 """The relative error in a slope that curvature is allowed to cause."""
 _OFF_THE_CUSP = 1e-3
+"""Of the domain's size. Hinted atoms often sit on cusps, where no slope is right."""
 _DIFFERENCE_STEPS = {True: (1e-4, 1e-5, 1e-6), False: (4e-3, 1e-3, 2.5e-4)}
 """In float64 and in float32, as parts of the domain's size."""
 
@@ -68,7 +73,7 @@ def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, sl
         at = derivatives.gradient(xp.vstack([trial.points[: trial.size], filled]), trial.weights)
         return bool(np.isnan(at.h).any() or (slopes and not np.isfinite(at.slope[-spare:]).all()))
 
-    points = np.unique(points[:_EDGE_POINTS], axis=0)
+    points = np.unique(points, axis=0)
     for first in range(0, len(points) if spare else 0, spare or 1):
         batch = points[first : first + spare]
         if singular(batch):
@@ -78,7 +83,6 @@ def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, sl
 
 def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
     """Raise `ObjectiveError` unless J is a function of the measure and its derivatives hold."""
-
     evaluate = derivatives.gradient
     rng = np.random.default_rng(0)
     weights = trial.weights * rng.uniform(0.5, 1.5, len(trial.points))
@@ -91,12 +95,12 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
     noise = _ROUNDING_MARGIN * (
         eps() * (abs(here.value) + h_size) + abs(rounded.value - here.value)
     )
-    _check_invariance(evaluate, atoms, weights, trial, here, 100 * noise + eps() ** 0.5 * h_size)
+    slack = _REWRITING_MARGIN * noise + eps() ** 0.5 * h_size
+    _check_invariance(evaluate, atoms, weights, trial, here, slack)
     for _ in range(2):
         target = trial.weights * rng.exponential(size=len(atoms)) ** 3
-        _check_weight_derivative(
-            evaluate, atoms, weights, 0.9 * target / target.sum() + 0.1 * weights, noise
-        )
+        end = (1 - _KEPT) * target / target.sum() + _KEPT * weights
+        _check_weight_derivative(evaluate, atoms, weights, end, noise)
     if domain._continuous.any():
         # Without the spare atoms: once moved off the others, even a negligible one can matter.
         _check_atom_derivative(evaluate, domain, atoms[: trial.size], weights[: trial.size], noise)
@@ -150,7 +154,7 @@ def _check_weight_derivative(
         length = right[0] - left[0]
         if not error(left, right) > noise + _SLOPE_ERROR * length * steepest:
             return
-        if error(left, right) < 8 * noise:
+        if error(left, right) < _NEAR_ROUNDING * noise:
             break
         middle = at(left[0] + length / 2)
         left, right = max((left, middle), (middle, right), key=lambda half: error(*half))
@@ -175,7 +179,6 @@ def _check_atom_derivative(
 ) -> None:
     """Jumps and flat stretches in x are allowed. A slope that is wrong at every scale is not."""
     aside, direction = np.random.default_rng(1).uniform(-1, 1, (2, *atoms.shape))
-    # Hinted atoms often sit on cusps, where no slope is right.
     atoms = _shifted(domain, atoms, _OFF_THE_CUSP * aside)
     here = evaluate(atoms, weights)
     ratios = []
@@ -184,9 +187,8 @@ def _check_atom_derivative(
         there = evaluate(moved, weights)
         predicted = weights @ np.sum((here.slope + there.slope) / 2 * (moved - atoms), axis=1)
         change = there.value - here.value
-        if not (
-            predicted and abs(change - predicted) > 4 * noise + 2 * _SLOPE_ERROR * abs(predicted)
-        ):
+        allowed = _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted)
+        if not (predicted and abs(change - predicted) > allowed):
             return
         ratios.append(change / predicted)
     if np.ptp(ratios) < 2 * _SLOPE_ERROR * abs(ratios[-1] - 1):

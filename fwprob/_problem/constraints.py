@@ -28,6 +28,7 @@ _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, _ROUNDING_ERRORS = 1e-10, 1e-9, 16
 _PRINTED_PRECISION = 1e-6
 """Of the range of g: what another solver, or a published table, is likely to have."""
 _RANGE_POINTS, _BATCH = 1024, 128
+"""The range of g is read from so many even points, and as many on the boundary, in such batches."""
 _CONSTANT_WITHIN = 1e3
 """In rounding errors. Such a g has no range to be scaled by."""
 
@@ -169,11 +170,10 @@ def read_constraints(
     if not moments:
         return None
     try:
-        moments = bind(Partial(_total, tuple(moments)), (), domain.dim, FIXED_SEED).objective.args[
-            0
-        ]
+        checked = bind(Partial(_total, tuple(moments)), (), domain.dim, FIXED_SEED)
     except ObjectiveError as error:
         raise ObjectiveError(str(error).replace("The objective", "A constraint's g")) from error
+    (moments,) = checked.objective.args
     g = lift(Partial(_all_values, moments), reals_of(domain.dim))
     center, scale = units or _units(g, domain)
     sizes = [

@@ -11,6 +11,7 @@ from .._numerics.precision import finite_or_zero
 from .._numerics.switch import native, xp
 
 _MOST_HINTS = 16_384
+"""A thorough search evaluates h at each, so this bounds its cost on large data."""
 
 
 def own_hints(binding: Binding, dim: int) -> Any:

@@ -37,6 +37,7 @@ from .memory import require_room_for_atoms, require_room_for_probes
 from .start import Trial, best_trial, positive_size, trials
 
 _REFERENCE_POINTS = 32
+"""For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
 _FIRST_PENALTY = 100
 """Times the size of h, so that the first step all but meets the constraints."""
 _OFF_THE_DOMAIN = 1e-6
@@ -120,9 +121,8 @@ class Problem:
                 binding, derivatives, domain, self._hints, seed, max_atoms
             )
         else:  # Nothing can be checked or resized.
-            trial = best_trial(derivatives, domain, self._hints, seed, max_atoms or size_class(1))[
-                0
-            ]
+            capacity = max_atoms or size_class(1)
+            trial, _, _ = best_trial(derivatives, domain, self._hints, seed, capacity)
         self.domain = domain
         self._start = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
         self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))

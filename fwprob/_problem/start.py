@@ -16,11 +16,13 @@ from .._numerics.switch import select, xp
 _FILLED = 3 / 4
 """Of the start's slots. The others leave the first step room, and the checks some probes."""
 _LARGEST_START = 4096
+"""An objective that is not finite on this many atoms is taken to be faulty."""
 _SECOND_START = 256
 """Beyond three dimensions. Optima there are seldom small, and each size costs a compilation."""
 _UNSTEADY = 1e-2
 """If rounding the weights changes h by this much of itself, some matrix is singular."""
 _FRESH_POINTS, _NEARLY_ALL = 16, 7 / 8
+"""A start is too coarse if, of that many further points, this share want mass."""
 
 
 class Trial(NamedTuple):

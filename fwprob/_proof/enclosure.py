@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 EPS, _TINY = float(np.finfo(float).eps), 1e-290
+"""The second covers underflow, where errors are not relative."""
+_FUNCTION_ULPS = 8
+"""NumPy's functions are taken to be right to this many units in the last place."""
 
 
 class Enclosure(NamedTuple):
@@ -158,17 +161,16 @@ class Smooth(NamedTuple):
 
 
 def apply(f: Smooth, a: Enclosure) -> Enclosure:
-    """Taylor's theorem. NumPy's functions are taken to be right to 8 units in the last place."""
+    """Taylor's theorem."""
     at = np.clip(a.center, a.low, a.high)
     value, slope, (least, most) = f.value(at), f.slope(at), f.bend(a.low, a.high)
     half_square = np.maximum(a.high - at, at - a.low) ** 2 / 2
     below, above = np.minimum(least, 0) * half_square, np.maximum(most, 0) * half_square
     shift = slope * (a.center - at)
-    error = (
-        np.abs(slope) * a.error + (above - below) / 2 + 16 * EPS * (np.abs(value) + np.abs(shift))
-    )
+    rounding = 2 * _FUNCTION_ULPS * EPS * (np.abs(value) + np.abs(shift))
+    error = np.abs(slope) * a.error + (above - below) / 2 + rounding
     center, slopes = value + shift + (above + below) / 2, tuple(slope * s for s in a.slopes)
-    return rounded(Enclosure(*f.span(a.low, a.high), center, error, slopes), 32)
+    return rounded(Enclosure(*f.span(a.low, a.high), center, error, slopes), 4 * _FUNCTION_ULPS)
 
 
 def either(

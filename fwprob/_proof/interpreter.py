@@ -13,6 +13,9 @@ from .definitions import definition
 from .enclosure import Enclosure, exactly, rounded
 from .rules import enclose
 
+_PROBES_EFFECT, _ROUNDING = 1e-40, 1e-11
+"""Relative sizes: far above a probe's weight but far below rounding, and that of many roundings."""
+
 
 def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callable[..., Enclosure]:
     """A function from the corners of m boxes, each (m, d), to an enclosure of `function`."""
@@ -99,8 +102,8 @@ def _is_as_good_as_constant(x: Any) -> bool:
     if not isinstance(x, Enclosure):
         return True
     size = np.abs(x.center).max()
-    is_flat = all(np.all(np.abs(slope) <= 1e-40 * size) for slope in x.slopes)
-    return is_flat and bool(np.all(x.error <= 1e-11 * size))
+    is_flat = all(np.all(np.abs(slope) <= _PROBES_EFFECT * size) for slope in x.slopes)
+    return is_flat and bool(np.all(x.error <= _ROUNDING * size))
 
 
 def _constant(x: Any, variable: Variable) -> Any:

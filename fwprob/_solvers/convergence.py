@@ -19,6 +19,7 @@ _RELATIVE = {True: 1e-7, False: 1e-4}
 _SAMPLED, _DEVIATIONS = 1e-2, 3
 """For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
 _ABOVE_ROUNDING = 8
+"""The rounding error of h is itself an estimate, so the tolerance is this many times above it."""
 _EXACT_FIT, _VANISHED = 0.1, 100
 """See `default_tolerance`."""
 _UNSOUND = 100

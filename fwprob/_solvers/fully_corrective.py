@@ -16,6 +16,7 @@ from .solver import Solver
 from .state import State
 
 _FEWEST_STARTS, _MOST_STARTS, _MOST_STARTS_IN_A_PLANE = 16, 1024, 2048
+"""Between these there is a start for each slot, since h has about as many wells as atoms."""
 _BESIDE, _ALWAYS_INSERTED = 0.01, 4
 """A minimum is beside an atom if that much nearer to it than to others, in squared distance. The
 atom can slide there, and a twin would only crowd it. The lowest few go in, in case it cannot."""
@@ -100,13 +101,10 @@ class FullyCorrective(Solver):
     def _next_capacity(self, problem: Problem, state: State) -> int:
         capacity, live = len(state.weights), int(np.sum(state.live))
         negative = int(np.sum(np.asarray(state.minima.values) < -np.asarray(state.tol)))
-        if (
-            state.steps == 0 and live < capacity
-        ):  # The first step empties many of the start's slots.
-            return capacity
-        if capacity - live < min(
-            negative, self.max_insert or negative, capacity // _SPARE_SHARE + 1
-        ):
+        if state.steps == 0 and live < capacity:
+            return capacity  # The first step empties many of the start's slots.
+        incoming = min(negative, self.max_insert or negative, capacity // _SPARE_SHARE + 1)
+        if capacity - live < incoming:
             return self._first_capacity(problem, capacity)
         return min(capacity, self._first_capacity(problem, _ROOMY * (live + negative)))
 

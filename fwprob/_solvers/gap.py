@@ -19,8 +19,8 @@ from .state import State
 
 _SEARCH_PRECISION = 1e-3
 """The part of the tolerance to within which a minimum of h is located."""
-_HINTS_PER_START, _MOST_COSTLY_HINTS = 16, 4096
-_MOST_SAMPLED_HINTS = 256
+_HINTS_PER_START, _MOST_COSTLY_HINTS, _MOST_SAMPLED_HINTS = 16, 4096, 256
+"""Where h at each hint is a pass over many rows or draws, only so many are screened."""
 
 
 def with_gap(

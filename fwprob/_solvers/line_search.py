@@ -15,9 +15,11 @@ from .._problem import Problem
 from .state import State
 
 _SHORTEST_STEP = 1e-12
+"""If J is infinite even this close to the measure, no step is taken."""
 _WALL = 0.01
 """Over the rounding error: a slope so many times the size of h means a singular matrix."""
 _STEP_PRECISION, _FIRST_CUT = 1e-4, 16
+"""η is found to the first, relatively. It is often tiny, so it is first cut by the second."""
 
 
 def _segment(

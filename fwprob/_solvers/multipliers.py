@@ -10,8 +10,8 @@ from .._numerics.switch import select, while_loop, xp
 from .._problem import Problem
 from .state import State
 
-_MOST_ROUNDS = 13
-_STIFFENING = 10
+_MOST_ROUNDS, _STIFFENING = 13, 10
+"""When that many corrections leave a residual, the next step may stiffen the penalty this much."""
 _STIFFEST = -0.45
 """A power of the rounding error. A stiffer penalty would leave h too few digits."""
 _NOTHING_TO_ADD = 0.1

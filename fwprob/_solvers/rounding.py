@@ -20,6 +20,9 @@ _PAST_THE_JUMP = 64
 _HEAVIER_PROBES, _PROBE_DRIFT = 100.0, 1e-3
 """A sound h changes by less than the second, relatively, when probes are heavier by the first."""
 _FAR_BEYOND = 1e3
+"""A value this many times an error is not of that error's making."""
+_ERRORS_IN_A_MEAN, _ERRORS_IN_A_VALUE, _ONE_TRIAL = 16, 8, 4
+"""The rounding errors that the mean of h and J may hold unseen, and a margin on the one seen."""
 _NOT_ROUNDING = 1e-2
 """An error above this part of the size of h has some other cause."""
 
@@ -71,12 +74,12 @@ def measure_rounding(
     h_noise = _recurring(errors, abs(h[-1] - h[-2]), eps() * size) + 2 * eps() * size
     atom_h = h[0, :n] if n == len(mu.weights) else at_atoms.h
     imbalance = abs(xp.where(mu.weights > 0, atom_h * mu.weights, 0).sum())
-    h_noise += xp.minimum(imbalance, 16 * eps() * (magnitude + size))
+    h_noise += xp.minimum(imbalance, _ERRORS_IN_A_MEAN * eps() * (magnitude + size))
 
     error = abs(values[1] - values[0])
     error = _recurring(
         xp.where(error <= most, error, 0), abs(values[-1] - values[-2]), h_noise + eps() * magnitude
     )
-    value_noise = 4 * error + 8 * eps() * (magnitude + size) + h_noise
+    value_noise = _ONE_TRIAL * error + _ERRORS_IN_A_VALUE * eps() * (magnitude + size) + h_noise
     drift = xp.fmax(abs(h[2] - h[0]) - _PROBE_DRIFT * abs(h[0]), 0).max() if probes else 0
     return Rounding(size, h_noise, value_noise), xp.maximum(imbalance, drift)

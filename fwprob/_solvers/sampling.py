@@ -24,14 +24,19 @@ _FALSE_STOP = 0.05
 _FIRST_SIZE, _FIRST_SHARE = 1024, 1 / 6
 """Of the first sample: the second is its greatest share of the budget."""
 _LEAST_TRUSTED = 200
+"""Draws. With fewer, neither the normal bound nor its standard error can be relied on."""
 _CHECKED_STEPS = 1000
+"""Of a schedule: as many as a default run takes."""
 _PLAIN_GROWTH = 1.25
+"""Slow, since the plain recursion takes many steps and pays for each one's sample."""
 _SAFETY, _CLEAR_MARGINS, _MOST_GROWTH = 1.3, 3, 4
 """A sample grows, by at most the third, until it should reach tol with the first to spare, or
 until the gap would stand at the second times its margin."""
 _OVER_ALL_BEFORE, _BEFORE_THE_LAST = 1.2, 0.45
 """Any sample may be the last, on which the confidence interval rests, so it has most of the draws:
 the first times all those before it, which together take at most the second of the budget."""
+_WORTH_A_STEP = 1 / 8
+"""Of the draws so far. Fewer would hardly change the fit, so they go to the last sample."""
 
 
 def tabulate(name: str, schedule: Callable[[Array], Any]) -> np.ndarray:
@@ -145,7 +150,8 @@ def next_size(rule: SampleRule, pools: bool, problem: Problem, state: State) -> 
         size * xp.maximum(xp.fmin(growth, _MOST_GROWTH), 1), _OVER_ALL_BEFORE * sample.stop
     )
     spare = _BEFORE_THE_LAST * budget - sample.stop
-    size = xp.where(_SAFETY * size < spare, size, xp.where(spare > sample.stop / 8, spare, budget))
+    rest = xp.where(spare > _WORTH_A_STEP * sample.stop, spare, budget)
+    size = xp.where(_SAFETY * size < spare, size, rest)
     return xp.clip(
         xp.minimum(size, budget).astype(np.int32), 1, xp.maximum(budget - sample.stop, 1)
     )

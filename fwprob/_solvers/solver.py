@@ -27,6 +27,7 @@ from .sampling import first_size, next_size, read_sample_rule
 from .state import State, first_state, holding, resized, with_sample
 
 _STARTS, _FEWEST_STARTS = 32, 8
+"""A recursion that adds one atom at a time needs only the lowest well."""
 _MOST_STEPS = 1000
 _SHARPENING, _SOLVED = 0.1, 0.01
 """τ falls by the first once the smoothed gap is within the second of the size of h."""

@@ -21,6 +21,9 @@ from .._inputs import (
 )
 from .._numerics.kernels import Compiled
 
+_MEDIAN_POINTS = 1000
+"""Their half a million distances fix a median well enough."""
+
 _Kernel = Callable[[Float[Array, " d"], Float[Array, " d"]], Scalar]
 
 
@@ -45,7 +48,7 @@ def _energy(kernel: _Kernel, points: Float[Array, "N d"], shares: Float[Array, "
 
 
 def _median_distance(points: np.ndarray) -> float:
-    distances = scipy.spatial.distance.pdist(points[:: 1 + len(points) // 1000])
+    distances = scipy.spatial.distance.pdist(points[:: 1 + len(points) // _MEDIAN_POINTS])
     return float(np.median(distances[distances > 0])) if distances.any() else 1.0
 
 

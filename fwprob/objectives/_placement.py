@@ -14,6 +14,9 @@ from .._inputs import is_traced, on_device, positive_number, require_function
 from ._distances import ascending, distances
 from ._response import Response
 
+_CHECKED_TIMES, _ROUNDING = 64, 1e-6
+"""A survival curve must fall over that many times, to within what float32 can show."""
+
 
 def _nearest_responder_cost(
     times: Float[Array, "N n"],
@@ -127,12 +130,12 @@ class VolunteerPlacement(Response):
 
     def _check_survival(self) -> None:
         longest = np.linalg.norm(np.ptp(np.asarray(self.demand), axis=0)) / float(self.speed)
-        times = np.append(np.linspace(0, longest, 64), np.inf)
+        times = np.append(np.linspace(0, longest, _CHECKED_TIMES), np.inf)
         death = self._death(on_device(times))
         if is_traced(death):
             return
         death = np.asarray(death)
-        valid = (np.diff(death, prepend=0) >= -1e-6) & (death <= 1 + 1e-6)
+        valid = (np.diff(death, prepend=0) >= -_ROUNDING) & (death <= 1 + _ROUNDING)
         if not valid.all():
             row = np.argmin(valid)
             raise ValueError(

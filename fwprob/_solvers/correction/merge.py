@@ -44,9 +44,8 @@ def merge(sub: Subproblem, start: Iterate) -> Iterate:
         offsets = xp.column_stack([xp.ones(len(index)), old.atoms - old.atoms[hosts]])
         moments = sums_by_group(old.weights[:, None] * offsets, hosts)
         weights = moments[:, 0]
-        atoms = domain._retract(old.atoms + moments[:, 1:] / (weights + (weights == 0))[:, None])[
-            hosts
-        ]
+        centres = old.atoms + moments[:, 1:] / (weights + (weights == 0))[:, None]
+        atoms = domain._retract(centres)[hosts]
         gradient, h = sub.derivatives.influence(atoms, weights)
         rise = gradient.value - old.gradient.value
 

@@ -16,23 +16,38 @@ from .faces import along_faces
 from .subproblem import Iterate, Subproblem, backtrack, slope_along
 
 _ITERATIONS = 30
+"""If these do not suffice, the support is more likely to need new atoms than more iterations."""
 _TRIALS = {True: 8, False: 16}
 """In a line search, with and without moving atoms. With them, damping takes over sooner."""
 _LEAST_DAMPING, _SLIGHT_DAMPING, _HEAVY_DAMPING, _FROZEN, _HOPELESS = 1e-4, 0.1, 1e3, 1e6, 1e12
 """Relative to the Hessian's diagonal. From `_FROZEN` only the re-weighting is left, which works
 even where h has kinks in x."""
 _AFTER_FULL_STEP, _AFTER_SHORT_STEP, _AFTER_NO_STEP = 0.03, 10, 1e3
+"""Factors on the damping, as in the Levenberg-Marquardt method."""
 _STILL = 0.01
 """A step that promises less than this part of the target is not worth taking."""
 _RIDGE = 64
 """In rounding errors."""
 _SHORT_OF_EMPTY = 0.9
+"""Of the way to emptying an atom. Its shift is its dipole over its weight, which cannot be 0."""
+_FEWEST_DROPS, _ATOMS_PER_DROP = 4, 8
+"""Each atom that a step drops costs a factorisation, so the others are left to the next step."""
 
 
 class _Progress(NamedTuple):
     at: Iterate
     damping: Any
     iteration: Any
+    done: Any
+
+
+class _Descent(NamedTuple):
+    attempts: Any
+    weights: Weights
+    """Without the atoms that were dropped."""
+    best: Float[Array, " m"]
+    lowest: Any
+    solved: Any
     done: Any
 
 
@@ -139,8 +154,8 @@ def _descend_faces(
     origin = xp.concatenate([current, no_dipoles])
     is_weight = xp.concatenate([xp.ones(n), no_dipoles])
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        attempts, weights, best, lowest, _, _ = carry
+    def attempt(now: _Descent) -> _Descent:
+        weights = now.weights
         base, support = xp.concatenate([weights, no_dipoles]), weights > 0
         free = xp.concatenate([support, (support[:, None] & movable).ravel()])
         slope = gradient + hessian @ (base - origin)
@@ -153,15 +168,15 @@ def _descend_faces(
         length = xp.minimum(1, _SHORT_OF_EMPTY * room.min())
         candidate = base + length * step
         value = (gradient + hessian @ (candidate - origin) / 2) @ (candidate - origin)
-        best, lowest = select(
-            (attempts == 0) | (value < lowest), (candidate, value), (best, lowest)
-        )
-        remaining = candidate[:n] * (room > room.min())
-        return attempts + 1, remaining / remaining.sum(), best, lowest, solved, length == 1
+        is_best = (now.attempts == 0) | (value < now.lowest)
+        best, lowest = select(is_best, (candidate, value), (now.best, now.lowest))
+        kept = candidate[:n] * (room > room.min())
+        return _Descent(now.attempts + 1, kept / kept.sum(), best, lowest, solved, length == 1)
 
-    first = 0, weights, origin, 0.0, np.True_, np.False_
-    last = while_loop(lambda c: ~c[5] & (c[0] < 4 + n // 8), attempt, first)
-    return last[2], last[4]
+    first = _Descent(0, weights, origin, 0.0, np.True_, np.False_)
+    limit = _FEWEST_DROPS + n // _ATOMS_PER_DROP
+    last = while_loop(lambda now: ~now.done & (now.attempts < limit), attempt, first)
+    return last.best, last.solved
 
 
 def _absolute(matrices: Float[Array, "n d d"]) -> Float[Array, "n d d"]:

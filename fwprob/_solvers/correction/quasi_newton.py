@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics.lbfgs import Memory
-from ..._numerics.precision import eps, finite_or_zero, tiny
+from ..._numerics.precision import difference_step, eps, finite_or_zero, tiny
 from ..._numerics.sequences import FIXED_SEED, branch, uniform
 from ..._numerics.switch import while_loop, xp
 from .faces import along_faces
@@ -17,8 +17,11 @@ from .subproblem import Iterate, Subproblem, backtrack
 _WEIGHT_ITERATIONS, _ITERATIONS, _FEW_ATOMS, _FEW_ITERATIONS = 200, 100, 256, 15
 """With few atoms, re-weighting and searching are cheap, so it pays to return to them sooner."""
 _TRIALS, _FAILURES = 10, 2
+"""A line search that fails clears the memory. If plain descent fails too, the run ends."""
 _WEIGHT_DIRECTIONS, _ATOM_DIRECTIONS = 8, 2
 """How many random directions the curvature of each variable is estimated from."""
+_SHORT_STEP, _CLEAR_OF_ROUNDING = 0.6, 64
+"""A power and a multiple of the rounding error. So short a step seldom crosses a kink of h."""
 _LIGHTEST, _FLATTEST = 0.01, 1e-4
 """Floors, on a weight beside an equal share, and on its curvature beside the size of h."""
 
@@ -47,7 +50,7 @@ def _mean_square(response: Any, count: int, shape: Any) -> Any:
 
 def _weight_curvature(sub: Subproblem, at: Iterate) -> Float[Array, " n"]:
     """About wᵢ ∂²J/∂wᵢ². Where atoms overlap or are light, it is far below the size of h."""
-    roots, length = xp.sqrt(at.weights), eps() ** 0.4
+    roots, length = xp.sqrt(at.weights), difference_step()
 
     def response(signs: Any) -> Any:
         weights = at.weights + signs[:, 0] * xp.minimum(length * roots, at.weights / 2)
@@ -61,7 +64,7 @@ def _weight_curvature(sub: Subproblem, at: Iterate) -> Float[Array, " n"]:
 def _atom_curvature(sub: Subproblem, at: Iterate) -> Float[Array, "n d"]:
     """Of J per unit of mass moved: a factor for each axis times one for each atom's well."""
     unit = sub.domain._unit
-    length = eps() ** 0.6 + 64 * eps() * abs(at.atoms) / unit
+    length = eps() ** _SHORT_STEP + _CLEAR_OF_ROUNDING * eps() * abs(at.atoms) / unit
 
     def response(signs: Any) -> Any:
         atoms = sub.domain._retract(at.atoms + signs * length * unit * sub.movable)
@@ -79,13 +82,13 @@ def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
     Both make the curvature about equal in all the variables, whatever the weights.
     """
     domain, unit, size = sub.domain, sub.domain._unit, xp.maximum(sub.h_size, tiny())
-    lengths = finite_or_zero(xp.sqrt(size / _weight_curvature(sub, start)) * (start.weights > 0))[
-        :, None
-    ]
+    bend = 4 * size  # The curvature of J in the scaled variables. The 4 is (dw/du)² / w.
+    of_roots = xp.sqrt(size / _weight_curvature(sub, start)) * (start.weights > 0)
+    lengths = finite_or_zero(of_roots)[:, None]
     limit = _WEIGHT_ITERATIONS
     if move:
         mass = xp.maximum(start.weights, _LIGHTEST / sub.live.sum())[:, None]
-        of_atoms = finite_or_zero(xp.sqrt(4 * size / (mass * _atom_curvature(sub, start))))
+        of_atoms = finite_or_zero(xp.sqrt(bend / (mass * _atom_curvature(sub, start))))
         lengths = xp.column_stack([lengths, of_atoms * sub.live[:, None]])
         limit = _FEW_ITERATIONS if len(lengths) <= _FEW_ATOMS else _ITERATIONS
 
@@ -100,13 +103,12 @@ def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
         by_roots = xp.where(roots != 0, 2 * roots * at.gradient.h / (roots @ roots), 0)
         by_atoms = at.weights[:, None] * slope
         position = finite_or_zero(joined(roots, (at.atoms - start.atoms) / unit) / lengths).ravel()
-        gradient = (joined(by_roots, by_atoms) * lengths / (4 * size)).ravel()
+        gradient = (joined(by_roots, by_atoms) * lengths / bend).ravel()
         moved_by = (position - progress.position) * (progress.iteration > 0)
         memory = progress.memory.after(moved_by, gradient - progress.gradient)
         direction = memory.times_inverse(gradient)
-        direction = -lengths * xp.where(direction @ gradient > 0, direction, gradient).reshape(
-            lengths.shape
-        )
+        direction = xp.where(direction @ gradient > 0, direction, gradient)
+        direction = -lengths * direction.reshape(lengths.shape)
         root_step, shifts = direction[:, 0], restrict(direction[:, 1:] if move else slope)
 
         def path(t: Any) -> tuple[Any, ...]:
@@ -123,7 +125,7 @@ def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
         if move:
             # The drop in h that moving an atom would bring, by the curvature assumed above.
             drop = ((slope * lengths[:, 1:]) ** 2).sum(axis=1) * at.weights
-            left = xp.maximum(left, drop.max() / (4 * size))
+            left = xp.maximum(left, drop.max() / bend)
         return _Progress(
             moved,
             roots + t * root_step,

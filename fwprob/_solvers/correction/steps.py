@@ -24,6 +24,7 @@ _LEAST_SIZE = 1e-3
 _NEGLIGIBLE, _LEAST_WEIGHT = 1e-3, 1e-14
 """An unwanted atom is dropped if it adds less than the first times the rounding error of J."""
 _SEED_DECAY, _SEED_TRIALS = 0.125, 14
+"""The share falls by the first at each trial, and so ends near the least weight that is kept."""
 
 
 def resolution(state: State) -> Any:

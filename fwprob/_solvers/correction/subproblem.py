@@ -16,6 +16,7 @@ _STEEPEST, _STEEPEST_IN_ROUNDING = 4, 0.8
 """The final slope of a step, over its first. A steep one means that some barrier was all but hit,
 from which Newton's method backs away slowly. Where J cannot show a fall, the slope alone must."""
 _LEAST_CUT, _BLIND_CUT, _MOST_CUT = 0.5, 0.3, 0.1
+"""Factors on t: the bounds on the secant's guess, and between them the one for when it has none."""
 
 
 class Iterate(NamedTuple):

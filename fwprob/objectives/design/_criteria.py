@@ -13,6 +13,9 @@ from ..._numerics.switch import constant, xp
 
 Matrix = Float[Array, "p p"]
 
+_NULL, _NULL_PIVOT = 16, 4
+"""Rounding errors for each parameter, within which an eigenvalue or a Cholesky pivot is zero."""
+
 
 def whitening_basis(
     rows: Float[Array, "s m p"],
@@ -32,7 +35,7 @@ def whitening_basis(
         [xp.where(peaks > least, peaks, usual) for least in (0, eps() ** 0.5 * usual)]
     )
     _, sizes, directions = xp.linalg.svd(triangle / lengths[..., None, :])
-    known = sizes > 16 * p * eps() * sizes[..., :1]
+    known = sizes > _NULL * p * eps() * sizes[..., :1]
     bases = directions.mT / lengths[..., None] / xp.where(known, sizes, 1)[..., None, :]
     regular = known[0].all(axis=1, keepdims=True)
     return xp.where(regular[..., None], *bases), xp.where(regular, *known)
@@ -41,7 +44,7 @@ def whitening_basis(
 def _factor(M: Matrix) -> tuple[Matrix, Scalar]:
     """The Cholesky factor, and zero or (if M is singular to within rounding) infinity."""
     factor = jnp.linalg.cholesky(M)
-    regular = jnp.all(jnp.diag(factor) ** 2 > 4 * len(M) * eps() * jnp.diag(M).max())
+    regular = jnp.all(jnp.diag(factor) ** 2 > _NULL_PIVOT * len(M) * eps() * jnp.diag(M).max())
     return jnp.where(regular, factor, jnp.eye(len(M))), jnp.where(regular, 0, jnp.inf)
 
 
@@ -61,7 +64,7 @@ def estimable_covariance(M: Matrix, K: Float[Array, "p s"]) -> tuple[Float[Array
     """Kᵀ M⁻ K, and zero or (if K is further than 4√eps from the range of M) infinity."""
     fixed = jax.lax.stop_gradient(M)
     sizes, directions = jnp.linalg.eigh(fixed)
-    null = directions * (sizes < 16 * len(M) * eps() * sizes[-1])
+    null = directions * (sizes < _NULL * len(M) * eps() * sizes[-1])
     missed = jnp.sum((null.T @ K) ** 2, axis=0) > 16 * eps() * jnp.sum(K**2, axis=0)
     variances, penalty = covariance(M + sizes[-1] * null @ null.T, K)
     return variances, jnp.where(missed.any(), jnp.inf, penalty)

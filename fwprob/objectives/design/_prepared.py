@@ -15,6 +15,7 @@ from ._criteria import criterion_value
 from ._models import LinearModel, Model
 
 _EVEN_RUNS, _EDGE_RUNS, _MOST_LISTED_RUNS = 1024, 128, 2**16
+"""Candidates enough to show whether the model is identified, and to fix the basis."""
 _NEAREST_RUN = 1e-8
 """To the boundary, in sizes of the domain."""
 _FIRST_SMOOTHING = 0.01

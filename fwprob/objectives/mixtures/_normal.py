@@ -26,6 +26,10 @@ from ..._inputs import (
 from ._family import Family, if_shared
 from ._mixture import Mixture
 
+_DIGITS_SPARED = 0.3
+"""The share of its digits that a square may lose by being expanded into a matrix product."""
+_PRINTED, _NULL = 1e-6, 1e-14
+"""Relative errors in a covariance: of one copied from a table, and of rounding alone."""
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _GIVE_ERROR = "Drop that row, or give it its standard error."
 
@@ -87,11 +91,8 @@ class GaussianMixture(Family):
         kernel: Any = _gaussian
         if y.shape[1] > 3 and not is_traced((y, scale)):
             center = y.mean(axis=0)
-            # Expanding the square loses digits in proportion to the squared length of the data.
-            if (
-                np.sum(((y - center) / by_entry) ** 2, axis=1).max()
-                < np.finfo(real_dtype()).eps ** -0.3
-            ):
+            squared_length = np.sum(((y - center) / by_entry) ** 2, axis=1).max()
+            if squared_length < np.finfo(real_dtype()).eps ** -_DIGITS_SPARED:
                 kernel = jax.tree_util.Partial(_gaussian_by_products, center=on_device(center))
         self._build(kernel, {"y": y}, {"scale": scale}, sample_weight, varying)
         self._details = {"scale": if_shared(scale[None] if scale.ndim else scale, varying)}
@@ -145,12 +146,12 @@ def _whitener(cov: Any, rows: int, dim: int) -> Any:
         return jnp.linalg.inv(jnp.linalg.cholesky(cov))
     sizes = np.sqrt(np.abs(cov.diagonal(0, -2, -1))) + np.finfo(float).tiny ** 0.25
     correlation = cov / sizes[..., None] / sizes[..., None, :]
-    symmetric = np.abs(correlation - correlation.mT) < 1e-6
+    symmetric = np.abs(correlation - correlation.mT) < _PRINTED
     require("cov", cov, symmetric, "be symmetric", "Pass the covariance, not a factor of it.")
     least = np.linalg.eigvalsh(correlation)[..., 0]
     rule = "be positive (cov must be positive definite)"
     require(
-        "the least eigenvalue of cov", least, least > 1e-14, rule, "Drop that row, or correct it."
+        "the least eigenvalue of cov", least, least > _NULL, rule, "Drop that row, or correct it."
     )
     return np.linalg.inv(np.linalg.cholesky(cov))
 
