@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -96,6 +97,16 @@ def test_spikes_of_both_signs_are_recovered():
     np.testing.assert_allclose(model.spikes(sol.measure)[1], amplitudes, atol=1e-7)
     ample = fw.minimize(SparseSpikes(blur, y, budget=3.0), domain)
     assert ample.converged and ample.value < 1e-14
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_merging_does_not_undo_an_exact_fit(seed):
+    # Here a rise in J that is lost in the rounding of h still multiplies the gap by thousands.
+    y = np.array([1, -0.7, 0.5]) @ blur(np.array([[0.2], [0.5], [0.8]]))
+    model = SparseSpikes(blur, y, budget=5.0)
+    sol = fw.minimize(model, model.domain(UNIT), key=jax.random.key(seed))
+    assert sol.converged
+    assert np.diff(sol.history.value).max() < 1e-16
 
 
 def test_maximum_mean_discrepancy_matches_the_closed_form():

@@ -47,15 +47,17 @@ def merge(sub: Subproblem, start: Iterate) -> Iterate:
         centres = old.atoms + moments[:, 1:] / (weights + (weights == 0))[:, None]
         atoms = domain._retract(centres)[hosts]
         gradient, h = sub.derivatives.influence(atoms, weights)
-        rise = gradient.value - old.gradient.value
+        new, rise = sub.iterate(atoms, weights, gradient), gradient.value - old.gradient.value
 
         def is_harmless() -> Any:
-            """When J cannot tell, ask h whether the merged measure wants the old atoms back."""
+            """When J cannot tell, ask h, which changes as the square root of J does. The merged
+            measure must want neither the old atoms back, nor other weights."""
             missed = h(old.atoms) < xp.minimum(gradient.h, 0) - sub.target
-            return ~(missed & (old.weights > 0)).any()
+            balanced = sub.residual(new) <= 2 * sub.residual(old) + sub.target
+            return balanced & ~(missed & (old.weights > 0)).any()
 
         accepted = cond(abs(rise) <= sub.value_noise, is_harmless, lambda: rise < 0)
-        return sub.iterate(atoms, weights, gradient), accepted
+        return new, accepted
 
     def attempt(now: _Merging) -> _Merging:
         hosts = _hosts(now.at.atoms, now.at.weights, domain._unit, now.batch)
