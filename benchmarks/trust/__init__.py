@@ -31,12 +31,12 @@ def judge(family: str, seed: int) -> Verdict:
             return Verdict("refused", str(error)[:100])
         if not sol.converged:
             return Verdict("not converged", f"{sol.message[:50]} (gap {sol.gap:.1e})")
-        mu = sol.measure
+        mu, tol = sol.measure, float(sol.tol)
         atoms, weights = np.asarray(mu.atoms, float), np.asarray(mu.weights, float)
     with np.errstate(all="ignore"):
         gap = case.gap(atoms, weights / weights.sum())
-    outcome = "converged" if gap <= 2 * sol.tol + 1e-12 else "falsely converged"
-    return Verdict(outcome, f"gap {gap:.1e}, reported {sol.gap:.1e}, tol {sol.tol:.1e}")
+    outcome = "converged" if gap <= 2 * tol + 1e-12 else "falsely converged"
+    return Verdict(outcome, f"gap {gap:.1e}, reported {sol.gap:.1e}, tol {tol:.1e}")
 
 
 def sweep(families: Iterable[str], seeds: Iterable[int]) -> str:
