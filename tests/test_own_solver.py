@@ -95,3 +95,12 @@ def test_a_faulty_update_fails_and_keeps_the_start(result, message):
     with pytest.raises((TypeError, ValueError), match=message):
         problem = fw.Problem(missed_mean, UNIT)
         Faulty().step(problem, Faulty().init(problem))
+
+
+def test_an_update_needs_no_module_of_its_own():
+    source = "lambda self, problem, state: fw.Measure([2.0], [1])"
+
+    class Evaluated(fw.Solver):
+        update = eval(source, {"fw": fw})
+
+    assert "outside the domain" in fw.minimize(missed_mean, UNIT, Evaluated()).message

@@ -150,7 +150,7 @@ class Solver(eqx.Module):
     def _checked(self, problem: Problem, measure: Any, capacity: int) -> Measure:
         """A gap would mean nothing for atoms outside the domain, or for negative weights."""
         require_measure("The result of update", measure)
-        if type(self).update.__module__.startswith(__package__ or ""):
+        if str(type(self).update.__module__).startswith(f"{__package__}."):  # Ours need no check.
             return measure
         measure = Measure(measure.atoms, measure.weights)
         if self.max_atoms is None:
