@@ -7,6 +7,11 @@ import numpy as np
 
 from .switch import xp
 
+PRINTED_PRECISION = 1e-6
+"""The relative error that a figure from a published table or another solver is likely to have."""
+NULL_EIGENVALUE = 1e-14
+"""Of a user's matrix, scaled to a unit diagonal in float64. Rounding alone can give this much."""
+
 
 def is_double() -> bool:
     return jax.enable_x64.value  # pyright: ignore[reportFunctionMemberAccess]

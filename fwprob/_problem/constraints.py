@@ -19,14 +19,12 @@ from .._functionals.row_mean import RowMean
 from .._inputs import is_traced, on_device, require, require_function
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift, pytree, reals_of
-from .._numerics.precision import eps
+from .._numerics.precision import PRINTED_PRECISION, eps
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import constant, in_batches, native, xp
 
 _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, _ROUNDING_ERRORS = 1e-10, 1e-9, 16
 """A constraint is met to the first of the range of its g and to the second, rounding allowing."""
-_PRINTED_PRECISION = 1e-6
-"""Of the range of g: what another solver, or a published table, is likely to have."""
 _RANGE_POINTS, _BATCH = 1024, 128
 """The range of g is read from so many even points, and as many on the boundary, in such batches."""
 _CONSTANT_WITHIN = 1e3
@@ -136,7 +134,7 @@ class Constraints:
         return abs(integrals - xp.clip(integrals, self.lower, self.upper))
 
     def nearly_met(self, atoms: Atoms, weights: Weights) -> bool:
-        allowed = np.maximum(self.tolerance, _PRINTED_PRECISION)
+        allowed = np.maximum(self.tolerance, PRINTED_PRECISION)
         return bool(np.all(self.violations(self.integrals(atoms, weights)) <= allowed))
 
     def _row(self, multipliers: Float[Array, " m"], penalty: Any) -> _Penalty:

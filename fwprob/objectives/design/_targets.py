@@ -10,14 +10,13 @@ from jaxtyping import Array, Float
 from ..._domains import Box, as_domain, cover, listed
 from ..._inputs import on_device, reals, require, rows_of_points
 from ..._measure import Measure
+from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._models import LinearModel, Model, stacked
 
 _MOST_AXES, _NODES, _NODES_PER_AXIS = 7, 20_000, 200
 """A product rule needs a few nodes on each axis, so its budget of nodes limits the axes."""
 _SAMPLED_NODES = 2**16
 """For any other region. An even sample converges more slowly than a product rule."""
-_PRINTED, _NULL = 1e-6, 1e-14
-"""Relative errors in L: of a matrix copied from a table, and of rounding alone."""
 
 _NEEDS = {
     "D": None,
@@ -70,11 +69,13 @@ def _root(L: Any) -> Array:
         )
     scales = np.sqrt(np.where(np.diag(L) > 0, np.diag(L), 1))
     scaled = L / scales / scales[:, None]
-    require("L", L, np.abs(scaled - scaled.T) < _PRINTED, "be symmetric", "For Kᵀθ pass K Kᵀ.")
+    require(
+        "L", L, np.abs(scaled - scaled.T) < PRINTED_PRECISION, "be symmetric", "For Kᵀθ pass K Kᵀ."
+    )
     sizes, directions = np.linalg.eigh(scaled)
-    if sizes[0] < -_PRINTED or sizes[-1] <= 0:
+    if sizes[0] < -PRINTED_PRECISION or sizes[-1] <= 0:
         raise ValueError("L must be positive semidefinite, and not zero. For Kᵀθ pass K Kᵀ.")
-    kept = sizes > _NULL * sizes[-1]
+    kept = sizes > NULL_EIGENVALUE * sizes[-1]
     return on_device(scales[:, None] * directions[:, kept] * np.sqrt(sizes[kept]))
 
 

@@ -23,13 +23,12 @@ from ..._inputs import (
     require_resolution,
     rows_of_points,
 )
+from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._family import Family, if_shared
 from ._mixture import Mixture
 
 _DIGITS_SPARED = 0.3
 """The share of its digits that a square may lose by being expanded into a matrix product."""
-_PRINTED, _NULL = 1e-6, 1e-14
-"""Relative errors in a covariance: of one copied from a table, and of rounding alone."""
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _GIVE_ERROR = "Drop that row, or give it its standard error."
 
@@ -146,12 +145,16 @@ def _whitener(cov: Any, rows: int, dim: int) -> Any:
         return jnp.linalg.inv(jnp.linalg.cholesky(cov))
     sizes = np.sqrt(np.abs(cov.diagonal(0, -2, -1))) + np.finfo(float).tiny ** 0.25
     correlation = cov / sizes[..., None] / sizes[..., None, :]
-    symmetric = np.abs(correlation - correlation.mT) < _PRINTED
+    symmetric = np.abs(correlation - correlation.mT) < PRINTED_PRECISION
     require("cov", cov, symmetric, "be symmetric", "Pass the covariance, not a factor of it.")
     least = np.linalg.eigvalsh(correlation)[..., 0]
     rule = "be positive (cov must be positive definite)"
     require(
-        "the least eigenvalue of cov", least, least > _NULL, rule, "Drop that row, or correct it."
+        "the least eigenvalue of cov",
+        least,
+        least > NULL_EIGENVALUE,
+        rule,
+        "Drop that row, or correct it.",
     )
     return np.linalg.inv(np.linalg.cholesky(cov))
 
