@@ -97,7 +97,7 @@ def minimize(
                 solver, max_seconds=max_seconds, callback=callback, progress=progress or None
             )
             result, scales = _traced(problem, solver, init, key, limits)
-        solution = solution_of(result)
+        solution = solution_of(result, limits)
     if not is_traced(inputs):
         return solution
     atoms, weights, multipliers, value = differentiated(
@@ -120,13 +120,13 @@ def _supervised(
     clock = Clock(began + (math.inf if limits.max_seconds is None else limits.max_seconds))
     with clock.running():
         problem = pose()
-    report = None if callback is None else lambda result: callback(solution_of(result))
+    report = None if callback is None else lambda result: callback(solution_of(result, limits))
     supervisor = Supervisor(problem, solver, limits, clock, began)
     try:
         return supervisor.solve(init, key, report, progress), scales_of(problem)
     except CallbackFailed as wrapper:
         failure: Any = wrapper.__cause__
-        failure.solution = solution_of(wrapper.args[0])
+        failure.solution = solution_of(wrapper.args[0], limits)
     failure.add_note("The best measure so far is in this exception's .solution.")
     raise failure  # The user's own code, whose traceback they need.
 
@@ -141,7 +141,7 @@ def _traced(
     def solve() -> tuple[Any, Scales]:
         problem = pose()
         run = iterate(problem, solver, solver.init(problem, init, key), limits, seed_of(key))
-        return result_of(run)[:-1], scales_of(problem)
+        return result_of(problem, run)[:-1], scales_of(problem)
 
     fields, scales = one_at_a_time(solve)
     return Result(*fields), scales

@@ -11,13 +11,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ._inputs import is_traced, real_dtype
+from ._iterate.loop import Limits
 from ._iterate.lower_bound import LowerBound
 from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
-from ._status import MESSAGES, Status
+from ._status import Status, message
 
 
 class History(eqx.Module):
@@ -61,6 +62,8 @@ class Solution(eqx.Module):
     value_stderr: Scalar
     gap_stderr: Scalar
     _lower: LowerBound
+    _is_nonconvex: Bool[Array, ""]
+    _has_max_steps: Bool[Array, ""]
     _note: str = eqx.field(static=True, default="")
 
     @property
@@ -73,7 +76,8 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """Why the solve ended, and what to try next."""
         self._require_single("message")
-        return f"{MESSAGES[Status(int(self.status))]} {self._note}".strip()
+        facts = self.value.dtype == np.float64, self._has_max_steps, self._is_nonconvex
+        return f"{message(Status(int(self.status)), *map(bool, facts))} {self._note}".strip()
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """An interval for the optimal value of a convex objective.
@@ -111,6 +115,10 @@ class Solution(eqx.Module):
                 "batch with jax.tree.map(lambda x: x[i], sol)."
             )
 
+    @property
+    def _needs_message(self) -> bool:
+        return bool(self._note or self._is_nonconvex or not self.converged)
+
     def _summary(self) -> dict[str, str]:
         outcome = Status(int(self.status)).name.lower().replace("_", " ")
         rows = {
@@ -135,7 +143,7 @@ class Solution(eqx.Module):
         lines = [f"Solution: {rows.pop('status')}"]
         lines += [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]
         lines.append(textwrap.indent(repr(self.trim().measure), "  "))
-        if self._note or not self.converged:
+        if self._needs_message:
             lines.append(textwrap.indent(textwrap.fill(self.message, 86), "  "))
         return "\n".join(lines)
 
@@ -145,7 +153,7 @@ class Solution(eqx.Module):
         mu = self.trim().measure
         atoms, weights = np.asarray(mu.atoms), np.asarray(mu.weights)
         rows = self._summary() | {"atoms": f"{len(weights)}, of dimension {atoms.shape[1]}"}
-        rows |= {"message": self.message} if self._note or not self.converged else {}
+        rows |= {"message": self.message} if self._needs_message else {}
         cells = list(rows.items())
         for i in np.sort(np.argsort(-weights)[:8]):
             point = ", ".join(f"{x:.6g}" for x in atoms[i, :6]) + ", …" * (atoms.shape[1] > 6)
@@ -166,7 +174,7 @@ class Solution(eqx.Module):
         return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
 
 
-def solution_of(result: Result) -> Solution:
+def solution_of(result: Result, limits: Limits) -> Solution:
     state = result.state
     reals: dict[str, Any] = {
         "value": state.value,
@@ -183,6 +191,8 @@ def solution_of(result: Result) -> Solution:
         status=_as(np.int32, result.status),
         steps=_as(np.int32, result.steps),
         history=History(*result.history),
+        _is_nonconvex=_as(bool, result.is_nonconvex),
+        _has_max_steps=_as(bool, limits.max_steps is not None),
         _note=result.note,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )

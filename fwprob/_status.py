@@ -28,10 +28,10 @@ class Status(enum.IntEnum):
 
 _BEST = "The best measure so far is returned."
 
-MESSAGES = {
+_MESSAGES = {
     Status.CONVERGED: (
-        "The gap is within tol. It comes from a search, so it is an estimate from below, and for a "
-        "non-convex objective it shows stationarity only."
+        "The gap is within tol. It comes from a search, so it is an estimate from below, and it "
+        "bounds the error in the value only if the objective is convex."
     ),
     Status.RUNNING: "The solve is still running.",
     Status.MAX_STEPS: f"Ran out of steps. {_BEST} Raise max_steps, or go on with init=sol.measure.",
@@ -40,12 +40,11 @@ MESSAGES = {
     ),
     Status.MAX_ATOMS: f"The solver needs more atoms than max_atoms allows. {_BEST} Raise it.",
     Status.PRECISION_LIMIT: (
-        f"Stalled at the limit of floating-point precision, short of tol. {_BEST} Raise tol, or in "
-        f"float32 call {ENABLE_X64} first."
+        f"Stalled at the limit of floating-point precision, short of tol. {_BEST} Raise tol."
     ),
     Status.STALLED: (
         f"The gap is no longer falling fast enough to reach tol. {_BEST} The optimum may need "
-        "ever more atoms, or the objective may have a kink. Set max_steps to go on regardless."
+        "ever more atoms, or the objective may have a kink. Set a tol that suits your use."
     ),
     Status.SPREAD_OUT: (
         f"The optimum is spread out: the gap falls only as atoms are added. {_BEST} It is usually "
@@ -72,3 +71,18 @@ MESSAGES = {
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",
     Status.FAILED: f"A step raised an error. {_BEST}",
 }
+
+_NOT_CONVEX = (
+    "The objective is not convex. A small gap shows only that the measure is stationary, and a "
+    "better one may exist. Try other starts, with init= or key=."
+)
+
+
+def message(status: Status, is_double: bool, has_max_steps: bool, is_nonconvex: bool) -> str:
+    """Why a solve ended, with only the advice that can help it."""
+    parts = [_MESSAGES[status]]
+    if status == Status.PRECISION_LIMIT and not is_double:
+        parts.append(f"Or leave float32, by calling {ENABLE_X64} first.")
+    if status == Status.STALLED and not has_max_steps:
+        parts.append("Or set max_steps, to go on for as long as the value falls at all.")
+    return " ".join(parts + [_NOT_CONVEX] * is_nonconvex)

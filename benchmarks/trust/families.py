@@ -69,8 +69,8 @@ def gaussian(rng: Random, dim: int, form: str) -> Case:
     decades = rng.choice([0, 1, 5]) if wild else rng.choice([0, 0.5])
     scale = 10 ** (decades * rng.uniform(-0.8, 0.2, ROWS))
     y, twist = prior + scale[:, None] * rng.normal(size=shape), rng.integers(3)
-    if twist == 1:
-        y[0] = 10 ** rng.uniform(1.5, 4 if wild else 2)
+    if twist == 1:  # In some of the coordinates, so that it may stretch the box unevenly.
+        y[0, : rng.integers(dim) + 1] = 10 ** rng.uniform(1.5, 4 if wild else 2)
     box = np.array([y.min(axis=0), y.max(axis=0)])
     if twist == 2:
         box = np.array([(y + scale[:, None]).min(axis=0), (y - scale[:, None]).max(axis=0)])
@@ -184,7 +184,7 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
     **{
         f"gaussian-{dim}d-{form}": functools.partial(gaussian, dim=dim, form=form)
         for dim in (1, 2, 3, 5)
-        for form in ("model", "plain", *(("float32", "traced") if dim == 1 else ()))
+        for form in ("model", "plain", *["float32"] * (dim <= 2), *["traced"] * (dim == 1))
     },
     **{
         f"{family.__name__}-{form}": functools.partial(family, form=form)

@@ -79,6 +79,11 @@ class Domain(eqx.Module):
         """Which axes a point can slide along."""
         return np.ones(self.dim, bool)
 
+    @property
+    def _separable(self) -> np.ndarray:
+        """Which axes are intervals, projected on whatever the other coordinates are."""
+        return np.zeros(self.dim, bool)
+
     def _listed(self) -> Float[Array, "m d"] | None:
         """Every point, if there are few enough to list."""
         return None

@@ -42,6 +42,10 @@ class Product(Domain):
     def _continuous(self) -> np.ndarray:
         return np.concatenate([factor._continuous for factor in self.factors])
 
+    @property
+    def _separable(self) -> np.ndarray:
+        return np.concatenate([factor._separable for factor in self.factors])
+
     def _by_factor(self, method: str, *arrays: Float[Array, "... d"]) -> Float[Array, "... d"]:
         results, first = [], 0
         for factor in self.factors:

@@ -76,6 +76,10 @@ class Box(Domain):
         offsets = unit_cube(seed, n, self.dim, evenly) * (self.upper - self.lower)
         return xp.minimum(self.lower + offsets, self.upper)
 
+    @property
+    def _separable(self) -> np.ndarray:
+        return np.ones(self.dim, bool)
+
     def _boxes(self) -> np.ndarray:
         return np.array([[self.lower, self.upper]])
 

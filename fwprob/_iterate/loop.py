@@ -82,13 +82,13 @@ def iterate(
     first = Run(state, state, status, 0, empty_log(Entry(), max(max_steps, 1)))
     run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
     converged = run.status == int(Status.CONVERGED)
-    return run._replace(
-        best=cond(converged, lambda: run.best, lambda: confirmed(problem, solver, run.best))
-    )
+    rugged = may_hold and not problem._is_sampled and bool(run.steps_held)
+    best = cond(converged, lambda: run.best, lambda: confirmed(problem, solver, run.best, rugged))
+    return run._replace(best=best)
 
 
-def confirmed(problem: Problem, solver: Solver, state: State) -> State:
+def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = False) -> State:
     """The state with its gap from a thorough search, since that gap will be reported."""
     with quiet_numpy():
-        again = solver._searched(problem, state, thorough=True)
+        again = solver._searched(problem, state, thorough=True, rugged=rugged)
     return state._replace(gap=xp.maximum(again.gap, state.gap))

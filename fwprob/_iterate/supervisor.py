@@ -16,6 +16,7 @@ from .._problem import Problem
 from .._solvers import Solver, State
 from .._solvers.state import holding, resized
 from .._status import Status
+from .convexity import is_seen_nonconvex
 from .first_state import first_state
 from .loop import Entry, Limits, Run, confirmed, iterate
 from .lower_bound import LowerBound, lower_bound_at, sharpest_lower_bound
@@ -33,11 +34,13 @@ class Result(NamedTuple):
     steps: Any
     history: Entry
     lower: LowerBound
+    is_nonconvex: Any = False
     note: str = ""
 
 
-def result_of(run: Run) -> Result:
-    return Result(run.best, run.status, run.state.steps, run.history, lower_bound_at(run.best))
+def result_of(problem: Problem, run: Run) -> Result:
+    bound, is_nonconvex = lower_bound_at(run.best), is_seen_nonconvex(problem, run.best)
+    return Result(run.best, run.status, run.state.steps, run.history, bound, is_nonconvex)
 
 
 class CallbackFailed(Exception):
@@ -83,6 +86,7 @@ class Supervisor:
                     seconds=lambda: time.perf_counter() - self.began,
                 )
                 result = self._result(run.best, run.status)
+                result = result._replace(is_nonconvex=is_seen_nonconvex(problem, run.best))
                 if (
                     problem._is_sampled
                     and run.status in _UNHURRIED
@@ -120,7 +124,7 @@ class Supervisor:
         run = self.run or Run(state, state, status, 0, [])
         broken = [] if state.feasible else [f"It breaks the constraints by {state.violation:.3g}."]
         note = " ".join(filter(None, broken + self.notes))
-        return Result(state, status, run.state.steps, run.history, lower_bound_at(state), note)
+        return Result(state, status, run.state.steps, run.history, lower_bound_at(state), note=note)
 
     @quiet_numpy()
     def _cut_short(self, start: State, status: Status) -> Result:

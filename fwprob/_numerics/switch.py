@@ -149,6 +149,11 @@ def needed(mask: Bool[Array, " n"]) -> Any:
     return mask.nonzero()[0] if is_eager() else slice(None)
 
 
+def known_to_hold(condition: Any) -> bool:
+    """False under a trace. It guards a remedy that is too seldom needed to be worth compiling."""
+    return is_eager() and bool(condition)
+
+
 def put(array: Any, index: Any, values: Any) -> Any:
     """A copy of `array` with `values` at `index`."""
     if not is_eager():

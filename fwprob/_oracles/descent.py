@@ -33,6 +33,8 @@ _HURRIED_ITERATIONS, _HURRIED_SHARE = 24, 8
 """A quick search stops after that many, or when all but one start in that many have settled."""
 _DEVICE_BATCH = 256
 """Starts in one kernel on an accelerator. One size for all saves compiling."""
+_TRACED_BATCH = 32
+"""Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
 
 
 class Starts(NamedTuple):
@@ -137,15 +139,18 @@ def descend(
 
     def of_batch(rows: Any) -> tuple[Minima, Any]:
         some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
+        if not runs_as_kernel():
+            return _descent(h, domain, some, seed, precision, **options)
         return _descent_kernel(
             h.for_batches_of(len(rows)), domain, some, seed, precision, **options
         )
 
+    rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
     if runs_as_kernel():
-        rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
         found, saw_nan = in_batches(of_batch, rows, _DEVICE_BATCH, _DEVICE_BATCH)
     else:
-        found, saw_nan = _descent(h, domain, starts, seed, precision, **options)
+        most = _TRACED_BATCH if patient else len(rows)
+        found, saw_nan = in_batches(of_batch, rows, len(rows), most)
     return found, saw_nan.any()
 
 

@@ -10,6 +10,8 @@ from .._numerics.switch import padded, squared_distances, xp
 
 _SAME_WELL = 1e-3
 """A repeat is nearer to a lower minimum than this, in squared distance, beside any atom."""
+_ON_AN_ATOM = 1e3
+"""The same for repeats on an atom, beside the next atom, in rounding errors."""
 
 
 class Minima(NamedTuple):
@@ -39,7 +41,10 @@ def distinct(
     order = xp.argsort(found.values, stable=True)[: 2 * count]
     points, values = found.points[order], found.values[order]
     scaled, atoms = (points - atoms[0]) / unit, (atoms - atoms[0]) / unit
-    reach = _SAME_WELL * squared_distances(scaled, atoms).min(axis=1, keepdims=True) + eps()
+    to_atoms = squared_distances(scaled, atoms)
+    closest = to_atoms.min(axis=1, keepdims=True)
+    second = xp.where(to_atoms > closest, to_atoms, 1).min(axis=1, keepdims=True)
+    reach = _SAME_WELL * closest + _ON_AN_ATOM * eps() * second
     index = xp.arange(len(points))
     repeats = ((squared_distances(scaled, scaled) <= reach) & (index < index[:, None])).any(axis=1)
     values = xp.where(repeats, np.inf, values)

@@ -19,6 +19,7 @@ from .._numerics.sequences import Seed, branch
 from .._numerics.switch import cond, native, padded, xp
 from .custom import asked, optimised
 from .descent import descend
+from .metric import fitted_to_wells
 from .minima import Minima, distinct, joined
 from .screening import Landmarks, choose_starts, quick_starts, thorough_starts
 
@@ -105,6 +106,7 @@ def search(
     can slow a solve, but cannot end it early.
     """
     size, listed = len(known.previous), domain._listed()
+    given, domain = domain, fitted_to_wells(h, domain, known.atoms, known.count, known.h_size)
 
     def tidied(*found: Minima) -> Minima:
         return distinct(joined(*found), known.atoms, domain._unit, size)
@@ -125,10 +127,10 @@ def search(
 
     def quick() -> tuple[Minima, Any]:
         if not isinstance(oracle, Multistart):
-            return at(domain._retract(native(propose(h, domain, None, seed))))  # pyright: ignore
+            return at(domain._retract(native(propose(h, given, None, seed))))  # pyright: ignore
         starts, saw_nan = quick_starts(h, domain, known, seed, turn)
         if propose is not None:
-            found, met_nan = at(native(propose(h, domain, starts.points, seed)))
+            found, met_nan = at(native(propose(h, given, starts.points, seed)))
         else:
             enough = xp.maximum(precision, oracle.tolerance), _ROUGH_IF_COSTLY * known.costly
             found, met_nan = descend(h, domain, starts, seed, enough, False, oracle.iterations)

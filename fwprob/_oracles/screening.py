@@ -26,12 +26,19 @@ _REVISITED = 4
 """A sparse screen holds one in this many of the last search's minima."""
 _WIDER, _WIDER_IF_COSTLY = 8, 2
 """How many times more points a thorough screen takes than a quick one."""
-_LONGEST_MOVE, _SHORTEST_MOVE = 3, 3e-4
-"""From an atom, in sizes of the domain. The longest leave it, so its faces are screened too."""
+_DENSER_IF_RUGGED = 64
+"""On the points around and between the atoms. Such a search is made once, to report a gap."""
+_LONGEST_MOVE = 3
+"""From an atom, in sizes of the domain. Such moves leave it, so its faces are screened too."""
+_SHORTEST_MOVE = 0.01
+"""Of the way to the nearest other atom. Any nearer point is in the atom's own well."""
 _SHORT_OF_HALFWAY = 0.45
 """So that each pair of atoms gives two different starts."""
-_MOST_UNSCREENED = 2048
-"""Hints from which a thorough search descends whatever h is there. Each costs a whole descent."""
+_MOST_HINTED = 2048
+"""Descents from hints in a thorough search. Each is costly, so the lowest hints are taken."""
+_SAME_SLOPE, _STRAIGHT_DOWN = 0.5, 0.9
+"""One point leads to another if their slopes differ by less than the first, relatively, and the way
+there has at least the second as its cosine with the way down."""
 
 
 class Landmarks(NamedTuple):
@@ -43,8 +50,11 @@ class Landmarks(NamedTuple):
     previous: Float[Array, "b d"]
     """The last search's minima. Their number is the number of starts."""
     hints: Float[Array, "h d"] | None
+    h_size: Any
     costly: bool
     """Whether each value of h is a pass over many rows or draws."""
+    rugged: bool
+    """Whether h is known to have far more wells among the atoms than there are starts."""
 
 
 def _in_turn(
@@ -58,11 +68,13 @@ def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor:
     (starts, dim), dense = known.previous.shape, domain.dim <= _DENSE_DIMENSIONS
     even = max(_FEWEST_EVEN, int(_EVEN_PER_START[dense] * starts))
     near = factor * max(_FEWEST_NEARBY, int(_NEARBY_PER_START[dense] * starts))
+    near *= _DENSER_IF_RUGGED if known.rugged else 1
     cube = low_discrepancy(seed, near, dim + 1)
     origins = _in_turn(known.atoms, known.count, near, turn)
     partners = known.atoms[(cube[:, -1] * known.count).astype(int)]
     between = origins + cube[:, :1] / 2 * (partners - origins)
-    lengths = _LONGEST_MOVE * (_SHORTEST_MOVE / _LONGEST_MOVE) ** cube[:, :1]
+    shortest = _SHORTEST_MOVE * _to_other_atoms(domain, known, origins)[:, None]
+    lengths = _LONGEST_MOVE * (shortest / _LONGEST_MOVE) ** cube[:, :1]
     nearby = origins + lengths * (2 * cube[:, 1:] - 1) * domain._unit
     return [domain._spread(seed, factor * even), nearby, between]
 
@@ -93,7 +105,7 @@ def quick_starts(
 def thorough_starts(
     h: Influence, domain: Domain, known: Landmarks, seed: Seed
 ) -> tuple[Starts, Any]:
-    """From a wider screen with all the hints, from every atom, and from between neighbours."""
+    """From a wider screen, from every atom, from between neighbours, and from the hints."""
     rows = needed(xp.arange(len(known.atoms)) < known.count)
     atoms, live = known.atoms[rows], xp.arange(len(known.atoms))[rows] < known.count
     factor = _WIDER_IF_COSTLY if known.costly or domain.dim > _DENSE_DIMENSIONS else _WIDER
@@ -103,17 +115,39 @@ def thorough_starts(
     parts = [found, _unscreened(domain, known, atoms)._replace(wanted=live)]
     if len(atoms) > 1:
         parts.append(_unscreened(domain, known, _between_neighbours(h, domain, atoms, live)))
-    if known.hints is not None and domain.dim > 1 and not known.costly:
-        parts.append(_unscreened(domain, known, known.hints[:_MOST_UNSCREENED]))
+    if known.hints is not None and not known.costly:
+        parts.append(_hinted(h, domain, known, domain._retract(known.hints)))
     return Starts(*map(xp.concatenate, zip(*parts, strict=True))), saw_nan
+
+
+def _hinted(h: Influence, domain: Domain, known: Landmarks, hints: Float[Array, "m d"]) -> Starts:
+    """Every hint, whatever h is there, unless its descent would only lead to another."""
+    hints = hints[xp.argsort(hints[:, 0], stable=True)]
+    values, slopes = h.with_slope(hints)
+    scaled, slopes = (hints - hints[0]) / domain._unit, slopes * domain._unit
+    others = _neighbours(scaled)
+    offsets, steepness = scaled[others] - scaled[:, None], (slopes**2).sum(axis=1, keepdims=True)
+    squares, fall = (offsets**2).sum(axis=2), -(offsets * slopes[:, None]).sum(axis=2)
+    alike = ((slopes[others] - slopes[:, None]) ** 2).sum(axis=2) < _SAME_SLOPE**2 * steepness
+    below = (values[others] < values[:, None]) & (fall > _STRAIGHT_DOWN * (squares * steepness) ** 0.5)
+    repeats = (squares == 0) & (others < xp.arange(len(hints))[:, None])
+    wanted = ~((alike & below) | repeats).any(axis=1)
+    rows = xp.argsort(xp.where(wanted, values, np.inf))[:_MOST_HINTED]
+    return _unscreened(domain, known, hints[rows])._replace(wanted=wanted[rows])
 
 
 def _unscreened(domain: Domain, known: Landmarks, points: Float[Array, "m d"]) -> Starts:
     """Each of these points, with a first step that stops well short of any other atom."""
-    points, origin = domain._retract(points), known.atoms[0]
-    scaled, atoms = (points - origin) / domain._unit, (known.atoms - origin) / domain._unit
-    spacing = _spacing(scaled[:, None] - atoms[nearest(scaled, atoms, min(2, len(atoms)))])
-    return Starts(points, spacing / _NEIGHBOURS, xp.ones(len(points), bool))
+    points = domain._retract(points)
+    spacing = _to_other_atoms(domain, known, points) / _NEIGHBOURS
+    return Starts(points, spacing, xp.ones(len(points), bool))
+
+
+def _to_other_atoms(
+    domain: Domain, known: Landmarks, points: Float[Array, "m d"]
+) -> Float[Array, " m"]:
+    scaled, atoms = ((x - known.atoms[0]) / domain._unit for x in (points, known.atoms))
+    return _spacing(scaled[:, None] - atoms[nearest(scaled, atoms, min(2, len(atoms)))])
 
 
 def _spacing(offsets: Float[Array, "m k d"]) -> Float[Array, " m"]:

@@ -1,5 +1,6 @@
 """Tests that an objective is a function of the measure, with derivatives that can be trusted."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,16 @@ import numpy as np
 
 from .._domains import Domain
 from .._functionals import Binding, Derivatives, Gradient, ObjectiveError
-from .._numerics.precision import eps, is_double, real_dtype
+from .._numerics.precision import eps, finite_or_zero, is_double, real_dtype
 from .._numerics.switch import xp
 from .start import Trial
 
 _Evaluate = Callable[[Any, Any], Gradient]
 
 _ROUNDING_MARGIN = 16
-"""On the rounding error that one trial shows, before a disagreement counts as evidence."""
+"""On the rounding error of J, before a disagreement counts as evidence."""
+_ROUNDING_TRIALS, _LAST_DIGITS = 8, 64
+"""Before any refusal, J is tried at that many weights, each off by up to so many roundings."""
 _VAST = 1e6
 """Times h on the atoms. A probe rightly matters there, as beside an unexplained observation."""
 _BISECTIONS, _NEAR_ROUNDING = 12, 8
@@ -30,6 +33,8 @@ _OFF_THE_CUSP = 1e-3
 """Of the domain's size. Hinted atoms often sit on cusps, where no slope is right."""
 _DIFFERENCE_STEPS = {True: (1e-4, 1e-5, 1e-6), False: (4e-3, 1e-3, 2.5e-4)}
 """In float64 and in float32, as parts of the domain's size."""
+_FINER_STEPS = 12
+"""From the last of those down to a rounding error, each is then under a tenth of the one before."""
 
 _IGNORES_WEIGHTS = (
     "The objective ignores its weights. Average over atoms with `weights @ values`, "
@@ -91,19 +96,38 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
     atoms[trial.size :] = atoms[0]
     here = evaluate(atoms, weights)
     h_size = np.abs(here.h[: trial.size]).max()
-    rounded = evaluate(atoms, weights * (1 + 4 * eps() * np.cos(np.arange(len(atoms)))))
-    noise = _ROUNDING_MARGIN * (
-        eps() * (abs(here.value) + h_size) + abs(rounded.value - here.value)
-    )
-    slack = _REWRITING_MARGIN * noise + eps() ** 0.5 * h_size
-    _check_invariance(evaluate, atoms, weights, trial, here, slack)
-    for _ in range(2):
-        target = trial.weights * rng.exponential(size=len(atoms)) ** 3
-        end = (1 - _KEPT) * target / target.sum() + _KEPT * weights
-        _check_weight_derivative(evaluate, atoms, weights, end, noise)
-    if domain._continuous.any():
-        # Without the spare atoms: once moved off the others, even a negligible one can matter.
-        _check_atom_derivative(evaluate, domain, atoms[: trial.size], weights[: trial.size], noise)
+    targets = trial.weights * rng.exponential(size=(2, len(atoms))) ** 3
+    ends = (1 - _KEPT) * targets / targets.sum(axis=1, keepdims=True) + _KEPT * weights
+
+    def check(seen: float) -> None:
+        noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + seen)
+        slack = _REWRITING_MARGIN * noise + eps() ** 0.5 * h_size
+        _check_invariance(evaluate, atoms, weights, trial, here, slack)
+        for end in ends:
+            _check_weight_derivative(evaluate, atoms, weights, end, noise)
+        if domain._continuous.any():
+            # Without the spare atoms: once moved off the others, even a negligible one can matter.
+            own = atoms[: trial.size], weights[: trial.size]
+            _check_atom_derivative(evaluate, domain, *own, noise)
+
+    with contextlib.suppress(ObjectiveError):
+        return check(0)
+    # Terms that cancel leave far more rounding in J than its size suggests. Only measuring tells.
+    check(max(_rounding_error(evaluate, atoms, w, rng) for w in (weights, *ends)))
+
+
+def _rounding_error(
+    evaluate: _Evaluate, atoms: Any, weights: Any, rng: np.random.Generator
+) -> float:
+    """How far J strays from its tangent, over changes in the weights' last few digits."""
+    changes = _LAST_DIGITS * eps() * rng.uniform(-1, 1, (_ROUNDING_TRIALS, len(weights)))
+    nearby = weights * (1 + changes)
+    nearby = np.vstack([weights, nearby / nearby.sum(axis=1, keepdims=True)])
+    # Summing the weights is itself rounded, which is felt even where h is zero.
+    nearby[1::2] *= 1 + 2 * eps()
+    found = [evaluate(atoms, w) for w in nearby]
+    strays = [at.value - found[0].h @ (w - weights) for at, w in zip(found, nearby, strict=True)]
+    return float(finite_or_zero(np.ptp(strays)))
 
 
 def _check_invariance(
@@ -181,17 +205,29 @@ def _check_atom_derivative(
     aside, direction = np.random.default_rng(1).uniform(-1, 1, (2, *atoms.shape))
     atoms = _shifted(domain, atoms, _OFF_THE_CUSP * aside)
     here = evaluate(atoms, weights)
-    ratios = []
-    for length in _DIFFERENCE_STEPS[is_double()]:
+
+    def changes(length: float) -> tuple[float, float]:
+        """In J, and as its slopes predict."""
         moved = _shifted(domain, atoms, length * direction)
         there = evaluate(moved, weights)
-        predicted = weights @ np.sum((here.slope + there.slope) / 2 * (moved - atoms), axis=1)
-        change = there.value - here.value
-        allowed = _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted)
-        if not (predicted and abs(change - predicted) > allowed):
+        slopes = np.sum((here.slope + there.slope) / 2 * (moved - atoms), axis=1)
+        return float(there.value - here.value), float(weights @ slopes)
+
+    def differ(change: float, predicted: float) -> bool:
+        return abs(change - predicted) > _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted)
+
+    ratios, lengths = [], _DIFFERENCE_STEPS[is_double()]
+    for change, predicted in map(changes, lengths):
+        if not (predicted and differ(change, predicted)):
             return
         ratios.append(change / predicted)
     if np.ptp(ratios) < 2 * _SLOPE_ERROR * abs(ratios[-1] - 1):
+        # A kernel may be far narrower than those steps, so the ratio must hold down to rounding.
+        for change, predicted in map(changes, np.geomspace(lengths[-1], eps(), _FINER_STEPS)[1:]):
+            if not differ(ratios[-1] * predicted, predicted):
+                break
+            if not differ(change, predicted):
+                return
         raise ObjectiveError(
             f"Finite differences contradict the objective's derivative in the atoms: they give "
             f"{ratios[-1]:.3g} times what autodiff does. Look for stop_gradient or a wrong "

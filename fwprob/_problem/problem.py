@@ -127,6 +127,12 @@ class Problem:
         self._start = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
         self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))
         self._typical = positive_size(derivatives.gradient(trial.points, trial.weights).h)
+        _, h = derivatives.head(SMALLEST_SUBSAMPLE).influence(
+            self._start.atoms, self._start.weights
+        )
+        # `_typical` may be rounding alone, if each of the start's atoms has the weight it wants.
+        everywhere = positive_size(h.with_slope(self._reference)[0])
+        self._size_at_start = xp.maximum(self._typical, everywhere)
 
     def tree_flatten(self) -> tuple[Any, Any]:
         fixed = {name: getattr(self, name) for name in ("_is_smoothed", "_many_rows")}

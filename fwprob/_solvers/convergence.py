@@ -1,10 +1,9 @@
-"""The tolerance that suits a measure, and the one rule that says whether it has converged."""
+"""The one rule that says whether a measure has converged, and what counts as progress."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.precision import is_double
 from .._numerics.switch import select, xp
 from .._problem import Problem
 from .._status import Status
@@ -14,32 +13,8 @@ from .state import LastGain, State
 IDLE_STEPS = 6
 """A solve has stalled after this many steps in a row without a gain."""
 
-_RELATIVE = {True: 1e-7, False: 1e-4}
-"""The default tolerance as a part of the size of h, in float64 and in float32."""
-_SAMPLED, _DEVIATIONS = 1e-2, 3
-"""For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
-_ABOVE_ROUNDING = 8
-"""The rounding error of h is itself an estimate, so the tolerance is this many times above it."""
-_EXACT_FIT, _VANISHED = 0.1, 100
-"""See `default_tolerance`."""
 _UNSOUND = 100
 """Rounding errors of h, beyond which an inconsistency is real."""
-
-
-def default_tolerance(problem: Problem, state: State, may_stall: bool) -> Any:
-    """A part of the size of h, and so the same for J + c as for J.
-
-    After an exact fit h vanishes everywhere, and has no size. So when it has, and the solve has
-    stopped gaining, the size is a tenth of that at the default start.
-    """
-    h_size, h_noise, _ = state.rounding
-    if problem._is_sampled:
-        tol = _SAMPLED * xp.maximum(h_size, _DEVIATIONS * state.noise.h_deviation)
-        return xp.maximum(tol, _ABOVE_ROUNDING * h_noise)
-    tol, floor = (_RELATIVE[is_double()] * size for size in (h_size, _EXACT_FIT * problem._typical))
-    stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
-    tol = xp.where(stalling & (h_size <= _VANISHED * floor), floor, tol)
-    return xp.maximum(tol, _ABOVE_ROUNDING * h_noise)
 
 
 def allowance(state: State, slackness: Any) -> Any:

@@ -12,10 +12,11 @@ from .._numerics.switch import needed, xp
 from .._oracles import Landmarks, Oracle, proposals, search
 from .._problem import Problem
 from .._status import Status
-from .convergence import Evidence, allowance, default_tolerance, status
+from .convergence import Evidence, allowance, status
 from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
 from .state import State
+from .tolerance import default_tolerance
 
 _SEARCH_PRECISION = 1e-3
 """The part of the tolerance to within which a minimum of h is located."""
@@ -30,6 +31,7 @@ def with_gap(
     *,
     may_stall: bool = False,
     thorough: Any = False,
+    rugged: bool = False,
 ) -> State:
     """A gap that would end the solve is always confirmed. With `thorough`, any gap is."""
     rows = needed(state.weights > 0)
@@ -40,7 +42,7 @@ def with_gap(
     state, slackness = _with_feasibility(
         problem, _with_value(problem, state, mu, at_atoms.value), mu
     )
-    default_tol = default_tolerance(problem, state._replace(rounding=rounding), may_stall)
+    default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall)
     state = state._replace(
         rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
     )
@@ -57,7 +59,7 @@ def with_gap(
         propose and problem._compiled(oracle, propose),
         h,
         problem.domain,
-        _landmarks(problem, state, mu, h),
+        _landmarks(problem, state, mu, h, rugged),
         branch(state.seed, 0),
         turn=state.steps * (problem._row_hints is None),
         precision=xp.maximum(_SEARCH_PRECISION * scale, rounding.h_noise),
@@ -108,14 +110,17 @@ def _with_feasibility(problem: Problem, state: State, mu: Measure) -> tuple[Stat
     return state, -(multipliers * residual).sum()
 
 
-def _landmarks(problem: Problem, state: State, mu: Measure, h: Influence) -> Landmarks:
+def _landmarks(
+    problem: Problem, state: State, mu: Measure, h: Influence, rugged: bool
+) -> Landmarks:
     hints, previous = problem._hints, state.minima.points
     if problem._row_hints is not None:
         count = min(_HINTS_PER_START * len(previous), _MOST_COSTLY_HINTS)
         hints = _sharpest(problem, h, count)
     elif hints is not None and problem._is_costly:
         hints = hints[: _MOST_SAMPLED_HINTS if problem._is_sampled else _MOST_COSTLY_HINTS]
-    return Landmarks(mu.atoms, (mu.weights > 0).sum(), previous, hints, problem._is_costly)
+    live, h_size = (mu.weights > 0).sum(), state.rounding.h_size
+    return Landmarks(mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged)
 
 
 def _sharpest(problem: Problem, h: Influence, count: int) -> Any:

@@ -117,11 +117,9 @@ class Solver(eqx.Module):
             measure, seed, surrogate, capacity, self._starts(capacity, problem.domain.dim)
         )
 
-    def _searched(self, problem: Problem, state: State, thorough: Any = False) -> State:
-        oracle = as_oracle(self.oracle)
-        state = with_gap(
-            problem, oracle, state, may_stall=not self._adds_one_atom, thorough=thorough
-        )
+    def _searched(self, problem: Problem, state: State, **effort: Any) -> State:
+        oracle, may_stall = as_oracle(self.oracle), not self._adds_one_atom
+        state = with_gap(problem, oracle, state, may_stall=may_stall, **effort)
         return native(state._replace(last_gain=last_gain(problem, state)))
 
     def _moved(self, problem: Problem, state: State, may_pool: bool = True) -> State:

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._domains import Domain
 from ..._functionals import Atoms
 from ..._functionals.row_layout import SMALLEST_SUBSAMPLE
 from ..._numerics.precision import difference_step, eps, tiny
-from ..._numerics.switch import xp
+from ..._numerics.switch import select, while_loop, xp
 from .subproblem import Iterate, Subproblem
 
 _CLEAR_OF_ROUNDING = 16
 """Far from the origin, a push must be this many rounding errors long to move an atom at all."""
-_JUMP, _LEAST_JUMP = 10, 1e-6
-"""A rise is a jump if it is the first times the next one, and over the second of the size of h."""
+_ON_A_FACE = 64
+"""In rounding errors. An atom that is further inside is free, since its well may be that narrow."""
+_LEAST_JUMP, _HALVINGS = 1e-6, 16
+"""A rise of the first times the size of h is a jump, if it survives that many halvings."""
 
 
 def along_faces(
@@ -29,9 +30,12 @@ def along_faces(
     P removes the directions that a face blocks, and (P − P²)/α is the curvature that a curved face
     adds to h. Everything is in coordinates scaled by the domain's unit.
     """
-    unit = domain._unit
-    reach = eps() ** 0.5 + _CLEAR_OF_ROUNDING * eps() * (abs(atoms) / unit).max(axis=1)
-    rate = reach / xp.maximum(abs(slope).max(axis=1), tiny())
+    unit, steepness = domain._unit, xp.maximum(abs(slope).max(axis=1), tiny())
+    rounding = _CLEAR_OF_ROUNDING * eps() * (abs(atoms) / unit).max(axis=1)
+    least = (_ON_A_FACE * eps() + rounding) / steepness
+    nudged = atoms - least[:, None] * slope * unit
+    is_free = (domain._retract(nudged) == nudged).all(axis=1)
+    rate = xp.where(is_free, least, (eps() ** 0.5 + rounding) / steepness)
     pushed = atoms - rate[:, None] * slope * unit
 
     def restrict(directions: Float[Array, "... n d"]) -> Float[Array, "... n d"]:
@@ -41,14 +45,40 @@ def along_faces(
     return restrict, rate
 
 
+class _Rise(NamedTuple):
+    """The stretch of each atom's way downhill over which h rises the most."""
+
+    halvings: Any
+    near: Float[Array, " n"]
+    h_near: Float[Array, " n"]
+    h_far: Float[Array, " n"]
+    least: Float[Array, " n"]
+    may_jump: Bool[Array, " n"]
+
+
 def pinned_at_jumps(sub: Subproblem, at: Iterate) -> tuple[Subproblem, Iterate]:
-    """Hold still each atom whose slope leads into a jump of h, as at an indicator's edge."""
+    """Hold still each atom whose slope leads into a jump of h, as at an indicator's edge.
+
+    The wall of a narrow well looks the same from afar, but its rise shrinks with the stretch.
+    """
     domain, slope = sub.domain, at.gradient.slope * sub.domain._unit
-    downhill = -slope / xp.maximum(abs(slope).max(axis=1, keepdims=True), tiny())
-    lengths = difference_step() * np.arange(3)[:, None, None]
-    points = domain._retract((at.atoms + lengths * downhill * domain._unit).reshape(-1, domain.dim))
-    _, h = sub.derivatives.head(SMALLEST_SUBSAMPLE).influence(at.atoms, at.weights)
-    here, near, far = h(points).reshape(3, -1)
-    jumps = near - here > _JUMP * abs(far - near) + _LEAST_JUMP * sub.h_size + sub.value_noise
-    sub = sub._replace(movable=sub.movable & ~jumps[:, None])
+    downhill = -slope / xp.maximum(abs(slope).max(axis=1, keepdims=True), tiny()) * domain._unit
+    here, h = sub.derivatives.head(SMALLEST_SUBSAMPLE).influence(at.atoms, at.weights)
+
+    def halved(now: _Rise) -> _Rise:
+        middle = now.near + difference_step() * 0.5**now.halvings
+        value = h(domain._retract(at.atoms + middle[:, None] * downhill))
+        beyond = (now.halvings > 0) & (now.h_far - value > value - now.h_near)
+        near, h_near, h_far = select(
+            beyond, (middle, value, now.h_far), (now.near, now.h_near, value)
+        )
+        least = xp.where(now.halvings > 0, now.least, xp.fmax(now.least, (h_far - h_near) / 2))
+        may_jump = now.may_jump & (h_far - h_near >= least)
+        return _Rise(now.halvings + 1, near, h_near, h_far, least, may_jump)
+
+    zero = xp.zeros(len(at.weights))
+    least = zero + _LEAST_JUMP * sub.h_size + sub.value_noise
+    first = _Rise(0, zero, here.h, here.h, least, sub.live)
+    last = while_loop(lambda now: now.may_jump.any() & (now.halvings <= _HALVINGS), halved, first)
+    sub = sub._replace(movable=sub.movable & ~last.may_jump[:, None])
     return sub, sub.iterate(*at)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._functionals import Gradient
 from ..._measure import Measure, unchecked
-from ..._numerics.switch import needed, select, while_loop, xp
+from ..._numerics.switch import known_to_hold, needed, select, while_loop, xp
 from ..._problem import Problem
 from ..state import State, live_slots
 from .faces import pinned_at_jumps
@@ -23,6 +23,9 @@ _LEAST_SIZE = 1e-3
 """Of h at the default start, for when h has all but vanished."""
 _NEGLIGIBLE, _LEAST_WEIGHT = 1e-3, 1e-14
 """An unwanted atom is dropped if it adds less than the first times the rounding error of J."""
+_CLOSE, _DEARER_HESSIAN = 1e-3, 4
+"""After an idle step, with a gap under the first times the size of h, a Hessian may have the second
+times more rows than usual."""
 _SEED_DECAY, _SEED_TRIALS = 0.125, 14
 """The share falls by the first at each trial, and so ends near the least weight that is kept."""
 
@@ -38,7 +41,7 @@ def resolution(state: State) -> Any:
 def reweight(problem: Problem, state: State, mu: Measure) -> Measure:
     """The best weights for these atoms."""
     sub = _subproblem(problem, state, mu)
-    return _tidied(sub, _optimised(sub, _seeded(sub, mu, state, move=False), move=False))
+    return _tidied(sub, _reweighted(sub, _seeded(sub, mu, state, move=False)))
 
 
 def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
@@ -48,13 +51,14 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     sub = exact._replace(target=xp.maximum(exact.target, rough))
     at = _seeded(sub, mu, state, move=True)
     sub, at = pinned_at_jumps(sub, at)
-    is_joint, at = _affords_newton(sub, at, move=True), _optimised(sub, at, move=True)
+    is_joint = _affords_newton(sub, at, move=True) or _needs_newton(sub, at, state)
+    at = (newton if is_joint else quasi_newton)(sub, at, move=True)
     merged = merge(exact, at)
     if is_joint:
         return _tidied(sub, merged)
     # With h zero on the atoms, the gap is of second order in the error of their positions.
     sub = sub._replace(live=(merged.weights > 0) | (sub.live & (at.weights == 0)))
-    return _tidied(sub, _optimised(sub, merged, move=False))
+    return _tidied(sub, _reweighted(sub, merged))
 
 
 def _subproblem(problem: Problem, state: State, mu: Measure) -> Subproblem:
@@ -75,8 +79,16 @@ def _affords_newton(sub: Subproblem, at: Iterate, move: bool) -> bool:
     return sub.derivatives.affords_curvature(n, d, move)
 
 
-def _optimised(sub: Subproblem, at: Iterate, move: bool) -> Iterate:
-    return (newton if _affords_newton(sub, at, move) else quasi_newton)(sub, at, move)
+def _needs_newton(sub: Subproblem, at: Iterate, state: State) -> bool:
+    """Where an atom is about to split, J has a curved valley along which L-BFGS only creeps."""
+    n, d = at.atoms[needed(sub.working(at))].shape
+    is_close = state.surrogate_gap < _CLOSE * state.rounding.h_size
+    fits = n * (d + 1) <= _DEARER_HESSIAN * sub.derivatives.costs.joint_limit
+    return fits and known_to_hold(is_close & (state.last_gain.steps_since > 0))
+
+
+def _reweighted(sub: Subproblem, at: Iterate) -> Iterate:
+    return (newton if _affords_newton(sub, at, move=False) else quasi_newton)(sub, at, move=False)
 
 
 def _tidied(sub: Subproblem, at: Iterate) -> Measure:

@@ -1,0 +1,54 @@
+"""The default tolerance: a part of the size of h, which is bounded on both sides."""
+
+from typing import Any
+
+from .._measure import Measure
+from .._numerics.precision import is_double
+from .._numerics.switch import cond, xp
+from .._problem import Problem
+from .._problem.start import positive_size
+from .convergence import IDLE_STEPS
+from .state import State
+
+_RELATIVE = {True: 1e-7, False: 1e-4}
+"""The default tolerance as a part of the size of h, in float64 and in float32."""
+_SAMPLED, _DEVIATIONS = 1e-2, 3
+"""For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
+_ABOVE_ROUNDING = 8
+"""The rounding error of h is itself an estimate, so the tolerance is this many times above it."""
+_MOST_GROWTH = 10
+"""Over the size at the default start. Beyond it h has blown up, which excuses no larger gap."""
+_FLAT, _FLAT_IF_STALLING = 1e-3, 0.1
+"""Of the size of h off the optimum: the least that is used, while the solve gains and after."""
+_STRAY_ATOMS = 8
+"""They take half the mass, to lead off the optimum."""
+
+
+def default_tolerance(problem: Problem, state: State, mu: Measure, may_stall: bool) -> Any:
+    """The same for J + c as for J, and a times as large for aJ."""
+    h_size, h_noise, _ = state.rounding
+    most = _MOST_GROWTH * problem._size_at_start
+    excused = xp.where((h_size > most) & (most > 0), most / h_size, 1)
+    if problem._is_sampled:
+        tol = _SAMPLED * xp.maximum(excused * h_size, _DEVIATIONS * state.noise.h_deviation)
+    else:
+        stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
+        share = xp.where(stalling, _FLAT_IF_STALLING, _FLAT)
+        least = share * cond(
+            h_size < share * problem._size_at_start,
+            lambda: _size_off_the_optimum(problem, state, mu),
+            lambda: 0 * h_size,
+        )
+        tol = _RELATIVE[is_double()] * xp.maximum(excused * h_size, least)
+    return xp.maximum(tol, _ABOVE_ROUNDING * excused * h_noise)
+
+
+def _size_off_the_optimum(problem: Problem, state: State, mu: Measure) -> Any:
+    """At an exact fit, or a channel's capacity, h vanishes everywhere and has no size of its own.
+
+    That at the start would not do alone, since a poor start can make it any number of times larger.
+    """
+    atoms = xp.concatenate([mu.atoms, problem._reference[:_STRAY_ATOMS]])
+    weights = xp.append(mu.weights, xp.full(_STRAY_ATOMS, 1 / _STRAY_ATOMS)) / 2
+    h = problem._smooth(state.surrogate).gradient(atoms, weights).h
+    return xp.minimum(positive_size(xp.where(weights > 0, h, 0)), problem._size_at_start)
