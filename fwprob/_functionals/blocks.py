@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._numerics.precision import finite_or_zero, is_double
+from .._numerics.settings import tracing_settings
 
 _FEWEST_ROWS = 64
 """In a block. With fewer, the loop costs more than the cache saves."""
@@ -37,7 +38,7 @@ def over_rows(
     """
     length = num_rows(rows)
     size = max(entries_per_block() // width, _FEWEST_ROWS)
-    with jax.default_matmul_precision("highest"):
+    with tracing_settings():
         if used is None and length <= 2 * size:
             return term(rows, jnp.full(length, 1 / length))
         count, least = (length, 1) if used is None else (used, _BLOCKS_OF_PADDED_ROWS)

@@ -1,18 +1,18 @@
 """Spreading an objective's data and the search's starts over devices."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._domains import Box, Domain
 from .._inputs import on_device, real_dtype
+from .._numerics.peers import from_all, in_step, roll_call
 from .composite import Composite, has_structure
 from .expectation import Expectation
 
@@ -110,6 +110,29 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
             mixture, has rows to split. Under `jax.distributed`, each process passes its own rows.
         mesh: with an axis `"data"` for the rows, an axis `"starts"` for the search, or both.
     """
+    with in_step(isinstance(mesh, Mesh) and mesh.is_multi_process):
+        # Whatever can fail in one process alone comes before any exchange.
+        mesh = _checked_mesh(objective, mesh)
+        corners, points = _own_corners(objective), _own_hints(objective)
+        rows = None if mesh.shape[DATA] == 1 else jax.device_get(objective.data)
+        layout = [(x.shape[1:], x.dtype) for x in jax.tree.leaves(rows)]
+        roll_call()
+        _require_alike(jax.tree.structure((rows, points)), layout)
+        box = None if roll_call(corners is None) else _around(from_all(corners))
+        if rows is None:
+            return Sharded(objective, None, None, box, mesh)
+        if points is not None:
+            points = on_device(np.unique(np.concatenate(from_all(points)), axis=0))
+        per_row = Composite(objective.feature, objective.loss, log=objective.log)
+        return Sharded(per_row, _split_rows(objective, mesh), points, box, mesh)
+
+
+def has_peers(objective: Any) -> bool:
+    return isinstance(objective, Sharded) and objective.mesh.is_multi_process
+
+
+def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
+    """The same devices, along both axes."""
     if not (isinstance(mesh, Mesh) and set(mesh.axis_names) <= {DATA, STARTS}):
         raise ValueError(
             f'mesh must be a jax.sharding.Mesh whose axes are "{DATA}", "{STARTS}" or both, '
@@ -119,9 +142,8 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
         raise TypeError("Draws are not sharded. Pass the Expectation to minimize as it is.")
     devices = mesh.devices.T if mesh.axis_names == (STARTS, DATA) else mesh.devices
     mesh = Mesh(devices.reshape(mesh.shape.get(DATA, 1), -1), (DATA, STARTS))
-    box = _gathered_box(objective)
     if mesh.shape[DATA] == 1:
-        return Sharded(objective, None, None, box, mesh)
+        return mesh
     if not (has_structure(objective) and objective.data is not None) or hasattr(
         objective, "smoothed"
     ):
@@ -131,23 +153,24 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
         )
     if mesh.local_mesh.shape[STARTS] != mesh.shape[STARTS]:
         raise ValueError(f'Processes must lie along "{DATA}", since each holds its own rows.')
-    per_row = Composite(objective.feature, objective.loss, log=objective.log)
-    return Sharded(per_row, _split_rows(objective, mesh), _gathered_hints(objective), box, mesh)
+    return mesh
 
 
-def _from_all(value: Any) -> np.ndarray:
-    """Each process's value, stacked."""
-    value = np.asarray(value)
-    return np.asarray(multihost_utils.process_allgather(value)).reshape(-1, *value.shape)
+def _require_alike(*layout: Any) -> None:
+    if np.ptp(from_all(np.uint32(zlib.crc32(repr(layout).encode())))):
+        raise ValueError(
+            f"The processes' data differ in their columns. Here they are {layout}. Give each "
+            "process the same model, with its own rows."
+        )
 
 
 def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
     """Devices get equally many rows: repeats that count for nothing make up the shortfall."""
     size, shards = len(jax.tree.leaves(objective.data)[0]), mesh.local_mesh.shape[DATA]
     weight = float(getattr(objective, "total_weight", size))
-    padded = shards * int(_from_all(-(-size // shards)).max())
+    padded = shards * int(from_all(-(-size // shards)).max())
     everywhere = padded // shards * mesh.shape[DATA]
-    factor = everywhere / size * weight / _from_all(weight).sum()
+    factor = everywhere / size * weight / from_all(weight).sum()
     factors = np.where(np.arange(padded) < size, factor, 0).astype(real_dtype())
 
     def place(column: Any) -> Array:
@@ -159,21 +182,23 @@ def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
     return jax.tree.map(place, (objective.data, factors))
 
 
-def _gathered_hints(objective: Any) -> Array | None:
+def _own_hints(objective: Any) -> np.ndarray | None:
     try:
         points = np.asarray(objective.hints(), float)
     except (AttributeError, TypeError):  # It has none, or they depend on args.
         return None
     points = points.reshape(len(points), -1)
     rows = np.random.default_rng(0).integers(len(points), size=_HINTS_PER_PROCESS)
-    rows = np.concatenate([points.argmin(axis=0), points.argmax(axis=0), rows])
-    return on_device(np.unique(np.concatenate(_from_all(points[rows])), axis=0))
+    return points[np.concatenate([points.argmin(axis=0), points.argmax(axis=0), rows])]
 
 
-def _gathered_box(objective: Any) -> Box | None:
+def _own_corners(objective: Any) -> np.ndarray | None:
     try:
         box = objective.domain()
     except (AttributeError, TypeError, ValueError):  # It has none, or needs arguments for one.
         return None
-    corners = _from_all(jnp.stack([box.lower, box.upper])) if isinstance(box, Box) else None
-    return None if corners is None else Box(corners[:, 0].min(axis=0), corners[:, 1].max(axis=0))
+    return np.array([box.lower, box.upper]) if isinstance(box, Box) else None
+
+
+def _around(corners: Float[np.ndarray, "processes 2 d"]) -> Box:
+    return Box(corners[:, 0].min(axis=0), corners[:, 1].max(axis=0))

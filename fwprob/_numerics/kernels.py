@@ -16,7 +16,10 @@ import jax
 from .clock import check_deadline, compiling
 from .jax_internals import compiler_options, is_eager
 from .lifting import Lifted, lift
+from .memory import require_room_for_kernel
+from .peers import roll_call
 from .precision import is_double
+from .settings import tracing_settings
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -43,21 +46,27 @@ class Kernel(Generic[P, R]):
         with _lock:
             if (jitted := _cache.get(key)) is not None:
                 _cache.move_to_end(key)
-        if jitted is not None:
-            return jitted(*leaves)
+        if jitted is None:
+            with compiling():
+                jitted = self._jitted(structure, leaves, options)
+            with _lock:
+                _cache[key] = jitted
+                if len(_cache) > MOST_KERNELS:
+                    _cache.popitem(last=False)
+        roll_call()
+        return jitted(*leaves)
 
+    def _jitted(self, structure: Any, leaves: list[Any], options: Any) -> Callable[..., R]:
         def call(*leaves: Any) -> R:
-            return self._function(*structure.unflatten(leaves), **options)  # pyright: ignore
+            with tracing_settings():
+                return self._function(*structure.unflatten(leaves), **options)  # pyright: ignore
 
         call.__name__ = self._function.__name__
-        # JAX takes compiler options only for the outermost program.
-        jitted = jax.jit(call, compiler_options=compiler_options() if is_eager() else None)
-        with _lock:
-            _cache[key] = jitted
-            if len(_cache) > MOST_KERNELS:
-                _cache.popitem(last=False)
-        with compiling():
-            return jitted(*leaves)
+        if not is_eager():  # JAX takes compiler options only for the outermost program.
+            return jax.jit(call)
+        jitted = jax.jit(call, compiler_options=compiler_options())
+        require_room_for_kernel(jitted.lower(*leaves).compile())  # The call reuses this.
+        return jitted
 
 
 @Kernel

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from .jax_internals import Program, Trace, described, is_eager, trace
 from .precision import real_dtype
+from .settings import tracing_settings
 from .switch import is_traced
 
 T = TypeVar("T")
@@ -67,7 +68,7 @@ def reals_of(*shape: int) -> jax.ShapeDtypeStruct:
 
 def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
     """What `function` computes now, for arguments shaped like `examples`."""
-    with jax.default_matmul_precision("highest"):
+    with tracing_settings():
         traced, constants = trace(function, *examples)
     if is_eager():
         if is_traced(constants):

@@ -7,7 +7,7 @@ working precision, so rounding errors are those of `eps()`, not of an array's dt
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +18,6 @@ import numpy as np
 import scipy.linalg.lapack
 import scipy.spatial
 import scipy.special
-import threadpoolctl
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -53,16 +52,6 @@ def eager_unless_traced(inputs: PyTree) -> contextlib.AbstractContextManager[Any
     if is_eager() or is_traced((inputs, jax.device_put(np.int32(0)))):
         return contextlib.nullcontext()
     return outside_transformations()
-
-
-_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
-
-
-@contextlib.contextmanager
-def quiet_numpy() -> Iterator[None]:
-    """NaN passes silently, as in JAX, and BLAS keeps no threads spinning against XLA's."""
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 def _on_host(x: Any) -> Any:

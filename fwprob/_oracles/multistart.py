@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._domains import Domain
 from .._functionals import Influence
 from .._inputs import count, positive_number
+from .._numerics.memory import require_room_for_starts
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, branch
 from .._numerics.switch import cond, native, padded, xp
@@ -61,6 +62,7 @@ class Multistart(eqx.Module):
             )
         self.optimizer = optimizer
         self.starts = None if starts is None else count("starts", starts)
+        require_room_for_starts(self.starts or 0)
         self.iterations = count("iterations", iterations)
         self.tolerance = (
             0.0 if tolerance is None else float(positive_number("tolerance", tolerance))

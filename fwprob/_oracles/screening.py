@@ -129,7 +129,9 @@ def _hinted(h: Influence, domain: Domain, known: Landmarks, hints: Float[Array, 
     offsets, steepness = scaled[others] - scaled[:, None], (slopes**2).sum(axis=1, keepdims=True)
     squares, fall = (offsets**2).sum(axis=2), -(offsets * slopes[:, None]).sum(axis=2)
     alike = ((slopes[others] - slopes[:, None]) ** 2).sum(axis=2) < _SAME_SLOPE**2 * steepness
-    below = (values[others] < values[:, None]) & (fall > _STRAIGHT_DOWN * (squares * steepness) ** 0.5)
+    below = (values[others] < values[:, None]) & (
+        fall > _STRAIGHT_DOWN * (squares * steepness) ** 0.5
+    )
     repeats = (squares == 0) & (others < xp.arange(len(hints))[:, None])
     wanted = ~((alike & below) | repeats).any(axis=1)
     rows = xp.argsort(xp.where(wanted, values, np.inf))[:_MOST_HINTED]

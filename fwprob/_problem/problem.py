@@ -26,14 +26,15 @@ from .._functionals.row_mean import RowMean
 from .._inputs import as_key, is_traced, on_device
 from .._measure import Measure, require_measure, unchecked
 from .._numerics.kernels import Compiled
+from .._numerics.memory import require_room_for_atoms, require_room_for_points
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed, seed_of
+from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
-from .._numerics.switch import eager_unless_traced, is_eager, native, quiet_numpy, xp
+from .._numerics.switch import eager_unless_traced, is_eager, native, xp
 from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
 from .constraints import Moment, read_constraints
 from .hints import collect_hints, own_hints
-from .memory import require_room_for_atoms, require_room_for_probes
 from .start import Trial, best_trial, positive_size, trials
 
 _REFERENCE_POINTS = 32
@@ -81,9 +82,13 @@ class Problem:
         require_room_for_atoms(max_atoms or 0)
         budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
         self._max_samples, self._memo = np.int32(budget), {}
-        with eager_unless_traced((objective, domain, args, tol, key, constraints)), quiet_numpy():
+        with (
+            eager_unless_traced((objective, domain, args, tol, key, constraints)),
+            solver_settings(),
+        ):
             self._tol = native(1.0 * (np.nan if tol is None else tol))
             domain, seed = as_domain(domain), seed_of(as_key(key))
+            require_room_for_points(domain.dim)
             binding = bind(objective, args, domain.dim, seed, domain)
             self._read(binding, domain.dim)
             self._choose_start(binding, domain._frozen(), seed, max_atoms)
@@ -93,8 +98,6 @@ class Problem:
         objective, self.args = binding.objective, binding.args
         self._functional: Any = binding.functional
         check_reads_weights(binding)
-        if self._functional.costs.uses_probes:
-            require_room_for_probes(self._functional.costs.entries)
         # An objective that turns out to need no smoothing returns itself from `smoothed`.
         self._is_smoothed = (
             hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective

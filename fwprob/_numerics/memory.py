@@ -1,0 +1,81 @@
+"""Refusing, with advice, work that cannot fit in memory."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_BYTES = 8
+_SEARCHED_POINTS = 2048
+"""A thorough search holds about this many points and slopes, however small the measure."""
+
+
+def container_limit(root: Path = Path("/")) -> float:
+    """The least limit of this process's control groups and their parents, in version 1 or 2."""
+    limits = [math.inf]
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            for group in (Path(name.lstrip("/")), *Path(name.lstrip("/")).parents):
+                with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
+                    path = root / "sys/fs/cgroup" / controllers / group / file
+                    limits.append(int(path.read_text()))
+    return min(limits)
+
+
+@functools.cache
+def available_bytes() -> float:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit or not hasattr(os, "sysconf"):
+        return limit or math.inf
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limit())
+
+
+def _require(needed: float, what: str, cure: str) -> None:
+    if needed > available_bytes():
+        raise MemoryError(
+            f"{what} needs about {needed / 1e9:,.1f} GB, and {available_bytes() / 1e9:,.1f} GB are "
+            f"available. {cure}"
+        )
+
+
+def require_room_for_kernel(compiled: Any) -> None:
+    if (sizes := compiled.memory_analysis()) is not None:
+        _require(
+            sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes,
+            "Evaluating this objective",
+            "Write it as fw.Composite(feature, loss, data=...), which visits the rows in blocks, "
+            "or sample them with fw.Expectation.from_data.",
+        )
+
+
+def require_room_for_atoms(capacity: int) -> None:
+    """Merging holds the distances between all pairs of atoms."""
+    _require(
+        2 * _BYTES * capacity**2,
+        f"A measure of {capacity:,} atoms",
+        "Lower max_atoms, or start from fewer atoms.",
+    )
+
+
+def require_room_for_starts(starts: int) -> None:
+    """A thorough search compares all pairs among twice as many minima."""
+    _require(
+        2 * _BYTES * (2 * starts) ** 2,
+        f"A search from {starts:,} starts",
+        "Lower starts. A few hundred are many, since each is chosen from a wider screen.",
+    )
+
+
+def require_room_for_points(dim: int) -> None:
+    _require(
+        2 * _BYTES * _SEARCHED_POINTS * dim,
+        f"Searching a domain of {dim:,} dimensions",
+        "A domain has one dimension for each coordinate of an atom. For a list of candidate "
+        "atoms, use fw.Points.",
+    )

@@ -1,0 +1,70 @@
+"""Keeping the processes of a sharded solve in step, so that none waits for one that has failed.
+
+Before each kernel, all answer a roll call. One that has failed answers once more, to say so.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.experimental import multihost_utils
+
+
+class PeerFailed(RuntimeError):
+    """Another process has left the solve."""
+
+
+@dataclasses.dataclass
+class _Group:
+    is_broken: bool = False
+
+
+_GROUP: contextvars.ContextVar[_Group | None] = contextvars.ContextVar("group", default=None)
+
+
+def from_all(value: Any) -> np.ndarray:
+    """Each process's value, stacked."""
+    value = np.asarray(value)
+    return np.asarray(multihost_utils.process_allgather(value)).reshape(-1, *value.shape)
+
+
+def in_company() -> bool:
+    return _GROUP.get() is not None
+
+
+def roll_call(vote: bool = False) -> bool:
+    """Whether any process votes yes. Raises `PeerFailed` if one has left."""
+    if (group := _GROUP.get()) is None:
+        return vote
+    if group.is_broken:
+        raise PeerFailed("A process has left the solve, so no other can go on.")
+    left, votes = from_all(np.array([0, vote], np.int32)).T
+    if left.any():
+        group.is_broken = True
+        raise PeerFailed(f"Process {left.argmax()} failed or was interrupted. See its own message.")
+    return bool(votes.any())
+
+
+def leave() -> None:
+    if (group := _GROUP.get()) is not None and not group.is_broken:
+        group.is_broken = True
+        from_all(np.array([1, 0], np.int32))
+
+
+@contextlib.contextmanager
+def in_step(has_peers: bool) -> Iterator[None]:
+    """Around work that every process does. Without peers, it also suspends an outer group."""
+    token = _GROUP.set(_Group() if has_peers else None)
+    try:
+        yield
+    except BaseException:
+        leave()
+        raise
+    else:
+        with contextlib.suppress(PeerFailed):  # One may have failed after the last kernel.
+            roll_call()
+    finally:
+        _GROUP.reset(token)

@@ -1,0 +1,35 @@
+"""The settings under which the library computes, whatever the user's own. None outlasts a call."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+import threadpoolctl
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+@contextlib.contextmanager
+def tracing_settings() -> Iterator[None]:
+    """Products keep all their digits, which a GPU's default does not, and arrays broadcast."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """NaN passes silently, since a trial may well give it. BLAS spins no threads against XLA's."""
+    with (
+        tracing_settings(),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        np.errstate(all="ignore"),
+        _thread_pools().limit(limits=1, user_api="blas"),
+    ):
+        yield
