@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fwprob as fw
-from fwprob.objectives import GaussianMixture
+from fwprob.objectives import BinomialMixture, GaussianMixture, Mixture, PMeans, PoissonMixture
 
 from .problems import LINE, counting_compilations, nll, three_spikes
 
@@ -122,3 +122,36 @@ def test_data_and_domain_of_different_dimensions():
 def test_float32_refuses_what_it_cannot_resolve(build, float32):
     with pytest.raises(ValueError, match="jax_enable_x64"):
         build()
+
+
+COLUMN = pd.Series([3.0, 1, 2])
+SORTED = COLUMN.sort_values()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: GaussianMixture(SORTED, COLUMN),
+        lambda: GaussianMixture(SORTED.to_frame(), sample_weight=COLUMN),
+        lambda: PoissonMixture(SORTED, COLUMN),
+        lambda: BinomialMixture(SORTED, COLUMN + 5),
+        lambda: Mixture(lambda x, row: -((x[0] - row["y"]) ** 2), {"y": SORTED, "s": COLUMN}),
+        lambda: PMeans(SORTED, demand_weight=COLUMN),
+        lambda: fw.Measure(SORTED, COLUMN),
+        lambda: fw.Box(SORTED, COLUMN + 5),
+        lambda: fw.minimize(nll, LINE, args=(SORTED, COLUMN)),
+    ],
+)
+def test_columns_whose_indexes_disagree_are_not_paired(build):
+    with pytest.raises(ValueError, match=r"pandas index.*\.loc"):
+        build()
+
+
+@pytest.mark.parametrize("convert", [np.array, pd.Series, pd.DataFrame, list])
+@pytest.mark.parametrize("dtype", ["timedelta64[s]", "datetime64[s]"])
+def test_a_missing_time_is_not_a_number(convert, dtype):
+    times = convert(np.array([1, "NaT", 2], dtype))
+    with pytest.raises(ValueError, match=r"y\[1.* is nan|real numbers"):
+        GaussianMixture(times)
+    with pytest.raises(TypeError, match="NaT"):
+        fw.minimize(nll, LINE, args=(times,))

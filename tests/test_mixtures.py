@@ -166,3 +166,26 @@ def test_poisson_posterior_means_follow_robbins_formula():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("errors", [{"scale": SCALE}, {"cov": COV}])
+def test_a_row_with_missing_cells_counts_through_the_others(errors):
+    y, mu = np.where(np.eye(40, 2, dtype=bool), np.nan, Y), random_measure(fw.Box([-2, -2], 2), 0)
+    with pytest.raises(ValueError, match='nan_policy="omit"'):
+        GaussianMixture(y, **errors)
+    covs = errors.get("cov", SCALE[:, None, None] ** 2 * np.eye(2))
+    expected = [
+        scipy.stats.multivariate_normal(row[seen], cov[seen][:, seen]).pdf(mu.atoms[:, seen])
+        for row, cov, seen in zip(y, covs, ~np.isnan(y), strict=True)
+    ]
+    model = GaussianMixture(y, **errors, nan_policy="omit")
+    np.testing.assert_allclose(model.density(mu), np.array(expected) @ mu.weights, rtol=1e-11)
+
+
+@pytest.mark.parametrize("cov", [COV, SCALE[:, None, None] * np.eye(2)])
+def test_an_uninformative_row_changes_neither_the_domain_nor_the_fit(cov):
+    model = GaussianMixture(Y, cov=cov)
+    padded = GaussianMixture(np.vstack([Y, [3, 3]]), cov=np.vstack([cov, 1e18 * COV[:1]]))
+    assert np.abs([padded.domain().lower, padded.domain().upper]).max() < 50
+    wide, found = fw.minimize(model, fw.Box([-60, -60], 60)), fw.minimize(padded, padded.domain())
+    assert model(found.measure.atoms, found.measure.weights) == pytest.approx(wide.value, abs=1e-6)

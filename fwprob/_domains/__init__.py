@@ -4,6 +4,7 @@ from .base import Domain, cover, listed
 from .custom import as_domain
 from .polytope import Polytope
 from .product import Product
+from .quadrature import quadrature
 from .shapes import Ball, Box, Points, Simplex, Sphere
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "as_domain",
     "cover",
     "listed",
+    "quadrature",
 ]

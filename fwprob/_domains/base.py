@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._inputs import count, on_device
 from .._numerics.precision import eps
 from .._numerics.sequences import FIXED_SEED, Seed, low_discrepancy, seed_of, uniform
-from .._numerics.switch import native, quiet_numpy, xp
+from .._numerics.settings import solver_settings
+from .._numerics.switch import native, xp
 
 _OUTWARD = 16
 """Points pushed this many times further from their centre have nearly all left the domain."""
@@ -101,7 +102,7 @@ class Domain(eqx.Module):
 def cover(domain: Domain, n: int) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
     """The same `n` even points of the domain on every call, and `n` on its boundary."""
     domain = domain._frozen()
-    with quiet_numpy():
+    with solver_settings():
         even = domain._spread(FIXED_SEED, n)
         return even, domain._outward(even)
 

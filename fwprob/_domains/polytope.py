@@ -5,16 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 from jaxtyping import Array, Float
 
-from .._inputs import on_device, reals, require_resolution, rows_of_points
+from .._inputs import on_device, reals, require_resolution, require_same_index, rows_of_points
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
 from .._numerics.simplex_qp import simplex_qp
 from .._numerics.switch import xp
 from .base import unit_cube
 from .compiled import CompiledDomain
+
+_THINNEST = 1e-6
+"""Of the polytope's size. Across a face from which no point is further, it is taken to be flat."""
 
 
 class Polytope(CompiledDomain):
@@ -27,6 +31,7 @@ class Polytope(CompiledDomain):
     center: Float[Array, " d"]
 
     def __init__(self, A: Any, b: Any):
+        require_same_index(A=A, b=b)
         A, b = rows_of_points("A", A), reals("b", b)
         if b.shape != A.shape[:1]:
             raise ValueError(f"A has {len(A)} rows but b has shape {b.shape}. Give one b per row.")
@@ -86,6 +91,38 @@ def _extreme_points(A: np.ndarray, b: np.ndarray) -> np.ndarray:
             )
         points.append(size * result.x)
     return np.array(points)
+
+
+def full_dimensional(polytope: Polytope) -> tuple[np.ndarray, ...]:
+    """The polytope as origin + z @ basis, for normals @ z ≤ offsets, with z = 0 well inside.
+
+    z has fewer coordinates than a point if some of the rows make an equality.
+    """
+    A, b, origin, unit = (
+        np.asarray(x, float)
+        for x in (
+            polytope.A,
+            polytope.b,
+            polytope.center,
+            np.subtract(polytope.upper, polytope.lower),
+        )
+    )
+    unit = unit + (unit == 0)
+    lengths = np.linalg.norm(A * unit, axis=1)
+    rows = lengths > 0
+    normals, offsets = (
+        (A * unit)[rows] / lengths[rows, None],
+        (b - A @ origin)[rows] / lengths[rows],
+    )
+    # As stored, the two sides of an equality may have crossed by a rounding error.
+    offsets = np.maximum(offsets, 0)
+    furthest = np.array(
+        [scipy.optimize.linprog(n, normals, offsets, bounds=(None, None)).x for n in normals]
+    )
+    is_equality = offsets - (normals * furthest).sum(axis=1) < _THINNEST
+    basis = scipy.linalg.null_space(normals * is_equality[:, None], _THINNEST).T
+    inside, normals, offsets = furthest.mean(axis=0), normals[~is_equality], offsets[~is_equality]
+    return origin + inside * unit, basis * unit, normals @ basis.T, offsets - normals @ inside
 
 
 def _project(

@@ -6,7 +6,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._inputs import count, on_device, reals, require, require_resolution, rows_of_points
+from .._inputs import (
+    count,
+    on_device,
+    reals,
+    require,
+    require_resolution,
+    require_same_index,
+    rows_of_points,
+)
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
 from .._numerics.switch import nearest, normal_quantile, xp
@@ -45,6 +53,7 @@ class Box(Domain):
     upper: Float[Array, " d"]
 
     def __init__(self, lower: Any, upper: Any):
+        require_same_index(lower=lower, upper=upper)
         lower, upper = _vector("lower", lower), _vector("upper", upper)
         if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
             raise ValueError(

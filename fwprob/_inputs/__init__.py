@@ -12,6 +12,7 @@ from .arrays import (
     count,
     on_device,
     reals,
+    reals_with_gaps,
     require,
     require_function,
     require_resolution,
@@ -27,6 +28,7 @@ from .columns import (
     require_length,
     row_weights,
 )
+from .indexes import require_same_index
 
 __all__ = [
     "ENABLE_X64",
@@ -41,12 +43,14 @@ __all__ = [
     "positive_number",
     "real_dtype",
     "reals",
+    "reals_with_gaps",
     "require",
     "require_counts",
     "require_dim",
     "require_function",
     "require_length",
     "require_resolution",
+    "require_same_index",
     "row_weights",
     "rows_of_points",
 ]

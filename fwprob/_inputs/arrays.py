@@ -10,12 +10,15 @@ from jaxtyping import Array, PyTree
 
 from .._numerics.precision import real_dtype
 from .._numerics.switch import is_traced
+from .indexes import require_same_index
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 _FINEST_SHARE = 1e-3
 """Of a spread: float32 must resolve this, or the answer would have under three digits."""
 _CONSTANT_WITHIN = 1e-13
 """A spread at float64's own rounding is a constant that was computed, not data to resolve."""
+_NOT_A_TIME = -(2.0**63)
+"""What NumPy makes of NaT, the missing date or duration, when it casts it to a float."""
 
 
 def require(name: str, values: Any, valid: Any, rule: str, cure: str) -> None:
@@ -34,6 +37,14 @@ def reals(name: str, values: Any, cure: str = "Drop that row, or correct it.") -
 
     Checks run in NumPy because each eager JAX operation costs a compilation.
     """
+    array = reals_with_gaps(name, values)
+    if not is_traced(array):
+        require(name, array, np.isfinite(array), "be finite", cure)
+    return array
+
+
+def reals_with_gaps(name: str, values: Any) -> Any:
+    """As `reals`, but infinities pass, and whatever marks a missing value becomes NaN."""
     if is_traced(values):
         return jnp.asarray(values, real_dtype())
     try:
@@ -41,6 +52,8 @@ def reals(name: str, values: Any, cure: str = "Drop that row, or correct it.") -
             raise TypeError("they are complex")
         if isinstance(values, np.ma.MaskedArray | list | tuple):
             values = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
+        if hasattr(values, "isna") and (missing := np.asarray(values.isna())).any():
+            values = np.where(missing, np.nan, np.asarray(values, object))
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -48,8 +61,9 @@ def reals(name: str, values: Any, cure: str = "Drop that row, or correct it.") -
         ) from error
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
-    require(name, array, np.isfinite(array), "be finite", cure)
-    return np.asarray(array)
+    return (
+        np.where(array == _NOT_A_TIME, np.nan, array) if _NOT_A_TIME in array else np.asarray(array)
+    )
 
 
 def rows_of_points(name: str, values: Any) -> Any:
@@ -123,6 +137,11 @@ def as_data(name: str, tree: PyTree, *, floats: bool = True, lists: bool = True)
         array = reals(label, leaf) if ragged or np.ma.is_masked(leaf) else np.asarray(leaf)
         if array.dtype.kind in "US":
             return leaf
+        if array.dtype.kind in "mM":
+            raise TypeError(
+                f"{label} holds dates or durations. Drop any NaT, and convert the rest to numbers "
+                'in a unit of your choice, as in durations / np.timedelta64(1, "D").'
+            )
         if array.dtype == object or array.size == 0:
             array = reals(label, array)
         if array.dtype.kind == "f":
@@ -131,6 +150,7 @@ def as_data(name: str, tree: PyTree, *, floats: bool = True, lists: bool = True)
             _require_faithful_cast(label, array)
         return on_device(leaf if isinstance(leaf, jax.Array) else array)
 
+    require_same_index(only_if_reordered=True, **{name: tree})
     return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_table if lists else None)
 
 

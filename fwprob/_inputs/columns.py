@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .arrays import as_data, reals, require
+from .indexes import require_same_index
 
 
 def as_rows(name: str, data: PyTree) -> PyTree:
     """An array, or a pytree of arrays, of equal length."""
+    require_same_index(**{name: data})
     data = as_data(name, data)
     lengths = [getattr(column, "shape", ())[:1] for column in jax.tree.leaves(data)]
     if len(set(lengths)) != 1 or () in lengths:

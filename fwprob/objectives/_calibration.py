@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._inputs import on_device, per_row, reals, require, require_function
+from .._inputs import on_device, per_row, reals, require, require_function, require_same_index
 
 
 class Calibration(eqx.Module):
@@ -26,6 +26,7 @@ class Calibration(eqx.Module):
 
     def __init__(self, moments: Callable[..., Any], targets: Any, *, scale: Any = 1.0):
         require_function("moments", moments, "moments(x)")
+        require_same_index(targets=targets, scale=scale)
         targets = reals("targets", targets).reshape(-1)
         scale = per_row("scale", scale, len(targets), "targets")
         require("scale", scale, scale > 0, "be positive", "Give the size of a tolerable error.")

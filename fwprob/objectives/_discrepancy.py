@@ -16,6 +16,7 @@ from .._inputs import (
     positive_number,
     require_dim,
     require_function,
+    require_same_index,
     row_weights,
     rows_of_points,
 )
@@ -75,6 +76,7 @@ class MaximumMeanDiscrepancy(eqx.Module):
         bandwidth: float | None = None,
         sample_weight: Any = None,
     ):
+        require_same_index(sample=sample, sample_weight=sample_weight)
         sample = rows_of_points("sample", sample)
         weights = row_weights("sample_weight", sample_weight, len(sample), "sample")
         if kernel is None:

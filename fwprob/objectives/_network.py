@@ -19,6 +19,7 @@ from .._inputs import (
     require_dim,
     require_function,
     require_length,
+    require_same_index,
     row_weights,
     rows_of_points,
 )
@@ -60,6 +61,7 @@ class OneHiddenLayer(Composite):
         sample_weight: Any = None,
     ):
         require_function("activation", activation, "such as jnp.tanh")
+        require_same_index(inputs=inputs, targets=targets, sample_weight=sample_weight)
         inputs, targets = rows_of_points("inputs", inputs), column("targets", targets)
         require_length("targets", targets, len(inputs), "inputs")
         weights = row_weights("sample_weight", sample_weight, len(inputs), "inputs")

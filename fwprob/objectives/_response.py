@@ -18,6 +18,7 @@ from .._inputs import (
     require_function,
     require_length,
     require_resolution,
+    require_same_index,
     row_weights,
     rows_of_points,
 )
@@ -33,6 +34,7 @@ class Response(eqx.Module):
     speed: Scalar
 
     def __init__(self, demand: Any, demand_weight: Any, speed: Any):
+        require_same_index(demand=demand, demand_weight=demand_weight)
         demand = rows_of_points("demand", demand)
         require_resolution("demand", abs(demand).max(0), demand.max(0) - demand.min(0))
         weights = row_weights("demand_weight", demand_weight, len(demand), "demand")
@@ -118,6 +120,7 @@ class ResponseProfile(Response):
         speed: float = 1.0,
     ):
         super().__init__(demand, demand_weight, speed)
+        require_same_index(times=times, probabilities=probabilities)
         times, levels = column("times", times), column("probabilities", probabilities)
         require_length("probabilities", levels, len(times), "times")
         cure = "Give a distribution function, from its start to where it reaches 1."

@@ -24,6 +24,7 @@ from ..._inputs import (
 from ..._measure import Measure, require_measure, trimmed
 from ..._numerics.kernels import Compiled
 from ..._numerics.precision import eps
+from ..._numerics.settings import tracing_settings
 from ..._numerics.switch import constant, native, xp
 from ._criteria import whitening_basis
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
@@ -139,7 +140,7 @@ class OptimalDesign(eqx.Module):
             K = targets(self.criterion, self.target, self.model, theta, rows.shape[1])
             return jnp.where(jnp.isfinite(rows), rows, 0), old, K  # The solver's checks report NaN.
 
-        with jax.default_matmul_precision("highest"):
+        with tracing_settings():
             return jax.vmap(at)(self.thetas)
 
     @property
@@ -152,7 +153,7 @@ class OptimalDesign(eqx.Module):
         """The objective in the basis that suits this design, and its likeliest rows in that."""
         rows, old, K = native(Compiled(self._rows)(points, shares))
         thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
-        with jax.default_matmul_precision("highest"):
+        with tracing_settings():
             basis, known = whitening_basis(xp.concatenate([rows, old], axis=1))
             previous = (old @ basis).mT @ (old @ basis)
             new_share = xp.full(len(prior), new_runs / self._total_runs)

@@ -49,7 +49,8 @@ class NonlinearModel(eqx.Module):
         slopes = self.sensitivity(x, theta)
         variance = jnp.asarray(self.variance(self._means(x, theta)), float)
         if variance.ndim == 2:
-            return jnp.linalg.solve(jnp.linalg.cholesky(variance), slopes.T).T
+            factor = jnp.linalg.cholesky(variance)
+            return jax.lax.linalg.triangular_solve(factor, slopes, lower=True, transpose_a=True)
         # A probability that has rounded to 0 or 1 carries no information.
         certain = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny ** 0.35)
         return jnp.where(certain, 0, slopes * jax.lax.rsqrt(jnp.where(certain, 1, variance)))

@@ -7,16 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._domains import Box, as_domain, cover, listed
+from ..._domains import as_domain, quadrature
 from ..._inputs import on_device, reals, require, rows_of_points
 from ..._measure import Measure
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._models import LinearModel, Model, stacked
-
-_MOST_AXES, _NODES, _NODES_PER_AXIS = 7, 20_000, 200
-"""A product rule needs a few nodes on each axis, so its budget of nodes limits the axes."""
-_SAMPLED_NODES = 2**16
-"""For any other region. An even sample converges more slowly than a product rule."""
 
 _NEEDS = {
     "D": None,
@@ -50,7 +45,7 @@ def read_criterion(criterion: Any, model: Model, **given: Any) -> tuple[str, Any
         if isinstance(model, LinearModel):
             raise ValueError("A linear model has no parameter values, so c must be a vector.")
         return name, value
-    return name, {"c": _vector, "L": _root, "I": _quadrature, "Ds": _indices}[name](value)
+    return name, {"c": _vector, "L": _root, "I": _region, "Ds": _indices}[name](value)
 
 
 def _vector(c: Any) -> Array:
@@ -79,20 +74,12 @@ def _root(L: Any) -> Array:
     return on_device(scales[:, None] * directions[:, kept] * np.sqrt(sizes[kept]))
 
 
-def _quadrature(region: Any) -> Measure:
-    """Gauss-Legendre nodes on a box of few dimensions, and an even sample of any other domain."""
+def _region(region: Any) -> Measure:
     if isinstance(region, Measure):
         return region
-    if not hasattr(region, "project"):
-        points = rows_of_points("region", region)
-    elif isinstance(region, Box) and region.dim <= _MOST_AXES:
-        size = min(int(_NODES ** (1 / region.dim)), _NODES_PER_AXIS)
-        nodes, weights = np.polynomial.legendre.leggauss(size)
-        grid = np.indices([size] * region.dim).reshape(region.dim, -1).T
-        lower, upper = np.asarray(region.lower), np.asarray(region.upper)
-        return Measure(lower + (nodes[grid] + 1) / 2 * (upper - lower), weights[grid].prod(axis=1))
-    elif (points := listed(as_domain(region))) is None:
-        points = cover(as_domain(region), _SAMPLED_NODES)[0]
+    if hasattr(region, "project"):
+        return Measure(*quadrature(as_domain(region)))
+    points = rows_of_points("region", region)
     return Measure(points, np.ones(len(points)))
 
 

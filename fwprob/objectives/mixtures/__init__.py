@@ -2,6 +2,7 @@
 
 from ._counts import BinomialMixture, PoissonMixture
 from ._mixture import Mixture
-from ._normal import GaussianMixture, NormalScaleMixture
+from ._normal import GaussianMixture
+from ._scale import NormalScaleMixture
 
 __all__ = ["BinomialMixture", "GaussianMixture", "Mixture", "NormalScaleMixture", "PoissonMixture"]

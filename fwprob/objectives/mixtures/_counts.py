@@ -8,7 +8,15 @@ import jax.scipy.special
 import scipy.special
 from jaxtyping import Array, Float, Scalar
 
-from ..._inputs import column, is_traced, per_row, require, require_counts, require_dim
+from ..._inputs import (
+    column,
+    is_traced,
+    per_row,
+    require,
+    require_counts,
+    require_dim,
+    require_same_index,
+)
 from ._family import Family, if_shared
 
 
@@ -39,6 +47,7 @@ class PoissonMixture(Family):
     """
 
     def __init__(self, counts: Any, exposure: Any = 1.0, *, sample_weight: Any = None):
+        require_same_index(counts=counts, exposure=exposure, sample_weight=sample_weight)
         counts = column("counts", counts)
         require_counts("counts", counts)
         exposure = per_row("exposure", exposure, len(counts), "counts")
@@ -70,6 +79,7 @@ class BinomialMixture(Family):
     """
 
     def __init__(self, successes: Any, trials: Any, *, sample_weight: Any = None):
+        require_same_index(successes=successes, trials=trials, sample_weight=sample_weight)
         successes = column("successes", successes)
         trials = per_row("trials", trials, len(successes), "successes")
         require_counts("successes", successes)

@@ -50,6 +50,9 @@ class Family(Mixture):
         return value if is_traced(value) else np.asarray(value)
 
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+        return type(self)(*new, **self._inherited(new, details))
+
+    def _inherited(self, new: tuple[Any, ...], details: dict[str, Any]) -> dict[str, Any]:
         if len(new) == 1 and not details.keys() - {"sample_weight"}:
             for name, value in self._details.items():
                 if value is None:
@@ -58,7 +61,7 @@ class Family(Mixture):
                         f"Pass {name}=... as well."
                     )
             details |= self._details
-        return type(self)(*new, **details)
+        return details
 
     @abc.abstractmethod
     def hints(self) -> Float[Array, "N d"]:

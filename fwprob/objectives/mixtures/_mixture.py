@@ -17,9 +17,11 @@ from ..._inputs import (
     on_device,
     require,
     require_function,
+    require_same_index,
     row_weights,
 )
 from ..._measure import Measure, require_measure
+from ..._numerics.settings import tracing_settings
 from ._posterior import Posterior
 
 
@@ -62,6 +64,7 @@ class Mixture(Composite):
         require_function("log_likelihood", log_likelihood, "log_likelihood(x, row)")
         if data is None:
             raise ValueError("data is None. Give one row for each observation.")
+        require_same_index(data=data, sample_weight=sample_weight)
         rows = as_rows("data", data)
         total = size = len(jax.tree.leaves(rows)[0])
         relative = None
@@ -87,7 +90,7 @@ class Mixture(Composite):
         def row_terms(row: PyTree) -> Float[Array, " n"]:
             return jax.vmap(lambda x: self.feature(x, (row, None), *args))(atoms)
 
-        with jax.default_matmul_precision("highest"):
+        with tracing_settings():
             return jax.vmap(row_terms)(self.data[0]) + jnp.log(measure.weights)
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> "Mixture":

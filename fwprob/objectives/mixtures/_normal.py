@@ -1,8 +1,9 @@
-"""Location and scale mixtures of normal laws."""
+"""Location mixtures of normal laws."""
 
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
@@ -11,31 +12,34 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
 from ..._inputs import (
-    column,
     is_traced,
     on_device,
-    per_row,
     real_dtype,
     reals,
+    reals_with_gaps,
     require,
     require_dim,
     require_length,
     require_resolution,
+    require_same_index,
     rows_of_points,
 )
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
+from ..._numerics.switch import xp
 from ._family import Family, if_shared
 from ._mixture import Mixture
+from ._support import support_box
 
 _DIGITS_SPARED = 0.3
 """The share of its digits that a square may lose by being expanded into a matrix product."""
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_GIVE_ERROR = "Drop that row, or give it its standard error."
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+GIVE_ERROR = "Drop that row, or give it its standard error."
+_OMIT_NAN = 'Drop that row, or pass nan_policy="omit" to use the cells that it has.'
 
 
 def _gaussian(x: Array, y: Array, scale: Array) -> Scalar:
     require_dim(x, len(y), "y")
-    constant = jnp.sum(jnp.log(scale) + _LOG_ROOT_TWO_PI * jnp.ones(len(y)))
+    constant = jnp.sum(jnp.log(scale) + LOG_ROOT_TWO_PI * jnp.ones(len(y)))
     # Coordinate by coordinate, so that no array has a short last axis for XLA to loop over.
     inverse = jnp.broadcast_to(1 / scale, y.shape)
     return -0.5 * sum(((y[k] - x[k]) * inverse[k]) ** 2 for k in range(len(y))) - constant
@@ -45,7 +49,7 @@ def _gaussian_by_products(x: Array, y: Array, scale: Array, center: Array) -> Sc
     """The square expanded, which makes all the pairs one matrix product."""
     require_dim(x, len(y), "y")
     x, y, precision = x - center, y - center, scale**-2.0
-    constant = jnp.sum(0.5 * precision * y**2 + jnp.log(scale) + _LOG_ROOT_TWO_PI)
+    constant = jnp.sum(0.5 * precision * y**2 + jnp.log(scale) + LOG_ROOT_TWO_PI)
     if precision.size == 1:
         squares, precision = jnp.sum(x**2, keepdims=True), precision.reshape(1)
     else:
@@ -57,7 +61,21 @@ def _gaussian_by_products(x: Array, y: Array, scale: Array, center: Array) -> Sc
 def _correlated_gaussian(x: Array, y: Array, whitener: Array) -> Scalar:
     require_dim(x, len(y), "y")
     z = sum(whitener[:, k] * (y[k] - x[k]) for k in range(len(y)))
-    return jnp.sum(jnp.log(jnp.diag(whitener)) - _LOG_ROOT_TWO_PI - 0.5 * z**2)
+    return jnp.sum(jnp.log(jnp.diag(whitener)) - LOG_ROOT_TWO_PI - 0.5 * z**2)
+
+
+def _partly_observed(x: Array, y: Array, whitener: Array, observed: Array) -> Scalar:
+    """A missing coordinate has unit variance, and is independent of the rest.
+
+    `whitener` is a matrix, or else its diagonal.
+    """
+    require_dim(x, len(y), "y")
+    if whitener.ndim == 1:
+        z, diagonal = [whitener[k] * (y[k] - x[k]) for k in range(len(y))], whitener
+    else:
+        z, diagonal = sum(whitener[:, k] * (y[k] - x[k]) for k in range(len(y))), jnp.diag(whitener)
+    constant = jnp.sum(observed * (jnp.log(diagonal) - LOG_ROOT_TWO_PI))
+    return constant - 0.5 * sum(observed[k] * z[k] ** 2 for k in range(len(y)))  # pyright: ignore
 
 
 class GaussianMixture(Family):
@@ -69,13 +87,31 @@ class GaussianMixture(Family):
             coordinate (1, d), or both (N, d).
         cov: in place of `scale`, a covariance matrix (d, d), or one for each observation (N, d, d).
         sample_weight: how many times each row was observed.
+        nan_policy: with `"omit"`, a row with NaN cells counts through its other coordinates.
     """
 
-    def __init__(self, y: Any, scale: Any = 1.0, *, cov: Any = None, sample_weight: Any = None):
-        y = rows_of_points("y", y)
+    _omits_nan: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        y: Any,
+        scale: Any = 1.0,
+        *,
+        cov: Any = None,
+        sample_weight: Any = None,
+        nan_policy: str = "raise",
+    ):
+        require_same_index(y=y, scale=scale, sample_weight=sample_weight)
+        if nan_policy not in ("raise", "omit"):
+            raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
+        if cov is not None and not (isinstance(scale, float) and scale == 1.0):
+            raise ValueError("Give scale or cov, not both.")
+        self._omits_nan = nan_policy == "omit"
+        if self._omits_nan:
+            self._build_with_gaps(y, scale, cov, sample_weight)
+            return
+        y = rows_of_points("y", reals("y", y, _OMIT_NAN))
         if cov is not None:
-            if not (isinstance(scale, float) and scale == 1.0):
-                raise ValueError("Give scale or cov, not both.")
             cov = reals("cov", cov)
             whitener, varying = _whitener(cov, *y.shape), cov.ndim == 3
             require_resolution("y", y, cov.diagonal(0, -2, -1) ** 0.5)
@@ -96,31 +132,65 @@ class GaussianMixture(Family):
         self._build(kernel, {"y": y}, {"scale": scale}, sample_weight, varying)
         self._details = {"scale": if_shared(scale[None] if scale.ndim else scale, varying)}
 
+    def _build_with_gaps(self, y: Any, scale: Any, cov: Any, sample_weight: Any) -> None:
+        y = reals_with_gaps("y", y)
+        y = y.reshape(-1, 1) if y.ndim < 2 else y
+        observed = ~xp.isnan(y)
+        # The means are only a place to search from.
+        means = xp.where(observed, y, 0).sum(axis=0) / xp.maximum(observed.sum(axis=0), 1)
+        y = rows_of_points("y", xp.where(observed, y, means))
+        if cov is None:
+            scale = reals_with_gaps("scale", scale)
+            scale, varying = _scales(
+                xp.where(observed, scale, 1) if scale.shape == y.shape else scale, *y.shape
+            )
+            sizes = xp.where(observed, scale[:, None] if varying and scale.ndim == 1 else scale, 1)
+            whitener = 1 / sizes
+            self._details = {"scale": if_shared(scale[None] if scale.ndim else scale, varying)}
+        else:
+            cov = _require_shape(reals_with_gaps("cov", cov), *y.shape)
+            own = xp.where(observed[:, None] & observed[..., None], cov, np.eye(y.shape[1]))
+            whitener, sizes = _whitener(reals("cov", own), *y.shape), own.diagonal(0, 1, 2) ** 0.5
+            self._details = {"cov": if_shared(cov, cov.ndim == 3)}
+        require_resolution("y", y * observed, sizes)
+        rows = {"y": y, "whitener": whitener, "observed": 1.0 * observed}
+        self._build(_partly_observed, rows, {}, sample_weight, True)
+
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
-        dim = self.data[0]["y"].shape[1]
+        dim, policy = self.data[0]["y"].shape[1], "omit" if self._omits_nan else "raise"
         if new and dim > 1 and np.shape(new[0]) == (dim,):
-            new = (reals("y", new[0])[None], *new[1:])
-        return super()._for_observations(*new, **details)
+            new = (reals_with_gaps("y", new[0])[None], *new[1:])
+        policy = details.pop("nan_policy", policy)
+        return GaussianMixture(*new, **self._inherited(new, details), nan_policy=policy)
 
     def hints(self) -> Float[Array, "N d"]:
         return self._input("y")
 
     def domain(self) -> Box:
-        if self._details.get("cov", "shared") is not None:
+        is_shared = all(value is not None for value in self._details.values())
+        if (is_shared and not self._omits_nan) or is_traced(self):
             return super().domain()
-        # Unequal covariances can pull an atom out of the data's hull. But h ≥ 0 at the optimum
-        # puts each atom within √(2 log(1/share)) standard deviations of some observation.
         y, relative = self.hints(), self.data[1]
-        shares = np.ones(len(y)) if relative is None else np.asarray(relative)
-        radius = np.sqrt(2 * np.log(len(y) / shares[shares > 0].min()))
-        reach = radius * np.linalg.norm(np.linalg.inv(self._input("whitener")), axis=-1)
-        return Box((y - reach).min(axis=0), (y + reach).max(axis=0))
+        if "scale" in self.data[0]:
+            whitener = np.broadcast_to(1 / self._input("scale").reshape(len(y), -1), y.shape)
+        else:
+            whitener = self._input("whitener")
+        observed = self._input("observed") > 0 if self._omits_nan else np.ones(y.shape, bool)
+        require(
+            "each column of y",
+            observed.sum(axis=0),
+            observed.any(axis=0),
+            "have an observed cell",
+            "Drop that column.",
+        )
+        weights = np.ones(len(y)) if relative is None else np.asarray(relative, float)
+        return Box(*support_box(np.asarray(y), whitener, observed, weights / weights.sum()))
 
 
 def _scales(scale: Any, rows: int, dim: int) -> tuple[Any, bool]:
     """The checked scale, and whether it has one entry for each row."""
     scale = reals("scale", scale)
-    require("scale", scale, scale > 0, "be positive", _GIVE_ERROR)
+    require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
     if scale.shape in [(), (rows,), (rows, dim)]:
         return scale, scale.ndim > 0
     if scale.shape == (rows, 1):
@@ -133,14 +203,19 @@ def _scales(scale: Any, rows: int, dim: int) -> tuple[Any, bool]:
     )
 
 
-def _whitener(cov: Any, rows: int, dim: int) -> Any:
-    """The inverse of the Cholesky factor."""
+def _require_shape(cov: Any, rows: int, dim: int) -> Any:
     if cov.ndim not in (2, 3) or cov.shape[-2:] != (dim, dim):
         raise ValueError(
             f"cov must have shape ({dim}, {dim}) or (N, {dim}, {dim}), not {cov.shape}."
         )
     if cov.ndim == 3:
         require_length("cov", cov, rows, "y")
+    return cov
+
+
+def _whitener(cov: Any, rows: int, dim: int) -> Any:
+    """The inverse of the Cholesky factor."""
+    _require_shape(cov, rows, dim)
     if is_traced(cov):
         return jnp.linalg.inv(jnp.linalg.cholesky(cov))
     sizes = np.sqrt(np.abs(cov.diagonal(0, -2, -1))) + np.finfo(float).tiny ** 0.25
@@ -157,40 +232,3 @@ def _whitener(cov: Any, rows: int, dim: int) -> Any:
         "Drop that row, or correct it.",
     )
     return np.linalg.inv(np.linalg.cholesky(cov))
-
-
-def _normal_scale(x: Array, y: Array, scale: Array) -> Scalar:
-    require_dim(x, 1, "A standard deviation")
-    variance = x[0] ** 2 + scale**2
-    return -0.5 * (y**2 / variance + jnp.log(variance)) - _LOG_ROOT_TWO_PI
-
-
-class NormalScaleMixture(Family):
-    """y ~ Normal(0, x² + scale²), with the law of the standard deviation x unknown.
-
-    Args:
-        y: shape (N,).
-        scale: known standard errors: one number, or one for each observation. None by default.
-        sample_weight: how many times each row was observed.
-    """
-
-    def __init__(self, y: Any, scale: Any = None, *, sample_weight: Any = None):
-        y = column("y", y)
-        if scale is None:
-            self._details, scale = {}, np.zeros(())
-        else:
-            scale = per_row("scale", scale, len(y), "y")
-            require("scale", scale, scale > 0, "be positive", _GIVE_ERROR)
-            self._details = {"scale": if_shared(scale, scale.ndim > 0)}
-        self._build(_normal_scale, {"y": y}, {"scale": scale}, sample_weight, scale.ndim > 0)
-
-    def hints(self) -> Float[Array, "N 1"]:
-        return ((self._input("y") ** 2 - self._input("scale") ** 2).clip(0) ** 0.5)[:, None]
-
-    def domain(self) -> Box:
-        y = self._input("y")
-        cure = (
-            "It makes the likelihood unbounded. Pass scale=, or a Box with a positive lower bound."
-        )
-        require("y", y, (y != 0) | (self._input("scale") > 0), "not be exactly zero", cure)
-        return super().domain()

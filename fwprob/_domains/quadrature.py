@@ -1,0 +1,173 @@
+"""Nodes and weights for the uniform law on a domain."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.spatial
+import scipy.special
+from jaxtyping import Array, Float
+
+from .._numerics.switch import native, xp
+from .base import Domain, cover
+from .polytope import Polytope, full_dimensional
+from .product import Product
+from .shapes import Ball, Box, Simplex, Sphere
+
+_NODES, _MOST_NODES = 20_000, 2**19
+"""A rule aims at the first, but takes up to the second to reach the least order."""
+_LEAST_ORDER, _MOST_ORDER = 4, 200
+"""Nodes on each axis. A rule of order k is exact for polynomials of degree 2k − 1."""
+_MOST_AXES = 7
+"""Beyond this no rule of the least order is small enough."""
+_SAMPLED_NODES = 2**16
+"""Of an even sample, for where there is no rule. It converges more slowly."""
+_SLIVER = 1e-12
+"""Beside the largest simplex of a triangulation, one of this volume is flat."""
+_ROUNDINGS = 4
+"""Each pass centres a polytope and makes it rounder, so that the next one's rays are more alike."""
+
+
+class Rule(NamedTuple):
+    nodes: Float[Array, "n d"]
+    weights: Float[np.ndarray, " n"]
+    """They are positive, with any sum."""
+
+
+def quadrature(domain: Domain) -> Rule:
+    """A Gaussian product rule in few dimensions, and otherwise an even sample."""
+    if (points := domain._frozen()._listed()) is not None:
+        return Rule(points, np.ones(len(points)))
+    if (rule := _fitting_rule(domain)) is not None:
+        return rule
+    if isinstance(domain, Product):
+        return _paired([quadrature(factor) for factor in domain.factors])
+    if isinstance(domain, Polytope):
+        return _along_rays(domain)
+    return Rule(cover(domain, _SAMPLED_NODES)[0], np.ones(_SAMPLED_NODES))
+
+
+def _fitting_rule(domain: Domain) -> Rule | None:
+    axes = int(domain._frozen()._continuous.sum())
+    if axes > _MOST_AXES or (lowest := _rule(domain, 1)) is None:
+        return None
+    pieces, axes = len(lowest.weights), max(axes - isinstance(domain, Sphere | Simplex), 1)
+    order = np.clip(int((_NODES / pieces) ** (1 / axes)), _LEAST_ORDER, _MOST_ORDER)
+    return _rule(domain, int(order)) if pieces * order**axes <= _MOST_NODES else None
+
+
+def _rule(domain: Domain, order: int) -> Rule | None:
+    if isinstance(domain, Product):
+        rules = [rule for f in domain.factors if (rule := _rule(f, order)) is not None]
+        fits = math.prod(len(rule.weights) for rule in rules) <= _MOST_NODES
+        return _product(*rules) if fits and len(rules) == len(domain.factors) else None
+    if isinstance(domain, Box):
+        (nodes, weights), (lower, upper) = (
+            _cube(domain.dim, order),
+            native((domain.lower, domain.upper)),
+        )
+        return Rule(lower + nodes * (upper - lower), weights)
+    if isinstance(domain, Ball):
+        nodes, weights = _product(_interval(order, domain.dim - 1), _sphere(domain.dim, order))
+        center, radius = native((domain.center, domain.radius))
+        return Rule(center + radius * nodes[:, :1] * nodes[:, 1:], weights)
+    if isinstance(domain, Sphere):
+        return _sphere(domain.dim, order)
+    if isinstance(domain, Simplex):
+        return _simplex(domain.dim, order)
+    if isinstance(domain, Polytope):
+        return _triangulated(domain, order)
+    points = domain._frozen()._listed()
+    return None if points is None else Rule(points, np.ones(len(points)))
+
+
+def _product(*rules: Rule) -> Rule:
+    rows = np.indices([len(rule.weights) for rule in rules]).reshape(len(rules), -1)
+    nodes, weights = zip(
+        *((r.nodes[i], r.weights[i]) for r, i in zip(rules, rows, strict=True)), strict=True
+    )
+    stack = np.hstack if all(isinstance(part, np.ndarray) for part in nodes) else xp.hstack
+    return Rule(stack(nodes), math.prod(weights))  # pyright: ignore[reportArgumentType]
+
+
+def _interval(order: int, power: float = 0, mirrored_power: float = 0) -> Any:
+    """For the density t^power (1 − t)^mirrored_power on [0, 1]."""
+    nodes, weights = scipy.special.roots_jacobi(order, mirrored_power, power)
+    return Rule((nodes[:, None] + 1) / 2, weights)
+
+
+def _cube(dim: int, order: int) -> Rule:
+    return _product(*[_interval(order)] * dim)
+
+
+def _sphere(dim: int, order: int) -> Any:
+    """A height, and a smaller sphere at that height."""
+    if dim == 1:
+        return Rule(np.array([[-1.0], [1.0]]), np.ones(2))  # pyright: ignore[reportArgumentType]
+    heights = _interval(order, (dim - 3) / 2, (dim - 3) / 2)
+    nodes, weights = _product(heights, _sphere(dim - 1, order))
+    height = 2 * nodes[:, :1] - 1
+    return Rule(np.hstack([height, np.sqrt(1 - height**2) * nodes[:, 1:]]), weights)  # pyright: ignore
+
+
+def _simplex(corners: int, order: int) -> Any:
+    """The first share, and a smaller simplex for the rest."""
+    if corners == 1:
+        return Rule(np.ones((1, 1)), np.ones(1))  # pyright: ignore[reportArgumentType]
+    nodes, weights = _product(_interval(order, 0, corners - 2), _simplex(corners - 1, order))
+    return Rule(np.hstack([nodes[:, :1], (1 - nodes[:, :1]) * nodes[:, 1:]]), weights)  # pyright: ignore
+
+
+def _triangulated(polytope: Polytope, order: int) -> Any:
+    origin, basis, normals, offsets = full_dimensional(polytope)
+    dim = len(basis)
+    if dim <= 1:
+        ways = np.array([[-1.0], [1.0]])
+        ends = ways[:, 0] * _reach(ways, normals, offsets) if dim else []
+        simplices = np.reshape(ends, (1, dim + 1, dim))
+    else:
+        faces = np.column_stack([normals, -offsets])
+        corners = scipy.spatial.HalfspaceIntersection(faces, np.zeros(dim)).intersections
+        simplices = corners[scipy.spatial.Delaunay(corners).simplices]
+    volumes = abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
+    kept, (shares, weights) = volumes > _SLIVER * volumes.max(), _simplex(dim + 1, order)
+    nodes = (shares @ simplices[kept]).reshape(kept.sum() * len(weights), dim)
+    return Rule(origin + nodes @ basis, np.outer(volumes[kept], weights).ravel())
+
+
+def _reach(directions: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """How far one can go from the origin along each direction."""
+    return 1 / (directions @ normals.T / offsets).max(axis=1)
+
+
+def _along_rays(polytope: Polytope) -> Rule:
+    """Even directions from a centre, each weighted by the volume of its cone."""
+    origin, basis, normals, offsets = full_dimensional(polytope)
+    dim, cube = len(basis), _sobol(len(basis))
+    directions = scipy.special.ndtri(cube)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    radii, shares = _interval(_LEAST_ORDER, dim - 1)
+    for _ in range(_ROUNDINGS):
+        reach = _reach(directions, normals, offsets)
+        nodes = (radii[:, None] * reach[:, None] * directions).reshape(-1, dim)
+        rule = Rule(origin + nodes @ basis, np.outer(shares, (reach / reach.max()) ** dim).ravel())
+        mean = np.average(nodes, 0, rule.weights)
+        root = np.linalg.cholesky(np.cov(nodes.T, aweights=rule.weights))
+        origin, offsets = origin + mean @ basis, offsets - normals @ mean
+        basis, normals = root.T @ basis, normals @ root
+    return rule  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _paired(rules: list[Rule]) -> Rule:
+    """An even sample of the product of these rules."""
+    levels = _sobol(len(rules)).T
+    sums = [rule.weights.cumsum() / rule.weights.sum() for rule in rules]
+    rows = [np.searchsorted(s[:-1], level) for s, level in zip(sums, levels, strict=True)]
+    nodes = xp.hstack([rule.nodes[i] for rule, i in zip(rules, rows, strict=True)])
+    return Rule(nodes, np.ones(len(nodes)))
+
+
+def _sobol(dim: int) -> np.ndarray:
+    from scipy.stats import qmc  # Here, because it is slow to import and seldom needed.
+
+    return qmc.Sobol(dim, bits=52, seed=0).random(_SAMPLED_NODES)

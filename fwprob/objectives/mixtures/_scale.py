@@ -1,0 +1,50 @@
+"""Scale mixtures of normal laws."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from ..._domains import Box
+from ..._inputs import column, per_row, require, require_dim, require_same_index
+from ._family import Family, if_shared
+from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
+
+
+def _normal_scale(x: Array, y: Array, scale: Array) -> Scalar:
+    require_dim(x, 1, "A standard deviation")
+    variance = x[0] ** 2 + scale**2
+    return -0.5 * (y**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
+
+
+class NormalScaleMixture(Family):
+    """y ~ Normal(0, x² + scale²), with the law of the standard deviation x unknown.
+
+    Args:
+        y: shape (N,).
+        scale: known standard errors: one number, or one for each observation. None by default.
+        sample_weight: how many times each row was observed.
+    """
+
+    def __init__(self, y: Any, scale: Any = None, *, sample_weight: Any = None):
+        require_same_index(y=y, scale=scale, sample_weight=sample_weight)
+        y = column("y", y)
+        if scale is None:
+            self._details, scale = {}, np.zeros(())
+        else:
+            scale = per_row("scale", scale, len(y), "y")
+            require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
+            self._details = {"scale": if_shared(scale, scale.ndim > 0)}
+        self._build(_normal_scale, {"y": y}, {"scale": scale}, sample_weight, scale.ndim > 0)
+
+    def hints(self) -> Float[Array, "N 1"]:
+        return ((self._input("y") ** 2 - self._input("scale") ** 2).clip(0) ** 0.5)[:, None]
+
+    def domain(self) -> Box:
+        y = self._input("y")
+        cure = (
+            "It makes the likelihood unbounded. Pass scale=, or a Box with a positive lower bound."
+        )
+        require("y", y, (y != 0) | (self._input("scale") > 0), "not be exactly zero", cure)
+        return super().domain()
