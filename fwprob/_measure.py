@@ -1,9 +1,13 @@
 """A probability measure with finitely many atoms."""
 
+import contextlib
 import os
+import shutil
+import uuid
 import zipfile
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import equinox as eqx
 import jax
@@ -11,7 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._inputs import count, is_traced, on_device, real_dtype, reals, require, rows_of_points
+from ._inputs import (
+    count,
+    is_traced,
+    on_device,
+    real_dtype,
+    reals,
+    require,
+    require_same_index,
+    rows_of_points,
+)
 from ._numerics.precision import eps
 
 _FORMAT_VERSION = 1
@@ -29,6 +42,7 @@ class Measure(eqx.Module):
     weights: Float[Array, " n"]
 
     def __init__(self, atoms: Any, weights: Any):
+        require_same_index(atoms=atoms, weights=weights)
         atoms, weights = rows_of_points("atoms", atoms), reals("weights", weights)
         weights = weights.reshape(1) if weights.ndim == 0 else weights
         if weights.shape != atoms.shape[:1]:
@@ -67,9 +81,9 @@ class Measure(eqx.Module):
         return jax.random.choice(key, self.atoms, (count("n", n, 0),), p=self.weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NumPy `.npz` archive to exactly this path."""
+        """Write a NumPy `.npz` archive to exactly this path. If that fails, any old file stays."""
         atoms, weights = np.asarray(self.atoms), np.asarray(self.weights)
-        with open(path, "wb") as file:
+        with _replacing(path) as file:
             np.savez(file, format_version=_FORMAT_VERSION, atoms=atoms, weights=weights)
 
     @classmethod
@@ -98,6 +112,30 @@ class Measure(eqx.Module):
         if len(shown) < len(weights):
             lines.append(f"  … and {len(weights) - len(shown)} lighter atoms")
         return "\n".join(lines)
+
+
+@contextlib.contextmanager
+def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A new file, which takes the place of `path` only once it is whole."""
+    target = Path(os.path.realpath(os.fsdecode(path)))
+    folder_is_open = os.access(target.parent, os.W_OK)
+    if not folder_is_open or (
+        target.exists() and not (target.is_file() and os.access(target, os.W_OK))
+    ):
+        with open(path, "wb") as file:  # A pipe or a device, or else the error that it deserves.
+            yield file
+        return
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def unchecked(atoms: Any, weights: Any) -> Measure:

@@ -69,3 +69,18 @@ def test_foreign_and_future_files_are_named(tmp_path):
 def test_bad_input(atoms, weights, message):
     with pytest.raises(ValueError, match=message):
         fw.Measure(atoms, weights)
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    path, link = tmp_path / "prior.npz", tmp_path / "latest.npz"
+    link.symlink_to(path)
+    fw.Measure([0, 1], [1, 1]).save(link)
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fw.Measure([5], [1]).save(path)
+    assert fw.Measure.load(path).atoms.tolist() == [[0], [1]]
+    assert link.is_symlink() and set(tmp_path.iterdir()) == {path, link}
