@@ -7,10 +7,11 @@ from typing import Any
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._functionals import Derivatives, Expectation, Influence, bind
-from ._functionals.draws import first_draws, sample_size
+from ._functionals.draws import first_draws, for_judging, sample_size
 from ._inputs import as_key, on_device, rows_of_points
 from ._measure import Measure, require_measure
 from ._numerics.sequences import seed_of
+from ._numerics.settings import solver_settings
 from ._numerics.switch import native
 
 
@@ -37,6 +38,7 @@ class InfluenceFunction:
         return on_device(values), on_device(slopes)
 
 
+@solver_settings()
 def influence(
     objective: Callable[..., Any] | Expectation,
     measure: Measure,
@@ -55,7 +57,7 @@ def influence(
     """
     dim = require_measure("measure", measure).atoms.shape[1]
     num_samples = sample_size("num_samples", num_samples)
-    seed = seed_of(as_key(key))
+    seed = for_judging(seed_of(as_key(key)))
     functional: Any = bind(objective, args, dim, seed).functional
     if isinstance(objective, Expectation):
         functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))

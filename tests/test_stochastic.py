@@ -171,3 +171,29 @@ def test_a_late_nan_is_reported():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         fw.minimize(build(), UNIT)
+
+
+def test_the_interval_covers_an_optimum_that_is_noisier_than_the_measure_found():
+    # Staking nothing has no variance, and is the sample's optimum nearly half the time.
+    bet = fw.Expectation(lambda x, w, z: w @ x[:, 0] * (z - 0.005), jax.random.normal)
+    solutions = (fw.minimize(bet, UNIT, key=jax.random.key(k), max_samples=6000) for k in range(40))
+    ends = np.array([sol.confidence_interval(0.95) for sol in solutions])
+    assert np.mean((ends[:, 0] <= -0.005) & (ends[:, 1] >= -0.005)) >= 0.9
+
+
+def test_a_fit_is_judged_and_restarted_on_draws_that_it_has_not_seen():
+    seeds = set()
+
+    def draw(seed, n):
+        seeds.add(seed)
+        return np.random.default_rng(seed).normal(0.3, 0.5, n)
+
+    def seeds_of(call, *args, **options):
+        objective = fw.Expectation.from_batches(LOSS, draw)  # Afresh, since it caches its batches.
+        before = set(seeds)
+        return call(objective, *args, **options), set(seeds) - before
+
+    sol, fitted = seeds_of(fw.minimize, UNIT, max_samples=6000)
+    assert len(fitted) >= 3
+    assert len(seeds_of(fw.certify, sol.measure, UNIT)[1]) >= 9  # 10,000 draws, in blocks of 1,024.
+    assert len(seeds_of(fw.minimize, UNIT, init=sol.measure, max_samples=6000)[1]) >= 3

@@ -174,19 +174,19 @@ class Derivatives:
         )
 
     def moments(self, atoms: Atoms, weights: Weights, points: Float[Array, "m d"]) -> Any:
-        """For a sample, the sums of the squares and of the fourth powers of single draws'
-        deviations, in J and then in h at each point; and whether some draw was NaN."""
+        """For a sample, J and then h at each point; the sums of the squares and of the fourth
+        powers of single draws' deviations from those; and whether some draw was NaN."""
         gradient, h = self.influence(atoms, weights)
 
         def of_batch(points: Array) -> Any:
             J, measure, *_ = h._arguments(points)
             means = xp.append(gradient.value, h(points))
             sums, nans = native(_moments(J, measure, points, means))
-            shared = xp.broadcast_to(xp.append(sums[:, 0], nans), (len(points), 3))
-            return sums[:, 1:].T, shared
+            sums = xp.concatenate([means[None], sums])
+            return sums[:, 1:].T, xp.broadcast_to(xp.append(sums[:, 0], nans), (len(points), 4))
 
         own, shared = in_batches(of_batch, points, h.batch, _MOST_TRACED_POINTS)
-        return *(xp.append(shared[0, k], own[:, k]) for k in (0, 1)), shared[0, 2] > 0
+        return *(xp.append(shared[0, k], own[:, k]) for k in range(3)), shared[0, 3] > 0
 
     def affords_curvature(self, n: int, d: int, move: bool) -> bool:
         slots = self.slots(n)

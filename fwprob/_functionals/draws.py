@@ -50,6 +50,20 @@ def first_draws(seed: Seed, size: Any) -> Sample:
     return Sample(branch(seed, -1), xp.int32(0), xp.asarray(size).astype(np.int32)[()])
 
 
+def for_judging(seed: Seed) -> Seed:
+    """Unrelated to that of a solve with the same key, whose draws flatter its own result."""
+    return branch(seed, -2)
+
+
+def for_restarting(seed: Seed, atoms: Any, weights: Any) -> Seed:
+    """Unrelated to whichever seed this measure was fitted with."""
+    words = xp.append(atoms, weights).astype(np.float32).view(np.uint32)
+    return branch(
+        branch(seed, -3),
+        (words * xp.arange(1, 2 * len(words), 2, dtype=np.uint32)).sum(dtype=np.uint32),
+    )
+
+
 class DataSampler(eqx.Module):
     """Rows of a data set, with replacement."""
 
@@ -128,10 +142,28 @@ class Batches:
 
     def block(self, seed: UInt32[Array, "2"], index: Int[Array, ""]) -> PyTree:
         number = (seed[0] + index.astype(jnp.uint32)) % np.uint32(SEEDS)
-        layout = self.structure.unflatten(self.shapes)
-        return jax.pure_callback(
-            lambda n: self.simulator.batch(int(n)), layout, number, vmap_method="sequential"
+
+        def as_words(number: Any) -> list[np.ndarray]:
+            return [_words(x) for x in jax.tree.leaves(self.simulator.batch(int(number)))]
+
+        layout = [
+            jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if _is_wide(x) else x
+            for x in self.shapes
+        ]
+        found = jax.pure_callback(as_words, layout, number, vmap_method="sequential")
+        return self.structure.unflatten(
+            jax.lax.bitcast_convert_type(x, like.dtype) if _is_wide(like) else x
+            for x, like in zip(found, self.shapes, strict=True)
         )
+
+
+def _is_wide(x: Any) -> bool:
+    return x.dtype.itemsize == 8
+
+
+def _words(x: np.ndarray) -> np.ndarray:
+    """A callback's thread does not see `with jax.enable_x64`, and would cut 64 bits to 32."""
+    return np.ascontiguousarray(x)[..., None].view(np.uint32) if _is_wide(x) else x
 
 
 def draw_block(

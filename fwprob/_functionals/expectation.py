@@ -8,7 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._inputs import as_rows, is_traced, on_device, require_function, row_weights
+from .._inputs import (
+    as_rows,
+    is_traced,
+    on_device,
+    require_function,
+    require_same_index,
+    row_weights,
+)
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift
 from .._numerics.programs import depends_on_input
@@ -53,6 +60,7 @@ class Expectation(eqx.Module):
         cls, loss: Callable[..., Any], data: PyTree, *, sample_weight: Any = None
     ) -> "Expectation":
         """For minibatches: a draw is a random row of `data`, an array or a pytree of arrays."""
+        require_same_index(data=data, sample_weight=sample_weight)
         data, cumulative = as_rows("data", data), None
         if sample_weight is not None:
             size = len(jax.tree.leaves(data)[0])

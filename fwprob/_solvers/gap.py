@@ -78,7 +78,9 @@ def with_gap(
     seen = Evidence(finite, saw_nan, nan_draw, inconsistency, slackness, found <= allowed)
     code = status(problem, state, seen, default_tol)
     broken = (code == int(Status.NOT_FINITE)) | (code == int(Status.NAN_DRAW))
-    return state._replace(status=code, gap=xp.where(broken, np.inf, gap))
+    return state._replace(
+        status=code, gap=xp.where(broken, np.inf, gap), gap_bound=np.float64(np.inf)
+    )
 
 
 def _with_value(problem: Problem, state: State, mu: Measure, surrogate_value: Any) -> State:

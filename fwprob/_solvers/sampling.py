@@ -15,7 +15,7 @@ from .._measure import Measure
 from .._numerics.precision import finite_or_zero, tiny
 from .._numerics.switch import native, needed, normal_quantile, xp
 from .._problem import Problem
-from .state import SamplingNoise, State
+from .state import Doubt, SamplingNoise, State
 
 SampleRule = Callable[[Array], Any] | int | None
 
@@ -96,24 +96,34 @@ def sampling_noise(
     """The noise in a state's gap, and whether some draw was NaN.
 
     The true gap is −h at one fixed point, so a bound that holds at each point separately covers it.
-    That point may be any of the minima or the atoms.
+    That point may be far from any minimum of this sample's h, if h is much noisier there.
     """
-    rows = needed(state.minima.values < np.inf)
-    h = xp.append(state.minima.values[rows], at_atoms.h)
-    points = xp.concatenate([state.minima.points[rows], mu.atoms, problem._reference])
-    second, fourth, saw_nan = problem._smooth(state.surrogate).moments(mu.atoms, mu.weights, points)
+    rows, usual = needed(state.minima.values < np.inf), problem._reference
+    known = xp.append(state.minima.values[rows], at_atoms.h)
+    points = xp.concatenate(
+        [state.minima.points[rows], mu.atoms, problem.domain._outward(usual), usual]
+    )
+    derivatives = problem._derivatives(state.surrogate)
+    means, second, fourth, saw_nan = problem._smooth(state.surrogate).moments(
+        mu.atoms, mu.weights, points
+    )
+    others = means[1 + len(known) :]
+    if problem._constraints is not None:
+        others = derivatives.influence(mu.atoms, mu.weights)[1](points[len(known) :])
+    h = xp.append(known, others)
     size, z = 1.0 * state.surrogate.sample.size, _quantile(state.steps)  # pyright: ignore
     deviation = xp.where(size > 1, xp.sqrt(second / (size - 1)), np.inf)
     # The size of the deviations that make up the variance: large if they are rare.
     stderr, reach = deviation / xp.sqrt(size), finite_or_zero(xp.sqrt(fourth / second))
     # The second term, as in Bernstein's inequality, allows for a skewed h.
-    margins = (z * stderr + z**2 * reach / (3 * size))[1 : len(h) + 1]
-    usual = xp.sort(deviation[len(h) + 1 :])[len(problem._reference) // 2]
+    margins = (z * stderr + z**2 * reach / (3 * size))[1:]
+    bounds = xp.where(xp.isfinite(h), margins - h, -np.inf)
     noise = SamplingNoise(
         value_stderr=stderr[0],
-        gap_stderr=stderr[1 + h.argmin()],
-        margin=xp.maximum(xp.where(xp.isfinite(h), margins - h, 0).max() - state.surrogate_gap, 0),
-        h_deviation=finite_or_zero(usual),
+        gap_stderr=stderr[1 + known.argmin()],
+        margin=xp.maximum(bounds.max() - state.surrogate_gap, 0),
+        h_deviation=finite_or_zero(xp.sort(deviation[-len(usual) :])[len(usual) // 2]),
+        doubt=Doubt(points[bounds.argmax()], h[bounds.argmax()], stderr[1 + bounds.argmax()]),
     )
     return noise, saw_nan
 

@@ -9,15 +9,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._functionals.draws import for_restarting
 from .._inputs import as_key, count, require
 from .._measure import Measure, require_measure, trimmed
+from .._numerics.memory import require_room_for_atoms
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed, seed_of
+from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
-from .._numerics.switch import native, quiet_numpy, xp
+from .._numerics.switch import native, xp
 from .._oracles import Multistart, as_oracle
 from .._problem import Problem
-from .._problem.memory import require_room_for_atoms
 from .convergence import last_gain
 from .correction import reweight
 from .gap import with_gap
@@ -78,12 +80,12 @@ class Solver(eqx.Module):
         self, problem: Problem, measure: Measure | None = None, key: PRNGKeyArray | None = None
     ) -> State:
         """The state at `measure`, or at the problem's default start, with its gap."""
-        with quiet_numpy():
+        with solver_settings():
             return self._searched(problem, self._unsearched(problem, measure, seed_of(as_key(key))))
 
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
-        with quiet_numpy():
+        with solver_settings():
             return self._searched(problem, self._moved(problem, native(state)))
 
     def make_room(self, problem: Problem, state: State) -> State:
@@ -101,7 +103,8 @@ class Solver(eqx.Module):
                 "Steps towards one point cannot keep constraints to within rounding. "
                 "Use fw.FullyCorrective()."
             )
-        measure = problem._start if measure is None else problem._admit("init", measure)
+        is_given = measure is not None
+        measure = problem._admit("init", measure) if is_given else problem._start
         measure = trimmed(measure.atoms, measure.weights)
         size = len(measure.weights)
         if self.max_atoms is not None and size > self.max_atoms:
@@ -112,6 +115,8 @@ class Solver(eqx.Module):
         if self._is_corrective:
             require_room_for_atoms(capacity)
         draws = first_size(self.samples, problem) if problem._is_sampled else None
+        if is_given and problem._is_sampled:
+            seed = for_restarting(seed, *native((measure.atoms, measure.weights)))
         surrogate = problem._first_surrogate(seed, draws)
         return first_state(
             measure, seed, surrogate, capacity, self._starts(capacity, problem.domain.dim)

@@ -25,6 +25,14 @@ class Rounding(NamedTuple):
     value_noise: Any
 
 
+class Doubt(NamedTuple):
+    """The point at which the true h may be lowest, with the estimate of h there and its error."""
+
+    point: Any
+    h: Any
+    stderr: Any
+
+
 class SamplingNoise(NamedTuple):
     """All zero, unless the objective is an `Expectation`."""
 
@@ -34,6 +42,7 @@ class SamplingNoise(NamedTuple):
     """The upper confidence bound on the gap, less its estimate."""
     h_deviation: Any
     """The typical standard deviation of h in a single draw."""
+    doubt: Doubt
 
 
 class LastGain(NamedTuple):
@@ -68,6 +77,8 @@ class State(NamedTuple):
 
     value: Any
     gap: Any
+    gap_bound: Any
+    """A proved bound on the gap, or infinity."""
     surrogate_gap: Any
     """The part of the gap that the search found: −min h."""
     smoothing_gap: Any
@@ -141,6 +152,7 @@ def first_state(
         surrogate=surrogate,
         value=infinity,
         gap=infinity,
+        gap_bound=infinity,
         surrogate_gap=infinity,
         smoothing_gap=zero,
         tol=zero,
@@ -150,7 +162,7 @@ def first_state(
         feasible=np.True_,
         multipliers=surrogate.multipliers,
         rounding=Rounding(zero, zero, zero),
-        noise=SamplingNoise(zero, zero, zero, zero),
+        noise=SamplingNoise(zero, zero, zero, zero, Doubt(np.zeros(dim), zero, zero)),
         last_gain=LastGain(
             infinity, infinity, infinity, -infinity, np.int32(0), np.float64(_FAIR_GAIN)
         ),
