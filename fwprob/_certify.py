@@ -8,16 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ._functionals import Expectation, functional_of
-from ._inputs import ENABLE_X64, as_key, count, positive_number, real_dtype
+from ._functionals import Expectation
+from ._functionals.draws import for_judging
+from ._inputs import as_key, count, positive_number, real_dtype
 from ._iterate.loop import Limits, iterate
+from ._iterate.proving import proof_at, reachable, require_provable
 from ._measure import Measure, trimmed
 from ._numerics.sequences import seed_of
+from ._numerics.settings import solver_settings
 from ._numerics.sizes import size_class
-from ._numerics.switch import quiet_numpy
 from ._oracles import Multistart
 from ._problem import Moment, Problem
-from ._proof import Proof, is_tight, prove_minimum
+from ._proof import Proof, is_tight
 from ._solvers import FullyCorrective, State
 from ._solvers.gap import with_gap
 from ._solvers.state import first_state
@@ -30,7 +32,7 @@ _RESTART_WEIGHT = 1e-3
 """Enough for the witness to survive as an atom, and too little to spoil the measure."""
 _NO_PENALTY = 1e-16
 """A factor on the penalty, which leaves h that of the plain Lagrangian."""
-_PROOF_TOLERANCE, _LEAST_SIZE, _ABOVE_ROUNDING, _LEAST_TOLERANCE = 1e-6, 1e-3, 100, 1e-200
+_PROOF_TOLERANCE, _LEAST_SIZE = 1e-6, 1e-3
 """The first is a part of the size of h, which is at least the second of that at the start."""
 
 
@@ -65,7 +67,7 @@ class Certificate(eqx.Module):
         return f"Certificate(value={self.value}, gap={self.gap}, witness={self.witness}{proof})"
 
 
-@quiet_numpy()
+@solver_settings()
 def certify(
     objective: Callable[..., Any] | Expectation,
     measure: Measure,
@@ -97,7 +99,7 @@ def certify(
     )
     measure, key = problem._admit("measure", measure), as_key(key)
     if prove:
-        _require_provable(problem)
+        require_provable(problem)
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
     # The measure's own h proves little at a kink, and knows no multipliers. A solve does.
     solved = _solved(problem, key) if problem._is_smoothed or problem._constraints else None
@@ -131,7 +133,7 @@ def certify(
 
 
 def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: State | None) -> State:
-    surrogate = problem._first_surrogate(seed_of(key), _DRAWS)
+    surrogate = problem._first_surrogate(for_judging(seed_of(key)), _DRAWS)
     if solved is not None:
         surrogate = surrogate._replace(smoothing=solved.surrogate.smoothing)
     if solved is not None and problem._constraints is not None:
@@ -145,34 +147,11 @@ def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: Sta
     return with_gap(problem, Multistart(), state, thorough=True)
 
 
-def _require_provable(problem: Problem) -> None:
-    if problem._is_sampled:
-        raise ValueError("A sampled gap cannot be proved. Use its standard error, gap_stderr.")
-    if real_dtype() != np.float64:
-        raise ValueError(f"A proof needs float64. Call {ENABLE_X64} first.")
-    if problem.domain._boxes() is None:
-        raise ValueError(
-            "A proof needs a Box, Points or a Product of them. A bound over a Box that holds the "
-            "domain is valid for it too."
-        )
-
-
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:
     """The bound on the state's h, and whether it is tight."""
-    mu = state.support
-    boxes = problem.domain._boxes()
-    h_size, h_noise, _ = state.rounding
-    assert boxes is not None
-    default = _PROOF_TOLERANCE * max(h_size, _LEAST_SIZE * problem._typical)
-    tolerance = float(max(tol or default, _ABOVE_ROUNDING * h_noise, _LEAST_TOLERANCE))
-    # On the rows as they were given, since an enclosure needs loops of fixed length.
-    unpadded = functional_of(problem.objective, problem.args, problem.domain.dim)
-    derivatives = problem._replaced(_functional=unpadded)._derivatives(state.surrogate)
-    searched = Proof(-np.inf, -float(state.surrogate_gap), state.minima.points[0])  # pyright: ignore
-    found = prove_minimum(
-        derivatives.influence(mu.atoms, mu.weights)[1], boxes, searched, tolerance, max_boxes
-    )
-    return found, bool(is_tight(found.bound, found.lowest, tolerance))
+    default = _PROOF_TOLERANCE * max(state.rounding.h_size, _LEAST_SIZE * problem._typical)
+    found = proof_at(problem, state, tol or default, max_boxes)
+    return found, bool(is_tight(found.bound, found.lowest, reachable(state, tol or default)))
 
 
 def _solved(problem: Problem, key: PRNGKeyArray) -> State:

@@ -12,14 +12,17 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ._functionals import Expectation
-from ._functionals.sharding import Sharded
+from ._functionals.sharding import has_peers
 from ._inputs import as_key, count, is_traced
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of
 from ._iterate.loop import Limits, iterate
+from ._iterate.proving import require_provable
 from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
 from ._measure import Measure, require_measure
 from ._numerics.clock import Clock
+from ._numerics.peers import in_step
 from ._numerics.sequences import seed_of
+from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
 from ._problem import Moment, Problem
 from ._solution import Solution, solution_of
@@ -43,6 +46,7 @@ def minimize(
     constraints: Sequence[Moment] = (),
     callback: Callable[[Solution], Any] | None = None,
     progress: bool | None = None,
+    prove: bool = False,
 ) -> Solution:
     """Minimise `objective(atoms, weights, *args)` over the probability measures on `domain`.
 
@@ -55,7 +59,7 @@ def minimize(
         init: a measure to start from. If nothing can be learnt there, as when J is infinite, it is
             mixed with the default start, and `message` says so.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
-            the typical positive value of h (1e-4 in float32), and never below its rounding error.
+            the typical positive value of h (1e-4 in float32), kept from vanishing or blowing up.
             For an `Expectation` it is 1e-2 of that value, or 3e-2 of h's scatter in one draw.
         max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
         max_seconds: checked each time the objective is evaluated, once it has passed its checks.
@@ -66,6 +70,8 @@ def minimize(
         constraints: a list of `Moment`. The start need not meet them.
         callback: called after each step with the current `Solution`. Return true to stop.
         progress: whether to show a bar. By default, long solves in a terminal or notebook do.
+        prove: converge only once branch and bound has proved the gap to be within `tol`, and go on
+            from any well that it finds. It needs float64, and a `Box`, `Points` or their `Product`.
 
     Returns:
         The optimum, or else (as after Ctrl-C) the best measure found, with a `message` on why.
@@ -89,12 +95,17 @@ def minimize(
 
     with eager_unless_traced((frozen, init, tol, key)):
         if is_eager():
-            result, scales = _supervised(
-                problem, solver, init, key, limits, began, callback, progress
-            )
+            with in_step(has_peers(objective)):
+                result, scales = _supervised(
+                    problem, solver, init, key, limits, began, callback, progress, bool(prove)
+                )
         else:
             _check_traceable(
-                solver, max_seconds=max_seconds, callback=callback, progress=progress or None
+                solver,
+                max_seconds=max_seconds,
+                callback=callback,
+                progress=progress or None,
+                prove=prove or None,
             )
             result, scales = _traced(problem, solver, init, key, limits)
         solution = solution_of(result, limits)
@@ -116,14 +127,17 @@ def _supervised(
     began: float,
     callback: Callable[[Solution], Any] | None,
     progress: bool | None,
+    prove: bool,
 ) -> tuple[Result, Scales]:
     clock = Clock(began + (math.inf if limits.max_seconds is None else limits.max_seconds))
     with clock.running():
         problem = pose()
+    if prove:
+        require_provable(problem)
     report = None if callback is None else lambda result: callback(solution_of(result, limits))
     supervisor = Supervisor(problem, solver, limits, clock, began)
     try:
-        return supervisor.solve(init, key, report, progress), scales_of(problem)
+        return supervisor.solve(init, key, report, progress, prove), scales_of(problem)
     except CallbackFailed as wrapper:
         failure: Any = wrapper.__cause__
         failure.solution = solution_of(wrapper.args[0], limits)
@@ -143,7 +157,8 @@ def _traced(
         run = iterate(problem, solver, solver.init(problem, init, key), limits, seed_of(key))
         return result_of(problem, run)[:-1], scales_of(problem)
 
-    fields, scales = one_at_a_time(solve)
+    with tracing_settings():
+        fields, scales = one_at_a_time(solve)
     return Result(*fields), scales
 
 
@@ -159,7 +174,7 @@ def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, cal
         max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)
     ):
         raise ValueError(f"max_seconds must be a number ≥ 0, or None, but it is {max_seconds!r}.")
-    if max_seconds is not None and isinstance(objective, Sharded) and jax.process_count() > 1:
+    if max_seconds is not None and has_peers(objective):
         raise ValueError("Processes would disagree on when max_seconds is up. Use max_steps.")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of a Solution, but it is {callback!r:.80}.")

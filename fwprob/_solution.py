@@ -39,6 +39,7 @@ class Solution(eqx.Module):
         value: J at `measure`.
         gap: J less the best lower bound on its minimum; −min h for a smooth J. It comes from a
             search, so it is an estimate from below. If J is not convex it shows stationarity only.
+        gap_bound: with `prove=True`, a proved upper bound on the gap. Infinite if there is none.
         tol: the tolerance that the gap was held to.
         violation: the most by which a constraint is broken.
         multipliers: one for each entry of each constraint's g, in order: positive where the upper
@@ -61,6 +62,7 @@ class Solution(eqx.Module):
     multipliers: Float[Array, " m"]
     value_stderr: Scalar
     gap_stderr: Scalar
+    gap_bound: Scalar
     _lower: LowerBound
     _is_nonconvex: Bool[Array, ""]
     _has_max_steps: Bool[Array, ""]
@@ -76,7 +78,12 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """Why the solve ended, and what to try next."""
         self._require_single("message")
-        facts = self.value.dtype == np.float64, self._has_max_steps, self._is_nonconvex
+        facts = (
+            self.value.dtype == np.float64,
+            self._has_max_steps,
+            self._is_nonconvex,
+            self.gap_bound < np.inf,
+        )
         return f"{message(Status(int(self.status)), *map(bool, facts))} {self._note}".strip()
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -88,7 +95,7 @@ class Solution(eqx.Module):
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
         xp, z = jnp if is_traced(self) else np, statistics.NormalDist().inv_cdf((1 + level) / 2)
-        lower = self._lower.value - z * self._lower.stderr
+        lower = (self._lower.value - z * self._lower.stderr).min(axis=-1)
         upper = self.value + z * self.value_stderr
         return xp.minimum(lower, upper), xp.maximum(lower, upper)
 
@@ -126,6 +133,8 @@ class Solution(eqx.Module):
             "value": f"{self.value:.10g}",
             "gap": f"{self.gap:.2e}  (tol {self.tol:.2e})",
         }
+        if self.gap_bound < np.inf:
+            rows["gap"] = f"{self.gap:.2e}  (proved under {self.gap_bound:.2e}, tol {self.tol:.2e})"
         if self.value_stderr > 0:
             rows["value"] = f"{self.value:.6g}  (standard error {self.value_stderr:.1e})"
             rows["gap"] = (
@@ -179,6 +188,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
     reals: dict[str, Any] = {
         "value": state.value,
         "gap": state.gap,
+        "gap_bound": state.gap_bound,
         "tol": state.tol,
         "violation": state.violation,
         "multipliers": state.multipliers,

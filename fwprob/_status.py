@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     MAX_SAMPLES = 13
     NAN_DRAW = 14
     INFEASIBLE = 15
+    UNPROVED = 16
 
 
 _BEST = "The best measure so far is returned."
@@ -67,20 +68,29 @@ _MESSAGES = {
         "The constraints could not be met: no measure on the domain meets them, or only a limiting "
         "one does. The measure that came nearest is returned. Loosen them, or widen the domain."
     ),
+    Status.UNPROVED: (
+        "The search finds the gap within tol, but the proof could not bring gap_bound there. That "
+        "bound still holds. Raise tol, or shrink the domain."
+    ),
     Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",
     Status.FAILED: f"A step raised an error. {_BEST}",
 }
 
+_PROVED = (
+    "The gap is proved to be within tol. For a convex objective, so is the error in the value."
+)
 _NOT_CONVEX = (
     "The objective is not convex. A small gap shows only that the measure is stationary, and a "
     "better one may exist. Try other starts, with init= or key=."
 )
 
 
-def message(status: Status, is_double: bool, has_max_steps: bool, is_nonconvex: bool) -> str:
+def message(
+    status: Status, is_double: bool, has_max_steps: bool, is_nonconvex: bool, is_proved: bool
+) -> str:
     """Why a solve ended, with only the advice that can help it."""
-    parts = [_MESSAGES[status]]
+    parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
     if status == Status.PRECISION_LIMIT and not is_double:
         parts.append(f"Or leave float32, by calling {ENABLE_X64} first.")
     if status == Status.STALLED and not has_max_steps:

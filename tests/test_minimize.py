@@ -194,7 +194,7 @@ def test_the_progress_bar(progress, shown, capsys):
 def test_a_solution_is_a_pytree_that_explains_its_gap():
     sol = jax.tree.map(lambda x: x, fw.minimize(nll, LINE, args=(Y,)))
     assert sol.converged is True and sol.violation == 0
-    assert "estimate from below" in sol.message and "stationarity" in sol.message
+    assert "estimate from below" in sol.message and "if the objective is convex" in sol.message
 
 
 def test_a_solution_as_a_table():

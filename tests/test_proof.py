@@ -11,6 +11,7 @@ from jax.scipy.stats import norm
 
 import fwprob as fw
 from fwprob.__main__ import CHILDREN, SPELLS
+from fwprob._iterate import proving
 from fwprob._proof import enclosing
 from fwprob.objectives import GaussianMixture, OptimalDesign, PMeans, PoissonMixture
 
@@ -84,8 +85,8 @@ def test_an_unknown_primitive_is_traced_into_known_ones():
     chirp = define("chirp", lambda x: wave.bind(x**2, rate=3.0))
     assert enclosure_is_tight(chirp.bind, lambda x: np.sin(3 * x**2))
 
-    with pytest.raises(fw.ObjectiveError, match="primitive `factorial`"):
-        enclosure_is_tight(define("factorial", jax.lax.lgamma).bind, np.abs)
+    with pytest.raises(fw.ObjectiveError, match="primitive `bessel`"):
+        enclosure_is_tight(define("bessel", jax.lax.bessel_i0e).bind, np.abs)
     with pytest.raises(fw.ObjectiveError, match="primitive `opaque`"):
         enclosure_is_tight(new_primitive("opaque", lambda context, x: [x]).bind, np.abs)
 
@@ -126,6 +127,46 @@ def test_a_well_that_the_search_misses_is_found_and_used():
     assert certificate.gap <= depth + 1e-9 and depth <= certificate.gap_bound < depth + 1e-4
     better = fw.minimize(hidden_well, fw.Box(0, 1), init=certificate.restart)
     assert better.converged and better.value == pytest.approx(-depth)
+
+
+def test_a_proving_solve_goes_on_from_the_well_that_its_proof_finds():
+    sol = fw.minimize(hidden_well, fw.Box(0, 1), prove=True)
+    assert sol.converged and sol.value == pytest.approx(0.53456**2 - 1)
+    assert sol.gap <= sol.gap_bound <= sol.tol and "proved" in sol.message
+    assert fw.minimize(hidden_well, fw.Box(0, 1)).gap_bound == np.inf
+
+
+def test_a_solve_whose_proof_runs_out_is_not_converged(monkeypatch):
+    monkeypatch.setattr(proving, "_MOST_BOXES", 64)
+    sol = fw.minimize(nll, LINE, args=(Y,), prove=True)
+    assert sol.status == fw.Status.UNPROVED and sol.gap <= sol.tol < sol.gap_bound < np.inf
+
+
+def with_dip(is_inside):
+    """Its gap at 0.2 is 0.714, from a dip around 0.73456 that no search finds."""
+    return lambda x, w: w @ jax.vmap(lambda x: (x - 0.2) ** 2 - is_inside(x))(x[:, 0])
+
+
+@pytest.mark.parametrize(
+    "is_inside",
+    [
+        lambda x: (~(abs(100 * x - np.array([73.456, 2e2, 3e2])) > 1e-5)[np.array([0, 2])]).any(),
+        lambda x: jnp.isnan(jnp.sqrt((x - 0.73456) ** 2 - 1e-14)),
+        lambda x: ~(jnp.log((x - 0.73456) ** 2 - 1e-14) < 9),
+    ],
+    ids=["gathered", "nan", "compared nan"],
+)
+def test_a_dip_behind_a_truth_value_is_bounded(is_inside):
+    found = fw.certify(with_dip(is_inside), fw.Measure([0.2], [1]), fw.Box(0, 1), prove=True)
+    assert 0.714 < found.gap_bound < 0.715
+
+
+def test_a_small_entry_beside_a_huge_one_is_not_taken_for_a_constant():
+    def is_inside(x):
+        return jnp.sort(jnp.array([1e13, 1.0 * (abs(x - 0.73456) < 1e-7)]))[0]
+
+    with pytest.raises(fw.ObjectiveError, match="primitive `sort`"):
+        fw.certify(with_dip(is_inside), fw.Measure([0.2], [1]), fw.Box(0, 1), prove=True)
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
@@ -182,7 +223,15 @@ def test_an_exhausted_budget_gives_a_looser_valid_bound():
 
 def test_what_cannot_be_proved_is_named():
     mu = fw.Measure([0.5], [1])
-    with pytest.raises(fw.ObjectiveError, match="primitive `lgamma`"):
-        fw.certify(lambda x, w: w @ jax.lax.lgamma(x[:, 0] + 1), mu, fw.Box(0, 1), prove=True)
+
+    def bessel(atoms, weights):
+        return weights @ jax.lax.bessel_i0e(atoms[:, 0])
+
+    with pytest.raises(fw.ObjectiveError, match="primitive `bessel_i0e`"):
+        fw.certify(bessel, mu, fw.Box(0, 1), prove=True)
+    with pytest.raises(fw.ObjectiveError, match="primitive `bessel_i0e`"):
+        fw.minimize(bessel, fw.Box(0, 1), prove=True)
+    with pytest.raises(ValueError, match="needs a Box"):
+        fw.minimize(PMeans([0, 1]), fw.Ball(0, 1), prove=True)
     with pytest.raises(ValueError, match="needs a Box"):
         fw.certify(PMeans([0, 1]), mu, fw.Ball(0, 1), prove=True)

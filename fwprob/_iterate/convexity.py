@@ -7,7 +7,8 @@ import numpy as np
 from .._functionals import Derivatives
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._numerics.precision import eps
-from .._numerics.switch import cond, padded, put, quiet_numpy, while_loop, xp
+from .._numerics.settings import solver_settings
+from .._numerics.switch import cond, padded, put, while_loop, xp
 from .._problem import Problem
 from .._solvers import State
 
@@ -22,7 +23,7 @@ _OF_THE_NOISE = 0.1
 """For an `Expectation`, of h's deviation in one draw: several standard errors of any sample."""
 
 
-@quiet_numpy()
+@solver_settings()
 def is_seen_nonconvex(problem: Problem, state: State) -> Any:
     """Whether J lies below one of its tangents, among a few measures around the state's."""
     derivatives, extra = problem._smooth(state.surrogate), _FAR_POINTS + 1

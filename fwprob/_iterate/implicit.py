@@ -17,6 +17,7 @@ from .._measure import Measure
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, tiny
 from .._numerics.sequences import FIXED_SEED
+from .._numerics.settings import tracing_settings
 from .._numerics.switch import padded
 from .._problem import Constraints, Problem
 from .._problem.constraints import read_constraints
@@ -107,6 +108,7 @@ def _attached(inputs: Inputs, scales: Scales, state: State, outputs: Any) -> Any
 
 
 @_attached.def_jvp
+@tracing_settings()
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
     inputs, scales, state, (atoms, weights, multipliers, _) = primals
     moving = jax.tree.map(

@@ -6,16 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.sequences import Seed
-from .._numerics.switch import (
-    cond,
-    empty_log,
-    log_columns,
-    logged,
-    quiet_numpy,
-    select,
-    while_loop,
-    xp,
-)
+from .._numerics.settings import solver_settings
+from .._numerics.switch import cond, empty_log, log_columns, logged, select, while_loop, xp
 from .._problem import Problem
 from .._solvers import Solver, State
 from .._status import Status
@@ -60,8 +52,12 @@ def iterate(
     seed: Seed,
     watch: Callable[[Run], Run] = lambda run: run,
     seconds: Callable[[], float] = lambda: np.nan,
+    vet: Callable[[State], State] = lambda state: state,
 ) -> Run:
-    """Step until the solve ends. `watch` sees the run at the start and after each step."""
+    """Step until the solve ends.
+
+    At the start and after each step, `vet` may overrule the state, and `watch` sees the run.
+    """
     max_steps = solver._default_max_steps if limits.max_steps is None else limits.max_steps
     chosen = solver._chosen_step(seed, max_steps)
     may_hold = limits == Limits() and solver.max_atoms is None and not solver._adds_one_atom
@@ -71,13 +67,14 @@ def iterate(
     def step(run: Run) -> Run:
         roomy = solver.make_room(problem, run.state)
         hold = may_hold and wants_endless_atoms(problem, run.state, len(roomy.weights))
-        state, held = solver.step(problem, run.state if hold else roomy), run.steps_held + hold
+        state, held = vet(solver.step(problem, run.state if hold else roomy)), run.steps_held + hold
         best = select(is_better(state, run.best, chosen), state, run.best)
         drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
         entry = Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
         status = outcome(problem, solver, state, best, max_steps, held)
         return watch(Run(state, best, status, held, logged(run.log, run.state.steps, entry)))
 
+    state = vet(state)
     status = outcome(problem, solver, state, state, max_steps, 0)
     first = Run(state, state, status, 0, empty_log(Entry(), max(max_steps, 1)))
     run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
@@ -89,6 +86,6 @@ def iterate(
 
 def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = False) -> State:
     """The state with its gap from a thorough search, since that gap will be reported."""
-    with quiet_numpy():
+    with solver_settings():
         again = solver._searched(problem, state, thorough=True, rugged=rugged)
     return state._replace(gap=xp.maximum(again.gap, state.gap))

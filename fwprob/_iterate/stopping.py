@@ -6,7 +6,8 @@ import numpy as np
 
 from .._numerics.precision import difference_step
 from .._numerics.sequences import FIXED_SEED, low_discrepancy
-from .._numerics.switch import quiet_numpy, xp
+from .._numerics.settings import solver_settings
+from .._numerics.switch import xp
 from .._problem import Problem
 from .._solvers import Solver, State
 from .._solvers.convergence import IDLE_STEPS
@@ -71,7 +72,7 @@ def wants_endless_atoms(problem: Problem, state: State, capacity: int) -> bool:
     )
 
 
-@quiet_numpy()
+@solver_settings()
 def _mass_on_ridges(problem: Problem, state: State) -> Any:
     """The mass of the atoms at which h has a concave kink. Splitting one always lowers J."""
     at_atoms, h = problem._derivatives(state.surrogate).influence(state.atoms, state.weights)

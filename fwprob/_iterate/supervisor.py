@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._measure import Measure, unchecked
 from .._numerics.clock import Clock, OutOfTime
+from .._numerics.peers import in_company, in_step, leave, roll_call
 from .._numerics.sequences import seed_of
-from .._numerics.switch import quiet_numpy
+from .._numerics.settings import solver_settings
 from .._problem import Problem
 from .._solvers import Solver, State
 from .._solvers.state import holding, resized
@@ -21,6 +22,7 @@ from .first_state import first_state
 from .loop import Entry, Limits, Run, confirmed, iterate
 from .lower_bound import LowerBound, lower_bound_at, sharpest_lower_bound
 from .progress import progress_bar
+from .proving import held_to_proof, require_enclosures
 
 _GRACE_SECONDS = 0.5
 """Of running, not compiling: how long a solve that was cut short may take to find its gap."""
@@ -67,15 +69,18 @@ class Supervisor:
         key: PRNGKeyArray,
         callback: Callable[[Result], Any] | None,
         progress: bool | None,
+        prove: bool,
     ) -> Result:
         problem, solver, seed = self.problem, self.solver, seed_of(key)
-        with quiet_numpy():
+        with solver_settings():
             start = solver._unsearched(problem, init, seed)
         try:
             self.clock.is_strict = True
             with self.clock.running(), progress_bar(progress, self.limits.max_steps) as show:
                 state, note = first_state(problem, solver, init, key)
                 self.notes.append(note)
+                if prove:
+                    require_enclosures(problem, state)
                 run = self.run = iterate(
                     problem,
                     solver,
@@ -84,6 +89,7 @@ class Supervisor:
                     seed,
                     watch=lambda run: self._watch(run, callback, show),
                     seconds=lambda: time.perf_counter() - self.began,
+                    vet=lambda state: held_to_proof(problem, state) if prove else state,
                 )
                 result = self._result(run.best, run.status)
                 result = result._replace(is_nonconvex=is_seen_nonconvex(problem, run.best))
@@ -97,12 +103,16 @@ class Supervisor:
         except OutOfTime:
             return self._cut_short(start, Status.MAX_SECONDS)
         except KeyboardInterrupt:
+            if in_company():  # Nothing more can be computed without the others.
+                leave()
+                return self._result(self.run.best if self.run else start, Status.INTERRUPTED)
             return self._cut_short(start, Status.INTERRUPTED)
         except CallbackFailed:
             raise
         except Exception as failure:
             if self.run is None:
                 raise
+            leave()
             self.notes.append(f"{type(failure).__name__}: {failure}")
             return self._result(self.run.best, Status.FAILED)
 
@@ -112,11 +122,12 @@ class Supervisor:
             return run
         show(f"value {state.value:.8g}, gap {state.gap:.1e}, {np.sum(state.weights > 0)} atoms")
         try:
-            with Clock().running():  # The callback may use the library, and has no deadline.
+            # The callback may use the library, and has no deadline.
+            with Clock().running(), in_step(has_peers=False):
                 stop = callback is not None and callback(self._result(state, state.status))
         except Exception as failure:
             raise CallbackFailed(self._result(run.best, Status.FAILED)) from failure
-        if stop is not None and stop and state.status == Status.RUNNING:
+        if roll_call(stop is not None and bool(stop)) and state.status == Status.RUNNING:
             return run._replace(status=Status.STOPPED_BY_CALLBACK)
         return run
 
@@ -126,7 +137,7 @@ class Supervisor:
         note = " ".join(filter(None, broken + self.notes))
         return Result(state, status, run.state.steps, run.history, lower_bound_at(state), note=note)
 
-    @quiet_numpy()
+    @solver_settings()
     def _cut_short(self, start: State, status: Status) -> Result:
         """The best measure, even from the middle of a step, and its gap if that is quick."""
         problem, solver, run = self.problem, self.solver, self.run

@@ -16,6 +16,8 @@ _ALLOCATOR_BYTES = 31 * 2**20
 """Just under the most to which glibc will raise its threshold for mapping memory afresh."""
 _LARGE, _LARGE_BATCH, _BATCH = 256, 32, 128
 """Boxes are enclosed in smaller batches where h holds an array of over the first size."""
+_SPLIT_AT_ONCE = 8
+"""A round encloses one box for this many that are open, so that sorting them costs little."""
 
 
 class Proof(NamedTuple):
@@ -38,11 +40,17 @@ def _halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 
 def prove_minimum(
-    h: Influence, boxes: np.ndarray, found: Proof, tolerance: float, max_boxes: int
+    h: Influence,
+    boxes: np.ndarray,
+    found: Proof,
+    tolerance: float,
+    max_boxes: int,
+    refuted_below: float = -np.inf,
 ) -> Proof:
     """Bound h on the union of `boxes`, to within `tolerance` unless `max_boxes` run out.
 
-    `found` holds the lowest point known.
+    `found` holds the lowest point known. Given `refuted_below`, the proof ends as soon as it is
+    known whether h falls below that.
     """
     # Having freed one block this large, glibc reuses smaller ones instead of faulting in new pages.
     np.empty(_ALLOCATOR_BYTES, np.uint8)
@@ -51,32 +59,39 @@ def prove_minimum(
     enclose = enclosing(h.__call__, (size, boxes.shape[2]))
     unit = np.maximum((boxes[:, 1] - boxes[:, 0]).max(axis=0), np.finfo(float).tiny)
     _, lowest, point = found
-    bounds, closed, fresh = np.full(len(boxes), -np.inf), np.inf, True
+    bounds, closed = np.full(len(boxes), -np.inf), np.inf
 
-    for _ in range(max(max_boxes // size, -(-len(boxes) // size))):
-        order = np.argsort(bounds, kind="stable")
-        taken = size if fresh else size // 2
-        batch, floors = boxes[order[:taken]], bounds[order[:taken]]
-        boxes, bounds = boxes[order[taken:]], bounds[order[taken:]]
-        while 2 * len(batch) <= size:
-            batch, floors = _halved(batch, unit), np.tile(floors, 2)
-        fresh = fresh and len(bounds) > 0 and bounds[0] == -np.inf
-
+    def bounded(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bound on each box, and h at its centre."""
         padded = np.resize(batch, (size, *batch.shape[1:]))
         enclosure, centers = enclose(padded[:, 0], padded[:, 1]), padded.mean(axis=1)
         values = np.asarray(h(centers))
         _require_consistent(values, enclosure.low, enclosure.high, centers, tolerance)
-        if values.min() < lowest:
-            lowest, point = float(values.min()), centers[values.argmin()]
+        return enclosure.low[: len(batch)], values[: len(batch)]
 
-        boxes = np.concatenate([boxes, batch])
-        bounds = np.concatenate([bounds, np.maximum(enclosure.low[: len(batch)], floors)])
-        done = is_tight(bounds, lowest, tolerance)
-        done |= np.all(boxes[:, 1] <= np.nextafter(boxes[:, 0], np.inf), axis=1) & (not fresh)
+    batch, floors, boxes, bounds = boxes, bounds, boxes[:0], bounds[:0]
+    while len(batch):
+        while 2 * len(batch) <= size:
+            batch, floors = _halved(batch, unit), np.tile(floors, 2)
+        parts = [bounded(batch[first : first + size]) for first in range(0, len(batch), size)]
+        lows, values = map(np.concatenate, zip(*parts, strict=True))
+        if values.min() < lowest:
+            lowest, point = float(values.min()), batch[values.argmin()].mean(axis=0)
+        boxes, bounds = np.concatenate([boxes, batch]), np.append(bounds, np.maximum(lows, floors))
+
+        done = (
+            bounds >= refuted_below
+            if refuted_below > -np.inf
+            else is_tight(bounds, lowest, tolerance)
+        )
+        done |= np.all(boxes[:, 1] <= np.nextafter(boxes[:, 0], np.inf), axis=1)
         closed = min(closed, bounds[done].min(initial=np.inf))
-        boxes, bounds = boxes[~done], bounds[~done]
-        if not len(boxes):
-            break
+        order = np.flatnonzero(~done)[np.argsort(bounds[~done], kind="stable")]
+        max_boxes -= size * len(parts)
+        batches = min(max(len(order) // (_SPLIT_AT_ONCE * size), 1), max(max_boxes, 0) // size)
+        taken, left = np.split(order, [batches * size // 2 * (lowest >= refuted_below)])
+        batch, floors = _halved(boxes[taken], unit), np.tile(bounds[taken], 2)
+        boxes, bounds = boxes[left], bounds[left]
     return Proof(min(closed, bounds.min(initial=np.inf), lowest), lowest, point)
 
 

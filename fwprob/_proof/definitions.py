@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.jax_internals import Equation, Program, trace_needed
+from .enclosure import Enclosure, Smooth, apply
+from .functions import LOG_NDTR
 
 
 def _polynomial(x: Array, *coefficients: Array) -> Array:
@@ -34,6 +36,33 @@ _PRIMITIVES: dict[str, Callable[..., Array]] = {
     "polynomial": _polynomial,
 }
 
+
+def _cholesky(matrix: Array) -> Array:
+    size, columns = matrix.shape[-1], []
+    for j in range(size):
+        rest = matrix[..., j] - sum(column * column[..., j, None] for column in columns)
+        columns.append(jnp.where(np.arange(size) >= j, rest * rest[..., j, None] ** -0.5, 0))
+    factor = jnp.stack(columns, axis=-1)
+    return factor + 0 * factor[..., -1:, -1:]  # JAX's is all NaN if any of it is.
+
+
+def _triangular_solve(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
+) -> Array:
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+    b, rows = b if left_side else b.mT, {}
+    for i in range(a.shape[-1])[:: 1 if lower else -1]:
+        rest = b[..., i, :] - sum(a[..., i, k, None] * row for k, row in rows.items())
+        rows[i] = rest if params["unit_diagonal"] else rest / a[..., i, i, None]
+    return jnp.stack([rows[i] for i in sorted(rows)], axis=-2 if left_side else -1)
+
+
+_LINEAR_ALGEBRA: dict[str, Callable[..., Array]] = {
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
+}
+
 # To gain its last digits, JAX computes these from a number's bits or its nearest integer. Their
 # steps jump, and so cannot be enclosed tightly, although the functions are smooth.
 _LIBRARY_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
@@ -44,11 +73,23 @@ _LIBRARY_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def definition(equation: Equation, run: Callable[..., list[Any]]) -> Program | None:
-    """Our program for what the equation computes. `run(program, operands)` evaluates a program."""
+_LIBRARY_RULES = {"log_ndtr": LOG_NDTR}
+"""JAX joins these from pieces, whose enclosures do not meet."""
+
+
+def definition(
+    equation: Equation, run: Callable[..., list[Any]]
+) -> Callable[..., list[Any]] | None:
+    """Our own way to enclose the equation's results. `run(program, operands)` runs a program."""
+
+    def running(program: Program) -> Callable[..., list[Any]]:
+        return lambda *operands: run(program, list(operands))
+
     if equation.name in _PRIMITIVES:
-        return trace_needed(_PRIMITIVES[equation.name], equation.inputs)
-    function = _LIBRARY_FUNCTIONS.get(equation.library_function or "")
+        return running(trace_needed(_PRIMITIVES[equation.name], equation.inputs))
+    name = equation.library_function or ""
+    rule = _LIBRARY_RULES.get(name)
+    function = rule.value if rule else _LIBRARY_FUNCTIONS.get(name)
     if function is None or (len(equation.inputs), len(equation.outputs)) != (1, 1):
         return None
     # A call keeps its name when `vmap` permutes its axes, or `grad` makes it yield a derivative.
@@ -59,5 +100,20 @@ def definition(equation: Equation, run: Callable[..., list[Any]]) -> Program | N
     for axes in itertools.permutations(range(x.ndim)):
         moved = expected.transpose(axes)
         if moved.shape == found.shape and np.allclose(moved, found, rtol=0, atol=1e-14):
-            return trace_needed(lambda x, axes=axes: function(x).transpose(axes), [given])
+            if rule:
+                return functools.partial(_by_rule, rule, given.shape, axes)
+            return running(trace_needed(lambda x, a=axes: function(x).transpose(a), [given]))
     return None
+
+
+def last_resort(equation: Equation) -> Program | None:
+    """A definition whose errors compound, so that it is worth using only on what truly varies."""
+    if equation.name not in _LINEAR_ALGEBRA:
+        return equation.decomposition
+    function = functools.partial(_LINEAR_ALGEBRA[equation.name], **equation.params)
+    return trace_needed(function, equation.inputs)
+
+
+def _by_rule(rule: Smooth, shape: Any, axes: Any, a: Enclosure) -> list[Enclosure]:
+    found = apply(rule, a)._replace(may_be_nan=a.may_be_nan)
+    return [found.map(lambda field: np.broadcast_to(field, shape).transpose(axes))]

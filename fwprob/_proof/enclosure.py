@@ -19,7 +19,7 @@ _FUNCTION_ULPS = 8
 class Enclosure(NamedTuple):
     """For each t in [−1, 1]^d, a value in [low, high], and within `error` of center + slopes·t.
 
-    The fields broadcast against each other.
+    Or else NaN, where `may_be_nan`. The fields broadcast against each other.
     """
 
     low: Any
@@ -27,6 +27,8 @@ class Enclosure(NamedTuple):
     center: Any
     error: Any
     slopes: tuple[Any, ...]
+    may_be_nan: Any = False
+    """The rules for values leave this out. `undefined.py` has its own for it."""
 
     @property
     def spread(self) -> Any:
@@ -35,7 +37,9 @@ class Enclosure(NamedTuple):
 
     def map(self, function: Callable[[Any], Any]) -> "Enclosure":
         low, high, center, error = map(function, self[:4])
-        return Enclosure(low, high, center, error, tuple(map(function, self.slopes)))
+        return Enclosure(
+            low, high, center, error, tuple(map(function, self.slopes)), function(self.may_be_nan)
+        )
 
 
 def exactly(value: Any, dim: int) -> Enclosure:
@@ -45,7 +49,12 @@ def exactly(value: Any, dim: int) -> Enclosure:
         return Enclosure(value, value, value, 0.0, (0.0,) * dim)
     low, high = np.fmax(value, -np.inf), np.fmin(value, np.inf)
     return Enclosure(
-        low, high, np.where(finite, value, 0), np.where(finite, 0, np.inf), (0.0,) * dim
+        low,
+        high,
+        np.where(finite, value, 0),
+        np.where(finite, 0, np.inf),
+        (0.0,) * dim,
+        np.isnan(value),
     )
 
 
@@ -75,6 +84,7 @@ def rounded(raw: Enclosure, ulps: float = 4) -> Enclosure:
     high = np.fmin(
         np.fmin(raw.high + ulps * EPS * np.abs(raw.high) + _TINY, raw.center + reach), np.inf
     )
+    low = np.maximum(low, 0, out=np.asarray(low), where=raw.low >= 0)  # Rounding keeps a sign.
     result = Enclosure(low, high, raw.center, raw.error + slack, raw.slopes)
     useful = (result.error <= high - low) & (reach < np.inf)
     return result if np.all(useful) else choose(useful, result, between(low, high, len(raw.slopes)))
@@ -158,6 +168,8 @@ class Smooth(NamedTuple):
     slope: Callable[[Any], Any]
     span: Callable[[Any, Any], tuple[Any, Any]]
     bend: Callable[[Any, Any], tuple[Any, Any]]
+    error: Callable[[Any, Any], Any] | None = None
+    """Of its evaluation over a range, if that is not small beside the value itself."""
 
 
 def apply(f: Smooth, a: Enclosure) -> Enclosure:
@@ -170,7 +182,11 @@ def apply(f: Smooth, a: Enclosure) -> Enclosure:
     rounding = 2 * _FUNCTION_ULPS * EPS * (np.abs(value) + np.abs(shift))
     error = np.abs(slope) * a.error + (above - below) / 2 + rounding
     center, slopes = value + shift + (above + below) / 2, tuple(slope * s for s in a.slopes)
-    return rounded(Enclosure(*f.span(a.low, a.high), center, error, slopes), 4 * _FUNCTION_ULPS)
+    low, high = f.span(a.low, a.high)
+    if f.error is not None:
+        extra = f.error(a.low, a.high)
+        low, high, error = low - extra, high + extra, error + extra
+    return rounded(Enclosure(low, high, center, error, slopes), 4 * _FUNCTION_ULPS)
 
 
 def either(

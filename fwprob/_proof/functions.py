@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from .enclosure import Smooth
+from .enclosure import EPS, Smooth
+
+_LGAMMA_MINIMISER = 1.4616321449683623
+_CANCELLED = 64
+"""A bound on the terms that cancel in a special function, where its own value is small."""
 
 _Span = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -32,9 +36,8 @@ def _power_span(exponent: Any, factor: Any = 1.0) -> _Span:
         ends = [factor * np.power(x, exponent) for x in (low, high)]
         crosses = (low <= 0) & (high >= 0)
         if np.any(crosses):
-            sides = np.where(low < 0, -0.0, 0.0), np.where(high > 0, 0.0, -0.0)
             ends += [
-                np.where(crosses, factor * np.power(zero, exponent), ends[0]) for zero in sides
+                np.where(crosses, factor * np.power(z, exponent), ends[0]) for z in (-0.0, 0.0)
             ]
         stacked = np.where(factor == 0, 0, np.stack(np.broadcast_arrays(*ends)))
         return stacked.min(axis=0), stacked.max(axis=0)
@@ -75,6 +78,43 @@ def _bell(x: Any) -> Any:
     return 2 / np.sqrt(np.pi) * np.exp(-(x**2))
 
 
+def _on_positives(span: _Span) -> _Span:
+    """Among the poles on the left nothing is claimed."""
+    return lambda low, high: tuple(np.where(low >= 0, end, np.nan) for end in span(low, high))  # pyright: ignore
+
+
+def _lgamma_span(low: Any, high: Any) -> tuple[Any, Any]:
+    least, *ends = map(scipy.special.gammaln, (np.clip(_LGAMMA_MINIMISER, low, high), low, high))
+    return least, np.maximum(*ends)
+
+
+def _lgamma_bend(low: Any, high: Any) -> tuple[Any, Any]:
+    return 0.0, 1 / low + 1 / low**2
+
+
+def _cancelling(low: Any, high: Any) -> Any:
+    """Near a root of lgamma or digamma, terms of about this size cancel."""
+    return _CANCELLED * EPS * (1 + np.minimum(np.abs(high), _CANCELLED))
+
+
+def _inverse_mills_ratio(x: Any) -> Any:
+    return np.sqrt(2 / np.pi) / scipy.special.erfcx(-x / np.sqrt(2))
+
+
+def _log_ndtr_bend(low: Any, high: Any) -> tuple[Any, Any]:
+    """It is −r (x + r) for that ratio r, and rises from −1 to 0."""
+    ratio = _inverse_mills_ratio(low)
+    return np.where(low > 0, -ratio * (low + ratio) * (1 + 1e-12), -1.0), 0.0
+
+
+LOG_NDTR = Smooth(
+    scipy.special.log_ndtr,
+    _inverse_mills_ratio,
+    _monotone(scipy.special.log_ndtr),
+    _log_ndtr_bend,
+    lambda low, high: _CANCELLED * EPS,
+)
+
 SQUARE = Smooth(
     np.square,
     lambda x: 2 * x,
@@ -88,6 +128,20 @@ FUNCTIONS = {
     "expm1": Smooth(np.expm1, np.exp, _monotone(np.expm1), lambda low, high: (0.0, np.exp(high))),
     "log": _logarithm(np.log, 0.0),
     "log1p": _logarithm(np.log1p, 1.0),
+    "lgamma": Smooth(
+        scipy.special.gammaln,
+        scipy.special.digamma,
+        _on_positives(_lgamma_span),
+        _on_positives(_lgamma_bend),
+        _cancelling,
+    ),
+    "digamma": Smooth(
+        scipy.special.digamma,
+        lambda x: scipy.special.zeta(2, x),
+        _on_positives(_monotone(scipy.special.digamma)),
+        _on_positives(lambda low, high: (-1 / low**2 - 2 / low**3, 0.0)),
+        _cancelling,
+    ),
     "sqrt": power(0.5),
     "rsqrt": power(-0.5),
     "sin": Smooth(np.sin, np.cos, _within(1), _within(1)),

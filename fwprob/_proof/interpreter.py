@@ -2,30 +2,48 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._functionals import ObjectiveError
 from .._numerics.jax_internals import Equation, Program, Variable, trace_needed
-from .definitions import definition
+from .definitions import definition, last_resort
 from .enclosure import Enclosure, exactly, rounded
 from .rules import enclose
 
-_PROBES_EFFECT, _ROUNDING = 1e-40, 1e-11
-"""Relative sizes: far above a probe's weight but far below rounding, and that of many roundings."""
+_ROUNDING, _SLACK = 1e-11, 2
+"""A constant varies by less than the first times the largest entry beside it, and by less than the
+second times its own rounding error."""
+_OFF_CENTRE = 0.381966
+"""Of the way across a box, at which rounding errors are measured. Jumps often lie at a centre."""
+
+
+class _NeedsRounding(Exception):
+    """A value may be constant, which only its rounding errors can tell."""
 
 
 def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callable[..., Enclosure]:
     """A function from the corners of m boxes, each (m, d), to an enclosure of `function`."""
     program, interpreter = trace_needed(function, [Variable(shape, np.float64)]), _Interpreter()
 
-    def on_boxes(lower: np.ndarray, upper: np.ndarray) -> Enclosure:
+    def run(lower: np.ndarray, upper: np.ndarray) -> Any:
         slopes = tuple((upper - lower) / 2 * axis for axis in np.eye(shape[1]))
-        with np.errstate(all="ignore"):
-            boxes = rounded(Enclosure(lower, upper, (lower + upper) / 2, 0.0, slopes))
-            (result,) = interpreter.run(program, [boxes._replace(low=lower, high=upper)])
+        boxes = rounded(Enclosure(lower, upper, (lower + upper) / 2, 0.0, slopes))
+        return interpreter.run(program, [boxes._replace(low=lower, high=upper)])[0]
+
+    @np.errstate(all="ignore")
+    def on_boxes(lower: np.ndarray, upper: np.ndarray) -> Enclosure:
+        if interpreter.roundings is not None:
+            points = lower + _OFF_CENTRE * (upper - lower)
+            with interpreter.measuring():
+                run(points, points)
+        try:
+            result = run(lower, upper)
+        except _NeedsRounding:
+            interpreter.roundings = {}
+            return on_boxes(lower, upper)
         result = result if isinstance(result, Enclosure) else exactly(result, shape[1])
         return result.map(lambda field: np.broadcast_to(field, program.outputs[0].shape))
 
@@ -37,6 +55,18 @@ class _Interpreter:
 
     def __init__(self):
         self._definition = functools.cache(lambda equation: definition(equation, self.run))
+        self._last_resort = functools.cache(last_resort)
+        self.roundings: dict[Equation, list[list[Any]]] | None = None
+        """For each use of a primitive without a rule, its operands' errors at single points."""
+        self._is_measuring = False
+
+    @contextlib.contextmanager
+    def measuring(self) -> Iterator[None]:
+        self.roundings, self._is_measuring = {}, True
+        try:
+            yield
+        finally:
+            self._is_measuring = False
 
     def run(self, program: Program, operands: list[Any]) -> list[Any]:
         values = {variable: np.asarray(x) for variable, x in program.constants.items()}
@@ -67,18 +97,20 @@ class _Interpreter:
 
     def _evaluate(self, equation: Equation, inputs: list[Any]) -> list[Any]:
         varies = any(isinstance(x, Enclosure) for x in inputs)
-        if program := (varies and self._definition(equation)) or equation.callee:
-            return self.run(program, inputs)
+        if varies and (function := self._definition(equation)):
+            return function(*inputs)
+        if equation.callee:
+            return self.run(equation.callee, inputs)
         if varies and (repeats := equation.repeats) is not None:
             return self._loop(equation, repeats, inputs)
-        if varies and (result := enclose(equation, inputs)) is not NotImplemented:
-            return result if isinstance(result, list) else [result]
-        if all(map(_is_as_good_as_constant, inputs)):
+        if varies and (results := enclose(equation, inputs)) is not None:
+            return results
+        if not varies or self._is_as_good_as_constant(equation, inputs):
             constants = map(_constant, inputs, equation.inputs)
             return [np.asarray(x) for x in equation.apply(*constants)]
-        if equation.decomposition is not None:
+        if (program := self._last_resort(equation)) is not None:
             with contextlib.suppress(ObjectiveError):  # Name the primitive that the user called.
-                return self.run(equation.decomposition, inputs)
+                return self.run(program, inputs)
         raise ObjectiveError(
             f"The gap cannot be proved: the objective uses the primitive `{equation.name}` "
             "on a quantity that depends on the atoms, and there is no enclosure for it. Rewrite "
@@ -93,17 +125,27 @@ class _Interpreter:
             carry = self.run(equation.programs[0], inputs[:fixed] + carry)
         return carry
 
+    def _is_as_good_as_constant(self, equation: Equation, inputs: list[Any]) -> bool:
+        """Whether each entry varies over the boxes by no more than rounding moves it at a point.
 
-def _is_as_good_as_constant(x: Any) -> bool:
-    """Whether a value depends on the point only through a probe's negligible weight, if at all.
+        So it is with the information matrix of a plain function, which the point enters only with a
+        probe's negligible weight. Its Cholesky factor then needs no rule.
+        """
+        varying = [x for x in inputs if isinstance(x, Enclosure)]
+        if self.roundings is not None and self._is_measuring:
+            self.roundings.setdefault(equation, []).append([x.spread for x in varying])
+            return True
+        if not all(map(_is_nearly_constant, varying)):
+            return False
+        if self.roundings is None:
+            raise _NeedsRounding
+        errors = self.roundings[equation].pop(0) if self.roundings.get(equation) else []
+        pairs = zip(varying, errors, strict=False)
+        return len(errors) == len(varying) and all(np.all(x.spread <= _SLACK * e) for x, e in pairs)
 
-    So the Cholesky factor of an information matrix, say, needs no rule.
-    """
-    if not isinstance(x, Enclosure):
-        return True
-    size = np.abs(x.center).max()
-    is_flat = all(np.all(np.abs(slope) <= _PROBES_EFFECT * size) for slope in x.slopes)
-    return is_flat and bool(np.all(x.error <= _ROUNDING * size))
+
+def _is_nearly_constant(x: Enclosure) -> bool:
+    return bool(np.all(x.spread <= _ROUNDING * np.abs(x.center).max()) and not np.any(x.may_be_nan))
 
 
 def _constant(x: Any, variable: Variable) -> Any:

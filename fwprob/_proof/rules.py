@@ -1,6 +1,6 @@
 """What each JAX primitive does to enclosures. Operands are enclosures or constant arrays.
 
-A truth value is an enclosure within [0, 1].
+A truth value is an enclosure whose ends are each exactly 0 or 1.
 """
 
 import functools
@@ -14,6 +14,7 @@ from .._numerics.jax_internals import Equation
 from . import enclosure as e
 from .enclosure import Enclosure
 from .functions import FUNCTIONS, SQUARE, power
+from .undefined import may_be_nan
 
 _Rule = Callable[..., Any]
 
@@ -42,19 +43,35 @@ def _divide(a: Any, b: Any) -> Enclosure:
 def _power(a: Any, b: Any) -> Enclosure:
     if not isinstance(b, Enclosure):
         return e.apply(SQUARE if np.all(b == 2) else power(np.asarray(b, float)), a)
-    return e.apply(FUNCTIONS["exp"], _multiply(e.apply(FUNCTIONS["log"], _lifted(a, b)[0]), b))
+    base = _lifted(a, b)[0]
+    found = e.apply(FUNCTIONS["exp"], _multiply(e.apply(FUNCTIONS["log"], base), b))
+    # A negative base has powers of either sign, wherever the exponent is whole.
+    return e.choose(base.low >= 0, found, e.between(-np.inf, np.inf, len(b.slopes)))
 
 
 def _truth(surely: Any, possibly: Any, like: Enclosure) -> Enclosure:
     return e.between(1.0 * surely, 1.0 * possibly, len(like.slopes))
 
 
+def _compared(surely: Any, possibly: Any, a: Enclosure, b: Enclosure) -> Enclosure:
+    """Any comparison with NaN is false."""
+    return _truth(surely & ~np.logical_or(a.may_be_nan, b.may_be_nan), possibly, a)
+
+
 def _less(a: Enclosure, b: Enclosure) -> Enclosure:
-    return _truth(a.high < b.low, a.low < b.high, a)
+    return _compared(a.high < b.low, a.low < b.high, a, b)
+
+
+def _at_most(a: Enclosure, b: Enclosure) -> Enclosure:
+    return _compared(a.high <= b.low, a.low <= b.high, a, b)
 
 
 def _equal(a: Enclosure, b: Enclosure) -> Enclosure:
-    return _truth((a.high <= b.low) & (b.high <= a.low), (a.low <= b.high) & (b.low <= a.high), a)
+    if a is b:  # JAX's test for NaN.
+        return _compared(np.True_, True, a, b)
+    return _compared(
+        (a.high <= b.low) & (b.high <= a.low), (a.low <= b.high) & (b.low <= a.high), a, b
+    )
 
 
 def _not(a: Enclosure) -> Enclosure:
@@ -78,6 +95,11 @@ def _stepwise(f: Callable[[Any], Any]) -> _Rule:
     return lambda a: e.between(f(a.low), f(a.high), len(a.slopes))
 
 
+def _nearest_integer(a: Enclosure) -> Enclosure:
+    """Whichever way a tie goes."""
+    return e.between(np.ceil(a.low - 0.5), np.floor(a.high + 0.5), len(a.slopes))
+
+
 _ON_ENCLOSURES: dict[str, _Rule] = {
     "add": e.add,
     "add_any": e.add,
@@ -90,16 +112,17 @@ _ON_ENCLOSURES: dict[str, _Rule] = {
     "sign": _stepwise(np.sign),
     "floor": _stepwise(np.floor),
     "ceil": _stepwise(np.ceil),
+    "round": _nearest_integer,
     "lt": _less,
     "gt": lambda a, b: _less(b, a),
-    "le": lambda a, b: _not(_less(b, a)),
-    "ge": lambda a, b: _not(_less(a, b)),
+    "le": _at_most,
+    "ge": lambda a, b: _at_most(b, a),
     "eq": _equal,
     "ne": lambda a, b: _not(_equal(a, b)),
     "not": _not,
     "and": _minimum,
     "or": e.maximum,
-    "is_finite": lambda a: _truth(np.isfinite(a.low) & np.isfinite(a.high), True, a),
+    "is_finite": lambda a: _compared(np.isfinite(a.low) & np.isfinite(a.high), True, a, a),
     **{name: functools.partial(e.apply, f) for name, f in FUNCTIONS.items()},
 }
 
@@ -192,8 +215,20 @@ def _reduced(equation: Equation, a: Enclosure) -> Enclosure:
     return e.between(low, high, len(a.slopes))
 
 
-def enclose(equation: Equation, operands: list[Any]) -> Any:
-    """The enclosure of the equation's result, a list of them, or `NotImplemented`."""
+def enclose(equation: Equation, operands: list[Any]) -> list[Enclosure] | None:
+    """The enclosures of the equation's results, if there is a rule for it."""
+    found = _values(equation, operands)
+    if found is NotImplemented:
+        return None
+    results = found if isinstance(found, list) else [found]
+    if equation.outputs[0].dtype.kind == "b":  # Whatever a rule has widened for rounding.
+        return [_truth(x.low > 0.5, x.high > 0.5, x) for x in results]
+    masks = may_be_nan(equation, operands)
+    return [x._replace(may_be_nan=mask) for x, mask in zip(results, masks, strict=True)]
+
+
+def _values(equation: Equation, operands: list[Any]) -> Any:
+    """One enclosure, a list of them, or `NotImplemented`."""
     name, first = equation.name, operands[0]
     if any(v.dtype.kind not in "fb" for v in equation.outputs):
         return NotImplemented
@@ -201,8 +236,6 @@ def enclose(equation: Equation, operands: list[Any]) -> Any:
         return NotImplemented
     if name in ("convert_element_type", "copy", "stop_gradient"):
         return first
-    if name in ("eq", "ne") and first is operands[1]:  # JAX's test for NaN.
-        return np.full(equation.outputs[0].shape, name == "eq")
     if name in _ON_ENCLOSURES:
         return _ON_ENCLOSURES[name](*_lifted(*operands))
     if name in ("mul", "div", "pow"):

@@ -1,0 +1,78 @@
+"""Bounding a state's h over the whole domain, and holding a solve to that bound."""
+
+import numpy as np
+
+from .._functionals import functional_of
+from .._inputs import ENABLE_X64, real_dtype
+from .._numerics.settings import solver_settings
+from .._numerics.switch import put
+from .._oracles import Minima
+from .._problem import Problem
+from .._proof import Proof, prove_minimum
+from .._solvers import State
+from .._status import Status
+
+_MOST_BOXES = 2_000_000
+"""In one proof of a solve: some minutes' work, and enough for a mixture in three dimensions."""
+_ABOVE_ROUNDING, _LEAST_TOLERANCE = 100, 1e-200
+
+
+def require_provable(problem: Problem) -> None:
+    if problem._is_sampled:
+        raise ValueError("A sampled gap cannot be proved. Use its standard error, gap_stderr.")
+    if real_dtype() != np.float64:
+        raise ValueError(f"A proof needs float64. Call {ENABLE_X64} first.")
+    if problem.domain._boxes() is None:
+        raise ValueError(
+            "A proof needs a Box, Points or a Product of them. A bound over a Box that holds the "
+            "domain is valid for it too."
+        )
+
+
+def reachable(state: State, tolerance: float) -> float:
+    return float(max(tolerance, _ABOVE_ROUNDING * state.rounding.h_noise, _LEAST_TOLERANCE))
+
+
+@solver_settings()
+def proof_at(
+    problem: Problem, state: State, tolerance: float, max_boxes: int, refuted_below: float = -np.inf
+) -> Proof:
+    mu, boxes = state.support, problem.domain._boxes()
+    assert boxes is not None
+    # On the rows as they were given, since an enclosure needs loops of fixed length.
+    unpadded = functional_of(problem.objective, problem.args, problem.domain.dim)
+    derivatives = problem._replaced(_functional=unpadded)._derivatives(state.surrogate)
+    h = derivatives.influence(mu.atoms, mu.weights)[1]
+    searched = Proof(-np.inf, -float(state.surrogate_gap), state.minima.points[0])  # pyright: ignore
+    return prove_minimum(h, boxes, searched, reachable(state, tolerance), max_boxes, refuted_below)
+
+
+def require_enclosures(problem: Problem, state: State) -> None:
+    """Name a primitive that cannot be enclosed now, rather than after the solve."""
+    if state.gap < np.inf:
+        proof_at(problem, state, np.inf, max_boxes=2)
+
+
+def held_to_proof(problem: Problem, state: State) -> State:
+    """A state that the search calls converged stays so only if its proved gap is within tol.
+
+    A well that the proof finds becomes the lowest minimum, so the next step puts mass there.
+    """
+    if state.status != Status.CONVERGED:
+        return state
+    rest = state.gap - state.surrogate_gap  # From smoothing and constraints.
+    deepest = state.tol - rest - state.rounding.h_noise
+    found = proof_at(problem, state, state.tol, _MOST_BOXES, refuted_below=-float(deepest))
+    state = state._replace(
+        gap=rest - found.lowest,
+        surrogate_gap=-found.lowest,
+        gap_bound=rest - found.bound + state.rounding.h_noise,
+    )
+    if found.bound >= -deepest:
+        return state._replace(gap_bound=min(state.gap_bound, state.tol))  # But for rounding, it is.
+    if found.lowest >= -deepest:
+        return state._replace(status=np.int32(Status.UNPROVED))
+    minima = Minima(
+        put(state.minima.points, 0, found.point), put(state.minima.values, 0, found.lowest)
+    )
+    return state._replace(minima=minima, status=np.int32(Status.RUNNING))
