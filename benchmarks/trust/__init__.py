@@ -1,6 +1,7 @@
 """Generated problems, each solved and then judged by a search that shares nothing with ours."""
 
 import collections
+import sys
 import time
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -45,6 +46,7 @@ def sweep(families: Iterable[str], seeds: Iterable[int]) -> str:
         began, verdicts = time.perf_counter(), {seed: judge(family, seed) for seed in seeds}
         counts = collections.Counter(verdict.outcome for verdict in verdicts.values())
         rows.append([family, *(counts[o] for o in OUTCOMES), time.perf_counter() - began])
+        print(*rows[-1][:-1], file=sys.stderr, flush=True)
         faults += [
             f"- {family}, seed {seed}: {outcome}; {detail}"
             for seed, (outcome, detail) in verdicts.items()

@@ -36,7 +36,7 @@ def _traced_gaussian(y: Any, scale: Any, lower: Any, upper: Any) -> fw.Solution:
     return fw.minimize(GaussianMixture(y, scale), fw.Box(lower, upper), solver, max_steps=100)
 
 
-def _gaussian_case(y: np.ndarray, scale: np.ndarray, box: np.ndarray, form: str) -> Case:
+def gaussian_case(y: np.ndarray, scale: np.ndarray, box: np.ndarray, form: str) -> Case:
     if form == "float32":  # The judge must see the data that the solver saw.
         y, scale, box = (x.astype(np.float32).astype(float) for x in (y, scale, box))
 
@@ -74,13 +74,13 @@ def gaussian(rng: Random, dim: int, form: str) -> Case:
     box = np.array([y.min(axis=0), y.max(axis=0)])
     if twist == 2:
         box = np.array([(y + scale[:, None]).min(axis=0), (y - scale[:, None]).max(axis=0)])
-    return _gaussian_case(y, scale, np.sort(box, axis=0), form)
+    return gaussian_case(y, scale, np.sort(box, axis=0), form)
 
 
 def narrow(rng: Random, form: str) -> Case:
     """A kernel so narrow that many observations get an atom of their own."""
     scale = np.full(ROWS, 10 ** rng.uniform(-4, -2))
-    return _gaussian_case(rng.random((ROWS, 1)), scale, np.array([[0.0], [1.0]]), form)
+    return gaussian_case(rng.random((ROWS, 1)), scale, np.array([[0.0], [1.0]]), form)
 
 
 def _poisson_nll(atoms: Any, weights: Any, counts: Any, exposure: Any) -> Any:

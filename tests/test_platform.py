@@ -1,0 +1,146 @@
+"""JAX's global settings, an accelerator's arithmetic, and the memory at hand."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fwprob as fw
+from fwprob._numerics import kernels, memory
+from fwprob.objectives import GaussianMixture, OptimalDesign, PoissonMixture
+
+from .problems import LINE, nll, quadratic, three_spikes
+
+Y = three_spikes(40)
+TRIANGLE = [[-1, 0], [0, -1], [1, 1]], [0, 0, 1]
+
+
+def analyses():
+    mixture, design = GaussianMixture(Y, 1 + Y**2 / 100), OptimalDesign(quadratic)
+    fit = fw.minimize(mixture, mixture.domain())
+    capped = [fw.Moment(lambda x: x[0], upper=0.3)]
+    plan = fw.minimize(design, fw.Polytope(*TRIANGLE), constraints=capped)
+    posterior = mixture.posterior(fit.measure)
+    assert fit.converged and plan.converged
+    return np.hstack(
+        [
+            fit.value,
+            plan.value,
+            fw.influence(mixture, fit.measure)([0.0, 5.0]),
+            fw.certify(mixture, fit.measure, mixture.domain()).value,
+            mixture.log_likelihood(fit.measure),
+            posterior.mean(),
+            posterior.std(),
+            posterior.quantile(0.5),
+            plan.measure.cov().ravel(),
+            design.efficiency_bound(plan.measure, plan.gap),
+            design.information(plan.measure).ravel(),
+        ]
+    )
+
+
+def test_strict_settings_change_nothing():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+    ):
+        strict = analyses()
+    np.testing.assert_allclose(strict, analyses(), atol=1e-12)
+
+
+def test_a_simulator_keeps_its_digits_where_float64_is_local():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            objective = fw.Expectation.from_batches(
+                lambda atoms, weights, z: weights @ (atoms[:, 0] - (z - 1e9)) ** 2,
+                lambda seed, n: 1e9 + np.random.default_rng(seed).normal(0.3, 0.01, n),
+            )
+            sol = fw.minimize(objective, fw.Box(0, 1), max_samples=10_000)
+            assert sol.measure.mean()[0] == pytest.approx(0.3, abs=0.01)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def careless_products(text):
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    return [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+
+
+def test_a_product_at_the_default_precision_is_noticed():
+    assert careless_products(jax.jit(lambda x: x @ x).lower(Y).as_text())
+
+
+def test_no_traced_product_is_left_to_tensor_cores(float32):
+    def everything(level):
+        model, solver = GaussianMixture(level * np.c_[Y, Y] / 10), fw.FullyCorrective(max_atoms=6)
+        held = [fw.Moment(lambda x: x @ x, upper=level)]
+        sol = fw.minimize(model, fw.Polytope(*TRIANGLE), solver, constraints=held, max_steps=2)
+        mu, design = sol.measure, OptimalDesign(quadratic, "A")
+        posterior = model.posterior(mu)
+        parts = (
+            *(sol.value, mu.mean(), mu.cov(), mu.integrate(jnp.sin), model.density(mu)),
+            *(posterior.mean(), posterior.std(), design.information(mu)),
+            *(design(mu.atoms, mu.weights), fw.influence(model, mu)(mu.atoms)),
+        )
+        return sum(part.sum() for part in parts)
+
+    lowered = jax.jit(jax.value_and_grad(everything)).lower(1.0)
+    assert careless_products(lowered.as_text()) == []
+
+
+def test_no_product_in_a_single_step_is_left_to_tensor_cores(float32):
+    def step(key):
+        problem = fw.Problem(PoissonMixture([0, 3, 9]), fw.Box(0, 9), max_atoms=4)
+        solver = fw.FullyCorrective(max_atoms=4)
+        return solver.step(problem, solver.init(problem, key=key)).gap
+
+    assert careless_products(jax.jit(step).lower(jax.random.key(0)).as_text()) == []
+
+
+def pairwise(atoms, weights, y):
+    features = jnp.sin(y[:, None, None] * (atoms - atoms.T))
+    return weights @ jnp.sort(features, axis=0)[len(y) // 2] @ weights
+
+
+WRAPPERS = {
+    "checkpoint": jax.checkpoint,
+    "cond": lambda f: lambda x, w, y: jax.lax.cond(w[0] >= 0, f, lambda *_: 0.0, x, w, y),
+}
+
+
+@pytest.mark.parametrize("name", [*WRAPPERS, "pairwise"])
+def test_memory_is_counted_wherever_it_is_used(name, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2e7)
+    objective, size = (pairwise, 20_000) if name == "pairwise" else (WRAPPERS[name](nll), 400_000)
+    with pytest.raises(MemoryError, match="fw.Composite"):
+        fw.minimize(objective, LINE, args=(three_spikes(size),))
+
+
+def test_absurd_sizes_are_refused_before_anything_compiles(monkeypatch):
+    monkeypatch.setattr(kernels.Kernel, "__call__", None)
+    with pytest.raises(MemoryError, match="Lower starts"):
+        fw.minimize(nll, LINE, fw.FullyCorrective(oracle=fw.Multistart(starts=10**6)), args=(Y,))
+    with pytest.raises(MemoryError, match="10,000,000 dimensions.*fw.Points"):
+        fw.minimize(nll, fw.Box(np.zeros(10**7), 1), args=(Y,))
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "file"),
+    [("0::/a/b", "", "memory.max"), ("4:memory:/a/b", "memory", "memory.limit_in_bytes")],
+)
+def test_a_containers_limit_is_read(tmp_path, line, folder, file):
+    assert memory.container_limit(tmp_path) == np.inf
+    groups = tmp_path / "sys/fs/cgroup" / folder
+    for path, text in [
+        (tmp_path / "proc/self/cgroup", line),
+        (groups / "a" / file, "5000\n"),
+        (groups / "a/b" / file, "max\n"),
+    ]:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert memory.container_limit(tmp_path) == 5000
