@@ -133,6 +133,8 @@ class Solution(eqx.Module):
             "value": f"{self.value:.10g}",
             "gap": f"{self.gap:.2e}  (tol {self.tol:.2e})",
         }
+        if self._is_nonconvex:
+            rows["status"] += "; the objective is not convex"
         if self.gap_bound < np.inf:
             rows["gap"] = f"{self.gap:.2e}  (proved under {self.gap_bound:.2e}, tol {self.tol:.2e})"
         if self.value_stderr > 0:

@@ -79,7 +79,9 @@ def new_primitive(name, lowering):
 
 def test_an_unknown_primitive_is_traced_into_known_ones():
     def define(name, function):
-        return new_primitive(name, mlir.lower_fun(function, multiple_results=False))
+        primitive = new_primitive(name, mlir.lower_fun(function, multiple_results=False))
+        primitive.def_impl(function)
+        return primitive
 
     wave = define("wave", lambda x, *, rate: jnp.sin(rate * x))
     chirp = define("chirp", lambda x: wave.bind(x**2, rate=3.0))

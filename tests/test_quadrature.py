@@ -43,7 +43,7 @@ DOMAINS = {
     ),
     "product": (fw.Product(fw.Points([0, 2]), fw.Box(0, 1), TRIANGLE), (2, 2 / 3), 1e-12),
     "large box": (cube(12), (1 / 3, 1 / 9), 5e-3),
-    "large ball": (fw.Ball(np.zeros(9), 1), (1 / 11, 1 / 143), 2e-2),
+    "large ball": (fw.Ball(np.zeros(9), 1), (1 / 11, 1 / 143), 5e-3),
     "large polytope": (corner(9), dirichlet(10), 3e-2),
     "large product": (fw.Product(fw.Simplex(5), cube(5)), dirichlet(5), 1e-2),
 }

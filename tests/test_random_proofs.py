@@ -16,14 +16,14 @@ FUNCTIONS = (
     " tanh logistic atan erf erfc exp2"
 )
 
-# Each takes and gives arrays of three entries. These two keep whatever type they are given.
+# Each takes and gives arrays of three entries. These keep whatever type they are given.
 MOVES = [
     lambda a, b: a[ORDER],
     lambda a, b: jnp.concatenate([a[::-1], b])[1:4],
     lambda a, b: jnp.stack([a, b]).T.reshape(2, 3)[1],
     lambda a, b: jnp.pad(jnp.split(a, [2])[0], (1, 0)),
     lambda a, b: jnp.unstack(jnp.tile(a, (2, 1)))[1],
-    lambda a, b: lax.dynamic_update_slice(a, lax.dynamic_slice(b, (1,), (2,)), (0,)),
+    lambda a, b: a.at[:2].set(b[1:]),
 ]
 TESTS = [
     *(lax.lt, lax.le, lax.gt, lax.ge, lax.eq, lax.ne),
@@ -79,10 +79,14 @@ def random_program(seed):
         values += [applied([lambda a, b, p=p: jnp.where(p, a, b)], values) for p in truths[-2:]]
         return jnp.concatenate([*values, applied(ARITHMETIC, values[-2:]), *truths], dtype=float)
 
-    return jax.vmap(program)
+    def on_rows(points):  # Outside `vmap`, which would turn these two into others.
+        first = lax.dynamic_slice_in_dim(points, 0, 1, axis=1)
+        return jax.vmap(program)(lax.dynamic_update_slice(points, -first, (0, 0)))
+
+    return on_rows
 
 
-SEEDS = range(60)
+SEEDS = range(120)
 
 
 def require_enclosed(seed):
@@ -103,14 +107,9 @@ def require_enclosed(seed):
         assert np.mean((box.high - box.low < 1e-3)[radius[:, 0] < 1e-7]) > 0.2
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_no_value_leaves_its_enclosure(seed):
-    require_enclosed(seed)
-
-
-@pytest.mark.slow
-def test_many_more_programs():
-    for seed in range(100, 1100):
+@pytest.mark.parametrize("seeds", [SEEDS, pytest.param(range(120, 3000), marks=pytest.mark.slow)])
+def test_no_value_leaves_its_enclosure(seeds):
+    for seed in seeds:
         require_enclosed(seed)
 
 

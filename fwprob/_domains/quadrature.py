@@ -24,8 +24,8 @@ _SAMPLED_NODES = 2**16
 """Of an even sample, for where there is no rule. It converges more slowly."""
 _SLIVER = 1e-12
 """Beside the largest simplex of a triangulation, one of this volume is flat."""
-_ROUNDINGS = 4
-"""Each pass centres a polytope and makes it rounder, so that the next one's rays are more alike."""
+_CHAINS, _BURN_IN, _MOST_THINNING = 2048, 8, 100
+"""Of hit-and-run. It forgets a point in about d² steps, and its start in the second times those."""
 
 
 class Rule(NamedTuple):
@@ -42,9 +42,7 @@ def quadrature(domain: Domain) -> Rule:
         return rule
     if isinstance(domain, Product):
         return _paired([quadrature(factor) for factor in domain.factors])
-    if isinstance(domain, Polytope):
-        return _along_rays(domain)
-    return Rule(cover(domain, _SAMPLED_NODES)[0], np.ones(_SAMPLED_NODES))
+    return Rule(_even_sample(domain), np.ones(_SAMPLED_NODES))
 
 
 def _fitting_rule(domain: Domain) -> Rule | None:
@@ -137,25 +135,43 @@ def _triangulated(polytope: Polytope, order: int) -> Any:
 
 def _reach(directions: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """How far one can go from the origin along each direction."""
-    return 1 / (directions @ normals.T / offsets).max(axis=1)
+    return 1 / (directions @ normals.T / offsets).max(axis=-1)
 
 
-def _along_rays(polytope: Polytope) -> Rule:
-    """Even directions from a centre, each weighted by the volume of its cone."""
+def _hit_and_run(polytope: Polytope) -> np.ndarray:
+    """Each chain moves along the line between two others, so a thin polytope is no slower."""
     origin, basis, normals, offsets = full_dimensional(polytope)
-    dim, cube = len(basis), _sobol(len(basis))
-    directions = scipy.special.ndtri(cube)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    radii, shares = _interval(_LEAST_ORDER, dim - 1)
-    for _ in range(_ROUNDINGS):
-        reach = _reach(directions, normals, offsets)
-        nodes = (radii[:, None] * reach[:, None] * directions).reshape(-1, dim)
-        rule = Rule(origin + nodes @ basis, np.outer(shares, (reach / reach.max()) ** dim).ravel())
-        mean = np.average(nodes, 0, rule.weights)
-        root = np.linalg.cholesky(np.cov(nodes.T, aweights=rule.weights))
-        origin, offsets = origin + mean @ basis, offsets - normals @ mean
-        basis, normals = root.T @ basis, normals @ root
-    return rule  # pyright: ignore[reportPossiblyUnboundVariable]
+    dim, rng, kept = len(basis), np.random.default_rng(0), []
+    ways = rng.normal(size=(2, _CHAINS // 2, dim))
+    halves = ways * _reach(ways, normals, offsets)[..., None] / 2
+    for draw in range(_SAMPLED_NODES // _CHAINS):
+        for _ in range(min(dim**2 // 2, _MOST_THINNING) + 1 if draw else _BURN_IN * dim**2):
+            for moving, others in (halves, halves[::-1]):
+                shuffled = rng.permutation(others)
+                ways = shuffled - np.roll(shuffled, 1, axis=0)
+                rates = normals @ ways.T / (offsets[:, None] - normals @ moving.T)
+                moving += rng.uniform(1 / rates.min(axis=0), 1 / rates.max(axis=0))[:, None] * ways
+        kept.extend(halves.copy())
+    return origin + np.vstack(kept) @ basis
+
+
+def _even_sample(domain: Domain) -> Any:
+    if isinstance(domain, Polytope):
+        return _hit_and_run(domain)
+    if not isinstance(domain, Box | Simplex | Ball | Sphere):
+        return cover(domain, _SAMPLED_NODES)[0]
+    cube, last = np.split(_sobol(domain.dim + 1), [-1], axis=1)
+    if isinstance(domain, Box):
+        lower, upper = native((domain.lower, domain.upper))
+        return lower + cube * (upper - lower)
+    if isinstance(domain, Simplex):
+        return np.log(cube) / np.log(cube).sum(axis=1, keepdims=True)
+    ways = scipy.special.ndtri(cube)
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    if isinstance(domain, Sphere):
+        return ways
+    center, radius = native((domain.center, domain.radius))
+    return center + radius * last ** (1 / domain.dim) * ways
 
 
 def _paired(rules: list[Rule]) -> Rule:

@@ -177,7 +177,8 @@ def apply(f: Smooth, a: Enclosure) -> Enclosure:
     at = np.clip(a.center, a.low, a.high)
     value, slope, (least, most) = f.value(at), f.slope(at), f.bend(a.low, a.high)
     half_square = np.maximum(a.high - at, at - a.low) ** 2 / 2
-    below, above = np.minimum(least, 0) * half_square, np.maximum(most, 0) * half_square
+    # A derivative that has underflowed may still matter, over a vast range.
+    below, above = np.minimum(least, -_TINY) * half_square, np.maximum(most, _TINY) * half_square
     shift = slope * (a.center - at)
     rounding = 2 * _FUNCTION_ULPS * EPS * (np.abs(value) + np.abs(shift))
     error = np.abs(slope) * a.error + (above - below) / 2 + rounding

@@ -52,10 +52,15 @@ def power(p: Any) -> Smooth:
     def cut(span: _Span) -> _Span:
         return lambda low, high: span(np.maximum(low, floor), high)
 
+    def span(low: Any, high: Any) -> tuple[Any, Any]:
+        least, most = cut(_power_span(p))(low, high)
+        is_endless = (low == -np.inf) & (floor == 0)  # Its powers are those of +∞, not NaN.
+        return np.where(is_endless, 0, least), np.where(is_endless, np.inf, most)
+
     return Smooth(
         lambda x: np.power(x, p),
         lambda x: p * np.power(x, np.where(p == 0, 0, p - 1)),
-        cut(_power_span(p)),
+        span,
         cut(_power_span(p - 2, p * (p - 1))),
     )
 
@@ -78,9 +83,9 @@ def _bell(x: Any) -> Any:
     return 2 / np.sqrt(np.pi) * np.exp(-(x**2))
 
 
-def _on_positives(span: _Span) -> _Span:
-    """Among the poles on the left nothing is claimed."""
-    return lambda low, high: tuple(np.where(low >= 0, end, np.nan) for end in span(low, high))  # pyright: ignore
+def _on_positives(span: _Span, least: float = np.finfo(float).smallest_subnormal) -> _Span:
+    """Nothing is claimed on the left, nor at a pole whose sign is that of the zero."""
+    return lambda low, high: tuple(np.where(low >= least, end, np.nan) for end in span(low, high))  # pyright: ignore
 
 
 def _lgamma_span(low: Any, high: Any) -> tuple[Any, Any]:
@@ -131,19 +136,19 @@ FUNCTIONS = {
     "lgamma": Smooth(
         scipy.special.gammaln,
         scipy.special.digamma,
-        _on_positives(_lgamma_span),
+        _on_positives(_lgamma_span, 0),
         _on_positives(_lgamma_bend),
         _cancelling,
     ),
     "digamma": Smooth(
         scipy.special.digamma,
-        lambda x: scipy.special.zeta(2, x),
+        lambda x: scipy.special.zeta(2, np.maximum(x, 0)),  # SciPy counts up from a negative x.
         _on_positives(_monotone(scipy.special.digamma)),
         _on_positives(lambda low, high: (-1 / low**2 - 2 / low**3, 0.0)),
         _cancelling,
     ),
     "sqrt": power(0.5),
-    "rsqrt": power(-0.5),
+    "rsqrt": power(-0.5)._replace(span=_on_positives(_power_span(-0.5))),
     "sin": Smooth(np.sin, np.cos, _within(1), _within(1)),
     "cos": Smooth(np.cos, lambda x: -np.sin(x), _within(1), _within(1)),
     "tanh": _sigmoid(np.tanh, lambda x: np.cosh(x) ** -2.0, 0.77),

@@ -133,6 +133,7 @@ _REARRANGING = {
     "gather",
     "pad",
     "rev",
+    "scatter",
     "slice",
     "split",
     "stack",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._inputs import reals, require
+from ..._numerics.settings import tracing_settings
 
 
 class Posterior(eqx.Module):
@@ -37,11 +38,12 @@ class Posterior(eqx.Module):
         """The posterior standard deviations."""
 
         def variance(atoms: Float[Array, " n"], mean: Float[Array, " N"]) -> Float[Array, " N"]:
-            return jnp.sum(self.probabilities * (atoms - mean[:, None]) ** 2, axis=1)
+            return jnp.sum(self.probabilities * (atoms[None] - mean[:, None]) ** 2, axis=1)
 
         variances = jax.lax.map(lambda axis: variance(*axis), (self.atoms.T, self._mean().T))
         return self._shaped(jnp.sqrt(variances.T))
 
+    @tracing_settings()
     def quantile(self, q: Any) -> Array:
         """For each coordinate, the least atom with posterior probability `q` at or below it.
 
