@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ._functionals import Expectation
 from ._functionals.draws import for_judging
+from ._functionals.sharding import on_own_mesh
 from ._inputs import as_key, count, positive_number, real_dtype
 from ._iterate.loop import Limits, iterate
 from ._iterate.proving import proof_at, reachable, require_provable
@@ -67,6 +68,7 @@ class Certificate(eqx.Module):
         return f"Certificate(value={self.value}, gap={self.gap}, witness={self.witness}{proof})"
 
 
+@on_own_mesh
 @solver_settings()
 def certify(
     objective: Callable[..., Any] | Expectation,
@@ -159,6 +161,7 @@ def _solved(problem: Problem, key: PRNGKeyArray) -> State:
     return iterate(problem, solver, solver.init(problem, None, key), Limits(), seed_of(key)).best
 
 
+@on_own_mesh
 def check_objective(
     objective: Callable[..., Any] | Expectation, domain: Any, *, args: tuple[Any, ...] = ()
 ) -> None:

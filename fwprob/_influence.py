@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._functionals import Derivatives, Expectation, Influence, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
+from ._functionals.sharding import on_own_mesh, own_mesh
 from ._inputs import as_key, on_device, rows_of_points
 from ._measure import Measure, require_measure
 from ._numerics.sequences import seed_of
@@ -18,8 +19,8 @@ from ._numerics.switch import native
 class InfluenceFunction:
     """h at one measure. A plain class, which `jax.jit` can hash."""
 
-    def __init__(self, h: Influence, dim: int):
-        self._h, self._dim = h, dim
+    def __init__(self, h: Influence, dim: int, objective: Any):
+        self._h, self._dim, self._objective = h, dim, objective
 
     def _checked(self, points: Any) -> Float[Array, "m d"]:
         points = rows_of_points("points", points)
@@ -31,13 +32,16 @@ class InfluenceFunction:
         return points
 
     def __call__(self, points: Any) -> Float[Array, " m"]:
-        return on_device(self._h(self._checked(points)))
+        with own_mesh(self._objective):
+            return on_device(self._h(self._checked(points)))
 
     def with_slope(self, points: Any) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
-        values, slopes = self._h.with_slope(self._checked(points))
-        return on_device(values), on_device(slopes)
+        with own_mesh(self._objective):
+            values, slopes = self._h.with_slope(self._checked(points))
+            return on_device(values), on_device(slopes)
 
 
+@on_own_mesh
 @solver_settings()
 def influence(
     objective: Callable[..., Any] | Expectation,
@@ -63,4 +67,4 @@ def influence(
         functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
     _, h = Derivatives(functional).influence(*native((measure.atoms, measure.weights)))
     h.trace()
-    return InfluenceFunction(h, dim)
+    return InfluenceFunction(h, dim, objective)

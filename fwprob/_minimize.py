@@ -12,7 +12,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ._functionals import Expectation
-from ._functionals.sharding import has_peers
+from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import as_key, count, is_traced
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of
 from ._iterate.loop import Limits, iterate
@@ -20,7 +20,6 @@ from ._iterate.proving import require_provable
 from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
 from ._measure import Measure, require_measure
 from ._numerics.clock import Clock
-from ._numerics.peers import in_step
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
@@ -31,6 +30,7 @@ from ._solvers import FullyCorrective, Solver
 _DEFAULT_SAMPLES = 4_000_000
 
 
+@on_own_mesh
 def minimize(
     objective: Callable[..., Any] | Expectation,
     domain: Any,
@@ -95,10 +95,9 @@ def minimize(
 
     with eager_unless_traced((frozen, init, tol, key)):
         if is_eager():
-            with in_step(has_peers(objective)):
-                result, scales = _supervised(
-                    problem, solver, init, key, limits, began, callback, progress, bool(prove)
-                )
+            result, scales = _supervised(
+                problem, solver, init, key, limits, began, callback, progress, bool(prove)
+            )
         else:
             _check_traceable(
                 solver,

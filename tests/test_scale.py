@@ -89,12 +89,13 @@ def test_what_tracing_forbids(options, message):
 
 
 def run_together(*argument_lists):
-    command, root = [sys.executable, "-m", "tests.sharded_solve"], Path(__file__).parent.parent
+    command, root = [sys.executable, "-m", "tests.sharded_mishaps"], Path(__file__).parent.parent
     processes = [
         subprocess.Popen(command + a, stdout=subprocess.PIPE, cwd=root) for a in argument_lists
     ]
     try:
-        return [json.loads(p.communicate(timeout=180)[0].splitlines()[-1]) for p in processes]
+        outputs = [process.communicate(timeout=180)[0].splitlines() for process in processes]
+        return zip(*(map(json.loads, lines[-2:]) for lines in outputs), strict=True)
     finally:
         for process in processes:
             process.kill()
@@ -105,7 +106,7 @@ def test_sharded_solves_give_the_single_device_optimum(layout):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    results = (
+    results, mishaps = (
         run_together([]) if layout == "four devices" else run_together([port, "0"], [port, "1"])
     )
     model = GaussianMixture(np.sort(three_spikes(301)), sample_weight=1 + np.arange(301) % 3)
@@ -113,6 +114,14 @@ def test_sharded_solves_give_the_single_device_optimum(layout):
     for result in results:
         assert result["converged"] and result["held"] < 200
         assert result["value"] == pytest.approx(optimum, abs=1e-10)
+    if layout == "four devices":
+        fewer = GaussianMixture(np.sort(three_spikes(301))[:300])
+        assert mishaps[0] == pytest.approx([fw.minimize(fewer, LINE).value] * 3, abs=1e-9)
+    else:
+        assert mishaps == (
+            ["FAILED", "PeerFailed", "STOPPED_BY_CALLBACK", "CONVERGED"],
+            ["ZeroDivisionError", "ValueError", "STOPPED_BY_CALLBACK", "CONVERGED"],
+        )
 
 
 def test_what_cannot_fit_in_memory_is_refused_with_advice():

@@ -1,8 +1,10 @@
 """Spreading an objective's data and the search's starts over devices."""
 
+import contextlib
+import functools
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,9 +14,14 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._domains import Box, Domain
 from .._inputs import on_device, real_dtype
+from .._numerics.meshes import outside_any_mesh
 from .._numerics.peers import from_all, in_step, roll_call
+from .._numerics.switch import is_eager
 from .composite import Composite, has_structure
 from .expectation import Expectation
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 DATA, STARTS = "data", "starts"
 _HINTS_PER_PROCESS = 2048
@@ -49,6 +56,28 @@ def on_mesh(
     return jax.lax.with_sharding_constraint(pooled, NamedSharding(mesh, everywhere)), kept
 
 
+def own_mesh(objective: Any) -> contextlib.AbstractContextManager[Any]:
+    """A sharded objective brings its mesh. Any other may rely on the one that the user has set."""
+    return outside_any_mesh() if isinstance(objective, Sharded) else contextlib.nullcontext()
+
+
+def on_own_mesh(entry: Callable[P, R]) -> Callable[P, R]:
+    """For a function whose first argument is the objective, which all its processes call."""
+
+    @functools.wraps(entry)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        objective = args[0] if args else options.get("objective")
+        try:
+            with own_mesh(objective), in_step(has_peers(objective) and is_eager()):
+                return entry(*args, **options)
+        except Exception as error:
+            if type(error).__name__ == "ShardingTypeError":
+                error.add_note("If the objective closes over a sharded array, pass it in args.")
+            raise
+
+    return call
+
+
 class Sharded(eqx.Module):
     """What `shard` returns."""
 
@@ -77,7 +106,8 @@ class Sharded(eqx.Module):
             )
             return weighted(atoms, weights), None
 
-        return on_mesh(self.mesh, value, arrays, self.rows)[0]
+        with outside_any_mesh():
+            return on_mesh(self.mesh, value, jax.tree.map(on_device, arrays), self.rows)[0]
 
     def hints(self, *args: Any) -> Any:
         return self.objective.hints(*args) if hasattr(self.objective, "hints") else self.points
@@ -110,7 +140,7 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
             mixture, has rows to split. Under `jax.distributed`, each process passes its own rows.
         mesh: with an axis `"data"` for the rows, an axis `"starts"` for the search, or both.
     """
-    with in_step(isinstance(mesh, Mesh) and mesh.is_multi_process):
+    with outside_any_mesh(), in_step(isinstance(mesh, Mesh) and mesh.is_multi_process):
         # Whatever can fail in one process alone comes before any exchange.
         mesh = _checked_mesh(objective, mesh)
         corners, points = _own_corners(objective), _own_hints(objective)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._numerics.meshes import is_typed_by_mesh
 from .._numerics.precision import real_dtype
 from .._numerics.switch import is_traced
 from .indexes import require_same_index
@@ -102,6 +103,8 @@ def on_device(values: Any) -> Array:
     """A JAX array, with floats in the working dtype. Compiles nothing."""
     if is_traced(values):
         return values
+    if isinstance(values, jax.Array) and values.is_fully_addressable and is_typed_by_mesh(values):
+        values = np.asarray(values)
     if isinstance(values, jax.Array) and (
         values.dtype == real_dtype() or not jnp.issubdtype(values.dtype, jnp.floating)
     ):

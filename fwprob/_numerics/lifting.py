@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import get_abstract_mesh
 
 from .jax_internals import Program, Trace, described, is_eager, trace
 from .precision import real_dtype
@@ -77,7 +78,8 @@ def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
                 "it through args, or make it a field of an equinox.Module."
             )
         constants = [c if isinstance(c, jax.Array) else jax.device_put(c) for c in constants]
-    description = _description(traced, constants, examples, _ORDERS)
+    # The mesh that is set enters the types of a program's values, but not its text.
+    description = _description(traced, constants, examples, _ORDERS), get_abstract_mesh()
     return Lifted(constants, _Code(_meanings.setdefault(description, _Meaning()), traced))
 
 

@@ -51,7 +51,8 @@ def roll_call(vote: bool = False) -> bool:
 def leave() -> None:
     if (group := _GROUP.get()) is not None and not group.is_broken:
         group.is_broken = True
-        from_all(np.array([1, 0], np.int32))
+        with contextlib.suppress(Exception):  # If another has died, there is nobody to tell.
+            from_all(np.array([1, 0], np.int32))
 
 
 @contextlib.contextmanager
