@@ -92,3 +92,10 @@ def counting_compilations():
 
 def cube(dim):
     return fw.Box(-np.ones(dim), np.ones(dim))
+
+
+def taylor_model(enclosure, t):
+    """An enclosure's model at the points t of its boxes, each scaled to [−1, 1]²."""
+    x, y = (t[..., k].reshape(*t.shape[:2], *[1] * (enclosure.center.ndim - 1)) for k in range(2))
+    terms = x, y, 2 * x**2 - 1, x * y, 2 * y**2 - 1
+    return enclosure.center + sum(s * u for s, u in zip(enclosure.slopes, terms, strict=True))

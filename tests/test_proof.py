@@ -15,7 +15,16 @@ from fwprob._iterate import proving
 from fwprob._proof import enclosing
 from fwprob.objectives import GaussianMixture, OptimalDesign, PMeans, PoissonMixture
 
-from .problems import LIKELIHOODS, LINE, cube, nll, quadratic, scanned_gap, three_spikes
+from .problems import (
+    LIKELIHOODS,
+    LINE,
+    cube,
+    nll,
+    quadratic,
+    scanned_gap,
+    taylor_model,
+    three_spikes,
+)
 
 Y = three_spikes(300)
 MATRIX = np.random.default_rng(0).normal(size=(2, 3))
@@ -58,7 +67,7 @@ def test_no_sampled_value_leaves_its_enclosure(index, seed):
     values = np.asarray(evaluate(np.clip(center + t * radius, lower, upper)))
     box = enclose(lower, upper)
     assert ((box.low <= values) & (values <= box.high)).all()
-    model = box.center + sum(box.slopes[k] * t[..., k] for k in range(2))
+    model = taylor_model(box, t)
     assert (np.abs(values - model) <= box.error).all()
     small = radius[:, 0] < 1e-8
     assert np.median((box.high - box.low)[small]) < 1e-5

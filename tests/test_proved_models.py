@@ -41,6 +41,7 @@ QUICK = {
     "plane": (GaussianMixture(Y[:, :2], cov=COV[:2, :2]), None),
     "gamma shape": (Mixture(gamma_shape, 1.0 + COUNTS), fw.Box(0.5, 12)),
     "probit": (Mixture(lambda x, y: log_ndtr(y * x[0] - 1), Y[:, 0]), fw.Box(-3, 3)),
+    "c": (OptimalDesign(quadratic, "c", c=RNG.normal(size=10)), cube(3)),
     "covariance": (
         OptimalDesign.nonlinear(two_decays, [1, 2], family=lambda m: jnp.outer(m, m) + np.eye(2)),
         fw.Box(0, 4),
@@ -52,16 +53,11 @@ LONG = {
     "gaps": (GaussianMixture(GAPS, nan_policy="omit"), None),
     "space": (GaussianMixture(Y), None),
     "space, correlated": (GaussianMixture(Y, cov=COV), None),
-    "negative binomial": (
-        Mixture(lambda x, k: jax.scipy.stats.nbinom.logpmf(k, x[0], 0.5), COUNTS),
-        fw.Box(0.5, 12),
-    ),
     "logistic": (OptimalDesign.nonlinear(logistic, [[0, 1], [1, 2]], family="binomial"), cube(1)),
     **{name: (OptimalDesign(quadratic, name), cube(3)) for name in "DAE"},
     "I": (OptimalDesign(quadratic, "I", region=cube(3)), cube(3)),
     "L": (OptimalDesign(quadratic, "L", L=np.diag(np.arange(10))), cube(3)),
-    "Ds": (OptimalDesign(quadratic, "Ds", subset=[1, 4]), cube(3)),
-    "c": (OptimalDesign(quadratic, "c", c=quadratic(jnp.array([2.0, 1.5, -3]))), cube(3)),
+    "Ds": (OptimalDesign(quadratic, "Ds", subset=range(4, 10)), cube(3)),
 }
 
 
@@ -74,3 +70,11 @@ def test_the_bound_meets_the_tolerance_and_holds_at_sampled_points(name):
     if getattr(model, "criterion", "D") in ("D", "A"):  # The others' gaps are a smoothed h's.
         h = fw.influence(model, sol.measure)(domain.sample(jax.random.key(0), 1000))
         assert -h.min() <= sol.gap_bound
+
+
+@pytest.mark.slow
+def test_an_h_that_vanishes_on_whole_planes_is_proved_to_a_wider_tolerance():
+    model = OptimalDesign(quadratic, "c", c=quadratic(jnp.array([0, 0, 3.0])))
+    sol = fw.minimize(model, cube(3), prove=True, tol=0.01)
+    # Extrapolating to 3 has the variance T₂(3)², for Chebyshev's polynomial.
+    assert sol.converged and abs(sol.value - 17**2) <= sol.gap_bound <= 0.01

@@ -9,6 +9,8 @@ from jax import lax
 from fwprob._numerics.jax_internals import Variable, trace_needed
 from fwprob._proof import definitions, enclosing, rules
 
+from .problems import taylor_model
+
 MATRIX = np.array([[0.5, -2, 0], [1, 0.25, -1], [3, 0, 1e-3]])
 ORDER = np.array([2, 0, 0])
 FUNCTIONS = (
@@ -102,7 +104,7 @@ def require_enclosed(seed):
     assert (box.may_be_nan | ~np.isnan(values)).all()
     assert not ((values < box.low) | (values > box.high)).any()
     with np.errstate(all="ignore"):
-        model = box.center + sum(box.slopes[k] * t[..., k, None] for k in range(2))
+        model = taylor_model(box, t)
         assert not (abs(values - model) > box.error).any()
         assert np.mean((box.high - box.low < 1e-3)[radius[:, 0] < 1e-7]) > 0.2
 

@@ -58,7 +58,8 @@ def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
         replaces = state.steps <= chosen_step
     nearer = state.feasible | (~best.feasible & (state.violation <= best.violation))
     replaces = (state.feasible & best.feasible & replaces) | (~best.feasible & nearer)
-    return (state.status == int(Status.CONVERGED)) | (xp.isfinite(state.value) & replaces)
+    is_final = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNPROVED))
+    return is_final | (xp.isfinite(state.value) & replaces)
 
 
 def wants_endless_atoms(problem: Problem, state: State, capacity: int) -> bool:

@@ -1,10 +1,12 @@
-"""First-order Taylor models with an interval beside them, rounded outward.
+"""Second-order Taylor models with an interval beside them, rounded outward.
 
 In NumPy rather than JAX, whose compiler may reorder or fuse operations and flushes tiny numbers.
 An infinite endpoint means "unbounded". No field is ever NaN.
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +19,10 @@ _FUNCTION_ULPS = 8
 
 
 class Enclosure(NamedTuple):
-    """For each t in [−1, 1]^d, a value in [low, high], and within `error` of center + slopes·t.
+    """For each t in [−1, 1]^d, a value in [low, high], and within `error` of center + slopes·u.
 
-    Or else NaN, where `may_be_nan`. The fields broadcast against each other.
+    The terms u all lie in [−1, 1]. They are each tᵢ, and then for each of `pairs` either tᵢ tⱼ or
+    2 tᵢ² − 1. The value may instead be NaN, where `may_be_nan`. The fields broadcast together.
     """
 
     low: Any
@@ -33,7 +36,7 @@ class Enclosure(NamedTuple):
     @property
     def spread(self) -> Any:
         """The greatest distance from the centre."""
-        return functools.reduce(np.add, map(np.abs, self.slopes), self.error)
+        return _size(self.slopes, self.error)
 
     def map(self, function: Callable[[Any], Any]) -> "Enclosure":
         low, high, center, error = map(function, self[:4])
@@ -42,27 +45,41 @@ class Enclosure(NamedTuple):
         )
 
 
-def exactly(value: Any, dim: int) -> Enclosure:
+def pairs(terms: int) -> tuple[int, list[tuple[int, int]]]:
+    """The number of axes of a model with this many terms, and the pairs of them."""
+    axes = (math.isqrt(9 + 8 * terms) - 3) // 2
+    return axes, list(itertools.combinations_with_replacement(range(axes), 2))
+
+
+def of_boxes(lower: np.ndarray, upper: np.ndarray) -> Enclosure:
+    """The points of these boxes. An axis along which none of them extends gets no terms."""
+    axes = np.eye(lower.shape[1])[(upper > lower).any(axis=0)]
+    slopes = (*((upper - lower) / 2 * axis for axis in axes), *[0.0] * math.comb(len(axes) + 1, 2))
+    boxes = rounded(Enclosure(lower, upper, (lower + upper) / 2, 0.0, slopes))
+    return boxes._replace(low=lower, high=upper)
+
+
+def exactly(value: Any, terms: int) -> Enclosure:
     value = np.asarray(value, float)
     finite = np.isfinite(value)
     if finite.all():
-        return Enclosure(value, value, value, 0.0, (0.0,) * dim)
+        return Enclosure(value, value, value, 0.0, (0.0,) * terms)
     low, high = np.fmax(value, -np.inf), np.fmin(value, np.inf)
     return Enclosure(
         low,
         high,
         np.where(finite, value, 0),
         np.where(finite, 0, np.inf),
-        (0.0,) * dim,
+        (0.0,) * terms,
         np.isnan(value),
     )
 
 
-def between(low: Any, high: Any, dim: int) -> Enclosure:
+def between(low: Any, high: Any, terms: int) -> Enclosure:
     """For a value of which nothing is known but its range."""
     center = np.nan_to_num(low / 2 + high / 2, posinf=0, neginf=0)
     error = np.fmin(np.maximum(high - center, center - low) * (1 + 2 * EPS), np.inf)
-    return Enclosure(low, high, center, error, (0.0,) * dim)
+    return Enclosure(low, high, center, error, (0.0,) * terms)
 
 
 def choose(condition: Any, a: Enclosure, b: Enclosure) -> Enclosure:
@@ -117,18 +134,41 @@ def scale(a: Enclosure, factor: Any) -> Enclosure:
     )
 
 
+def _size(slopes: tuple[Any, ...], start: Any = 0.0) -> Any:
+    return functools.reduce(np.add, map(np.abs, slopes), start)
+
+
+def _second_order(product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure) -> Any:
+    """The centre, error and slopes of the product of the two distances from their centres."""
+    axes, both = pairs(len(a.slopes))
+    center, slopes = 0.0, [0.0] * axes
+    for i, j in both:
+        term = product(a.slopes[i], b.slopes[j])
+        if i == j:
+            center, term = center + term / 2, term / 2
+        else:
+            term = term + product(a.slopes[j], b.slopes[i])
+        slopes.append(term)
+    rest_a, rest_b = _size(a.slopes[axes:], a.error), _size(b.slopes[axes:], b.error)
+    error = product(rest_a, _size(b.slopes[:axes], rest_b)) + product(
+        _size(a.slopes[:axes]), rest_b
+    )
+    return center, error, slopes
+
+
 def _bilinear_model(
     product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, terms: int
 ) -> Any:
     """The centre, error and slopes of a product that sums `terms` terms."""
-    size_a, size_b, spread_a, spread_b = np.abs(a.center), np.abs(b.center), a.spread, b.spread
-    rounding = (terms + 4) * EPS
-    error = product(size_a, b.error + rounding * (size_b + spread_b))
-    error = error + product(a.error + rounding * spread_a, size_b) + product(spread_a, spread_b)
+    size_a, size_b = np.abs(a.center), np.abs(b.center)
+    center, error, bends = _second_order(product, a, b)
+    rounding = (terms + 8) * EPS * product(size_a + a.spread, size_b + b.spread)
+    error = error + product(size_a, b.error) + product(a.error, size_b) + rounding
     slopes = tuple(
-        product(a.center, y) + product(x, b.center) for x, y in zip(a.slopes, b.slopes, strict=True)
+        product(a.center, y) + product(x, b.center) + bend
+        for x, y, bend in zip(a.slopes, b.slopes, bends, strict=True)
     )
-    return product(a.center, b.center), error, slopes
+    return product(a.center, b.center) + center, error, slopes
 
 
 def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -173,16 +213,21 @@ class Smooth(NamedTuple):
 
 
 def apply(f: Smooth, a: Enclosure) -> Enclosure:
-    """Taylor's theorem."""
+    """Taylor's theorem, about the point of the range that is nearest to the centre."""
     at = np.clip(a.center, a.low, a.high)
     value, slope, (least, most) = f.value(at), f.slope(at), f.bend(a.low, a.high)
-    half_square = np.maximum(a.high - at, at - a.low) ** 2 / 2
+    half_bend, offset = (least + most) / 4, a.center - at
     # A derivative that has underflowed may still matter, over a vast range.
-    below, above = np.minimum(least, -_TINY) * half_square, np.maximum(most, _TINY) * half_square
-    shift = slope * (a.center - at)
-    rounding = 2 * _FUNCTION_ULPS * EPS * (np.abs(value) + np.abs(shift))
-    error = np.abs(slope) * a.error + (above - below) / 2 + rounding
-    center, slopes = value + shift + (above + below) / 2, tuple(slope * s for s in a.slopes)
+    doubt = most - least + 4 * _FUNCTION_ULPS * EPS * (np.abs(most) + np.abs(least)) + _TINY
+    remainder = doubt / 4 * np.maximum(a.high - at, at - a.low) ** 2
+    shift, slope_there = (slope + half_bend * offset) * offset, slope + 2 * half_bend * offset
+    square, square_error, squares = _second_order(np.multiply, a, a)
+    reach = np.abs(offset) + a.spread
+    sizes = np.abs(value) + (np.abs(slope) + np.abs(half_bend) * reach) * reach
+    error = np.abs(slope_there) * a.error + np.abs(half_bend) * square_error + remainder
+    error = error + 2 * _FUNCTION_ULPS * EPS * sizes
+    center = value + shift + half_bend * square
+    slopes = tuple(slope_there * s + half_bend * q for s, q in zip(a.slopes, squares, strict=True))
     low, high = f.span(a.low, a.high)
     if f.error is not None:
         extra = f.error(a.low, a.high)

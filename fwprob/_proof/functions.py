@@ -70,7 +70,7 @@ def _logarithm(f: Callable[[Any], Any], shift: float) -> Smooth:
         return f(np.maximum(low, -shift)), f(high)
 
     def bend(low: Any, high: Any) -> tuple[Any, Any]:
-        return -1 / np.maximum(low + shift, 0) ** 2, 0.0
+        return -1 / np.maximum(low + shift, 0) ** 2, -1 / (high + shift) ** 2
 
     return Smooth(f, lambda x: 1 / (x + shift), span, bend)
 
@@ -93,8 +93,8 @@ def _lgamma_span(low: Any, high: Any) -> tuple[Any, Any]:
     return least, np.maximum(*ends)
 
 
-def _lgamma_bend(low: Any, high: Any) -> tuple[Any, Any]:
-    return 0.0, 1 / low + 1 / low**2
+def _trigamma(x: Any) -> Any:
+    return scipy.special.zeta(2, np.maximum(x, 0))  # SciPy would count up from a negative x.
 
 
 def _cancelling(low: Any, high: Any) -> Any:
@@ -129,20 +129,20 @@ SQUARE = Smooth(
 
 FUNCTIONS = {
     "square": SQUARE,
-    "exp": Smooth(np.exp, np.exp, _monotone(np.exp), lambda low, high: (0.0, np.exp(high))),
-    "expm1": Smooth(np.expm1, np.exp, _monotone(np.expm1), lambda low, high: (0.0, np.exp(high))),
+    "exp": Smooth(np.exp, np.exp, _monotone(np.exp), _monotone(np.exp)),
+    "expm1": Smooth(np.expm1, np.exp, _monotone(np.expm1), _monotone(np.exp)),
     "log": _logarithm(np.log, 0.0),
     "log1p": _logarithm(np.log1p, 1.0),
     "lgamma": Smooth(
         scipy.special.gammaln,
         scipy.special.digamma,
         _on_positives(_lgamma_span, 0),
-        _on_positives(_lgamma_bend),
+        _on_positives(_monotone(_trigamma)),
         _cancelling,
     ),
     "digamma": Smooth(
         scipy.special.digamma,
-        lambda x: scipy.special.zeta(2, np.maximum(x, 0)),  # SciPy counts up from a negative x.
+        _trigamma,
         _on_positives(_monotone(scipy.special.digamma)),
         _on_positives(lambda low, high: (-1 / low**2 - 2 / low**3, 0.0)),
         _cancelling,

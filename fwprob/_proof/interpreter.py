@@ -10,7 +10,8 @@ import numpy as np
 from .._functionals import ObjectiveError
 from .._numerics.jax_internals import Equation, Program, Variable, trace_needed
 from .definitions import definition, last_resort
-from .enclosure import Enclosure, exactly, rounded
+from .enclosure import Enclosure, exactly, of_boxes
+from .quadratic import with_least_of_model
 from .rules import enclose
 
 _ROUNDING, _SLACK = 1e-11, 2
@@ -29,9 +30,7 @@ def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callabl
     program, interpreter = trace_needed(function, [Variable(shape, np.float64)]), _Interpreter()
 
     def run(lower: np.ndarray, upper: np.ndarray) -> Any:
-        slopes = tuple((upper - lower) / 2 * axis for axis in np.eye(shape[1]))
-        boxes = rounded(Enclosure(lower, upper, (lower + upper) / 2, 0.0, slopes))
-        return interpreter.run(program, [boxes._replace(low=lower, high=upper)])[0]
+        return interpreter.run(program, [of_boxes(lower, upper)])[0]
 
     @np.errstate(all="ignore")
     def on_boxes(lower: np.ndarray, upper: np.ndarray) -> Enclosure:
@@ -44,8 +43,9 @@ def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callabl
         except _NeedsRounding:
             interpreter.roundings = {}
             return on_boxes(lower, upper)
-        result = result if isinstance(result, Enclosure) else exactly(result, shape[1])
-        return result.map(lambda field: np.broadcast_to(field, program.outputs[0].shape))
+        result = result if isinstance(result, Enclosure) else exactly(result, 0)
+        shape = program.outputs[0].shape
+        return with_least_of_model(result.map(lambda field: np.broadcast_to(field, shape)))
 
     return on_boxes
 

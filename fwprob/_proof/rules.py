@@ -20,8 +20,8 @@ _Rule = Callable[..., Any]
 
 
 def _lifted(*operands: Any) -> list[Enclosure]:
-    dim = next(len(x.slopes) for x in operands if isinstance(x, Enclosure))
-    return [x if isinstance(x, Enclosure) else e.exactly(x, dim) for x in operands]
+    terms = next(len(x.slopes) for x in operands if isinstance(x, Enclosure))
+    return [x if isinstance(x, Enclosure) else e.exactly(x, terms) for x in operands]
 
 
 def _is_finite_constant(x: Any) -> bool:
