@@ -96,8 +96,8 @@ def test_an_unknown_primitive_is_traced_into_known_ones():
     chirp = define("chirp", lambda x: wave.bind(x**2, rate=3.0))
     assert enclosure_is_tight(chirp.bind, lambda x: np.sin(3 * x**2))
 
-    with pytest.raises(fw.ObjectiveError, match="primitive `bessel`"):
-        enclosure_is_tight(define("bessel", jax.lax.bessel_i0e).bind, np.abs)
+    with pytest.raises(fw.ObjectiveError, match="primitive `cube_root`"):
+        enclosure_is_tight(define("cube_root", jax.lax.cbrt).bind, np.abs)
     with pytest.raises(fw.ObjectiveError, match="primitive `opaque`"):
         enclosure_is_tight(new_primitive("opaque", lambda context, x: [x]).bind, np.abs)
 
@@ -235,13 +235,13 @@ def test_an_exhausted_budget_gives_a_looser_valid_bound():
 def test_what_cannot_be_proved_is_named():
     mu = fw.Measure([0.5], [1])
 
-    def bessel(atoms, weights):
-        return weights @ jax.lax.bessel_i0e(atoms[:, 0])
+    def cube_root(atoms, weights):
+        return weights @ jax.lax.cbrt(atoms[:, 0] + 1)
 
-    with pytest.raises(fw.ObjectiveError, match="primitive `bessel_i0e`"):
-        fw.certify(bessel, mu, fw.Box(0, 1), prove=True)
-    with pytest.raises(fw.ObjectiveError, match="primitive `bessel_i0e`"):
-        fw.minimize(bessel, fw.Box(0, 1), prove=True)
+    with pytest.raises(fw.ObjectiveError, match="primitive `cbrt`"):
+        fw.certify(cube_root, mu, fw.Box(0, 1), prove=True)
+    with pytest.raises(fw.ObjectiveError, match="primitive `cbrt`"):
+        fw.minimize(cube_root, fw.Box(0, 1), prove=True)
     with pytest.raises(ValueError, match="needs a Box"):
         fw.minimize(PMeans([0, 1]), fw.Ball(0, 1), prove=True)
     with pytest.raises(ValueError, match="needs a Box"):
