@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fwprob as fw
+from benchmarks.trust import judge
 from benchmarks.trust.families import ROWS, gaussian_case
 from fwprob.objectives import BinomialMixture, PoissonMixture
 
@@ -130,3 +131,8 @@ def test_widely_spread_data_pass_the_checks():
 
 def test_a_kernel_far_narrower_than_the_domain_passes_the_checks():
     assert fw.check_objective(lambda x, w: w @ jnp.sin(1e9 * x[:, 0]), UNIT) is None
+
+
+def test_a_slope_that_is_vast_on_the_boundary_passes_the_checks():
+    # Its starting atoms lie at a probability of 1, where the likelihood's logarithm has a pole.
+    assert judge("binomial-model", 10379).outcome == "converged"

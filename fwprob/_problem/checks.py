@@ -206,27 +206,30 @@ def _check_atom_derivative(
     atoms = _shifted(domain, atoms, _OFF_THE_CUSP * aside)
     here = evaluate(atoms, weights)
 
-    def changes(length: float) -> tuple[float, float]:
-        """In J, and as its slopes predict."""
+    def changes(length: float) -> tuple[float, float, float]:
+        """In J; as its slopes predict; and the doubt in that, since the two ends' slopes differ."""
         moved = _shifted(domain, atoms, length * direction)
         there = evaluate(moved, weights)
-        slopes = np.sum((here.slope + there.slope) / 2 * (moved - atoms), axis=1)
-        return float(there.value - here.value), float(weights @ slopes)
+        first, last = (np.sum(at.slope * (moved - atoms), axis=1) for at in (here, there))
+        predicted, doubt = weights @ (first + last) / 2, weights @ abs(first - last)
+        return float(there.value - here.value), float(predicted), float(doubt)
 
-    def differ(change: float, predicted: float) -> bool:
-        return abs(change - predicted) > _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted)
+    def differ(change: float, predicted: float, doubt: float = 0) -> bool:
+        allowed = _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted) + doubt
+        return abs(change - predicted) > allowed
 
     ratios, lengths = [], _DIFFERENCE_STEPS[is_double()]
-    for change, predicted in map(changes, lengths):
-        if not (predicted and differ(change, predicted)):
+    for change, predicted, doubt in map(changes, lengths):
+        if not (predicted and differ(change, predicted, doubt)):
             return
         ratios.append(change / predicted)
     if np.ptp(ratios) < 2 * _SLOPE_ERROR * abs(ratios[-1] - 1):
         # A kernel may be far narrower than those steps, so the ratio must hold down to rounding.
-        for change, predicted in map(changes, np.geomspace(lengths[-1], eps(), _FINER_STEPS)[1:]):
+        finer = np.geomspace(lengths[-1], eps(), _FINER_STEPS)[1:]
+        for change, predicted, doubt in map(changes, finer):
             if not differ(ratios[-1] * predicted, predicted):
                 break
-            if not differ(change, predicted):
+            if not differ(change, predicted, doubt):
                 return
         raise ObjectiveError(
             f"Finite differences contradict the objective's derivative in the atoms: they give "
