@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +118,7 @@ def batch(count: int = 1000) -> str:
 def proof() -> str:
     """`certify(prove=True)` beside the solve, both once compiled."""
     y, rows = data.three_spikes(1500), []
+    in_space = GaussianMixture(data.ten_dimensions()[:100, :3])
     problems = {
         "Gaussian mixture, N = 1,500": (GaussianMixture(y), fw.Box(-5, 15)),
         "The same as a plain function": (lambda x, w: nll(x, w, y), fw.Box(-5, 15)),
@@ -126,14 +128,15 @@ def proof() -> str:
         ),
         "D-optimal quintic": (OptimalDesign(lambda x: x ** jnp.arange(6)), fw.Box(-1, 1)),
         "D-optimal quadratic, two factors": (OptimalDesign(quadratic), fw.Box([-1, -1], 1)),
+        "The same in three factors": (OptimalDesign(quadratic), fw.Box([-1, -1, -1], 1)),
+        "Gaussian mixture, d = 3, N = 100": (in_space, in_space.domain()),
     }
     for name, (objective, domain) in problems.items():
         measure = fw.minimize(objective, domain).measure
-        bound = fw.certify(objective, measure, domain, prove=True).gap_bound
+        prove = partial(fw.certify, objective, measure, domain, prove=True, max_boxes=10**6)
+        bound = prove().gap_bound
         solving = timed(lambda o=objective, d=domain: fw.minimize(o, d).value, 3)
-        proving = timed(
-            lambda o=objective, m=measure, d=domain: fw.certify(o, m, d, prove=True).gap, 3
-        )
+        proving = timed(lambda p=prove: p().gap, 3)
         rows.append([name, f"{bound:.1e}", solving, proving, f"{proving / solving:.1f}×"])
     return table(["Problem", "Proved gap", "Solve, s", "Proof, s", "Ratio"], rows)
 

@@ -91,7 +91,7 @@ def _product(*rules: Rule) -> Rule:
 def _interval(order: int, power: float = 0, mirrored_power: float = 0) -> Any:
     """For the density t^power (1 − t)^mirrored_power on [0, 1]."""
     nodes, weights = scipy.special.roots_jacobi(order, mirrored_power, power)
-    return Rule((nodes[:, None] + 1) / 2, weights)
+    return Rule((nodes[:, None] + 1) / 2, weights)  # pyright: ignore[reportArgumentType]
 
 
 def _cube(dim: int, order: int) -> Rule:
@@ -186,4 +186,4 @@ def _paired(rules: list[Rule]) -> Rule:
 def _sobol(dim: int) -> np.ndarray:
     from scipy.stats import qmc  # Here, because it is slow to import and seldom needed.
 
-    return qmc.Sobol(dim, bits=52, seed=0).random(_SAMPLED_NODES)
+    return qmc.Sobol(dim, bits=52, rng=0).random(_SAMPLED_NODES)

@@ -48,7 +48,7 @@ def _with_bend(problem: Problem, state: State) -> LowerBound:
 
     def mean_and_stderr(share: float) -> tuple[Any, Any]:
         weights = np.append((1 - share) * mu.weights, share)
-        means, squares, _, _ = derivatives.moments(atoms, weights, point)
+        means, squares, _, _ = derivatives.moments(atoms, weights, point)  # pyright: ignore
         return means, np.sqrt(squares[0] / (min(size, _FAIR_DRAWS) - 1) / size)
 
     (value, slope), stderr = mean_and_stderr(0)

@@ -65,7 +65,7 @@ def prove_minimum(
         """The bound on each box, and h at its centre."""
         padded = np.resize(batch, (size, *batch.shape[1:]))
         enclosure, centers = enclose(padded[:, 0], padded[:, 1]), padded.mean(axis=1)
-        values = np.asarray(h(centers))
+        values = np.asarray(h(centers))  # pyright: ignore[reportArgumentType]
         _require_consistent(values, enclosure.low, enclosure.high, centers, tolerance)
         return enclosure.low[: len(batch)], values[: len(batch)]
 
