@@ -36,7 +36,7 @@ def lower_bound_at(state: State) -> LowerBound:
     shares, doubt = np.array([0, *_SHARES]), state.noise.doubt
     least = xp.where(state.gap < np.inf, state.value, 0) - state.gap
     rise = xp.maximum(finite_or_zero(doubt.h + state.surrogate_gap), 0)
-    noisier = xp.where(shares > 0, shares * doubt.stderr, 0)
+    noisier = shares * xp.where(shares > 0, doubt.stderr, 0)
     return LowerBound(least + shares * rise, state.noise.value_stderr + noisier)
 
 
@@ -82,11 +82,17 @@ def _refitted(problem: Problem, solver: Solver, own: State) -> State:
         state = solver._searched(problem, solver._unsearched(problem, None, state.seed))._replace(
             noise=state.noise
         )
-    for _ in range(_MOST_STEPS):
+
+    def settled(state: State) -> Any:
+        return state.gap <= _ENOUGH * state.noise.value_stderr
+
+    for steps_left in reversed(range(_MOST_STEPS)):
         state = with_sample(solver.make_room(problem, state), sample)._replace(tol=aim)
         state = with_sample(solver._moved(problem, state, may_pool=False), sample)
-        state = solver._searched(problem, state, thorough=True)
-        if state.gap <= _ENOUGH * state.noise.value_stderr:
+        # Only the gap that enters the bound needs the thorough search.
+        if steps_left and not settled(quickly := solver._searched(problem, state)):
+            state = quickly
+        elif settled(state := solver._searched(problem, state, thorough=True)):
             break
     found, before = (s.value - s.gap - 2 * s.noise.value_stderr for s in (state, own))
     usable = state.feasible and state.status != Status.UNSOUND_DERIVATIVE
