@@ -57,7 +57,7 @@ def test_a_simulator_keeps_its_digits_where_float64_is_local():
         with jax.enable_x64(True):
             # Wide rows, so that JAX calls back from another thread.
             objective = fw.Expectation.from_batches(
-                lambda atoms, weights, z: weights @ ((atoms - (z - 1e9)) ** 2).mean(axis=1),
+                lambda atoms, weights, z: weights @ (atoms[:, 0] - (z - 1e9).mean()) ** 2,
                 lambda seed, n: 1e9 + np.random.default_rng(seed).normal(0.3, 0.01, (n, 500)),
             )
             sol = fw.minimize(objective, fw.Box(0, 1), max_samples=10_000)

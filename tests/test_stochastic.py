@@ -34,6 +34,7 @@ def test_the_fixed_step_recursion_settles_under_its_plateau():
     assert errors[:, 40:].mean() < errors[0, 0] / 20 < 4 * 1.7 * 0.02
 
 
+@pytest.mark.slow
 def test_the_non_convex_recursion_returns_a_random_iterate():
     known, solver = problems.concave(), fw.FrankWolfe.nonconvex(36, smoothness=1.7, excess=0.45)
     longer = fw.FrankWolfe.nonconvex(144, smoothness=1.7, excess=0.45)
@@ -68,6 +69,7 @@ def test_the_default_converges_within_its_tolerance_and_repeats():
     assert first.value == again.value != other.value
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("budget", [1, 10, 5000])
 def test_the_budget_is_kept(budget):
     sol = fw.minimize(KNOWN.objective, UNIT, tol=1e-6, max_samples=budget)
