@@ -146,7 +146,7 @@ def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: Sta
     capacity = size_class(len(measure.weights))
     starts = min(max(capacity, size_class(len(problem._start.weights))), _MOST_STARTS)
     state = first_state(measure, seed_of(key), surrogate, capacity, starts)
-    return with_gap(problem, Multistart(), state, thorough=True)
+    return with_gap(problem, Multistart(), state, confirm_within=np.inf)
 
 
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:

@@ -87,5 +87,5 @@ def iterate(
 def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = False) -> State:
     """The state with its gap from a thorough search, since that gap will be reported."""
     with solver_settings():
-        again = solver._searched(problem, state, thorough=True, rugged=rugged)
+        again = solver._searched(problem, state, confirm_within=np.inf, rugged=rugged)
     return state._replace(gap=xp.maximum(again.gap, state.gap))

@@ -82,17 +82,13 @@ def _refitted(problem: Problem, solver: Solver, own: State) -> State:
         state = solver._searched(problem, solver._unsearched(problem, None, state.seed))._replace(
             noise=state.noise
         )
-
-    def settled(state: State) -> Any:
-        return state.gap <= _ENOUGH * state.noise.value_stderr
-
     for steps_left in reversed(range(_MOST_STEPS)):
         state = with_sample(solver.make_room(problem, state), sample)._replace(tol=aim)
         state = with_sample(solver._moved(problem, state, may_pool=False), sample)
-        # Only the gap that enters the bound needs the thorough search.
-        if steps_left and not settled(quickly := solver._searched(problem, state)):
-            state = quickly
-        elif settled(state := solver._searched(problem, state, thorough=True)):
+        # Only the last gap enters the bound, so only it needs the thorough search.
+        enough = _ENOUGH * state.noise.value_stderr if steps_left else np.inf
+        state = solver._searched(problem, state, confirm_within=enough)
+        if max(state.gap, state.surrogate_gap) <= enough:
             break
     found, before = (s.value - s.gap - 2 * s.noise.value_stderr for s in (state, own))
     usable = state.feasible and state.status != Status.UNSOUND_DERIVATIVE

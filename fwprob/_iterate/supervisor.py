@@ -156,7 +156,7 @@ class Supervisor:
         with contextlib.suppress(OutOfTime, KeyboardInterrupt), grace.running():
             if run is not None and best is run.best:
                 return self._result(confirmed(problem, solver, best), status)
-            return self._result(solver._searched(problem, best, thorough=True), status)
+            return self._result(solver._searched(problem, best, confirm_within=np.inf), status)
         self.notes.append(_NO_GAP)
         return self._result(best, status)
 

@@ -30,10 +30,10 @@ def with_gap(
     state: State,
     *,
     may_stall: bool = False,
-    thorough: Any = False,
+    confirm_within: Any = -np.inf,
     rugged: bool = False,
 ) -> State:
-    """A gap that would end the solve is always confirmed. With `thorough`, any gap is."""
+    """A thorough search confirms a gap that would end the solve, or is within `confirm_within`."""
     rows = needed(state.weights > 0)
     mu = unchecked(state.atoms[rows], state.weights[rows])
     derivatives = problem._derivatives(state.surrogate)
@@ -47,9 +47,9 @@ def with_gap(
         rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
     )
 
-    allowed = xp.where(
-        thorough, np.inf, xp.where(state.feasible, allowance(state, slackness), -np.inf)
-    )
+    # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
+    allowed = xp.where(state.feasible, allowance(state, slackness), -np.inf)
+    allowed = xp.fmax(allowed, confirm_within)
     # Where it costs little, a gap is as precise under a loose tolerance as under the default.
     scale = state.tol if problem._many_rows else xp.minimum(state.tol, default_tol)
     scale = xp.maximum(scale, expected_margin(state))
