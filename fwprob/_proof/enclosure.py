@@ -146,6 +146,8 @@ def _second_order(product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure
         term = product(a.slopes[i], b.slopes[j])
         if i == j:
             center, term = center + term / 2, term / 2
+        elif a is b and product is np.multiply:
+            term = 2 * term
         else:
             term = term + product(a.slopes[j], b.slopes[i])
         slopes.append(term)
@@ -157,12 +159,12 @@ def _second_order(product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure
 
 
 def _bilinear_model(
-    product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, terms: int
+    product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, summands: int
 ) -> Any:
-    """The centre, error and slopes of a product that sums `terms` terms."""
+    """The centre, error and slopes of a product that is a sum of `summands` products."""
     size_a, size_b = np.abs(a.center), np.abs(b.center)
     center, error, bends = _second_order(product, a, b)
-    rounding = (terms + 8) * EPS * product(size_a + a.spread, size_b + b.spread)
+    rounding = (summands + 8) * EPS * product(size_a + a.spread, size_b + b.spread)
     error = error + product(size_a, b.error) + product(a.error, size_b) + rounding
     slopes = tuple(
         product(a.center, y) + product(x, b.center) + bend
@@ -178,18 +180,20 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
 
 
 def contract(
-    product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, terms: int
+    product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, summands: int
 ) -> Enclosure:
     """A bilinear `product`, such as that of matrices."""
-    rough = _bilinear_model(product, between(a.low, a.high, 0), between(b.low, b.high, 0), terms)
-    center, radius = rough[0], rough[1] * (1 + (terms + 4) * EPS)
-    model = _bilinear_model(product, a, b, terms)
-    return rounded(Enclosure(center - radius, center + radius, *model), terms + 4)
+    rough = _bilinear_model(product, between(a.low, a.high, 0), between(b.low, b.high, 0), summands)
+    center, radius = rough[0], rough[1] * (1 + (summands + 4) * EPS)
+    model = _bilinear_model(product, a, b, summands)
+    return rounded(Enclosure(center - radius, center + radius, *model), summands + 4)
 
 
-def combine(linear: Callable[[Any, Any], Any], weights: Any, a: Enclosure, terms: int) -> Enclosure:
-    """`linear(weights, a)`, a sum of `terms` products with constant weights."""
-    rounding, size = (terms + 4) * EPS, np.abs(weights)
+def combine(
+    linear: Callable[[Any, Any], Any], weights: Any, a: Enclosure, summands: int
+) -> Enclosure:
+    """`linear(weights, a)`, a sum of `summands` products with constant weights."""
+    rounding, size = (summands + 4) * EPS, np.abs(weights)
     low, high = a.low - rounding * np.abs(a.low), a.high + rounding * np.abs(a.high)
     if np.all(weights >= 0):
         low, high = linear(weights, low), linear(weights, high)
@@ -198,7 +202,7 @@ def combine(linear: Callable[[Any, Any], Any], weights: Any, a: Enclosure, terms
         low, high = linear(up, low) + linear(down, high), linear(up, high) + linear(down, low)
     error = linear(size, a.error + rounding * (np.abs(a.center) + a.spread))
     slopes = tuple(linear(weights, slope) for slope in a.slopes)
-    return rounded(Enclosure(low, high, linear(weights, a.center), error, slopes), terms + 4)
+    return rounded(Enclosure(low, high, linear(weights, a.center), error, slopes), summands + 4)
 
 
 class Smooth(NamedTuple):

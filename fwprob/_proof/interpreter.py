@@ -44,8 +44,8 @@ def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callabl
             interpreter.roundings = {}
             return on_boxes(lower, upper)
         result = result if isinstance(result, Enclosure) else exactly(result, 0)
-        shape = program.outputs[0].shape
-        return with_least_of_model(result.map(lambda field: np.broadcast_to(field, shape)))
+        output = program.outputs[0]
+        return with_least_of_model(result.map(lambda field: np.broadcast_to(field, output.shape)))
 
     return on_boxes
 
