@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import fwprob as fw
 from benchmarks.trust import judge
 from benchmarks.trust.families import ROWS, gaussian_case
-from fwprob.objectives import BinomialMixture, PoissonMixture
+from fwprob.objectives import BinomialMixture, GaussianMixture, PoissonMixture
 
-from .problems import nll, three_spikes
+from .problems import LINE, nll, three_spikes
 
 pytestmark = pytest.mark.filterwarnings("error")
 Y, UNIT = three_spikes(100), fw.Box(0, 1)
@@ -27,10 +28,11 @@ def solved_and_judged(y, scale, form):
         return sol, case.gap(np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights))
 
 
-def test_no_well_is_missed_in_a_box_that_one_row_stretches():
-    for rng in map(np.random.default_rng, range(18, 21)):
+@pytest.mark.parametrize(("outlier", "seeds"), [((300, 300), range(4)), ((1e4, 0), range(18, 21))])
+def test_no_well_is_missed_in_a_box_that_one_row_stretches(outlier, seeds):
+    for rng in map(np.random.default_rng, seeds):
         y = 2 * rng.normal(size=(ROWS, 2)) + rng.normal(size=(ROWS, 2))
-        y[0] = 1e4, 0
+        y[0] = outlier
         sol, gap = solved_and_judged(y, np.ones(ROWS), "model")
         assert sol.converged and gap <= sol.tol < 1e-6
 
@@ -130,6 +132,11 @@ def test_widely_spread_data_pass_the_checks():
 
 
 def test_a_kernel_far_narrower_than_the_domain_passes_the_checks():
+    sol = fw.minimize(GaussianMixture(np.array([0.1, 0.4, 0.9]), 1e-7), LINE)
+    assert sol.converged and sol.value == pytest.approx(-np.log(scipy.stats.norm.pdf(0) * 1e7 / 3))
+
+
+def test_a_function_that_swings_far_faster_than_the_domain_passes_the_checks():
     assert fw.check_objective(lambda x, w: w @ jnp.sin(1e9 * x[:, 0]), UNIT) is None
 
 
