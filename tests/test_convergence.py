@@ -124,11 +124,20 @@ def test_data_that_say_one_thing_are_fitted_exactly():
         assert sol.measure.mean()[0] == pytest.approx(atom, abs=1e-9)
 
 
+def widely_spread_counts(seed):
+    rng = np.random.default_rng(seed)
+    exposure = 10 ** rng.uniform(-1, 4, 300)
+    return PoissonMixture(rng.poisson(rng.lognormal(0, 3, 300) * exposure), exposure)
+
+
 def test_widely_spread_data_pass_the_checks():
-    for rng in map(np.random.default_rng, range(20)):
-        exposure = 10 ** rng.uniform(-1, 4, 300)
-        model = PoissonMixture(rng.poisson(rng.lognormal(0, 3, 300) * exposure), exposure)
+    for model in map(widely_spread_counts, range(20)):
         assert fw.check_objective(model, model.domain()) is None
+
+
+def test_rounding_between_twin_atoms_does_not_stall_the_last_step():
+    assert fit(widely_spread_counts(19)).converged
+    assert judge("binomial-model", 20184).outcome == "converged"
 
 
 def test_a_kernel_far_narrower_than_the_domain_passes_the_checks():

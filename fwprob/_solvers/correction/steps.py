@@ -70,6 +70,7 @@ def _subproblem(problem: Problem, state: State, mu: Measure) -> Subproblem:
         movable=xp.broadcast_to(problem.domain._continuous, mu.atoms.shape),
         target=xp.maximum(resolution(state), h_noise),
         h_size=xp.maximum(h_size, _LEAST_SIZE * problem._typical),
+        h_noise=h_noise,
         value_noise=value_noise,
     )
 

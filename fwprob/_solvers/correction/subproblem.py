@@ -33,6 +33,7 @@ class Subproblem(NamedTuple):
     target: Any
     """Stop when h is within this of zero on the support."""
     h_size: Any
+    h_noise: Any
     value_noise: Any
 
     def iterate(self, atoms: Atoms, weights: Weights, gradient: Gradient) -> Iterate:
@@ -77,6 +78,8 @@ def backtrack(
         trial = sub.evaluate(atoms, weights)
         rise, slope = trial.gradient.value - start.gradient.value, slope_along(trial, *rates)
         steepest = xp.where(rise < -sub.value_noise, _STEEPEST, _STEEPEST_IN_ROUNDING) * descent
+        # Mass traded between twin atoms gains nothing, but adds the error of h to the slope.
+        steepest += sub.h_noise * abs(rates[1]).sum()
         accepted = (rise <= sub.value_noise) & (slope <= steepest) & (rise > -np.inf)
         secant = xp.where(slope > 0, descent / (descent + slope), _BLIND_CUT)
         cut = xp.where(
