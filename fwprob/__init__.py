@@ -3,12 +3,12 @@
 from . import objectives, plot
 from ._certify import certify, check_objective
 from ._domains import Ball, Box, Points, Polytope, Product, Simplex, Sphere
-from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, shard
+from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, WorstCase, shard
 from ._influence import influence
 from ._measure import Measure
 from ._minimize import minimize
 from ._oracles import Multistart
-from ._problem import Moment, Problem
+from ._problem import Constraint, Moment, Problem
 from ._solution import Solution
 from ._solvers import FrankWolfe, FullyCorrective, Solver
 from ._status import Status
@@ -17,6 +17,7 @@ __all__ = [
     "Ball",
     "Box",
     "Composite",
+    "Constraint",
     "Expectation",
     "FrankWolfe",
     "FullyCorrective",
@@ -34,6 +35,7 @@ __all__ = [
     "Solver",
     "Sphere",
     "Status",
+    "WorstCase",
     "certify",
     "check_objective",
     "influence",

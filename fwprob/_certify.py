@@ -8,18 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ._functionals import Expectation
+from ._functionals import Expectation, WorstCase
 from ._functionals.draws import for_judging
 from ._functionals.sharding import on_own_mesh
 from ._inputs import as_key, count, positive_number, real_dtype
 from ._iterate.loop import Limits, iterate
 from ._iterate.proving import proof_at, reachable, require_provable
+from ._iterate.regret import LeastValues
 from ._measure import Measure, trimmed
 from ._numerics.sequences import seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.sizes import size_class
 from ._oracles import Multistart
-from ._problem import Moment, Problem
+from ._problem import Constraint, Moment, Problem
 from ._proof import Proof, is_tight
 from ._solvers import FullyCorrective, State
 from ._solvers.gap import with_gap
@@ -31,8 +32,6 @@ _MOST_STARTS = 2048
 """Up to here there is a start for each atom, as in a solve."""
 _RESTART_WEIGHT = 1e-3
 """Enough for the witness to survive as an atom, and too little to spoil the measure."""
-_NO_PENALTY = 1e-16
-"""A factor on the penalty, which leaves h that of the plain Lagrangian."""
 _PROOF_TOLERANCE, _LEAST_SIZE = 1e-6, 1e-3
 """The first is a part of the size of h, which is at least the second of that at the start."""
 
@@ -46,7 +45,7 @@ class Certificate(eqx.Module):
             estimate from below. It is infinite where J or h is not finite.
         witness: the point of the domain where h is lowest.
         violation: the most by which the measure breaks a constraint. Unless that is within 1e-6
-            of the range of its g, the gap is infinite.
+            of the range of its g, and 1e-4 of its size under the measure, the gap is infinite.
         gap_stderr: for an `Expectation`, the standard error of the gap, from 65,536 draws.
         restart: the measure with a little mass moved to the witness, for `minimize(init=...)`.
         proved: whether a proof was asked for, and brought `gap_bound` to within `tol` of `gap`.
@@ -71,13 +70,13 @@ class Certificate(eqx.Module):
 @on_own_mesh
 @solver_settings()
 def certify(
-    objective: Callable[..., Any] | Expectation,
+    objective: Callable[..., Any] | Expectation | WorstCase,
     measure: Measure,
     domain: Any,
     *,
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
-    constraints: Sequence[Moment] = (),
+    constraints: Sequence[Moment | Constraint] = (),
     prove: bool = False,
     tol: float | None = None,
     max_boxes: int = 20_000,
@@ -104,8 +103,10 @@ def certify(
         require_provable(problem)
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
     # The measure's own h proves little at a kink, and knows no multipliers. A solve does.
-    solved = _solved(problem, key) if problem._is_smoothed or problem._constraints else None
+    least = LeastValues(problem, lambda state: _confirmed(problem, state))
+    solved = _solved(problem, key, least) if problem._is_smoothed or problem._has_prices else None
     state = _searched(problem, measure, key, solved)
+    state = least.refined(state, is_final=True) if problem._has_regret else state
     # The state whose lower bound on J* is used, and how far its value is below the measure's.
     basis, excess = state, 0.0
     if solved and not problem._is_sampled and state.value - solved.value + solved.gap < state.gap:
@@ -117,7 +118,8 @@ def certify(
             gap, witness = gap - basis.surrogate_gap - found.lowest, found.point
         bound = gap + found.lowest - found.bound + basis.rounding.h_noise
         proof = {"proved": tight, "gap_bound": float(bound)}
-    if problem._constraints and not problem._constraints.nearly_met(measure.atoms, measure.weights):
+    constraints, unit = problem._constraints, problem.domain._unit
+    if constraints and not constraints.nearly_met(measure.atoms, measure.weights, unit):
         gap, proof = gap + np.inf, {}
     restart = trimmed(
         np.vstack([measure.atoms, witness]), np.append(measure.weights, _RESTART_WEIGHT)
@@ -137,15 +139,13 @@ def certify(
 def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: State | None) -> State:
     surrogate = problem._first_surrogate(for_judging(seed_of(key)), _DRAWS)
     if solved is not None:
-        surrogate = surrogate._replace(smoothing=solved.surrogate.smoothing)
-    if solved is not None and problem._constraints is not None:
-        multipliers = solved.multipliers * problem._constraints.scale
-        surrogate = surrogate._replace(
-            multipliers=multipliers, penalty=_NO_PENALTY * surrogate.penalty
-        )
+        surrogate = solved.surrogate._replace(sample=surrogate.sample)
     capacity = size_class(len(measure.weights))
     starts = min(max(capacity, size_class(len(problem._start.weights))), _MOST_STARTS)
-    state = first_state(measure, seed_of(key), surrogate, capacity, starts)
+    return _confirmed(problem, first_state(measure, seed_of(key), surrogate, capacity, starts))
+
+
+def _confirmed(problem: Problem, state: State) -> State:
     return with_gap(problem, Multistart(), state, confirm_within=np.inf)
 
 
@@ -156,14 +156,19 @@ def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) ->
     return found, bool(is_tight(found.bound, found.lowest, reachable(state, tol or default)))
 
 
-def _solved(problem: Problem, key: PRNGKeyArray) -> State:
-    solver = FullyCorrective()
-    return iterate(problem, solver, solver.init(problem, None, key), Limits(), seed_of(key)).best
+def _solved(problem: Problem, key: PRNGKeyArray, least: LeastValues) -> State:
+    solver, vet = FullyCorrective(), least.refined if problem._has_regret else lambda state: state
+    return iterate(
+        problem, solver, solver.init(problem, None, key), Limits(), seed_of(key), vet=vet
+    ).best
 
 
 @on_own_mesh
 def check_objective(
-    objective: Callable[..., Any] | Expectation, domain: Any, *, args: tuple[Any, ...] = ()
+    objective: Callable[..., Any] | Expectation | WorstCase,
+    domain: Any,
+    *,
+    args: tuple[Any, ...] = (),
 ) -> None:
     """Raise `ObjectiveError` unless this is a function of the measure with sound derivatives.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._functionals import Derivatives, Expectation, Influence, bind
+from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
 from ._inputs import as_key, on_device, rows_of_points
@@ -62,6 +62,11 @@ def influence(
     dim = require_measure("measure", measure).atoms.shape[1]
     num_samples = sample_size("num_samples", num_samples)
     seed = for_judging(seed_of(as_key(key)))
+    if isinstance(objective, WorstCase) or getattr(objective, "over", None) is not None:
+        raise TypeError(
+            "A worst case has no influence function of its own. Take that of the objective's mean "
+            "over sol.adversary, which for a design is OptimalDesign.nonlinear(mean, sol.adversary)."
+        )
     functional: Any = bind(objective, args, dim, seed).functional
     if isinstance(objective, Expectation):
         functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ._functionals import Expectation
+from ._functionals import Expectation, WorstCase
 from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import as_key, count, is_traced
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of
@@ -23,7 +23,7 @@ from ._numerics.clock import Clock
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
-from ._problem import Moment, Problem
+from ._problem import Constraint, Moment, Problem
 from ._solution import Solution, solution_of
 from ._solvers import FullyCorrective, Solver
 
@@ -32,7 +32,7 @@ _DEFAULT_SAMPLES = 4_000_000
 
 @on_own_mesh
 def minimize(
-    objective: Callable[..., Any] | Expectation,
+    objective: Callable[..., Any] | Expectation | WorstCase,
     domain: Any,
     solver: Solver | None = None,
     *,
@@ -43,7 +43,7 @@ def minimize(
     max_seconds: float | None = None,
     max_samples: int | None = None,
     key: PRNGKeyArray | None = None,
-    constraints: Sequence[Moment] = (),
+    constraints: Sequence[Moment | Constraint] = (),
     callback: Callable[[Solution], Any] | None = None,
     progress: bool | None = None,
     prove: bool = False,
@@ -52,7 +52,7 @@ def minimize(
 
     Args:
         objective: a pure JAX function of atoms (n, d) and weights (n,), returning a scalar;
-            or an `Expectation`.
+            or an `Expectation` or a `WorstCase`.
         domain: where atoms may lie, such as `Box(lower, upper)`.
         solver: `FullyCorrective()` by default.
         args: further arguments of the objective. New data of the same shape compile nothing.
@@ -67,7 +67,7 @@ def minimize(
         max_samples: how many draws an `Expectation` may use. By default 4,000,000, or all that
             `max_steps` steps of a `samples` schedule take.
         key: for the start, the search and the draws. Without one, runs repeat exactly.
-        constraints: a list of `Moment`. The start need not meet them.
+        constraints: a list of `Moment` and `Constraint`. The start need not meet them.
         callback: called after each step with the current `Solution`. Return true to stop.
         progress: whether to show a bar. By default, long solves in a terminal or notebook do.
         prove: converge only once branch and bound has proved the gap to be within `tol`, and go on
@@ -151,14 +151,23 @@ def _traced(
     key: PRNGKeyArray,
     limits: Limits,
 ) -> tuple[Result, Scales]:
+    words = []
+
     def solve() -> tuple[Any, Scales]:
         problem = pose()
+        if problem._has_regret:
+            raise ValueError(
+                "A regret or a standardised design needs solves of its own, so it cannot be found "
+                "under jax.jit or jax.vmap. Call minimize directly."
+            )
         run = iterate(problem, solver, solver.init(problem, init, key), limits, seed_of(key))
-        return result_of(problem, run)[:-1], scales_of(problem)
+        result, arrays = result_of(problem, run), Result._fields.index("note")
+        words[:] = result[arrays:]
+        return result[:arrays], scales_of(problem)
 
     with tracing_settings():
         fields, scales = one_at_a_time(solve)
-    return Result(*fields), scales
+    return Result(*fields, *words), scales
 
 
 def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, callback: Any) -> None:

@@ -18,7 +18,11 @@ from ._iterate.loop import Limits
 from ._iterate.lower_bound import LowerBound
 from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
+from ._solvers.adversary import adversary
 from ._status import Status, message
+
+_MOST_SHOWN = 8
+"""Multipliers or cases in a summary."""
 
 
 class History(eqx.Module):
@@ -42,8 +46,10 @@ class Solution(eqx.Module):
         gap_bound: with `prove=True`, a proved upper bound on the gap. Infinite if there is none.
         tol: the tolerance that the gap was held to.
         violation: the most by which a constraint is broken.
-        multipliers: one for each entry of each constraint's g, in order: positive where the upper
-            bound binds, negative where the lower does. Raising that bound by δ lowers J by λδ.
+        multipliers: one for each `Constraint` and each entry of a `Moment`'s g, in order: positive
+            where the upper bound binds, negative where the lower does. Raising that bound by δ
+            lowers J by λδ. If the status is `INFEASIBLE`, they are the certificate of that.
+        adversary: for a `WorstCase`, the least favourable `Measure` on θ. Otherwise None.
         value_stderr: for an `Expectation`, the standard error of `value`, from fresh draws.
         gap_stderr: likewise for `gap`.
         status: why the solve ended, as a code of `Status`.
@@ -66,7 +72,10 @@ class Solution(eqx.Module):
     _lower: LowerBound
     _is_nonconvex: Bool[Array, ""]
     _has_max_steps: Bool[Array, ""]
+    adversary: Measure | None = None
     _note: str = eqx.field(static=True, default="")
+    _row_names: tuple[str, ...] = eqx.field(static=True, default=())
+    _takes_maximum: bool = eqx.field(static=True, default=False)
 
     @property
     def converged(self) -> Any:
@@ -83,8 +92,12 @@ class Solution(eqx.Module):
             self._has_max_steps,
             self._is_nonconvex,
             self.gap_bound < np.inf,
+            self._takes_maximum,
         )
-        return f"{message(Status(int(self.status)), *map(bool, facts))} {self._note}".strip()
+        priced = [name for name, x in zip(self._row_names, self.multipliers, strict=True) if x]
+        return (
+            f"{message(Status(int(self.status)), priced, *map(bool, facts))} {self._note}".strip()
+        )
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """An interval for the optimal value of a convex objective.
@@ -105,6 +118,7 @@ class Solution(eqx.Module):
         return dataclasses.replace(
             self,
             measure=trimmed(self.measure.atoms, self.measure.weights),
+            adversary=self.adversary and trimmed(self.adversary.atoms, self.adversary.weights),
             history=jax.tree.map(lambda rows: np.asarray(rows)[: int(self.steps)], self.history),
         )
 
@@ -144,7 +158,13 @@ class Solution(eqx.Module):
             )
         if len(self.multipliers):
             rows["violation"] = f"{self.violation:.2e}"
-            rows["multipliers"] = ", ".join(f"{x:.6g}" for x in np.asarray(self.multipliers))
+            rows["multipliers"] = _listed([f"{x:.6g}" for x in np.asarray(self.multipliers)])
+        if (worst := self.trim().adversary) is not None:
+            cases = (", ".join(f"{x:.6g}" for x in case) for case in np.asarray(worst.atoms))
+            shares = np.asarray(worst.weights)
+            rows["adversary"] = _listed(
+                [f"{p:.4g} at ({c})" for c, p in zip(cases, shares, strict=True)]
+            )
         return rows
 
     def __repr__(self) -> str:
@@ -185,6 +205,11 @@ class Solution(eqx.Module):
         return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
 
 
+def _listed(items: list[str]) -> str:
+    more = len(items) - _MOST_SHOWN
+    return ", ".join(items[:_MOST_SHOWN]) + f", and {more} more" * (more > 0)
+
+
 def solution_of(result: Result, limits: Limits) -> Solution:
     state = result.state
     reals: dict[str, Any] = {
@@ -205,7 +230,10 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         history=History(*result.history),
         _is_nonconvex=_as(bool, result.is_nonconvex),
         _has_max_steps=_as(bool, limits.max_steps is not None),
+        adversary=adversary(state),
         _note=result.note,
+        _row_names=result.row_names,
+        _takes_maximum=result.takes_maximum,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )
 

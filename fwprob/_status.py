@@ -65,8 +65,9 @@ _MESSAGES = {
     ),
     Status.NAN_DRAW: f"The sampler yielded NaN. {_BEST} Correct the sampler, or skip such draws.",
     Status.INFEASIBLE: (
-        "The constraints could not be met: no measure on the domain meets them, or only a limiting "
-        "one does. The measure that came nearest is returned. Loosen them, or widen the domain."
+        "The constraints could not be met: no measure on the domain meets {}. The multipliers are "
+        "the certificate of that. A measure that comes near is returned. Loosen those constraints, "
+        "or widen the domain."
     ),
     Status.UNPROVED: (
         "The search finds the gap within tol, but the proof could not bring gap_bound there. That "
@@ -84,15 +85,39 @@ _NOT_CONVEX = (
     "The objective is not convex. A small gap shows only that the measure is stationary, and a "
     "better one may exist. Try other starts, with init= or key=."
 )
+_AT_A_MAXIMUM = (
+    "If the objective is a max over cases or parameters, it has a kink at its optimum. Write it as "
+    "fw.WorstCase(objective, over), which solves that exactly."
+)
+_SHORT_OF_TOL = Status.STALLED, Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.UNSOUND_DERIVATIVE
+_MOST_NAMED = 8
 
 
 def message(
-    status: Status, is_double: bool, has_max_steps: bool, is_nonconvex: bool, is_proved: bool
+    status: Status,
+    priced: list[str],
+    is_double: bool,
+    has_max_steps: bool,
+    is_nonconvex: bool,
+    is_proved: bool,
+    takes_maximum: bool,
 ) -> str:
-    """Why a solve ended, with only the advice that can help it."""
+    """Why a solve ended, with only the advice that can help it.
+
+    `priced` names the constraints whose multipliers are not zero.
+    """
     parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
+    if status == Status.INFEASIBLE:
+        more = len(priced) - _MOST_NAMED
+        names = priced if more < 2 else [*priced[:_MOST_NAMED], f"{more} more"]
+        together = (
+            f"{', '.join(names[:-1])} and {names[-1]} together" if names[1:] else "".join(names)
+        )
+        parts = [parts[0].format(together)]
     if status == Status.PRECISION_LIMIT and not is_double:
         parts.append(f"Or leave float32, by calling {ENABLE_X64} first.")
     if status == Status.STALLED and not has_max_steps:
         parts.append("Or set max_steps, to go on for as long as the value falls at all.")
+    if takes_maximum and status in _SHORT_OF_TOL:
+        parts.append(_AT_A_MAXIMUM)
     return " ".join(parts + [_NOT_CONVEX] * is_nonconvex)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.trust import FAMILIES, judge
+from benchmarks.trust import FAMILIES, RIGHT, judge
 
 FAMILIES_IN_CI = [
     "gaussian-1d-model",
@@ -12,14 +12,14 @@ FAMILIES_IN_CI = [
     "poisson-model",
     "binomial-plain",
     "design-emax",
-    "moments",
+    "moments-kinked",
 ]
 
 
 @pytest.mark.parametrize("family", FAMILIES_IN_CI)
 def test_converged_means_converged(family):
     verdicts = [judge(family, seed) for seed in range(4, 8)]
-    assert [verdict for verdict in verdicts if verdict.outcome != "converged"] == []
+    assert [verdict for verdict in verdicts if verdict.outcome not in RIGHT] == []
 
 
 @pytest.mark.parametrize("family", ["gaussian-2d-model", "poisson-model", "design-emax"])

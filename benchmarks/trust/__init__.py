@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+import fwprob as fw
+
 from ..report import table
 from .families import FAMILIES
 
@@ -19,24 +21,28 @@ class Verdict(NamedTuple):
     detail: str
 
 
-OUTCOMES = "converged", "falsely converged", "not converged", "refused"
+OUTCOMES = "converged", "found infeasible", "false", "not converged", "refused"
+RIGHT = OUTCOMES[:2]
 
 
 def judge(family: str, seed: int) -> Verdict:
-    """A solve is falsely converged if the judge finds a gap of over twice its tolerance."""
+    """An answer is false if the judge finds a gap of over twice its tolerance, or if it mistakes
+    whether the constraints can be met."""
     with jax.enable_x64("float32" not in family):
         case = FAMILIES[family](np.random.default_rng(seed))
         try:
             sol = case.solve()
         except ValueError as error:
             return Verdict("refused", str(error)[:100])
+        if sol.status == fw.Status.INFEASIBLE:
+            return Verdict("false" if case.feasible else "found infeasible", sol.message[:50])
         if not sol.converged:
             return Verdict("not converged", f"{sol.message[:50]} (gap {sol.gap:.1e})")
         mu, tol = sol.measure, float(sol.tol)
         atoms, weights = np.asarray(mu.atoms, float), np.asarray(mu.weights, float)
     with np.errstate(all="ignore"):
-        gap = case.gap(atoms, weights / weights.sum())
-    outcome = "converged" if gap <= 2 * tol + 1e-12 else "falsely converged"
+        gap = case.gap(atoms, weights / weights.sum()) if case.feasible else np.inf
+    outcome = "converged" if gap <= 2 * tol + 1e-12 else "false"
     return Verdict(outcome, f"gap {gap:.1e}, reported {sol.gap:.1e}, tol {tol:.1e}")
 
 
@@ -50,7 +56,7 @@ def sweep(families: Iterable[str], seeds: Iterable[int]) -> str:
         faults += [
             f"- {family}, seed {seed}: {outcome}; {detail}"
             for seed, (outcome, detail) in verdicts.items()
-            if outcome != "converged"
+            if outcome not in RIGHT
         ]
     rows.append(["all", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
     return "\n\n".join([table(["Family", *OUTCOMES, "seconds"], rows), "\n".join(faults)])

@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, xlogy
 import fwprob as fw
 from fwprob.objectives import BinomialMixture, GaussianMixture, OptimalDesign, PoissonMixture
 
-from . import judges
+from . import judges, moments
 
 ROWS = 150
 Random = np.random.Generator
@@ -23,6 +23,7 @@ class Case(NamedTuple):
     solve: Callable[[], fw.Solution]
     gap: Callable[[np.ndarray, np.ndarray], float]
     """The judge's, from the atoms and the weights."""
+    feasible: bool = True
 
 
 def _gaussian_nll(atoms: Any, weights: Any, y: Any, scale: Any) -> Any:
@@ -159,25 +160,10 @@ def design(rng: Random, mean: Callable[[Any, Any], Any]) -> Case:
     )
 
 
-def _wave(atoms: Any, weights: Any, rate: Any, phase: Any) -> Any:
-    return weights @ jnp.sin(rate * atoms[:, 0] + phase)
-
-
-def _three_moments(x: Any) -> Any:
-    return [x, x**2, x**3]
-
-
-def moments(rng: Random) -> Case:
-    """The least mean of a wave on [0, 1], given three moments that some measure has."""
-    rate, phase, powers = rng.uniform(2, 25), rng.uniform(0, 6), np.arange(4)
-    given = np.mean(rng.beta(*rng.uniform(0.5, 5, 2), 50) ** powers[1:, None], axis=1)
-    held = [fw.Moment(_three_moments, given, given)]
-    return Case(
-        lambda: fw.minimize(_wave, fw.Box(0, 1), args=(rate, phase), constraints=held),
-        functools.partial(
-            judges.excess_over_linear_programme, lambda x: np.sin(rate * x + phase), powers
-        ),
-    )
+def moment_case(rng: Random, payoff: str) -> Case:
+    """One in five has its last moment just below the least that the others allow."""
+    problem = moments.generated(rng, payoff, feasible := rng.random() > 0.2)
+    return Case(problem.solve, problem.excess, feasible)
 
 
 FAMILIES: dict[str, Callable[[Random], Case]] = {
@@ -193,5 +179,5 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
     },
     "design-emax": functools.partial(design, mean=_emax),
     "design-decays": functools.partial(design, mean=_two_decays),
-    "moments": moments,
+    **{f"moments-{name}": functools.partial(moment_case, payoff=name) for name in moments.PAYOFFS},
 }

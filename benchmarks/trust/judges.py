@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
 import scipy.special
 from scipy.spatial.distance import cdist
 
@@ -82,17 +81,3 @@ def design_gap(
         return len(triangle) - np.sum(np.linalg.solve(triangle.T, regressors(x).T) ** 2, axis=0)
 
     return -scanned_minimum(h, grid)
-
-
-def excess_over_linear_programme(
-    cost: Callable[[np.ndarray], np.ndarray],
-    powers: np.ndarray,
-    atoms: np.ndarray,
-    weights: np.ndarray,
-) -> float:
-    """How much less a measure on [0, 1] with the same moments can cost, by HiGHS on a grid."""
-    grid, x = np.append(np.linspace(0, 1, 4001), atoms), atoms[:, 0]
-    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    rows, moments = grid ** powers[:, None], x ** powers[:, None] @ weights
-    best = scipy.optimize.linprog(cost(grid), A_eq=rows, b_eq=moments, options=options)
-    return float(weights @ cost(x) - best.fun)

@@ -1,11 +1,13 @@
 """The kinds of objective, and everything that autodiff derives from one."""
 
-from .base import Atoms, Curvature, Functional, Gradient, Sum, Weights
+from .base import Atoms, Curvature, Functional, Gradient, Weights
 from .binding import Binding, bind, functional_of
 from .composite import Composite, ObjectiveError, OuterProduct
 from .derivatives import Derivatives, Influence
 from .expectation import Expectation
+from .lagrangian import Lagrangian
 from .sharding import shard
+from .worst_case import WorstCase
 
 __all__ = [
     "Atoms",
@@ -17,10 +19,11 @@ __all__ = [
     "Functional",
     "Gradient",
     "Influence",
+    "Lagrangian",
     "ObjectiveError",
     "OuterProduct",
-    "Sum",
     "Weights",
+    "WorstCase",
     "bind",
     "functional_of",
     "shard",

@@ -1,14 +1,11 @@
 """What each kind of objective must give to the kernels. All of it is pure JAX."""
 
 import abc
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._numerics.lifting import pytree
 from .._numerics.precision import is_double
 
 Atoms = Float[Array, "n d"]
@@ -74,9 +71,9 @@ class Functional(abc.ABC):
         """The form that a kernel takes, in order to evaluate J on `size` atoms and probes."""
         return self
 
-    def share_of(self, points: int) -> int:
-        """How many of a batch of points one evaluation of J takes as probes."""
-        return points
+    def with_probes(self, slots: int, points: int) -> Any:
+        """The form that a kernel takes, in order to evaluate h at that many points."""
+        return self.traced_at(slots + points)
 
     def head(self, rows: int) -> "Functional":
         """A cheap stand-in with like sizes and rounding errors, from the first rows or draws."""
@@ -97,47 +94,3 @@ class Functional(abc.ABC):
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
         """Only the entries of `live` atoms are meaningful."""
-
-
-@pytree
-@dataclasses.dataclass(frozen=True)
-class Sum(Functional):
-    """An objective, and a cheap term that is added to it."""
-
-    main: Functional
-    extra: Functional
-
-    @property
-    def costs(self) -> Costs:
-        return self.main.costs
-
-    def traced_at(self, size: int) -> "Sum":
-        return Sum(self.main.traced_at(size), self.extra.traced_at(size))
-
-    def share_of(self, points: int) -> int:
-        return self.main.share_of(points)
-
-    def head(self, rows: int) -> "Sum":
-        return Sum(self.main.head(rows), self.extra)
-
-    def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
-        main, extra = self.main.gradient(atoms, weights), self.extra.gradient(atoms, weights)
-        return _added(main[0], extra[0]), (main[1], extra[1])
-
-    def influence(
-        self, linearisation: PyTree, points: Float[Array, "m d"], probe_weight: Scalar
-    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
-        parts = zip((self.main, self.extra), linearisation, strict=True)
-        return _added(*(J.influence(own, points, probe_weight) for J, own in parts))
-
-    def own_terms(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
-        return self.main.own_terms(linearisation[0], hints)  # pyright: ignore
-
-    def curvature(
-        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
-    ) -> Curvature:
-        return _added(*(J.curvature(atoms, weights, live, move) for J in (self.main, self.extra)))
-
-
-def _added(*parts: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, *parts)

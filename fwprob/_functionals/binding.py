@@ -5,14 +5,21 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .._domains import Domain
 from .._inputs import as_data
 from .._numerics.jax_internals import Program
 from .._numerics.lifting import lift, reals_of
-from .._numerics.programs import constants, depends_on_input, nested, require_indices_in_range
-from .._numerics.sequences import Seed
+from .._numerics.programs import (
+    applies,
+    constants,
+    depends_on_input,
+    nested,
+    require_indices_in_range,
+)
+from .._numerics.sequences import FIXED_SEED, Seed
 from .base import Functional
 from .composite import ObjectiveError, RowTerms, has_structure, row_terms, rows_of
 from .draws import BLOCK, Simulator, first_draws
@@ -22,9 +29,14 @@ from .row_mean import RowMean
 from .sampled import Sampled
 from .sharded import OnMesh
 from .sharding import Sharded
+from .worst_case import WorstCase
 
 _TRACED_ATOMS = 13
 """An odd number, so that mistaking the atoms' axis for another is likely to fail."""
+FIRST_CASES = 32
+"""Slots for the cases of a `WorstCase`. Most adversaries need a few, and each a twin or two."""
+_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign"}
+_MAXIMA = {"max", "min", "reduce_max", "reduce_min", "argmax", "argmin", "sort", "abs"}
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -41,6 +53,9 @@ class Binding(NamedTuple):
     arrays: list[Any]
     """Every array that the objective reads, those that it closes over included."""
     reads_weights: bool
+    may_jump: bool
+    """Whether h may, as far as the operations on the atoms show."""
+    takes_maximum: bool
 
 
 def bind(objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None = None) -> Binding:
@@ -48,7 +63,7 @@ def bind(objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None 
 
     An `Expectation` is bound to the first block of the draws that `seed` gives.
     """
-    if not (callable(objective) or isinstance(objective, Expectation)):
+    if not (callable(objective) or isinstance(objective, Expectation | WorstCase)):
         raise TypeError(
             f"objective must be a function of (atoms, weights), but it is {objective!r:.80}."
         )
@@ -104,7 +119,15 @@ def _bind(
     arrays = list({id(array): array for array in found if eqx.is_array(array)}.values())
     # The weights are a plain function's second input, and their integral is a loss's first.
     reads_weights = depends_on_input(programs[-1], int(functional.costs.uses_probes))
-    return Binding(objective, args, functional, arrays, reads_weights)
+    return Binding(
+        objective,
+        args,
+        functional,
+        arrays,
+        reads_weights,
+        applies(programs[0], _JUMPS),
+        applies(programs[-1], _MAXIMA),
+    )
 
 
 def _sampler(expectation: Expectation, args: Any, sample: Any, floats: bool) -> Any:
@@ -127,6 +150,12 @@ def functional_of(objective: Any, args: tuple[Any, ...], dim: int) -> Any:
             return OnMesh(functional_of(objective.objective, args, dim), None, objective.mesh)
         per_row = _loss_of(objective.objective, args, dim, objective.rows[0])
         return OnMesh(per_row, objective.rows, objective.mesh)
+    if isinstance(objective, WorstCase):
+        # The mean over a few cases, which is what the checks see. A solve puts in its own.
+        over = objective.over._frozen()
+        cases = over._retract(over._spread(FIXED_SEED, FIRST_CASES))
+        per_case = _loss_of(objective.objective, args, dim, cases)
+        return per_case.on_rows(cases, np.ones(FIRST_CASES))
     if has_structure(objective):
         rows = rows_of(objective)
         return RowMean(lifted_terms(row_terms(objective, args), dim, rows), rows)

@@ -88,7 +88,7 @@ class Influence:
     """Leaving out the slopes saves time, but takes a kernel of its own."""
 
     def _arguments(self, points: Any) -> tuple[Any, ...]:
-        J = self.functional.traced_at(self.slots + self.functional.share_of(len(points)))
+        J = self.functional.with_probes(self.slots, len(points))
         return J, self.linearisation, points, self.probe_weight
 
     def trace(self) -> None:

@@ -63,7 +63,9 @@ class Plain(Functional):
         return Costs(self.entries, True, _JOINT_LIMIT, _WEIGHTS_LIMIT)
 
     def traced_at(self, size: int) -> "Plain":
-        return Plain(None, 0, self.source.traced_at(size)) if self.source else self
+        if self.source is None:
+            return self
+        return Plain(None, 0, self.source.traced_at(size), self.rows, self.factors)
 
     def on_rows(self, rows: PyTree, factors: Any) -> "Plain":
         return dataclasses.replace(self, rows=rows, factors=factors)

@@ -47,7 +47,10 @@ class OnMesh(Functional):
         found = self._pooled(lambda J, mu, *_: (J.curvature(*mu, move), None), measure, None, None)
         return found[0]
 
-    def share_of(self, points: int) -> int:
+    def with_probes(self, slots: int, points: int) -> "OnMesh":
+        return self.traced_at(slots + self._share_of(points))
+
+    def _share_of(self, points: int) -> int:
         return -(-points // self.mesh.shape[STARTS])
 
     def influence(
@@ -56,6 +59,6 @@ class OnMesh(Functional):
         def term(J: Functional, probe_weight: Scalar, linearisation: PyTree, points: Array) -> Any:
             return J.influence(linearisation, points, probe_weight), None
 
-        even = padded(points, self.share_of(len(points)) * self.mesh.shape[STARTS])
+        even = padded(points, self._share_of(len(points)) * self.mesh.shape[STARTS])
         h, slope = self._pooled(term, probe_weight, linearisation, even)[0]
         return h[: len(points)], slope[: len(points)]

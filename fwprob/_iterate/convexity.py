@@ -23,10 +23,19 @@ _OF_THE_NOISE = 0.1
 """For an `Expectation`, of h's deviation in one draw: several standard errors of any sample."""
 
 
+def _judged(problem: Problem, state: State) -> Derivatives:
+    """A gap rests on the Lagrangian's convexity. Its moments are linear, and may be vast."""
+    constraints, prices = problem._constraints, state.surrogate.prices
+    if not constraints.functionals:
+        return problem._smooth(state.surrogate)
+    prices = prices._replace(multipliers=prices.multipliers * ~constraints.is_moment)
+    return problem._derivatives(state.surrogate._replace(prices=prices))
+
+
 @solver_settings()
 def is_seen_nonconvex(problem: Problem, state: State) -> Any:
     """Whether J lies below one of its tangents, among a few measures around the state's."""
-    derivatives, extra = problem._smooth(state.surrogate), _FAR_POINTS + 1
+    derivatives, extra = _judged(problem, state), _FAR_POINTS + 1
     mu = state.support
     # The lightest atoms give way, so that this takes no kernel of another size.
     kept = max(min(len(mu.weights), derivatives.slots(len(mu.weights)) - extra), 1)

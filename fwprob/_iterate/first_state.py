@@ -44,6 +44,8 @@ def _usable(
     broken = state.status == Status.NOT_FINITE or state.surrogate_gap == np.inf
     if broken:
         reason = "J or h is not finite there"
+    elif problem._has_prices:  # h means little before the first step has found the prices.
+        return state, ""
     elif state.surrogate_gap > _VAST * problem._typical > 0:
         reason = "h is vast there, as beside an observation that no atom explains"
     elif state.status == Status.CONVERGED and state.rounding.h_size < _FLAT * problem._typical:

@@ -1,6 +1,7 @@
 """Derivatives of a solution in the problem's inputs, from the conditions for optimality."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Domain, as_domain
 from .._functionals import Atoms, Functional, Weights, bind, functional_of
 from .._functionals.draws import BLOCK
+from .._functionals.worst_case import mixed
 from .._inputs import is_traced
 from .._measure import Measure
 from .._numerics.kernels import Kernel
@@ -36,6 +38,15 @@ _EQUILIBRATIONS = 4
 _SINGULAR = 0.7
 """A power of the rounding error, below which a singular value means a non-unique optimum."""
 
+_TOO_MANY = (
+    f"This measure has over {_MOST_UNKNOWNS:,} coordinates and weights, too many to differentiate. "
+    "Differentiate sol.value alone, or lower max_atoms."
+)
+_ONLY_THE_VALUE = (
+    "Of a worst case, only sol.value can be differentiated: once, by jax.grad, with no regret, and "
+    "not in the domain of θ. Use finite differences for the rest."
+)
+
 
 class Inputs(NamedTuple):
     """Everything that a solution can be differentiated in."""
@@ -55,21 +66,16 @@ class Scales(NamedTuple):
 
     domain: Domain
     typical: Any
-    constraint_units: Any
 
 
 def scales_of(problem: Problem) -> Scales:
-    constraints = problem._constraints
-    return Scales(
-        problem.domain, problem._typical, constraints and (constraints.center, constraints.scale)
-    )
+    return Scales(problem.domain, problem._typical)
 
 
 class _Point(NamedTuple):
     atoms: Atoms
     weights: Weights
     multipliers: Float[Array, " m"]
-    """For the rescaled constraints."""
 
 
 def differentiated(
@@ -82,24 +88,32 @@ def differentiated(
     size = len(measure.weights)
     outputs = (measure.atoms, measure.weights, state.multipliers, state.value)
     *unknowns, value = _attached(inputs, scales, state, outputs)
-    if size + measure.atoms.size + len(state.multipliers) > _MOST_UNKNOWNS:
-        unknowns = _refused(unknowns)
+    if state.surrogate.cases is not None:
+        unknowns = _refused(_ONLY_THE_VALUE, unknowns)
+    elif size + measure.atoms.size + len(state.multipliers) > _MOST_UNKNOWNS:
+        unknowns = _refused(_TOO_MANY, unknowns)
     return *unknowns, value
 
 
-@jax.custom_vjp
-def _refused(arrays: Any) -> Any:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _refused(reason: str, arrays: Any) -> Any:
     return arrays
 
 
-def _refuse(_: None, cotangents: Any) -> Any:
-    raise ValueError(
-        f"This measure has over {_MOST_UNKNOWNS:,} coordinates and weights, too many to "
-        "differentiate. Differentiate sol.value alone, or lower max_atoms."
-    )
+def _refuse(reason: str, *_: Any) -> Any:
+    raise ValueError(reason)
 
 
-_refused.defvjp(lambda arrays: (arrays, None), _refuse)
+_refused.defvjp(lambda _, arrays: (arrays, None), _refuse)
+_last_order = jax.custom_jvp(lambda x: x)
+_last_order.defjvp(functools.partial(_refuse, _ONLY_THE_VALUE))
+
+
+def _held_to_first_order(inputs: Inputs, tangent: Inputs, state: State) -> Inputs:
+    """The envelope theorem needs no derivative of the adversary. Anything more would."""
+    if state.surrogate.least is not None or jax.tree.leaves(tangent.objective.over):
+        _refuse(_ONLY_THE_VALUE)
+    return jax.tree.map(lambda x: _last_order(x) if is_traced(x) else x, inputs)
 
 
 @eqx.filter_custom_jvp
@@ -111,6 +125,8 @@ def _attached(inputs: Inputs, scales: Scales, state: State, outputs: Any) -> Any
 @tracing_settings()
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
     inputs, scales, state, (atoms, weights, multipliers, _) = primals
+    if state.surrogate.cases is not None:
+        inputs = _held_to_first_order(inputs, tangents[0], state)
     moving = jax.tree.map(
         lambda _, t: t is not None, inputs, tangents[0], is_leaf=lambda x: x is None
     )
@@ -137,30 +153,25 @@ class _Conditions(NamedTuple):
 
     functional: Functional
     domain: Domain
-    constraints: Constraints | None
+    constraints: Constraints
 
     def _excess(self, z: _Point, solution: _Point) -> Float[Array, " m"]:
-        """∫g less the bound that binds, and zero where none does."""
-        if self.constraints is None:
-            return jnp.zeros(0)
-        lower, upper, sign = self.constraints.lower, self.constraints.upper, solution.multipliers
-        excess = self.constraints.integrals(z.atoms, z.weights) - jnp.where(sign > 0, upper, lower)
-        return jnp.where((sign != 0) | (lower == upper), excess, 0)
+        """Each constraint less the bound that binds, and zero where none does."""
+        rows, sign = self.constraints, solution.multipliers
+        values = [F.gradient(z.atoms, z.weights)[0].value[None] for F in rows.functionals]
+        moments = jnp.zeros(0) if rows.g is None else z.weights @ jax.vmap(rows.g)(z.atoms)
+        binds = (sign != 0) | (rows.lower == rows.upper)
+        bounds = jnp.where(binds, jnp.where(sign > 0, rows.upper, rows.lower), 0)
+        return jnp.where(binds, jnp.concatenate([moments, *values]) - bounds, 0)
 
     def lagrangian(self, z: _Point, solution: _Point) -> Scalar:
         value = self.functional.gradient(z.atoms, z.weights)[0].value
         return value + z.multipliers @ self._excess(z, solution)
 
     def slopes(self, z: _Point) -> tuple[Weights, Atoms]:
-        """The Lagrangian's h, up to a constant, and its gradient at the atoms."""
-        _, h, slope = self.functional.gradient(z.atoms, z.weights)[0]
-        if (constraints := self.constraints) is not None:
-            priced = jax.value_and_grad(
-                lambda x: z.multipliers @ (constraints.g(x) / constraints.scale)
-            )
-            extra, extra_slope = jax.vmap(priced)(z.atoms)
-            h, slope = h + extra, slope + extra_slope
-        return h, slope
+        """The Lagrangian's h and its gradient at the atoms."""
+        rows, J = self.constraints, self.functional
+        return (rows.lagrangian(J, 1.0, z.multipliers) if rows else J).gradient(*z[:2])[0][1:]
 
     def residual(self, z: _Point, solution: _Point, rates: Float[Array, "n d"]) -> _Point:
         """Zero at a solution. The projection holds an atom on its face, and lets it slide along."""
@@ -187,7 +198,11 @@ def _restated(
         functional = dataclasses.replace(functional, sample=fixed, blocks=_DRAWS // BLOCK)
     elif hasattr(objective, "smoothed"):
         functional = functional_of(objective.smoothed(state.surrogate.smoothing), args, domain.dim)
-    constraints = read_constraints(inputs.constraints, domain, scales.constraint_units)
+    if state.surrogate.cases is not None:
+        functional = mixed(functional, state.surrogate.cases, state.surrogate.prices.of_cases)
+    constraints = read_constraints(inputs.constraints, scales.domain)[0] or Constraints.none()
+    functionals = tuple(F.traced_at(slots) for F in constraints.functionals)
+    constraints = dataclasses.replace(constraints, functionals=functionals)
     return _Conditions(functional.traced_at(slots), domain, constraints)
 
 
@@ -197,8 +212,8 @@ def _expansion(
 ) -> tuple[Array, ...]:
     """Atoms, weights, multipliers and value, right to second order in the problem's inputs."""
     still, solution = jax.lax.stop_gradient((moving, solution))
-    scale = jnp.ones(0) if still.constraints is None else still.constraints.scale
-    solution, unit = solution._replace(multipliers=solution.multipliers * scale), still.domain._unit
+    order, unit = still.constraints.given_order, still.domain._unit
+    solution = solution._replace(multipliers=solution.multipliers[order.argsort()])
     slope = finite_or_zero(still.slopes(solution)[1])
     rates = (
         _PUSH * unit**2 / jnp.maximum(jnp.abs(slope * unit).max(axis=1, keepdims=True), size_of_h)
@@ -209,7 +224,7 @@ def _expansion(
     slides = (solution.weights > 0) & (~stray | is_sampled)
     origin, unravel = ravel_pytree(solution)
     free = jnp.concatenate(
-        [(slides[:, None] & (unit > 0)).ravel(), solution.weights > 0, scale > 0]
+        [(slides[:, None] & (unit > 0)).ravel(), solution.weights > 0, order >= 0]
     )
 
     def residual(conditions: _Conditions, flat: Array) -> Array:
@@ -234,7 +249,7 @@ def _expansion(
     motion = jax.tree.map(jnp.subtract, near, carried)
     tilt = finite_or_zero(ravel_pytree(jax.grad(still.lagrangian)(solution, solution))[0])
     value = moving.lagrangian(near, solution) - tilt @ ravel_pytree(motion)[0]
-    return z.atoms, z.weights, z.multipliers / scale, value
+    return z.atoms, z.weights, z.multipliers[order], value
 
 
 def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:

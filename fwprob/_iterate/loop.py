@@ -7,9 +7,19 @@ import numpy as np
 
 from .._numerics.sequences import Seed
 from .._numerics.settings import solver_settings
-from .._numerics.switch import cond, empty_log, log_columns, logged, select, while_loop, xp
+from .._numerics.switch import (
+    cond,
+    empty_log,
+    known_to_hold,
+    log_columns,
+    logged,
+    select,
+    while_loop,
+    xp,
+)
 from .._problem import Problem
 from .._solvers import Solver, State
+from .._solvers.adversary import with_twins_merged
 from .._status import Status
 from .stopping import is_better, outcome, wants_endless_atoms
 
@@ -71,16 +81,20 @@ def iterate(
         best = select(is_better(state, run.best, chosen), state, run.best)
         drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
         entry = Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
-        status = outcome(problem, solver, state, best, max_steps, held)
+        status = outcome(problem, solver, state, max_steps, held)
         return watch(Run(state, best, status, held, logged(run.log, run.state.steps, entry)))
 
     state = vet(state)
-    status = outcome(problem, solver, state, state, max_steps, 0)
+    status = outcome(problem, solver, state, max_steps, 0)
     first = Run(state, state, status, 0, empty_log(Entry(), max(max_steps, 1)))
     run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
-    converged = run.status == int(Status.CONVERGED)
+    converged = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.INFEASIBLE))
     rugged = may_hold and not problem._is_sampled and bool(run.steps_held)
     best = cond(converged, lambda: run.best, lambda: confirmed(problem, solver, run.best, rugged))
+    if problem._over is not None and known_to_hold(run.status == int(Status.CONVERGED)):
+        with solver_settings():
+            tidy = vet(solver._searched(problem, with_twins_merged(problem, best)))
+        best = select(tidy.status == int(Status.CONVERGED), tidy, best)
     return run._replace(best=best)
 
 
@@ -88,4 +102,5 @@ def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = Fal
     """The state with its gap from a thorough search, since that gap will be reported."""
     with solver_settings():
         again = solver._searched(problem, state, confirm_within=np.inf, rugged=rugged)
-    return state._replace(gap=xp.maximum(again.gap, state.gap))
+    value = state.value if problem._over is None else xp.maximum(again.value, state.value)
+    return state._replace(value=value, gap=xp.maximum(again.gap, state.gap))

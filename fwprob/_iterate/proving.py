@@ -20,6 +20,8 @@ _ABOVE_ROUNDING, _LEAST_TOLERANCE = 100, 1e-200
 def require_provable(problem: Problem) -> None:
     if problem._is_sampled:
         raise ValueError("A sampled gap cannot be proved. Use its standard error, gap_stderr.")
+    if problem._over is not None and problem._over._listed() is None:
+        raise ValueError("A proof cannot bound a WorstCase over a continuum. Give it Points.")
     if real_dtype() != np.float64:
         raise ValueError(f"A proof needs float64. Call {ENABLE_X64} first.")
     if problem.domain._boxes() is None:

@@ -13,6 +13,8 @@ from .._solvers import Solver, State
 from .._solvers.convergence import IDLE_STEPS
 from .._status import Status
 
+_FINAL = Status.CONVERGED, Status.UNPROVED, Status.INFEASIBLE
+"""A state with such a status holds the evidence for it."""
 _NEAR_ROUNDING = 1e3
 """A solve that stalls within this many rounding errors of h has met the limit of precision."""
 _SPREAD_OUT, _STEPS_HELD = 256, 3
@@ -26,9 +28,7 @@ _FURTHER, _ABOVE_ROUNDING = 8, 8
 times clear of the rounding error."""
 
 
-def outcome(
-    problem: Problem, solver: Solver, state: State, best: State, max_steps: int, steps_held: Any
-) -> Any:
+def outcome(problem: Problem, solver: Solver, state: State, max_steps: int, steps_held: Any) -> Any:
     """The state's own status if that ends the solve, or else a reason to give up, or `RUNNING`."""
     full = (solver.max_atoms is not None) & state.live.all()
     may_stall = full | (not solver._adds_one_atom) | ~state.feasible
@@ -36,7 +36,6 @@ def outcome(
     reasons = [  # The first that holds.
         (Status.MAX_STEPS, state.steps >= max_steps),
         (Status.MAX_ATOMS, stalled & full),
-        (Status.INFEASIBLE, stalled & ~best.feasible),
         (Status.PRECISION_LIMIT, stalled & (state.gap <= _NEAR_ROUNDING * state.rounding.h_noise)),
         (Status.STALLED, stalled),
         (Status.SPREAD_OUT, (steps_held >= _STEPS_HELD) & (not problem._is_sampled)),
@@ -58,7 +57,7 @@ def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
         replaces = state.steps <= chosen_step
     nearer = state.feasible | (~best.feasible & (state.violation <= best.violation))
     replaces = (state.feasible & best.feasible & replaces) | (~best.feasible & nearer)
-    is_final = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNPROVED))
+    is_final = (state.status == xp.array([*map(int, _FINAL)])).any()
     return is_final | (xp.isfinite(state.value) & replaces)
 
 

@@ -23,6 +23,7 @@ from .loop import Entry, Limits, Run, confirmed, iterate
 from .lower_bound import LowerBound, lower_bound_at, sharpest_lower_bound
 from .progress import progress_bar
 from .proving import held_to_proof, require_enclosures
+from .regret import LeastValues
 
 _GRACE_SECONDS = 0.5
 """Of running, not compiling: how long a solve that was cut short may take to find its gap."""
@@ -38,11 +39,21 @@ class Result(NamedTuple):
     lower: LowerBound
     is_nonconvex: Any = False
     note: str = ""
+    row_names: tuple[str, ...] = ()
+    """Of the constraints' entries, in the order of their multipliers."""
+    takes_maximum: bool = False
+
+
+def described(result: Result, problem: Problem) -> Result:
+    """With what a message needs to know of the problem."""
+    names = problem._constraints.names
+    return result._replace(row_names=names, takes_maximum=problem._takes_maximum)
 
 
 def result_of(problem: Problem, run: Run) -> Result:
     bound, is_nonconvex = lower_bound_at(run.best), is_seen_nonconvex(problem, run.best)
-    return Result(run.best, run.status, run.state.steps, run.history, bound, is_nonconvex)
+    result = Result(run.best, run.status, run.state.steps, run.history, bound, is_nonconvex)
+    return described(result, problem)
 
 
 class CallbackFailed(Exception):
@@ -81,6 +92,12 @@ class Supervisor:
                 self.notes.append(note)
                 if prove:
                     require_enclosures(problem, state)
+                least = LeastValues(problem, lambda state: solver._searched(problem, state))
+
+                def vet(state: State) -> State:
+                    state = least.refined(state) if problem._has_regret else state
+                    return held_to_proof(problem, state) if prove else state
+
                 run = self.run = iterate(
                     problem,
                     solver,
@@ -89,8 +106,10 @@ class Supervisor:
                     seed,
                     watch=lambda run: self._watch(run, callback, show),
                     seconds=lambda: time.perf_counter() - self.began,
-                    vet=lambda state: held_to_proof(problem, state) if prove else state,
+                    vet=vet,
                 )
+                if problem._has_regret and run.status != Status.CONVERGED:
+                    run = self.run = run._replace(best=least.refined(run.best, is_final=True))
                 result = self._result(run.best, run.status)
                 result = result._replace(is_nonconvex=is_seen_nonconvex(problem, run.best))
                 if (
@@ -133,9 +152,16 @@ class Supervisor:
 
     def _result(self, state: State, status: Any) -> Result:
         run = self.run or Run(state, state, status, 0, [])
-        broken = [] if state.feasible else [f"It breaks the constraints by {state.violation:.3g}."]
+        broken = (
+            []
+            if state.feasible
+            else [f"The measure breaks the constraints by {state.violation:.3g}."]
+        )
         note = " ".join(filter(None, broken + self.notes))
-        return Result(state, status, run.state.steps, run.history, lower_bound_at(state), note=note)
+        result = Result(
+            state, status, run.state.steps, run.history, lower_bound_at(state), note=note
+        )
+        return described(result, self.problem)
 
     @solver_settings()
     def _cut_short(self, start: State, status: Status) -> Result:
@@ -144,7 +170,7 @@ class Supervisor:
         if run is not None and run.status != Status.RUNNING and run.best.status == Status.CONVERGED:
             return self._result(run.best, Status.CONVERGED)
         best = run.best if run else start._replace(value=self._value(start))
-        comparable = problem._constraints is None and not problem._is_sampled
+        comparable = not problem._has_prices and not problem._is_sampled
         if comparable and (latest := self.clock.latest) is not None:
             roomy = resized(
                 best, max(len(latest.weights), len(best.weights)), len(best.minima.values)

@@ -30,6 +30,15 @@ def depends_on_input(traced: Program, index: int) -> bool:
     return not reached.isdisjoint(traced.outputs)
 
 
+def applies(traced: Program, primitives: set[str]) -> bool:
+    """Whether the program applies any of these to real numbers."""
+    return any(
+        equation.name in primitives and jnp.issubdtype(equation.inputs[0].dtype, jnp.floating)
+        for part in nested(traced)
+        for equation in part.equations
+    )
+
+
 def require_indices_in_range(traced: Program) -> None:
     """Raise the `IndexError` that NumPy would for `x[:, 1]`, where JAX silently reads `x[:, 0]`.
 

@@ -217,6 +217,14 @@ def cholesky_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> A
     return solution * np.nan if failure else solution
 
 
+def lu_solver(matrix: Float[Array, "n n"]) -> Callable[[Any], Any]:
+    """Solves systems with this symmetric matrix, which may be indefinite."""
+    if not is_eager():
+        return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(matrix))
+    *factors, _ = scipy.linalg.lapack.dgetrf(matrix.T)  # pyright: ignore
+    return lambda vector: scipy.linalg.lapack.dgetrs(*factors, vector)[0]  # pyright: ignore
+
+
 def triangular_solve(upper: Float[Array, "n n"], vector: Any, transposed: bool = False) -> Any:
     if is_eager():
         return scipy.linalg.lapack.dtrtrs(upper, vector, trans=transposed)[0]  # pyright: ignore

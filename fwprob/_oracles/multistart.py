@@ -20,13 +20,16 @@ from .._numerics.sequences import Seed, branch
 from .._numerics.switch import cond, native, padded, xp
 from .custom import asked, optimised
 from .descent import descend
+from .edges import followed
 from .metric import fitted_to_wells
 from .minima import Minima, distinct, joined
-from .screening import Landmarks, choose_starts, quick_starts, thorough_starts
+from .screening import Landmarks, choose_starts, quick_starts, thorough_starts, to_other_atoms
 
 _ITERATIONS = 100
 _ROUGH_IF_COSTLY = 0.01
 """Of a minimum's depth. A quick search's minima need only be good enough to slide from."""
+_EDGES = 4
+"""Times the usual number of minima are checked for an edge, since those on one look too high."""
 _FEWEST_STRETCHES = 256
 """Into which a finite domain is cut, so that its low points do not all come from one well."""
 
@@ -113,6 +116,10 @@ def search(
     def tidied(*found: Minima) -> Minima:
         return distinct(joined(*found), known.atoms, domain._unit, size)
 
+    def along_edges(found: Minima, rough: bool) -> Minima:
+        spacing = to_other_atoms(domain, known, found.points)
+        return followed(h, domain, found, spacing, branch(seed, 3), precision, rough)
+
     def at(points: Array) -> tuple[Minima, Any]:
         values = h(points)
         return Minima(points, nan_to_inf(values)), xp.isnan(values).any()
@@ -140,6 +147,10 @@ def search(
 
     def confirmed() -> tuple[Minima, Any]:
         more, met_nan = thorough()
+        if known.jumps and listed is None:
+            more = along_edges(
+                distinct(joined(found, more), known.atoms, domain._unit, _EDGES * size), False
+            )
         return tidied(found, more), saw_nan | met_nan
 
     if listed is not None and isinstance(oracle, Multistart):
@@ -147,6 +158,8 @@ def search(
         return tidied(found), saw_nan
     found, saw_nan = quick()
     found = tidied(found)
+    if known.jumps and known.scarce and listed is None:  # No atom can slide there afterwards.
+        found = tidied(along_edges(found, True))
     return cond(found.values[0] >= -confirm_within, confirmed, lambda: (found, saw_nan))
 
 

@@ -32,6 +32,8 @@ _LONGEST_MOVE = 3
 """From an atom, in sizes of the domain. Such moves leave it, so its faces are screened too."""
 _SHORTEST_MOVE = 0.01
 """Of the way to the nearest other atom. Any nearer point is in the atom's own well."""
+_SHORTEST_IF_SCARCE = 1e-8
+"""Of the domain's size."""
 _SHORT_OF_HALFWAY = 0.45
 """So that each pair of atoms gives two different starts."""
 _MOST_HINTED = 2048
@@ -55,6 +57,10 @@ class Landmarks(NamedTuple):
     """Whether each value of h is a pass over many rows or draws."""
     rugged: bool
     """Whether h is known to have far more wells among the atoms than there are starts."""
+    scarce: bool = False
+    """Whether moments may confine the mass to a speck of the domain, whatever the atoms' spacing."""
+    jumps: bool = False
+    """Whether h may have jumps that a descent cannot follow."""
 
 
 def _in_turn(
@@ -68,12 +74,14 @@ def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor:
     (starts, dim), dense = known.previous.shape, domain.dim <= _DENSE_DIMENSIONS
     even = max(_FEWEST_EVEN, int(_EVEN_PER_START[dense] * starts))
     near = factor * max(_FEWEST_NEARBY, int(_NEARBY_PER_START[dense] * starts))
-    near *= _DENSER_IF_RUGGED if known.rugged else 1
+    near *= _DENSER_IF_RUGGED if known.rugged else 1 + known.scarce
     cube = low_discrepancy(seed, near, dim + 1)
     origins = _in_turn(known.atoms, known.count, near, turn)
     partners = known.atoms[(cube[:, -1] * known.count).astype(int)]
     between = origins + cube[:, :1] / 2 * (partners - origins)
-    shortest = _SHORTEST_MOVE * _to_other_atoms(domain, known, origins)[:, None]
+    shortest = _SHORTEST_MOVE * to_other_atoms(domain, known, origins)[:, None]
+    if known.scarce:
+        shortest = xp.minimum(shortest, xp.where(cube[:, -1:] < 0.5, _SHORTEST_IF_SCARCE, 1))
     lengths = _LONGEST_MOVE * (shortest / _LONGEST_MOVE) ** cube[:, :1]
     nearby = origins + lengths * (2 * cube[:, 1:] - 1) * domain._unit
     return [domain._spread(seed, factor * even), nearby, between]
@@ -141,11 +149,11 @@ def _hinted(h: Influence, domain: Domain, known: Landmarks, hints: Float[Array, 
 def _unscreened(domain: Domain, known: Landmarks, points: Float[Array, "m d"]) -> Starts:
     """Each of these points, with a first step that stops well short of any other atom."""
     points = domain._retract(points)
-    spacing = _to_other_atoms(domain, known, points) / _NEIGHBOURS
+    spacing = to_other_atoms(domain, known, points) / _NEIGHBOURS
     return Starts(points, spacing, xp.ones(len(points), bool))
 
 
-def _to_other_atoms(
+def to_other_atoms(
     domain: Domain, known: Landmarks, points: Float[Array, "m d"]
 ) -> Float[Array, " m"]:
     scaled, atoms = ((x - known.atoms[0]) / domain._unit for x in (points, known.atoms))

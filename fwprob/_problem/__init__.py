@@ -1,6 +1,8 @@
 """An objective bound to its domain and constraints, and checked."""
 
-from .constraints import Constraints, Moment
-from .problem import Problem, Surrogate
+from .constraints import Constraint, Moment
+from .problem import Problem
+from .rows import Constraints, Rows
+from .surrogate import Prices, Surrogate
 
-__all__ = ["Constraints", "Moment", "Problem", "Surrogate"]
+__all__ = ["Constraint", "Constraints", "Moment", "Prices", "Problem", "Rows", "Surrogate"]

@@ -42,6 +42,12 @@ def collect_hints(binding: Binding, own: Any, dim: int) -> Float[Array, "m d"] |
     return _thinned(finite_or_zero(xp.concatenate([_thinned(t).astype(float) for t in tables])))
 
 
+def joined_hints(first: Any, second: Any) -> Float[Array, "m d"] | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return _thinned(xp.concatenate([first, second]))
+
+
 def _is_readable(array: Any) -> bool:
     is_numeric = isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiu"
     return is_numeric and (is_traced(array) or getattr(array, "is_fully_addressable", True))

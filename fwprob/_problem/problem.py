@@ -3,26 +3,30 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._domains import Domain, as_domain
 from .._functionals import (
+    Atoms,
     Binding,
     Derivatives,
     Expectation,
+    Lagrangian,
     ObjectiveError,
-    Sum,
+    Weights,
+    WorstCase,
     bind,
     functional_of,
 )
-from .._functionals.draws import MOST_DRAWS, Sample, first_draws, sample_size
+from .._functionals.draws import MOST_DRAWS, first_draws, sample_size
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE, arranged, is_shuffled
 from .._functionals.row_mean import RowMean
+from .._functionals.worst_case import gradients_by_case, least_values, mixed
 from .._inputs import as_key, is_traced, on_device
 from .._measure import Measure, require_measure, unchecked
 from .._numerics.kernels import Compiled
@@ -33,28 +37,17 @@ from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
 from .._numerics.switch import eager_unless_traced, is_eager, native, xp
 from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
-from .constraints import Moment, read_constraints
-from .hints import collect_hints, own_hints
+from .constraints import Constraint, Moment, blaming, read_constraints
+from .hints import collect_hints, joined_hints, own_hints
+from .rows import Constraints, Rows
 from .start import Trial, best_trial, positive_size, trials
+from .surrogate import Prices, Surrogate
 
 _REFERENCE_POINTS = 32
 """For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
-_FIRST_PENALTY = 100
-"""Times the size of h, so that the first step all but meets the constraints."""
+_STATIC = "_is_smoothed", "_many_rows", "_may_jump", "_takes_maximum"
 _OFF_THE_DOMAIN = 1e-6
 """Of its size. A given atom within this of the domain was meant to be on it."""
-
-
-class Surrogate(NamedTuple):
-    """Selects the smooth, deterministic, unconstrained objective that stands in for a problem."""
-
-    smoothing: Any
-    """The τ of `smoothed(τ)`, for objectives that offer it."""
-    sample: Sample | None
-    """For an `Expectation`."""
-    multipliers: Float[Array, " m"]
-    """Of the augmented Lagrangian, for rescaled constraints."""
-    penalty: Any
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,13 +60,13 @@ class Problem:
 
     def __init__(
         self,
-        objective: Callable[..., Any] | Expectation,
+        objective: Callable[..., Any] | Expectation | WorstCase,
         domain: Any,
         *,
         args: tuple[Any, ...] = (),
         tol: float | None = None,
         key: PRNGKeyArray | None = None,
-        constraints: Sequence[Moment] = (),
+        constraints: Sequence[Moment | Constraint] = (),
         max_samples: int | None = None,
         max_atoms: int | None = None,
     ):
@@ -91,8 +84,12 @@ class Problem:
             require_room_for_points(domain.dim)
             binding = bind(objective, args, domain.dim, seed, domain)
             self._read(binding, domain.dim)
-            self._choose_start(binding, domain._frozen(), seed, max_atoms)
-            self._constraints = read_constraints(constraints, self.domain)
+            domain = domain._frozen()
+            found, others = read_constraints(constraints, domain)
+            self._choose_start(binding, others, domain, seed, max_atoms)
+            self._constraints = found.with_ranges(self.domain) if found else Constraints.none()
+            self._may_jump = binding.may_jump or self._constraints.may_jump
+            self._takes_maximum = binding.takes_maximum and self._over is None
 
     def _read(self, binding: Binding, dim: int) -> None:
         objective, self.args = binding.objective, binding.args
@@ -104,9 +101,12 @@ class Problem:
         )
         own = own_hints(binding, dim)
         self.objective, self._hints = objective, collect_hints(binding, own, dim)
+        self._over = objective.over._frozen() if isinstance(objective, WorstCase) else None
+        self._cases = None if self._over is None else native(self._functional.rows)
         self._row_hints: Any = None
         self._many_rows = 0
         arrangeable = isinstance(self._functional, RowMean) and is_eager() and not self._is_smoothed
+        arrangeable &= self._over is None
         if arrangeable and (layout := arranged(self._functional.rows, own)):
             self._functional = dataclasses.replace(
                 self._functional, rows=layout.rows, used=layout.used
@@ -115,7 +115,12 @@ class Problem:
             self._many_rows = int(layout.used * is_shuffled(layout.used))
 
     def _choose_start(
-        self, binding: Binding, domain: Domain, seed: Seed, max_atoms: int | None
+        self,
+        binding: Binding,
+        others: dict[str, Binding],
+        domain: Domain,
+        seed: Seed,
+        max_atoms: int | None,
     ) -> None:
         """Also fixes the points at which the size of h is measured, and its size at the start."""
         derivatives = Derivatives(self._functional)
@@ -126,6 +131,8 @@ class Problem:
         else:  # Nothing can be checked or resized.
             capacity = max_atoms or size_class(1)
             trial, _, _ = best_trial(derivatives, domain, self._hints, seed, capacity)
+        if others:
+            domain, trial = self._start_for_all(others, domain, trial, seed, max_atoms)
         self.domain = domain
         self._start = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
         self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))
@@ -137,8 +144,33 @@ class Problem:
         everywhere = positive_size(h.with_slope(self._reference)[0])
         self._size_at_start = xp.maximum(self._typical, everywhere)
 
+    def _start_for_all(
+        self,
+        others: dict[str, Binding],
+        domain: Domain,
+        trial: Trial,
+        seed: Seed,
+        max_atoms: int | None,
+    ) -> tuple[Domain, Trial]:
+        """Check each `Constraint` as an objective, take its hints, and start where all are finite."""
+        for name, other in others.items():
+            hints = collect_hints(other, own_hints(other, domain.dim), domain.dim)
+            self._hints = joined_hints(self._hints, hints)
+            try:
+                check_reads_weights(other)
+                if is_eager():
+                    own = Derivatives(other.functional)
+                    domain = _checked(other, own, domain, hints, seed, max_atoms)[1]
+            except ObjectiveError as error:
+                raise blaming(name, error) from error
+        parts = self._functional, *(other.functional for other in others.values())
+        total = Derivatives(Lagrangian(parts, xp.ones(len(parts))))
+        if not is_eager():
+            return domain, best_trial(total, domain, self._hints, seed, len(trial.points))[0]
+        return domain, [trial, *trials(total, domain, self._hints, seed, max_atoms)][-1]
+
     def tree_flatten(self) -> tuple[Any, Any]:
-        fixed = {name: getattr(self, name) for name in ("_is_smoothed", "_many_rows")}
+        fixed = {name: getattr(self, name) for name in _STATIC}
         rest = {name: x for name, x in vars(self).items() if name not in (*fixed, "_memo")}
         return (rest,), tuple(fixed.items())
 
@@ -166,22 +198,41 @@ class Problem:
         """Whether each value of h is a pass over many rows or draws."""
         return self._is_sampled or self._many_rows > 0
 
+    @property
+    def _has_prices(self) -> bool:
+        """Whether a step must find multipliers or an adversary, as well as a measure."""
+        return len(self._constraints) > 0 or self._over is not None
+
+    @property
+    def _has_regret(self) -> bool:
+        return self._over is not None and self.objective.regret
+
+    def _in_case(self, case: Any, tol: Any) -> "Problem":
+        """The ordinary problem that one case of a `WorstCase` poses."""
+        return self._replaced(_over=None, _cases=case[None], _tol=tol)
+
     def _first_surrogate(self, seed: Seed, draws: Any) -> Surrogate:
+        count, m = 1 if self._cases is None else len(self._cases), len(self._constraints)
         return Surrogate(
             smoothing=np.float64(1),
             sample=first_draws(seed, draws) if self._is_sampled else None,
-            multipliers=xp.zeros(len(self._constraints.scale) if self._constraints else 0),
-            penalty=_FIRST_PENALTY * (self._typical + (self._typical == 0)),
+            cases=self._cases,
+            prices=Prices(xp.full(count, 1 / count), xp.zeros(m), xp.full(m, np.inf)),
         )
 
+    def _selected(self, functional: Any, surrogate: Surrogate) -> Derivatives:
+        if surrogate.sample is not None:
+            functional = dataclasses.replace(functional, sample=surrogate.sample)
+        if surrogate.cases is not None:
+            functional = mixed(functional, surrogate.cases, surrogate.prices.of_cases)
+        return Derivatives(functional)
+
     def _exact(self, surrogate: Surrogate) -> Derivatives:
-        """Of J itself, or of its mean over the surrogate's sample."""
-        if surrogate.sample is None:
-            return Derivatives(self._functional)
-        return Derivatives(dataclasses.replace(self._functional, sample=surrogate.sample))
+        """Of J itself, or of its mean over the surrogate's sample or cases."""
+        return self._selected(self._functional, surrogate)
 
     def _smooth(self, surrogate: Surrogate) -> Derivatives:
-        """Of J, or of `smoothed(τ)` if it offers that."""
+        """The same, of `smoothed(τ)` if J offers that."""
         if not self._is_smoothed:
             return self._exact(surrogate)
         tau = surrogate.smoothing
@@ -190,16 +241,29 @@ class Problem:
                 self.objective.smoothed(on_device(tau)), self.args, self.domain.dim
             )
             if is_traced(smooth):
-                return Derivatives(smooth)
+                return self._selected(smooth, surrogate)
             self._memo.update(tau=tau, smooth=smooth)
-        return Derivatives(self._memo["smooth"])
+        return self._selected(self._memo["smooth"], surrogate)
 
     def _derivatives(self, surrogate: Surrogate) -> Derivatives:
-        """Of what a step minimises: the smooth J, and the constraints' penalty."""
-        if self._constraints is None:
-            return self._smooth(surrogate)
-        penalty = self._constraints.penalty_term(surrogate.multipliers, surrogate.penalty)
-        return Derivatives(Sum(self._smooth(surrogate).functional, penalty))
+        """Of the Lagrangian, whose h is searched. Without constraints, that is the smooth J."""
+        smooth, prices = self._smooth(surrogate), surrogate.prices
+        if not self._constraints:
+            return smooth
+        share = 1.0 * ~prices.restoring
+        return Derivatives(
+            self._constraints.lagrangian(smooth.functional, share, prices.multipliers)
+        )
+
+    def _rows(self, surrogate: Surrogate, atoms: Atoms, weights: Weights) -> Rows:
+        """The smooth J in each case, and then the constraints."""
+        smooth = self._smooth(surrogate)
+        if surrogate.cases is None:
+            at = smooth.gradient(atoms, weights)
+        else:
+            at = gradients_by_case(smooth.functional, surrogate.cases, atoms, weights)
+            at = at._replace(value=at.value - least_values(surrogate.least, surrogate.cases)[0])
+        return Rows.joined([Rows.of(at), *self._constraints.rows(atoms, weights)])
 
     def _admit(self, name: str, measure: Any) -> Measure:
         """The measure with its atoms exactly on the domain. More than rounding off is an error."""

@@ -13,6 +13,8 @@ from .state import LastGain, State
 IDLE_STEPS = 6
 """A solve has stalled after this many steps in a row without a gain."""
 
+_LESS_VIOLATION = 0.95
+"""Many rows are met a few at a time, so a slight fall in the violation is a gain."""
 _UNSOUND = 100
 """Rounding errors of h, beyond which an inconsistency is real."""
 
@@ -34,8 +36,10 @@ class Evidence(NamedTuple):
     nan_draw: Any
     inconsistency: Any
     slackness: Any
-    """The constraints' part of the gap."""
+    """The part of the gap from the constraints, and from cases worse than the adversary's."""
     was_thorough: Any
+    is_infeasible: Any
+    """Whether a thorough search has upheld a certificate that no measure meets the constraints."""
 
 
 def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> Any:
@@ -49,6 +53,7 @@ def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> 
     sound = seen.inconsistency <= xp.maximum(state.tol, default_tol) + _UNSOUND * h_noise
     outcomes = {  # The first that holds.
         Status.NAN_DRAW: seen.nan_draw,
+        Status.INFEASIBLE: seen.is_infeasible & seen.is_finite & ~seen.saw_nan,
         Status.NOT_FINITE: ~seen.is_finite | xp.isnan(state.gap) | (within & seen.saw_nan),
         Status.UNSOUND_DERIVATIVE: within & ~sound,
         Status.CONVERGED: within & (bound <= state.tol) & (state.tol >= h_noise),
@@ -60,19 +65,21 @@ def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> 
 
 
 def last_gain(problem: Problem, state: State) -> LastGain:
-    """A gain halves the gap or the violation, lowers J by a fair share of the gap, or changes the
-    surrogate for a closer one. The gap and value of an infeasible measure are no marks to beat."""
+    """A gain halves the gap, lowers J by a fair share of the gap, or changes the surrogate for a
+    closer one. An infeasible measure gains by its violation, or by the gap in that."""
     last, surrogate = state.last_gain, state.surrogate
     gap, value = (xp.where(state.feasible, x, np.inf) for x in (state.gap, state.value))
     violation = xp.where(state.feasible, 0, state.violation)
-    closeness = xp.log(surrogate.penalty) - xp.log(surrogate.smoothing)
+    conflict = xp.where(state.feasible, 0, state.surrogate_gap)
+    closeness = -xp.log(surrogate.smoothing)
     # A vast gap, as beside an observation that no atom explains, says nothing of how J can fall.
     reach = xp.minimum(gap, xp.maximum(problem._typical, state.rounding.h_size))
     fall = state.rounding.value_noise + last.fair_share * reach
-    gained = (gap < last.gap / 2) | (value + fall < last.value) | (violation < last.violation / 2)
+    gained = (gap < last.gap / 2) | (value + fall < last.value)
+    gained |= (violation < _LESS_VIOLATION * last.violation) | (conflict < last.conflict / 2)
     gained |= (closeness > last.closeness) | (state.feasible & (surrogate.sample is not None))
     last = last._replace(closeness=closeness, steps_since=last.steps_since + 1)
-    lowest = map(xp.minimum, last[:3], (gap, value, violation))
+    lowest = map(xp.minimum, last[:4], (gap, value, violation, conflict))
     return select(
         gained, LastGain._make((*lowest, closeness, 0 * last.steps_since, last.fair_share)), last
     )

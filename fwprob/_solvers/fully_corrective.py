@@ -11,6 +11,7 @@ from .._measure import Measure
 from .._numerics.sizes import power_of_two, size_class
 from .._numerics.switch import squared_distances, xp
 from .._problem import Problem
+from .constrained import constrained_step
 from .correction import resolution, reweight, slide_and_merge
 from .solver import Solver
 from .state import State
@@ -65,16 +66,28 @@ class FullyCorrective(Solver):
 
     def update(self, problem: Problem, state: State) -> Measure:
         """Add minimisers of h, then optimise over all the atoms. Without sliding, Algorithm 1."""
-        slide = self.slide and bool(problem.domain._continuous.any())
+        if problem._has_prices:
+            return self._updated(problem, state).support
+        slide = self._slides(problem)
         support = state.with_atoms(self._wanted(problem, state, slide))
         return (
             slide_and_merge(problem, state, support) if slide else reweight(problem, state, support)
         )
 
+    def _updated(self, problem: Problem, state: State) -> State:
+        if not problem._has_prices:
+            return super()._updated(problem, state)
+        # A twin is no waste here: it may be all that can move an atom without breaking a row.
+        wanted = self._wanted(problem, state, slide=False)
+        return constrained_step(problem, state, wanted, self._slides(problem), self.prune)
+
+    def _slides(self, problem: Problem) -> bool:
+        return self.slide and bool(problem.domain._continuous.any())
+
     def _wanted(self, problem: Problem, state: State, slide: bool) -> Float[Array, "b d"]:
         """The negative minima of h. The other rows hold an atom, which is not added again."""
         points, values = state.minima
-        wanted = values < -resolution(state)
+        wanted = values < -xp.where(state.feasible, resolution(state), 0)
         if slide:
             scaled = ((x - state.atoms[0]) / problem.domain._unit for x in (points, state.atoms))
             distances = squared_distances(*scaled)
@@ -100,7 +113,7 @@ class FullyCorrective(Solver):
 
     def _next_capacity(self, problem: Problem, state: State) -> int:
         capacity, live = len(state.weights), int(np.sum(state.live))
-        negative = int(np.sum(np.asarray(state.minima.values) < -np.asarray(state.tol)))
+        negative = int(np.sum(np.asarray(state.minima.values) < -state.tol * state.feasible))
         if state.steps == 0 and live < capacity:
             return capacity  # The first step empties many of the start's slots.
         incoming = min(negative, self.max_insert or negative, capacity // _SPARE_SHARE + 1)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._functionals import Influence
+from .._functionals.worst_case import least_values
 from .._measure import Measure, unchecked
 from .._numerics.precision import finite_or_zero
 from .._numerics.sequences import branch
@@ -12,7 +13,9 @@ from .._numerics.switch import needed, xp
 from .._oracles import Landmarks, Oracle, proposals, search
 from .._problem import Problem
 from .._status import Status
+from .adversary import with_worst_cases
 from .convergence import Evidence, allowance, status
+from .feasibility import measured, size_of_h, with_feasibility
 from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
 from .state import State
@@ -38,21 +41,36 @@ def with_gap(
     mu = unchecked(state.atoms[rows], state.weights[rows])
     derivatives = problem._derivatives(state.surrogate)
     at_atoms, h = derivatives.influence(mu.atoms, mu.weights)
-    rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms)
-    state, slackness = _with_feasibility(
-        problem, _with_value(problem, state, mu, at_atoms.value), mu
-    )
-    default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall)
+    size, room, slackness, excusable = None, 1.0, 0.0, 0.0
+    if problem._has_prices:
+        at = measured(problem, state, mu)
+        size, room = size_of_h(problem, state, at)
+        state, slackness, excusable = with_feasibility(problem, state, at)
+        state = state._replace(value=at.mean(state.surrogate.prices))
+    else:
+        state = state._replace(value=at_atoms.value)
+    rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms, size)
+    default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall, room)
     state = state._replace(
         rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
     )
-
-    # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
-    allowed = xp.where(state.feasible, allowance(state, slackness), -np.inf)
-    allowed = xp.fmax(allowed, confirm_within)
     # Where it costs little, a gap is as precise under a loose tolerance as under the default.
     scale = state.tol if problem._many_rows else xp.minimum(state.tol, default_tol)
-    scale = xp.maximum(scale, expected_margin(state))
+    scale, restoring = xp.maximum(scale, expected_margin(state)), state.surrogate.prices.restoring
+    precision = xp.maximum(
+        _SEARCH_PRECISION * xp.where(restoring, abs(slackness), scale), rounding.h_noise
+    )
+    state, to_the_worst, nan_case = _with_value(problem, state, mu, precision, confirm_within)
+    violation, slackness = -slackness, slackness + to_the_worst
+
+    # While restoring, every measure's priced violation is at least this one's less the gap.
+    is_priced = restoring & (state.steps > 0)
+    certain = xp.where(is_priced, violation / 2 - excusable - rounding.h_noise, -np.inf)
+    allowed = xp.where(
+        state.feasible, allowance(state, slackness), xp.where(certain > 0, certain, -np.inf)
+    )
+    # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
+    allowed = xp.fmax(allowed, confirm_within)
     propose = proposals(oracle)
     minima, saw_nan = search(
         oracle,
@@ -62,11 +80,11 @@ def with_gap(
         _landmarks(problem, state, mu, h, rugged),
         branch(state.seed, 0),
         turn=state.steps * (problem._row_hints is None),
-        precision=xp.maximum(_SEARCH_PRECISION * scale, rounding.h_noise),
+        precision=precision,
         confirm_within=allowed,
     )
     found = xp.maximum(-xp.minimum(minima.values[0], at_atoms.h.min()), 0)
-    gap = xp.maximum(found + state.smoothing_gap + slackness, 0)
+    gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
     state = state._replace(seed=branch(state.seed, 1), minima=minima, surrogate_gap=found, gap=gap)
 
     nan_draw = np.False_
@@ -75,7 +93,10 @@ def with_gap(
         state = state._replace(noise=noise)
     # J itself may be infinite until τ is small, as it is beside a singular design.
     finite = xp.isfinite(at_atoms.value) & (minima.values[0] < np.inf)
-    seen = Evidence(finite, saw_nan, nan_draw, inconsistency, slackness, found <= allowed)
+    slackness, saw_nan = to_the_worst + abs(violation), saw_nan | nan_case
+    seen = Evidence(
+        finite, saw_nan, nan_draw, inconsistency, slackness, found <= allowed, found < certain
+    )
     code = status(problem, state, seen, default_tol)
     broken = (code == int(Status.NOT_FINITE)) | (code == int(Status.NAN_DRAW))
     return state._replace(
@@ -83,33 +104,23 @@ def with_gap(
     )
 
 
-def _with_value(problem: Problem, state: State, mu: Measure, surrogate_value: Any) -> State:
-    value = smooth = surrogate_value
-    if problem._constraints is not None:
-        value = smooth = problem._smooth(state.surrogate).gradient(mu.atoms, mu.weights).value
-    if not problem._is_smoothed:
-        return state._replace(value=value)
-    value = problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
-    # smoothed(τ) is below J, so its lower bound holds for J too, and is this much looser.
-    return state._replace(value=value, smoothing_gap=xp.maximum(value - smooth, 0))
-
-
-def _with_feasibility(problem: Problem, state: State, mu: Measure) -> tuple[State, Any]:
-    """The state with its violation and multipliers, and the slackness term of the gap."""
-    constraints, surrogate = problem._constraints, state.surrogate
-    if constraints is None:
-        return state, 0.0
-    integrals = constraints.integrals(mu.atoms, mu.weights)
-    violations = constraints.violations(integrals)
-    multipliers, residual = constraints.estimates(
-        integrals, surrogate.multipliers, surrogate.penalty
-    )
-    state = state._replace(
-        violation=(violations * constraints.scale).max(),
-        feasible=(violations <= constraints.tolerance).all(),
-        multipliers=multipliers / constraints.scale,
-    )
-    return state, -(multipliers * residual).sum()
+def _with_value(
+    problem: Problem, state: State, mu: Measure, precision: Any, confirm_within: Any
+) -> tuple[State, Any, Any]:
+    """From the state with the smooth J as its value, that with J itself. Also returns how much of
+    the difference comes from cases worse than the adversary's, and whether J was NaN at any."""
+    if problem._is_smoothed:
+        value = problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
+        if state.surrogate.least is not None:
+            least = least_values(state.surrogate.least, state.surrogate.cases)[0]  # pyright: ignore
+            value -= state.surrogate.prices.of_cases @ least
+        # smoothed(τ) is below J, so its lower bound holds for J too, and is this much looser.
+        state = state._replace(value=value, smoothing_gap=xp.maximum(value - state.value, 0))
+    if problem._over is None:
+        return state, 0.0, np.False_
+    level, within = finite_or_zero(state.value), xp.fmax(allowance(state, 0.0), confirm_within)
+    worst, saw_nan = with_worst_cases(problem, state, mu, level, precision, within)
+    return worst, xp.fmin(worst.value - level, np.inf), saw_nan
 
 
 def _landmarks(
@@ -122,7 +133,11 @@ def _landmarks(
     elif hints is not None and problem._is_costly:
         hints = hints[: _MOST_SAMPLED_HINTS if problem._is_sampled else _MOST_COSTLY_HINTS]
     live, h_size = (mu.weights > 0).sum(), state.rounding.h_size
-    return Landmarks(mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged)
+    jumps = problem._may_jump and (problem._has_prices or problem.domain.dim > 1)
+    scarce = problem._constraints.g is not None
+    return Landmarks(
+        mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged, scarce, jumps
+    )
 
 
 def _sharpest(problem: Problem, h: Influence, count: int) -> Any:

@@ -34,11 +34,12 @@ def _recurring(errors: Any, further_on: Any, least: Any) -> Any:
 
 
 def measure_rounding(
-    problem: Problem, derivatives: Derivatives, mu: Measure, at_atoms: Gradient
+    problem: Problem, derivatives: Derivatives, mu: Measure, at_atoms: Gradient, size: Any = None
 ) -> tuple[Rounding, Any]:
     """From h as it is, with heavier probes, and with the measure off by a rounding error.
 
     Also returns how far h is from averaging to zero on the atoms, or from ignoring the probes.
+    `size` is that of h, if its values over the domain do not show it.
     """
     derivatives, domain = derivatives.head(SMALLEST_SUBSAMPLE), problem.domain
     n, signs = min(len(mu.weights), _MOST_ATOMS), 1 - 2 * (xp.arange(len(mu.weights)) % 2)
@@ -65,11 +66,11 @@ def measure_rounding(
 
     blank = np.full((len(variants), len(points)), np.nan)
     _, values, h = while_loop(wanted, evaluate, (0, blank[:, 0], blank))
-    size, magnitude = positive_size(h[0, n:]), abs(values[0])
+    size, magnitude = positive_size(h[0, n:]) if size is None else size, abs(values[0])
     most = _NOT_ROUNDING * xp.maximum(size, problem._typical)
     # Error matters only where it could change the sign of h.
-    errors = abs(h[1] - h[0])
-    relevant = (abs(h[0]) <= _FAR_BEYOND * errors) | (xp.arange(len(points)) < n)
+    errors, balanced = abs(h[1] - h[0]), not problem._constraints
+    relevant = (abs(h[0]) <= _FAR_BEYOND * errors) | (xp.arange(len(points)) < n * balanced)
     errors = xp.where(relevant & (errors <= most), errors, 0)
     h_noise = _recurring(errors, abs(h[-1] - h[-2]), eps() * size) + 2 * eps() * size
     atom_h = h[0, :n] if n == len(mu.weights) else at_atoms.h

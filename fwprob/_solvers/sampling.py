@@ -108,7 +108,7 @@ def sampling_noise(
         mu.atoms, mu.weights, points
     )
     others = means[1 + len(known) :]
-    if problem._constraints is not None:
+    if problem._constraints:
         others = derivatives.influence(mu.atoms, mu.weights)[1](points[len(known) :])
     h = xp.append(known, others)
     size, z = 1.0 * state.surrogate.sample.size, _quantile(state.steps)  # pyright: ignore

@@ -20,11 +20,12 @@ from .._numerics.sizes import size_class
 from .._numerics.switch import native, xp
 from .._oracles import Multistart, as_oracle
 from .._problem import Problem
+from .adversary import with_room_for_cases
 from .convergence import last_gain
 from .correction import reweight
+from .feasibility import with_first_prices
 from .gap import with_gap
 from .line_search import line_search
-from .multipliers import update_under_constraints
 from .sampling import first_size, next_size, read_sample_rule
 from .state import State, first_state, holding, resized, with_sample
 
@@ -92,16 +93,16 @@ class Solver(eqx.Module):
         """Resize a crowded or mostly empty state. This changes shapes, so cannot be jitted."""
         if self.max_atoms is not None:
             return state
-        capacity = self._next_capacity(problem, state)
+        state, capacity = with_room_for_cases(state), self._next_capacity(problem, state)
         if capacity == len(state.weights):
             return state
         return resized(native(state), capacity, self._starts(capacity, problem.domain.dim))
 
     def _unsearched(self, problem: Problem, measure: Measure | None, seed: Seed) -> State:
-        if problem._constraints is not None and not self._is_corrective:
+        if problem._has_prices and not self._is_corrective:
             raise ValueError(
-                "Steps towards one point cannot keep constraints to within rounding. "
-                "Use fw.FullyCorrective()."
+                "Steps towards one point cannot keep constraints to within rounding, or balance "
+                "the cases of a WorstCase. Use fw.FullyCorrective()."
             )
         is_given = measure is not None
         measure = problem._admit("init", measure) if is_given else problem._start
@@ -111,16 +112,16 @@ class Solver(eqx.Module):
             raise ValueError(
                 f"The start has {size} atoms, but max_atoms is {self.max_atoms}. Raise max_atoms."
             )
-        capacity = self.max_atoms or self._first_capacity(problem, size)
+        capacity = self.max_atoms or self._first_capacity(problem, size + len(problem._constraints))
         if self._is_corrective:
             require_room_for_atoms(capacity)
         draws = first_size(self.samples, problem) if problem._is_sampled else None
         if is_given and problem._is_sampled:
             seed = for_restarting(seed, *native((measure.atoms, measure.weights)))
         surrogate = problem._first_surrogate(seed, draws)
-        return first_state(
-            measure, seed, surrogate, capacity, self._starts(capacity, problem.domain.dim)
-        )
+        starts = self._starts(capacity, problem.domain.dim)
+        state = first_state(measure, seed, surrogate, capacity, starts)
+        return with_first_prices(problem, state) if problem._constraints else state
 
     def _searched(self, problem: Problem, state: State, **effort: Any) -> State:
         oracle, may_stall = as_oracle(self.oracle), not self._adds_one_atom
@@ -129,26 +130,21 @@ class Solver(eqx.Module):
 
     def _moved(self, problem: Problem, state: State, may_pool: bool = True) -> State:
         """The measure and the surrogate one step on. The result has not been searched."""
-
-        def update(state: State) -> State:
-            measure = self._checked(problem, self.update(problem, state), len(state.weights))
-            return holding(state, measure, self._prunes)
-
         if problem._is_smoothed:
             state = _sharpened(state)
         sample, pools = state.surrogate.sample, self._is_corrective and self.samples is None
         if sample is not None and pools and may_pool:
             state = with_sample(state, sample._replace(start=0 * sample.start))
-        state = (
-            update(state)
-            if problem._constraints is None
-            else update_under_constraints(update, problem, state)
-        )
+        state = self._updated(problem, state)
         state = state._replace(steps=state.steps + 1)
         if sample is None:
             return state
         size = next_size(self.samples, pools, problem, with_sample(state, sample))
         return with_sample(state, sample._replace(start=sample.stop, stop=sample.stop + size))
+
+    def _updated(self, problem: Problem, state: State) -> State:
+        measure = self._checked(problem, self.update(problem, state), len(state.weights))
+        return holding(state, measure, self._prunes)
 
     def _checked(self, problem: Problem, measure: Any, capacity: int) -> Measure:
         """A gap would mean nothing for atoms outside the domain, or for negative weights."""

@@ -51,6 +51,8 @@ class LastGain(NamedTuple):
     gap: Any
     value: Any
     violation: Any
+    conflict: Any
+    """While restoring, the gap in the least violation."""
     closeness: Any
     """Of the surrogate to the problem."""
     steps_since: Any
@@ -160,11 +162,11 @@ def first_state(
         minima=Minima(padded(native(measure.atoms)[:1], starts), xp.full(starts, np.inf)),
         violation=zero,
         feasible=np.True_,
-        multipliers=surrogate.multipliers,
+        multipliers=surrogate.prices.multipliers,
         rounding=Rounding(zero, zero, zero),
         noise=SamplingNoise(zero, zero, zero, zero, Doubt(np.zeros(dim), zero, zero)),
         last_gain=LastGain(
-            infinity, infinity, infinity, -infinity, np.int32(0), np.float64(_FAIR_GAIN)
+            infinity, infinity, infinity, infinity, -infinity, np.int32(0), np.float64(_FAIR_GAIN)
         ),
     )
     return holding(native(blank), measure, prune=True)

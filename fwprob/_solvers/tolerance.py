@@ -24,8 +24,13 @@ _STRAY_ATOMS = 8
 """They take half the mass, to lead off the optimum."""
 
 
-def default_tolerance(problem: Problem, state: State, mu: Measure, may_stall: bool) -> Any:
-    """The same for J + c as for J, and a times as large for aJ."""
+def default_tolerance(
+    problem: Problem, state: State, mu: Measure, may_stall: bool, room: Any = 1.0
+) -> Any:
+    """The same for J + c as for J, and a times as large for aJ.
+
+    `room` is the mass that the constraints allow at a typical point.
+    """
     h_size, h_noise, _ = state.rounding
     most = _MOST_GROWTH * problem._size_at_start
     excused = xp.where((h_size > most) & (most > 0), most / h_size, 1)
@@ -34,10 +39,14 @@ def default_tolerance(problem: Problem, state: State, mu: Measure, may_stall: bo
     else:
         stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
         share = xp.where(stalling, _FLAT_IF_STALLING, _FLAT)
-        least = share * cond(
-            h_size < share * problem._size_at_start,
-            lambda: _size_off_the_optimum(problem, state, mu),
-            lambda: 0 * h_size,
+        least = (
+            room
+            * share
+            * cond(
+                h_size < share * problem._size_at_start,
+                lambda: _size_off_the_optimum(problem, state, mu),
+                lambda: 0 * h_size,
+            )
         )
         tol = _RELATIVE[is_double()] * xp.maximum(excused * h_size, least)
     return xp.maximum(tol, _ABOVE_ROUNDING * excused * h_noise)

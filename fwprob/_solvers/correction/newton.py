@@ -98,7 +98,7 @@ def _proposal(sub: Subproblem, at: Iterate, move: bool, damping: Any) -> tuple[W
     weights = simplex_qp(curvature.interaction[:n, :n], h, current, working)
     if not move:
         return put(at.weights, rows, weights), no_shifts, np.True_
-    hessian, slope, faces = _joint_model(
+    hessian, slope, faces = joint_model(
         sub.domain, atoms, weights, at.gradient.slope[rows], sub.movable[rows], curvature
     )
     best, solved = _descend_faces(
@@ -109,8 +109,14 @@ def _proposal(sub: Subproblem, at: Iterate, move: bool, damping: Any) -> tuple[W
     return put(at.weights, rows, weights), put(no_shifts, rows, shifts), solved
 
 
-def _joint_model(
-    domain: Domain, atoms: Atoms, weights: Weights, slope: Atoms, movable: Any, curvature: Curvature
+def joint_model(
+    domain: Domain,
+    atoms: Atoms,
+    weights: Weights,
+    slope: Atoms,
+    movable: Any,
+    curvature: Curvature,
+    reach: Any = 1.0,
 ) -> tuple[Float[Array, "m m"], Atoms, Float[Array, "n d d"]]:
     """The Hessian in weights and dipoles, the slope in the dipoles, and each atom's projection.
 
@@ -124,8 +130,8 @@ def _joint_model(
     assert curvature.local is not None
     local = faces @ (curvature.local * unit * unit[:, None]) @ faces
     local += bent / rate[:, None, None] * (abs(bent) > 4 * eps())
-    # The slope on the diagonal keeps a step within the domain's size where h is linear.
-    local = _absolute(local) + xp.sqrt((slope**2).sum(axis=1))[:, None, None] * identity
+    # The slope on the diagonal keeps a step within `reach` of the domain's size where h is linear.
+    local = _absolute(local) + (xp.sqrt((slope**2).sum(axis=1)) / reach)[:, None, None] * identity
     local /= (weights + (weights == 0))[:, None, None]
 
     def on_faces(rows: Float[Array, "m k"]) -> Float[Array, "m k"]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._domains import Domain
-from ..._functionals import Composite
+from ..._domains import Domain, as_domain, cover
+from ..._functionals import Composite, WorstCase
 from ..._inputs import (
     count,
     is_traced,
@@ -27,10 +27,16 @@ from ..._numerics.precision import eps
 from ..._numerics.settings import tracing_settings
 from ..._numerics.switch import constant, native, xp
 from ._criteria import whitening_basis
+from ._minimax import AtCase, DesignAtCase
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
 from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identified, spanning_runs
 from ._rounding import round_weights
 from ._targets import read_criterion, targets
+
+_CHECKED_CASES = 8
+"""A minimax design must be identified at so many even values of θ, and as many extreme ones."""
+_BASIS_RUNS = 16
+"""Even runs that, with the most informative ones, fix a minimax design's basis at every θ."""
 
 
 class OptimalDesign(eqx.Module):
@@ -59,6 +65,9 @@ class OptimalDesign(eqx.Module):
     target: Any
     previous_runs: Float[Array, "m d"] | None
     new_runs: Scalar
+    over: Domain | None
+    """The domain of θ, for a minimax design. `thetas` are then a few points of it."""
+    standardize: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -75,7 +84,9 @@ class OptimalDesign(eqx.Module):
         require_function("regressors", regressors, "regressors(x)")
         self.model, self.thetas = LinearModel(regressors), on_device(np.zeros((1, 1)))
         self.prior = on_device(np.ones(1))
+        self.over, self.standardize = None, False
         if isinstance(regressors, _AtParameters):
+            self.over, self.standardize = regressors.over, regressors.standardize
             self.model, self.thetas, self.prior = regressors.model, *regressors.prior
         self.criterion, self.target = read_criterion(
             criterion, self.model, c=c, L=L, region=region, subset=subset
@@ -97,6 +108,7 @@ class OptimalDesign(eqx.Module):
         criterion: str = "D",
         *,
         family: str | Callable[[Array], Any] = "gaussian",
+        standardize: bool = False,
         **options: Any,
     ) -> "OptimalDesign":
         """The design for a model given by its mean function, which autodiff linearises.
@@ -104,10 +116,13 @@ class OptimalDesign(eqx.Module):
         Args:
             mean: `mean(x, theta)` is the mean response, or a vector of them.
             parameters: a guess of θ, of shape (p,). For a Bayesian design, which averages the
-                criterion over a prior, a `Measure` on θ, or equally likely rows.
+                criterion over a prior, a `Measure` on θ, or equally likely rows. For the minimax
+                design, which minimises its worst value, a domain such as `Box`.
             criterion: as for `OptimalDesign`.
             family: `"gaussian"`, `"binomial"`, `"poisson"` or `"gamma"`, or a function from the
                 mean responses to their variances or their covariance matrix.
+            standardize: with a domain for θ, maximise the least efficiency instead. The
+                solution's value is then minus its logarithm.
             **options: as for `OptimalDesign`.
         """
         require_function("mean", mean, "mean(x, theta)")
@@ -116,32 +131,40 @@ class OptimalDesign(eqx.Module):
             raise ValueError(
                 f"family must be one of {', '.join(VARIANCES)}, or a function, not {family!r}."
             )
-        if not isinstance(parameters, Measure):
+        over = as_domain(parameters) if hasattr(parameters, "project") else None
+        if over is not None:
+            cases = xp.concatenate(cover(over, _CHECKED_CASES))
+            parameters = Measure(cases, np.ones(len(cases)))
+        elif standardize:
+            raise ValueError(
+                "standardize needs a domain for the parameters, such as fw.Box(lower, upper) or "
+                "fw.Points(guesses)."
+            )
+        elif not isinstance(parameters, Measure):
             rows = reals("parameters", parameters)
             rows = rows.reshape(1, -1) if rows.ndim < 2 else rows
             parameters = Measure(rows, np.ones(len(rows)))
         elif not is_traced(parameters):
             parameters = trimmed(parameters.atoms, parameters.weights)
         model = NonlinearModel(mean, variance)
-        return cls(
-            _AtParameters(model, (parameters.atoms, parameters.weights)), criterion, **options
-        )
+        prior = parameters.atoms, parameters.weights
+        return cls(_AtParameters(model, prior, over, bool(standardize)), criterion, **options)
+
+    def _rows_at(self, points: Array, shares: Any, theta: Array) -> tuple[Array, Array, Array]:
+        """The rows of this design and of the previous runs, and the targets."""
+        rows = stacked(self.model, points, shares, theta)
+        old = rows[:0]
+        if self.previous_runs is not None:
+            require_dim(points, self.previous_runs.shape[1], "previous_runs")
+            share = jnp.ones(len(self.previous_runs)) / self._total_runs
+            old = stacked(self.model, self.previous_runs, share, theta)
+        K = targets(self.criterion, self.target, self.model, theta, rows.shape[1])
+        return jnp.where(jnp.isfinite(rows), rows, 0), old, K  # The solver's checks report NaN.
 
     def _rows(self, points: Array, shares: Any) -> tuple[Array, Array, Array]:
-        """For each scenario, the rows of this design and of the previous runs, and the targets."""
-
-        def at(theta: Array) -> tuple[Array, Array, Array]:
-            rows = stacked(self.model, points, shares, theta)
-            old = rows[:0]
-            if self.previous_runs is not None:
-                require_dim(points, self.previous_runs.shape[1], "previous_runs")
-                share = jnp.ones(len(self.previous_runs)) / self._total_runs
-                old = stacked(self.model, self.previous_runs, share, theta)
-            K = targets(self.criterion, self.target, self.model, theta, rows.shape[1])
-            return jnp.where(jnp.isfinite(rows), rows, 0), old, K  # The solver's checks report NaN.
-
+        """The same for each scenario."""
         with tracing_settings():
-            return jax.vmap(at)(self.thetas)
+            return jax.vmap(lambda theta: self._rows_at(points, shares, theta))(self.thetas)
 
     @property
     def _total_runs(self) -> Any:
@@ -150,7 +173,7 @@ class OptimalDesign(eqx.Module):
         )
 
     def _in_basis_of(self, points: Array, shares: Any) -> tuple[PreparedDesign, Array]:
-        """The objective in the basis that suits this design, and its likeliest rows in that."""
+        """The objective in the basis that suits this design, and its rows in that."""
         rows, old, K = native(Compiled(self._rows)(points, shares))
         thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
         with tracing_settings():
@@ -161,11 +184,16 @@ class OptimalDesign(eqx.Module):
                 thetas, prior * len(prior), basis, known, basis.mT @ K, previous, new_share
             )
             offset = 2 * prior @ xp.linalg.slogdet(basis)[1] * (self.criterion == "D")
-            likeliest = (rows @ basis)[prior.argmax()]
+            whitened = rows @ basis
         scenarios, offset = jax.tree.map(on_device, (scenarios, offset))
-        return PreparedDesign(self.model, self.criterion, scenarios, offset), likeliest
+        return PreparedDesign(self.model, self.criterion, scenarios, offset), whitened
 
     def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
+        if self.over is not None:
+            raise ValueError(
+                "A minimax design's value takes a search over θ. Read it from "
+                "fw.certify(model, design, domain).value."
+            )
         atoms, weights = on_device(atoms), on_device(weights)
         fixed_atoms, fixed_weights = native(constant((atoms, weights)))
         shares = xp.where(fixed_weights > eps() ** 2, fixed_weights, 0)
@@ -173,18 +201,32 @@ class OptimalDesign(eqx.Module):
             self._in_basis_of(fixed_atoms, shares)[0], atoms, weights
         )
 
-    def prepare(self, domain: Domain) -> PreparedDesign:
+    def prepare(self, domain: Domain) -> PreparedDesign | WorstCase:
         """The same objective in a basis that suits the domain, if it is identified there."""
         points = candidate_runs(domain)
         prepared, rows = self._in_basis_of(points, np.full(len(points), 1 / len(points)))
         if is_traced(rows):
-            return prepared
+            return prepared if self.over is None else self._worst_case(points)
         require_identified(self.criterion, self.model, jax.device_get(prepared.data))
-        runs = on_device(spanning_runs(np.asarray(points), np.asarray(rows)))
+        if self.over is not None:
+            best = np.vstack([spanning_runs(np.asarray(points), np.asarray(r)) for r in rows])
+            return self._worst_case(np.vstack([best, points[:_BASIS_RUNS]]))
+        runs = on_device(
+            spanning_runs(np.asarray(points), np.asarray(rows[np.argmax(native(self.prior))]))
+        )
         return eqx.tree_at(lambda d: d.informative, prepared, runs, is_leaf=lambda x: x is None)
+
+    def _worst_case(self, runs: Any) -> WorstCase:
+        share = on_device(native(self.new_runs) / self._total_runs)
+        case = AtCase(
+            self.model, self._rows_at, on_device(runs), share, self.criterion, self.standardize
+        )
+        return WorstCase(DesignAtCase(case), self.over, regret=self.standardize)
 
     def information(self, design: Measure) -> Array:
         """M, of shape (p, p). For a Bayesian design, one for each value of the parameters."""
+        if self.over is not None:
+            raise ValueError("M depends on θ. Ask OptimalDesign.nonlinear(mean, theta) for it.")
         points, shares = require_measure("design", design).atoms, design.weights
         if self.previous_runs is not None:
             points = jnp.concatenate([points, self.previous_runs])
@@ -212,6 +254,8 @@ class OptimalDesign(eqx.Module):
     def efficiency_bound(self, design: Measure, gap: Any) -> Scalar:
         """A lower bound on the efficiency, given the `gap` from `minimize` or `certify`."""
         order = self._log_order(require_measure("design", design))
+        if self.over is not None and (order or self.standardize):
+            return jnp.exp(-gap / (1 if self.standardize else order))
         size = order or self(design.atoms, design.weights)
         if self.criterion in ("D", "A"):  # Sharper, but only for the gap of a smooth criterion.
             return jnp.nan_to_num(size / (size + gap))
@@ -240,6 +284,8 @@ class _AtParameters(eqx.Module):
 
     model: NonlinearModel
     prior: tuple[Array, Array]
+    over: Domain | None
+    standardize: bool = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, "scenarios p r"]:
         return jax.vmap(self.model, (None, 0))(x, self.prior[0])

@@ -18,7 +18,7 @@ _EVEN_RUNS, _EDGE_RUNS, _MOST_LISTED_RUNS = 1024, 128, 2**16
 """Candidates enough to show whether the model is identified, and to fix the basis."""
 _NEAREST_RUN = 1e-8
 """To the boundary, in sizes of the domain."""
-_FIRST_SMOOTHING = 0.01
+FIRST_SMOOTHING = 0.01
 """In the whitened basis, where M is near I."""
 
 
@@ -69,7 +69,7 @@ class PreparedDesign(Composite):
         if self.loss.name in ("D", "A"):  # pyright: ignore[reportFunctionMemberAccess]
             return self
         return eqx.tree_at(
-            lambda d: d.loss.tau, self, _FIRST_SMOOTHING * tau, is_leaf=lambda x: x is None
+            lambda d: d.loss.tau, self, FIRST_SMOOTHING * tau, is_leaf=lambda x: x is None
         )
 
 

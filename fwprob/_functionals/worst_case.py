@@ -1,0 +1,139 @@
+"""`WorstCase`, and the kernels that see it one case at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from .._domains import Domain, as_domain
+from .._inputs import require_function
+from .._numerics.kernels import Kernel
+from .._numerics.lifting import pytree
+from .._numerics.shepard import Interpolant
+from .._numerics.switch import native, padded, xp
+from .base import Atoms, Costs, Gradient, Weights
+from .derivatives import Derivatives, Influence
+
+Cases = Float[Array, "cases k"]
+
+_BATCH = 32
+"""Cases in a call of the search. Each costs a whole evaluation of J."""
+
+
+class WorstCase(eqx.Module):
+    """The objective max over θ in `over` of `objective(atoms, weights, θ, *args)`.
+
+    The solution's `adversary` is the least favourable `Measure` on θ, and its gap holds over all of
+    `over`.
+
+    Args:
+        objective: convex in the weights for each θ, which has shape (k,). It need not be concave in
+            θ. It may be a `Composite` without data, whose functions then take θ before `args`.
+        over: the domain of θ. For a finite list of cases, use `Points`.
+        regret: subtract from each case its own least value over all measures, for the minimax
+            regret. That takes a solve for each of some dozens of cases, and cannot be traced.
+    """
+
+    objective: Callable[..., Any]
+    over: Domain
+    regret: bool = eqx.field(static=True)
+
+    def __init__(self, objective: Callable[..., Any], over: Any, *, regret: bool = False):
+        require_function("objective", objective, "objective(atoms, weights, theta)")
+        self.regret = bool(regret)
+        try:
+            self.objective, self.over = objective, as_domain(over)
+        except TypeError as error:
+            raise TypeError(
+                f"over must be a domain, such as fw.Box(lower, upper) or fw.Points(cases), but it "
+                f"is {over!r:.80}."
+            ) from error
+
+    def hints(self, *args: Any) -> Any:
+        inner: Any = self.objective
+        return inner.hints(*args) if hasattr(inner, "hints") else None
+
+    def smoothed(self, tau: Scalar) -> "WorstCase":
+        inner: Any = self.objective
+        smooth = inner.smoothed(tau) if hasattr(inner, "smoothed") else inner
+        return self if smooth is inner else eqx.tree_at(lambda w: w.objective, self, smooth)
+
+
+def mixed(J: Any, cases: Cases, shares: Float[Array, " cases"]) -> Any:
+    """Σ share · J(μ, θ). J may be infinite at a case that has no share."""
+    return J.on_rows(
+        xp.where(shares[:, None] > 0, cases, cases[shares.argmax()]), len(cases) * shares
+    )
+
+
+def _at_case(J: Any, case: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Gradient:
+    return J.on_rows(case[None], jnp.ones(1)).gradient(atoms, weights)[0]
+
+
+@Kernel
+def _gradients(J: Any, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
+    return jax.vmap(lambda case: _at_case(J, case, atoms, weights))(cases)
+
+
+@Kernel
+def _least_values(least: Interpolant, cases: Cases) -> tuple[Array, Array]:
+    values, errors = jax.vmap(least.at)(cases)
+    return values - errors, errors
+
+
+def least_values(least: Interpolant | None, cases: Cases) -> tuple[Any, Any]:
+    """What a regret subtracts in each case, and by about how much that is too little."""
+    return (xp.zeros(len(cases)),) * 2 if least is None else native(_least_values(least, cases))
+
+
+def _in_slots(J: Any, atoms: Atoms, weights: Weights) -> tuple[Any, Atoms, Weights]:
+    slots = Derivatives(J).slots(len(weights))
+    J = J.on_rows(None, None).traced_at(slots)
+    return J, padded(atoms, slots, atoms[weights.argmax()]), padded(weights, slots, 0)
+
+
+def gradients_by_case(J: Any, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
+    """With a leading axis for the cases."""
+    J, *measure = _in_slots(J, atoms, weights)
+    value, h, slope = native(_gradients(J, cases, *measure))
+    return Gradient(value, h[:, : len(weights)], slope[:, : len(weights)])
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class _Adversary:
+    """The adversary's objective is linear in its own measure, so its h is a level less J(μ, θ)."""
+
+    J: Any
+
+    @property
+    def costs(self) -> Costs:
+        return Costs(1, False, 0, 0)
+
+    def with_probes(self, slots: int, points: int) -> "_Adversary":
+        return self
+
+    def influence(self, linearisation: PyTree, cases: Cases, _: Any) -> tuple[Array, Array]:
+        *measure, level, least = linearisation
+
+        def h(case: Array) -> Scalar:
+            value, error = (0, 0) if least is None else least.at(case)
+            return level + value - error - _at_case(self.J, case, *measure).value
+
+        return jax.vmap(jax.value_and_grad(h))(cases)
+
+
+def influence_on_cases(
+    J: Any, atoms: Atoms, weights: Weights, level: Any, least: Interpolant | None
+) -> Influence:
+    """θ ↦ level − J(μ, θ), or level less the regret, in the form that the search takes."""
+    J, *measure = _in_slots(J, atoms, weights)
+    adversary: Any = _Adversary(J)
+    return Influence(
+        adversary, (*measure, xp.asarray(level, float), least), np.float64(0), 0, _BATCH, False
+    )

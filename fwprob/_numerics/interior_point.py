@@ -1,0 +1,128 @@
+"""Convex quadratic programmes with linear rows, by Mehrotra's predictor-corrector method.
+
+An interior method needs no basis, so degenerate and redundant rows cost it nothing. Where the
+prices are not unique it finds central ones, which are those that column generation does best with.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .precision import eps, tiny
+from .switch import lu_solver, put, select, while_loop, xp
+
+_ITERATIONS = 80
+"""About 15 are usual. Prices near 1e8 take some 40."""
+_FIRST_POINT = 30.0
+"""Well above any scaled solution, so that the residuals vanish sooner than the barrier does."""
+_PROXIMAL = 64
+"""In rounding errors. It damps steps along redundant rows, without moving the solution."""
+_TO_THE_BOUNDARY, _NEAREST = 0.99, 1e-5
+"""A step goes the first share of the way to a bound, and late on all but the second."""
+_VANISHED = 4
+"""In rounding errors."""
+
+
+class Programme(NamedTuple):
+    """Minimise cost·x + ½ xᵀ hessian x + Σᵢ max(leastᵢ rᵢ, mostᵢ rᵢ), for r = matrix x − target.
+
+    So the price of row i lies in [leastᵢ, mostᵢ]. A vast range makes it an equality, and one from
+    zero an inequality. The first `len(unit)` entries of x are non-negative. All is scaled to about 1.
+    """
+
+    hessian: Float[Array, "n n"]
+    cost: Float[Array, " n"]
+    matrix: Float[Array, "m n"]
+    target: Float[Array, " m"]
+    least: Float[Array, " m"]
+    most: Float[Array, " m"]
+    unit: Float[Array, " k"]
+    """The size against which each bounded entry's reduced cost counts as zero."""
+
+
+class Optimum(NamedTuple):
+    point: Float[Array, " n"]
+    """Exactly zero on its bounds."""
+    prices: Float[Array, " m"]
+
+
+class _Path(NamedTuple):
+    point: Float[Array, " n"]
+    prices: Float[Array, " m"]
+    primal: Float[Array, " k+2*m"]
+    """The bounded entries, and each row's shortfall and excess."""
+    dual: Float[Array, " k+2*m"]
+    """Their reduced costs."""
+    central_prices: Float[Array, " m"]
+    iteration: Any
+    done: Any
+
+
+def interior_point(programme: Programme, margin: Any) -> Optimum:
+    """The point is optimal to rounding. The prices are from where the duality gap was `margin`.
+
+    They leave every reduced cost clear of its own rounding error, however large a column is.
+    """
+    hessian, cost, matrix, target, least, most, unit = programme
+    n, m, k, ridge = len(cost), len(target), len(unit), _PROXIMAL * eps()
+    system = xp.block([[hessian, matrix.T], [matrix, xp.zeros((m, m))]])
+    magnitudes, constant = abs(system[:n]), xp.concatenate([cost, -target])
+    floor, pairs = xp.concatenate([unit, xp.ones(n - k)]), k + 2 * m
+    # From the pairs' primal entries to the equations, and from the unknowns to the pairs.
+    index, zeros = np.arange(n + m), xp.zeros(n - k)
+    concatenate, maximum = xp.concatenate, xp.maximum
+
+    def reach(now: _Path, primal: Any, dual: Any) -> Any:
+        return 1 / maximum(-xp.minimum(primal / now.primal, dual / now.dual).min(), tiny())
+
+    def iterate(now: _Path) -> _Path:
+        unknowns, products = concatenate([now.point, now.prices]), now.primal * now.dual
+        terms, gap = magnitudes @ abs(unknowns) + abs(cost) + floor, products.sum()
+        slack = now.primal[k : k + m] - now.primal[k + m :]
+        residual = system @ unknowns + constant + concatenate([-now.dual[:k], zeros, slack])
+        ratios = now.primal / now.dual
+        diagonal = concatenate(
+            [1 / ratios[:k], zeros, -ratios[k : k + m] - ratios[k + m :] - ridge]
+        )
+        damping = ridge * xp.minimum(terms, 1) / (1 + abs(now.point))
+        diagonal += concatenate([damping, xp.zeros(m)])
+        scale = 1 / xp.sqrt(maximum(abs(diagonal), 1))
+        scaled = put(system, (index, index), system.diagonal() + diagonal) * scale * scale[:, None]
+        solve = lu_solver(scaled)
+
+        def direction(share: Any, wanted: Any) -> tuple[Any, Any, Any]:
+            """Removes that share of the residual, and changes the products by `wanted`."""
+            own, of_rows = wanted[:k] / now.primal[:k], wanted[k:] / now.dual[k:]
+            right = concatenate([own, zeros, of_rows[m:] - of_rows[:m]]) - share * residual
+            step = scale * solve(scale * right)
+            by_prices = concatenate([step[n:], -step[n:]])
+            primal = concatenate([step[:k], of_rows - ratios[k:] * by_prices])
+            return step, primal, concatenate([own - step[:k] / ratios[:k], by_prices])
+
+        _, primal, dual = direction(1, -products)
+        length = xp.minimum(reach(now, primal, dual), 1)
+        centring = ((now.primal + length * primal) @ (now.dual + length * dual) / gap) ** 3
+        centring = xp.minimum(maximum(centring, (gap > margin) * margin / (2 * gap)), 1)
+        wanted = centring * gap / pairs - products - length * primal * dual
+        step, primal, dual = direction(1 - centring, wanted)
+        short = maximum(xp.minimum(1 - _TO_THE_BOUNDARY, 1 - length), _NEAREST)
+        length = xp.minimum((1 - short) * reach(now, primal, dual), 1)
+        primal, dual = now.primal + length * primal, now.dual + length * dual
+        # Near zero, a price's distance from its bound has more digits than their sum.
+        prices = xp.where(least == 0, dual[k : k + m], now.prices + length * step[n:])
+        sizes = concatenate([terms[:k], xp.ones(2 * m)])
+        settled = (xp.minimum(primal, dual / sizes) <= _VANISHED * eps()).all() & (gap <= margin)
+        central = select(gap > margin, prices, now.central_prices)
+        point = now.point + length * step[:n]
+        moved = _Path(point, prices, primal, dual, central, now.iteration + 1, settled)
+        return select(xp.isfinite(step).all(), moved, now._replace(done=np.True_))
+
+    prices = xp.where(least < 0, 0.0, xp.minimum(most / 2, 1))
+    dual = concatenate([xp.ones(k), prices - least, most - prices])
+    point = concatenate([xp.full(k, _FIRST_POINT), zeros])
+    first = _Path(point, prices, _FIRST_POINT / dual, dual, prices, 0, np.False_)
+    last = while_loop(lambda now: ~now.done & (now.iteration < _ITERATIONS), iterate, first)
+    empty = last.primal[:k] <= _VANISHED * eps()
+    point = concatenate([xp.where(empty, 0, last.primal[:k]), last.point[k:]])
+    return Optimum(point, last.central_prices)

@@ -1,0 +1,109 @@
+"""Minima of h on a jump or a kink, where a slope only leads into the wall.
+
+A cloud of points around each follows the wall instead. It is drawn from a normal law whose
+covariance is learnt from its own lowest points, as in Hansen's CMA-ES, so it flattens against the
+wall and stretches along it.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._domains import Domain
+from .._functionals import Influence
+from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
+from .._numerics.sequences import Seed, branch, low_discrepancy
+from .._numerics.switch import cond, needed, normal_quantile, put, select, while_loop, xp
+from .minima import Minima
+
+_CLOUDS, _POINTS, _ELITE = 16, 32, 6
+"""How many minima are followed, the points in each cloud, and how many of those it learns from."""
+_GENERATIONS, _CALM = 200, 3
+"""At most; and how many in a row must agree to within the precision."""
+_FIRST_RADIUS, _SECANT = 0.01, 1e-4
+"""Of the distance to the nearest other atom."""
+_LEARNING = {True: 0.9, False: 0.6}
+"""The weight of each generation in the covariance, on a line and in more dimensions."""
+_WIDENING = {True: 1.0, False: 1.3}
+"""Likewise. Without it a cloud can shrink faster than it travels along a curved wall."""
+_UNFINISHED = 4
+"""A minimum is followed if its slope promises this many times the precision."""
+_ROUGH = 1e-3
+"""Of a minimum's distance from zero. It then decides nothing, or will be searched again."""
+
+
+class _Clouds(NamedTuple):
+    """One row for each."""
+
+    best: Float[Array, "b d"]
+    lowest: Float[Array, " b"]
+    centre: Float[Array, "b d"]
+    factor: Float[Array, "b d d"]
+    """Of the covariance, in scaled coordinates."""
+    calm: Any
+
+
+def followed(
+    h: Influence,
+    domain: Domain,
+    found: Minima,
+    spacing: Any,
+    seed: Seed,
+    precision: Any,
+    rough: bool,
+) -> Minima:
+    """The lowest minima that are short of where their slopes lead, each moved along its wall."""
+    stuck = _is_stuck(h, domain, found, spacing, precision)
+    rows = xp.argsort(xp.where(stuck, found.values, np.inf), stable=True)[:_CLOUDS]
+    rows = rows[needed(stuck[rows])]
+    (points, values), dim = (x[rows] for x in found), domain.dim
+    factor = _FIRST_RADIUS * spacing[rows, None, None] * np.diag(1.0 * domain._continuous)
+
+    def evolve(carry: tuple[Any, _Clouds]) -> tuple[Any, _Clouds]:
+        number, clouds = carry
+        busy = needed(clouds.calm < _CALM)
+        now = _Clouds(*(x[busy] for x in clouds))
+        draws = normal_quantile(low_discrepancy(branch(seed, number), _POINTS, dim))
+        tried = now.centre[:, None] + draws @ now.factor * domain._unit
+        tried = domain._retract(tried.reshape(-1, dim)).reshape(tried.shape)
+        values = nan_to_inf(h(tried.reshape(-1, dim))).reshape(-1, _POINTS)
+        ranked = xp.arange(len(values))[:, None], xp.argsort(values, axis=1)[:, :_ELITE]
+        elite, values = tried[ranked], values[ranked]
+        rate, steps = _LEARNING[dim == 1], (elite - now.centre[:, None]) / domain._unit
+        parts = (1 - rate) ** 0.5 * now.factor, _WIDENING[dim == 1] * (rate / _ELITE) ** 0.5 * steps
+        best, lowest = select(values[:, 0] < now.lowest, (elite[:, 0], values[:, 0]), now[:2])
+        enough = xp.maximum(precision, _ROUGH * xp.maximum(lowest, -lowest * rough * _ROUGH))
+        calm = (now.calm + 1) * ~(values[:, -1] - values[:, 0] > enough)
+        new = best, lowest, elite.mean(axis=1), xp.linalg.qr(xp.hstack(parts), mode="r"), calm
+        new = select(now.calm < _CALM, _Clouds(*new), now)
+        return number + 1, _Clouds(*(put(old, busy, x) for old, x in zip(clouds, new, strict=True)))
+
+    def evolved() -> Minima:
+        first = 0, _Clouds(points, values, points, factor, _CALM * ~stuck[rows])
+        last = while_loop(
+            lambda c: (c[0] < _GENERATIONS) & (c[1].calm < _CALM).any(), evolve, first
+        )
+        return Minima(
+            put(found.points, rows, last[1].best), put(found.values, rows, last[1].lowest)
+        )
+
+    return cond(stuck.any(), evolved, lambda: found)
+
+
+def _is_stuck(
+    h: Influence, domain: Domain, found: Minima, spacing: Any, precision: Any
+) -> Bool[Array, " b"]:
+    """Whether h would fall further, if it went on as it does just behind the point."""
+    unit, points = domain._unit, found.points
+    slope = finite_or_zero(h.with_slope(points)[1] * unit * domain._continuous)
+    length = _SECANT * spacing + eps() ** 0.75
+    step = slope * (length / xp.maximum(xp.sqrt((slope**2).sum(axis=1)), tiny()))[:, None] * unit
+    fall = (slope * (points - domain._retract(points - step)) / unit).sum(axis=1) / length
+    behind = finite_or_zero(h.with_slope(domain._retract(points + step))[1] * unit)
+    bend = xp.sqrt(((behind * domain._continuous - slope) ** 2).sum(axis=1)) / length
+    return (found.values < np.inf) & (
+        fall**2 > 2 * _UNFINISHED * precision * xp.maximum(bend, fall)
+    )

@@ -1,0 +1,107 @@
+"""Searching the cases of a `WorstCase` for the worst, and keeping those worth optimising against."""
+
+from typing import Any
+
+import numpy as np
+
+from .._functionals.worst_case import influence_on_cases
+from .._measure import Measure, trimmed
+from .._numerics.precision import eps, nan_to_inf
+from .._numerics.sequences import branch
+from .._numerics.switch import padded, select, squared_distances, xp
+from .._oracles import Landmarks, Multistart, search
+from .._problem import Problem
+from .constrained.wells import merged, wells_of
+from .state import State, live_slots
+
+_TRACE = 0.45
+"""A power of the rounding error. An interior method leaves so small a share to cases not in use."""
+_NEW_SHARE = 4
+"""One slot in this many may take a new case at each step."""
+
+
+def in_use(state: State) -> Any:
+    return state.surrogate.prices.shares > eps() ** _TRACE
+
+
+def adversary(state: State) -> Measure | None:
+    cases, prices = state.surrogate.cases, state.surrogate.prices
+    shares = xp.where(prices.of_cases > eps() ** _TRACE, prices.of_cases, 0)
+    return None if cases is None else trimmed(cases, shares)
+
+
+def with_worst_cases(
+    problem: Problem, state: State, mu: Measure, level: Any, precision: Any, confirm_within: Any
+) -> tuple[State, Any]:
+    """The state with J at the worst case as its value, and whether J was NaN at any.
+
+    The worst cases found join the others, with no share yet. `level` is the mean over those.
+    """
+    surrogate, over = state.surrogate, problem._over
+    cases, shares = surrogate.cases, surrogate.prices.shares
+    assert cases is not None and over is not None
+    h = influence_on_cases(problem._functional, mu.atoms, mu.weights, level, surrogate.least)
+    order = xp.argsort(-shares, stable=True)
+    count = xp.maximum(in_use(state).sum(), 1)
+    known = Landmarks(cases[order], count, cases, None, state.rounding.h_size, False, False)
+    (points, found), saw_nan = search(
+        Multistart(),
+        None,
+        h,
+        over,
+        known,
+        branch(state.seed, 3),
+        turn=state.steps,
+        precision=precision,
+        confirm_within=confirm_within,
+    )
+    held = nan_to_inf(h(cases))
+    state = state._replace(value=level - xp.minimum(found[0], held.min()))
+
+    # The slots that are spare go first, and then those of the mildest cases with no share.
+    mildness = xp.where(live_slots(cases, 0 * shares), held, np.inf)
+    order = xp.lexsort((mildness, -shares * in_use(state)))
+    cases, shares = cases[order], shares[order]
+    is_new = (squared_distances(points, cases).min(axis=1) > 0) & (found < -precision)
+    room = xp.minimum(len(cases) // _NEW_SHARE, len(cases) - count)
+    replaced = xp.arange(len(cases))[::-1] < xp.minimum(is_new.sum(), room)
+    incoming = padded(points[xp.argsort(~is_new, stable=True)], len(cases))[::-1]
+    cases = select(replaced, incoming, select(mildness[order] < np.inf, cases, cases[:1]))
+    shares = xp.where(replaced, 0, shares)
+    prices = surrogate.prices._replace(shares=shares / (shares.sum() + ~shares.any()))
+    return state._replace(surrogate=surrogate._replace(cases=cases, prices=prices)), saw_nan
+
+
+def regrets(problem: Problem, state: State) -> Any:
+    """At each of the state's cases."""
+    mu, surrogate = state.support, state.surrogate
+    h = influence_on_cases(problem._functional, mu.atoms, mu.weights, 0.0, surrogate.least)
+    return -h(surrogate.cases)  # pyright: ignore[reportArgumentType]
+
+
+def with_twins_merged(problem: Problem, state: State) -> State:
+    """The adversary with one case for each peak of J. On the way it has several around each."""
+    mu, surrogate, over = state.support, state.surrogate, problem._over
+    assert surrogate.cases is not None and over is not None
+    h = influence_on_cases(problem._functional, mu.atoms, mu.weights, state.value, surrogate.least)
+    shares = surrogate.prices.shares * in_use(state)
+    shares /= shares.sum()
+    hosts = wells_of(h, over, surrogate.cases, shares, state.rounding.value_noise).hosts
+    cases, shares = merged(over, surrogate.cases, shares, hosts)
+    prices = surrogate.prices._replace(shares=shares)
+    return state._replace(surrogate=surrogate._replace(cases=cases, prices=prices))
+
+
+def with_room_for_cases(state: State) -> State:
+    """Twice the slots, if the adversary uses over half of them."""
+    surrogate = state.surrogate
+    if (
+        surrogate.cases is None
+        or state.steps == 0
+        or 2 * in_use(state).sum() <= len(surrogate.cases)
+    ):
+        return state
+    size = 2 * len(surrogate.cases)
+    prices = surrogate.prices._replace(shares=padded(surrogate.prices.shares, size, 0))
+    surrogate = surrogate._replace(cases=padded(surrogate.cases, size), prices=prices)
+    return state._replace(surrogate=surrogate)

@@ -1,0 +1,68 @@
+"""What h shows around the atoms before they slide: which share a well, and which sit on a kink."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._domains import Domain
+from ..._functionals import Atoms, Influence, Weights
+from ..._numerics.precision import eps
+from ..._numerics.sequences import FIXED_SEED, low_discrepancy
+from ..._numerics.switch import squared_distances, sums_by_group, xp
+
+_NEARBY, _CLEAR_OF_ROUNDING = 0.36, 64
+"""A power and a multiple of the rounding error. The search puts an atom nearer to its kink."""
+_FURTHER = 8
+"""A smooth h's second difference grows with the square of this ratio, and a kink's only with it."""
+
+
+class Wells(NamedTuple):
+    hosts: Int[Array, " n"]
+    """The heaviest atom of each one's well."""
+    is_smooth: Bool[Array, " n"]
+    reach: Float[Array, " n"]
+    """A length for each atom, in units of the domain, which may be far wider than the measure."""
+
+
+def wells_of(h: Influence, domain: Domain, atoms: Atoms, weights: Weights, noise: Any) -> Wells:
+    """`noise` is the rounding error of h at each atom."""
+    (n, d), unit, index = atoms.shape, domain._unit, xp.arange(len(weights))
+    scaled = (atoms - weights @ atoms) / unit
+    apart = xp.sqrt((scaled**2).sum(axis=1))
+    reach = apart + weights @ apart
+    reach = xp.where(reach > eps(), reach, 1)
+
+    rank = xp.argsort(xp.argsort(-weights, stable=True))
+    squares = xp.where(rank < rank[:, None], squared_distances(scaled, scaled), np.inf)
+    neighbour = xp.where(rank > 0, squares.argmin(axis=1), index)
+    way = (1 + low_discrepancy(FIXED_SEED, n, d)) * domain._continuous
+    nudge = way * (
+        eps() ** _NEARBY * reach[:, None] * unit + _CLEAR_OF_ROUNDING * eps() * abs(atoms)
+    )
+    shifts = np.array([-_FURTHER, -1, 1, _FURTHER])[:, None, None] * nudge
+    points = xp.concatenate([atoms, (atoms + atoms[neighbour]) / 2, *(atoms + shifts)])
+    own, middle, *around = h(domain._retract(points)).reshape(6, n)
+
+    near, far = around[1] + around[2] - 2 * own, around[0] + around[3] - 2 * own
+    # A face bends the path, which makes a kink of its own. So each side must be smooth instead.
+    inside = (domain._retract(points[2 * n :]) == points[2 * n :]).reshape(4, n, d).all(axis=(0, 2))
+    is_smooth = ~inside | (abs(near) <= 4 * noise + abs(far) / _FURTHER**1.5)
+    dips = middle < (own + own[neighbour]) / 2 - noise
+    touches = squares.min(axis=1) < eps() ** (2 * _NEARBY) * reach**2
+    level = (atoms == atoms[neighbour]) | domain._continuous
+    shares = (dips | touches) & is_smooth & is_smooth[neighbour] & level.all(axis=1)
+    hosts = xp.where(shares & (weights > 0), neighbour, index)
+    for _ in range(n.bit_length()):  # A host may have a host of its own.
+        hosts = hosts[hosts]
+    return Wells(hosts, is_smooth, reach)
+
+
+def merged(domain: Domain, atoms: Atoms, weights: Weights, hosts: Any) -> tuple[Atoms, Weights]:
+    """Each host takes its well's mass, at its centre. The other atoms stay, empty."""
+    offsets = xp.column_stack([xp.ones(len(weights)), atoms - atoms[hosts]])
+    moments = sums_by_group(weights[:, None] * offsets, hosts)
+    weights = moments[:, 0]
+    return domain._retract(atoms + moments[:, 1:] / (weights + (weights == 0))[:, None]), weights

@@ -1,0 +1,72 @@
+"""How a state stands with its constraints, and how large they let h be."""
+
+from typing import Any
+
+import numpy as np
+
+from .._measure import Measure
+from .._numerics.precision import eps, finite_or_zero
+from .._numerics.switch import needed, select, xp
+from .._problem import Problem
+from .constrained.master import Master, Point
+from .state import State
+
+_SHORTEST_RUNG = 1e-7
+"""Of the way from an atom to a point of the domain."""
+_SLACK = 0.4
+"""A power of the rounding error. A bound that is further off, relatively, does not bind."""
+_UNINVOLVED = 1e-6
+"""While restoring, a broken row has a scaled price of one. One below this is in no conflict."""
+
+
+def _master(problem: Problem, state: State, mu: Measure) -> Master:
+    return Master(problem, state.surrogate, mu.weights > 0, 0.0, 0.0, 0.0)
+
+
+def measured(problem: Problem, state: State, mu: Measure) -> Point:
+    return _master(problem, state, mu).at(mu.atoms, mu.weights)
+
+
+def with_first_prices(problem: Problem, state: State) -> State:
+    """A start that breaks the constraints is first priced by its violation."""
+    mu, prices = state.support, state.surrogate.prices
+    master, at = _master(problem, state, mu), measured(problem, state, mu)
+    is_met = (abs(master.excess(at)) <= master.tolerance(at)).all()
+    prices = select(is_met, master.refreshed(at, prices), master.restoring_prices(at, prices))
+    return state._replace(surrogate=state.surrogate._replace(prices=prices))
+
+
+def with_feasibility(problem: Problem, state: State, at: Point) -> tuple[State, Any, Any]:
+    """The state with its violation and multipliers; the slackness term of the gap; and how much of
+    that term the tolerances on the constraints could explain."""
+    constraints, multipliers = problem._constraints, state.surrogate.prices.multipliers
+    broken, tolerance = abs(constraints.excess(at.rows.values)), constraints.tolerance(at.sizes)
+    slackness = constraints.slackness(at.rows.values, multipliers)
+    # An interior method leaves a trace of a price on every bound.
+    is_slack = slackness > eps() ** _SLACK * abs(multipliers) * constraints.units(at.sizes)
+    prices = state.surrogate.prices
+    is_slack |= prices.restoring & (abs(multipliers) * prices.units < _UNINVOLVED)
+    state = state._replace(
+        violation=broken.max(initial=0),
+        feasible=(broken <= tolerance).all() & ~state.surrogate.prices.restoring,
+        multipliers=xp.where(is_slack, 0, multipliers)[constraints.given_order],
+    )
+    return state, slackness.sum(), abs(multipliers) @ tolerance
+
+
+def size_of_h(problem: Problem, state: State, at: Point) -> tuple[Any, Any]:
+    """How much J can change to first order, and the mass that a typical point can take.
+
+    The Lagrangian's h over the domain would not do. Far from a measure of given moments it is vast,
+    and in a game it may vanish everywhere.
+    """
+    prices, reference = state.surrogate.prices, problem._reference
+    on_support = finite_or_zero(abs(at.cases.columns)) @ at.weights @ prices.of_cases
+    centre = at.atoms[at.weights.argmax()]
+    rungs = np.geomspace(1, _SHORTEST_RUNG, len(reference))[:, None]
+    ladder = problem.domain._retract(centre + rungs * (reference - centre))
+    points = xp.concatenate([reference, ladder, state.atoms[needed(state.live)]])
+    h = finite_or_zero(problem._smooth(state.surrogate).influence(at.atoms, at.weights)[1](points))
+    room = problem._constraints.room(points, problem._constraints.units(at.sizes))
+    typical = xp.sort(room[: len(reference)])[len(reference) // 2]
+    return xp.maximum(on_support, (room * h).max() / 2), typical
