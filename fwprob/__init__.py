@@ -2,7 +2,7 @@
 
 from . import objectives, plot
 from ._certify import certify, check_objective
-from ._domains import Ball, Box, Points, Polytope, Product, Simplex, Sphere
+from ._domains import Ball, Box, Points, Polytope, Product, Region, Simplex, Sphere, Union
 from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, WorstCase, shard
 from ._influence import influence
 from ._measure import Measure
@@ -30,11 +30,13 @@ __all__ = [
     "Polytope",
     "Problem",
     "Product",
+    "Region",
     "Simplex",
     "Solution",
     "Solver",
     "Sphere",
     "Status",
+    "Union",
     "WorstCase",
     "certify",
     "check_objective",

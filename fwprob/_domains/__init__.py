@@ -5,7 +5,9 @@ from .custom import as_domain
 from .polytope import Polytope
 from .product import Product
 from .quadrature import quadrature
+from .region import Region
 from .shapes import Ball, Box, Points, Simplex, Sphere
+from .union import Union
 
 __all__ = [
     "Ball",
@@ -14,8 +16,10 @@ __all__ = [
     "Points",
     "Polytope",
     "Product",
+    "Region",
     "Simplex",
     "Sphere",
+    "Union",
     "as_domain",
     "cover",
     "listed",

@@ -64,6 +64,15 @@ class Domain(eqx.Module):
         """The derivative of `_retract` at `points`, along `directions`."""
         raise NotImplementedError
 
+    def _tangent_of_nearest(
+        self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]
+    ) -> Array:
+        return self._tangent(points, directions)
+
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        """Smooth functions that are at most zero on the domain, as many as are known."""
+        return xp.zeros(0)
+
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         raise NotImplementedError
 
@@ -88,6 +97,10 @@ class Domain(eqx.Module):
     def _listed(self) -> Float[Array, "m d"] | None:
         """Every point, if there are few enough to list."""
         return None
+
+    def _isolated(self) -> Float[Array, "m d"] | None:
+        """Points that no descent leads to, so that a thorough search must visit each."""
+        return self._listed()
 
     def _boxes(self) -> np.ndarray | None:
         """The lower and upper corners, of shape (m, 2, d), if the domain is a union of boxes."""

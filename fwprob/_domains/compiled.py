@@ -1,6 +1,7 @@
 """Domains whose projection is JAX code for one point, and so runs as a kernel."""
 
 import abc
+from typing import Any
 
 import jax
 from jaxtyping import Array, Float
@@ -25,7 +26,15 @@ class CompiledDomain(Domain):
         return in_batches(lambda x: _project(self, x, scaled=True), points, _BATCH, _MOST_TRACED)
 
     def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
-        jacobians = in_batches(lambda x: _jacobians(self, x), points, _BATCH, _MOST_TRACED)
+        return self._along(points, directions, scaled=True)
+
+    def _tangent_of_nearest(
+        self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]
+    ) -> Array:
+        return self._along(points, directions, scaled=False)
+
+    def _along(self, points: Any, directions: Any, scaled: bool) -> Array:
+        jacobians = in_batches(lambda x: _jacobians(self, x, scaled=scaled), points, _BATCH, _MOST_TRACED)
         return xp.einsum("nij,...nj->...ni", jacobians, directions)
 
 
@@ -35,5 +44,5 @@ def _project(domain: CompiledDomain, points: Array, *, scaled: bool) -> Array:
 
 
 @Kernel
-def _jacobians(domain: CompiledDomain, points: Array) -> Array:
-    return jax.vmap(jax.jacfwd(lambda x: domain._project_one(x, True)))(points)
+def _jacobians(domain: CompiledDomain, points: Array, *, scaled: bool) -> Array:
+    return jax.vmap(jax.jacfwd(lambda x: domain._project_one(x, scaled)))(points)

@@ -10,9 +10,8 @@ import scipy.optimize
 from jaxtyping import Array, Float
 
 from .._inputs import on_device, reals, require_resolution, require_same_index, rows_of_points
-from .._numerics.precision import eps
 from .._numerics.sequences import Seed
-from .._numerics.simplex_qp import simplex_qp
+from .._numerics.simplex_qp import nonnegative_qp
 from .._numerics.switch import xp
 from .base import unit_cube
 from .compiled import CompiledDomain
@@ -48,6 +47,9 @@ class Polytope(CompiledDomain):
     @property
     def _unit(self) -> Float[Array, " d"]:
         return self.upper - self.lower + (self.upper == self.lower)
+
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return self.A @ x - self.b
 
     def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
         unit = self._unit if scaled else jnp.full(self.dim, self._unit.max())
@@ -129,15 +131,10 @@ def _project(
     normals: Float[Array, "m d"], offsets: Float[Array, " m"], x: Float[Array, " d"]
 ) -> Float[Array, " d"]:
     """Project through the dual, a non-negative least-squares problem in the multipliers."""
-    m = len(offsets)
     normals, offsets, fixed = jax.lax.stop_gradient((normals, offsets, x))
-    gram = jnp.pad(normals @ normals.T, (0, 1))
-    # A last variable with ample mass and no cost turns the simplex into the positive orthant.
-    start = jnp.zeros(m + 1).at[m].set(1 / eps())
 
     def refine(point: Array, _: None) -> tuple[Array, Array]:
-        slack = jnp.append(offsets - normals @ point, 0)
-        multipliers = simplex_qp(gram, slack, start, jnp.ones(m + 1, bool), 2 * m)[:m]
+        multipliers = nonnegative_qp(normals @ normals.T, offsets - normals @ point)
         return point - multipliers @ normals, multipliers > 0
 
     # The second pass removes the rounding error that a distant x leaves.

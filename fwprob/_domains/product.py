@@ -63,6 +63,14 @@ class Product(Domain):
     def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return self._by_factor("_tangent", points, directions)
 
+    def _tangent_of_nearest(
+        self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]
+    ) -> Array:
+        return self._by_factor("_tangent_of_nearest", points, directions)
+
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return self._by_factor("_inequalities", x)
+
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         # Only the first factor is even: two Kronecker sequences would move in step.
         return xp.hstack(

@@ -8,11 +8,15 @@ import scipy.spatial
 import scipy.special
 from jaxtyping import Array, Float
 
+from .._numerics.precision import eps
+from .._numerics.settings import solver_settings
 from .._numerics.switch import native, xp
 from .base import Domain, cover
 from .polytope import Polytope, full_dimensional
 from .product import Product
+from .region import Region
 from .shapes import Ball, Box, Simplex, Sphere
+from .union import Union
 
 _NODES, _MOST_NODES = 20_000, 2**19
 """A rule aims at the first, but takes up to the second to reach the least order."""
@@ -22,6 +26,8 @@ _MOST_AXES = 7
 """Beyond this no rule of the least order is small enough."""
 _SAMPLED_NODES = 2**16
 """Of an even sample, for where there is no rule. It converges more slowly."""
+_CORNERS, _FEWEST_KEPT = 1024, 256
+"""Points that find the box around a union, and the fewest that make a fair sample."""
 _SLIVER = 1e-12
 """Beside the largest simplex of a triangulation, one of this volume is flat."""
 _CHAINS, _BURN_IN, _MOST_THINNING = 2048, 8, 100
@@ -38,11 +44,33 @@ def quadrature(domain: Domain) -> Rule:
     """A Gaussian product rule in few dimensions, and otherwise an even sample."""
     if (points := domain._frozen()._listed()) is not None:
         return Rule(points, np.ones(len(points)))
+    if isinstance(domain, Region | Union):
+        return _by_rejection(domain)
     if (rule := _fitting_rule(domain)) is not None:
         return rule
     if isinstance(domain, Product):
         return _paired([quadrature(factor) for factor in domain.factors])
     return Rule(_even_sample(domain), np.ones(_SAMPLED_NODES))
+
+
+def _by_rejection(domain: Region | Union) -> Rule:
+    """An even sample of a larger set, less the points that miss. A rule would lose its order."""
+    frozen = domain._frozen()
+    if isinstance(domain, Union):
+        edges = np.vstack([cover(member, _CORNERS)[1] for member in domain.members])
+        larger = Box(edges.min(axis=0), edges.max(axis=0))
+    else:
+        larger = domain.domain
+    is_plain = isinstance(larger, Box | Simplex | Ball | Sphere | Polytope)
+    nodes, weights = (_even_sample(larger), np.ones(_SAMPLED_NODES)) if is_plain else quadrature(larger)
+    with solver_settings():
+        kept = (abs(frozen._retract(nodes) - nodes) <= eps() ** 0.75 * frozen._unit).all(axis=1)
+    if kept.sum() < _FEWEST_KEPT:
+        raise ValueError(
+            "This domain has too little volume for a uniform law on it to be found. Give the points "
+            "or the Measure to average over."
+        )
+    return Rule(nodes[kept], weights[kept])
 
 
 def _fitting_rule(domain: Domain) -> Rule | None:

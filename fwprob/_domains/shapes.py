@@ -81,6 +81,9 @@ class Box(Domain):
     def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return directions * ((points >= self.lower) & (points <= self.upper))
 
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return xp.append(self.lower - x, x - self.upper)
+
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         offsets = unit_cube(seed, n, self.dim, evenly) * (self.upper - self.lower)
         return xp.minimum(self.lower + offsets, self.upper)
@@ -133,6 +136,9 @@ class Ball(Domain):
         offsets = (points - self.center) / self.radius
         return xp.where(_lengths(offsets) > 1, _across(offsets, directions), directions)
 
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return ((x - self.center) ** 2).sum(keepdims=True) - self.radius**2
+
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         cube = unit_cube(seed, n, self.dim + 1, evenly)
         return self.center + self.radius * cube[:, :1] ** (1 / self.dim) * _directions(cube[:, 1:])
@@ -160,6 +166,9 @@ class Sphere(Domain):
 
     def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return _across(points, directions)
+
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return xp.array([x @ x - 1, 1 - x @ x])
 
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         return _directions(unit_cube(seed, n, self.dim, evenly))
@@ -197,6 +206,9 @@ class Simplex(Domain):
         free = self._lowered(points) > self._floor
         mean = (free * directions).sum(axis=-1, keepdims=True) / free.sum(axis=-1, keepdims=True)
         return free * (directions - mean)
+
+    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+        return xp.append(-x, xp.array([x.sum() - 1, 1 - x.sum()]))
 
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         exponential = -xp.log(unit_cube(seed, n, self.dim, evenly))

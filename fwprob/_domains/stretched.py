@@ -28,5 +28,8 @@ class Stretched(Domain):
     def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return self.inner._retract(points)
 
+    def _isolated(self) -> Float[Array, "m d"] | None:
+        return self.inner._isolated()
+
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         return self.inner._draw(seed, n, evenly)

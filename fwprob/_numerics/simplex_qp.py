@@ -98,6 +98,14 @@ def simplex_qp(
     return while_loop(lambda face: ~face.done & (face.iteration < limit), iterate, first).point
 
 
+def nonnegative_qp(hessian: Float[Array, "m m"], gradient: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Minimise g·x + ½ xᵀHx over x ≥ 0."""
+    # A last variable with ample mass and no cost turns the simplex into the positive orthant.
+    m = len(gradient)
+    start, allowed = put(xp.zeros(m + 1), m, 1 / eps()), xp.ones(m + 1, bool)
+    return simplex_qp(xp.pad(hessian, (0, 1)), xp.append(gradient, 0), start, allowed, 2 * m)[:m]
+
+
 def _clipped_step(hessian: Any, slope: Any, point: Any, step: Any, room: Any) -> Float[Array, " n"]:
     """The lowest of the step to the first bound, and of longer ones clipped at zero."""
     pivot, lengths = point.argmax(), xp.fmin(1, room.min() * xp.array(_OVERSHOOTS))[:, None]

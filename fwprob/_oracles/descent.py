@@ -76,7 +76,8 @@ def _after(
     squared, promised = (move * move).sum(axis=1), -(move * now.slope).sum(axis=1)
     bend = (move * slope).sum(axis=1) + promised
     convex, still = bend > 0, squared == 0
-    taken = squared / xp.maximum(promised, tiny())  # The rate, less what projection cut off.
+    # The rate, less what projection cut off. Onto a set that is not convex, it may lead uphill.
+    taken = xp.where(promised < 0, now.rate, squared / xp.maximum(promised, tiny()))
     rate = xp.where(convex, squared / bend, _LEAP * taken)
     retreat = xp.minimum(xp.maximum(rate, _MOST_RETREAT * taken), _LEAST_RETREAT * taken)
     rate = xp.where(polled, now.rate, xp.where(accepted, rate, retreat))
@@ -93,7 +94,7 @@ def _after(
 
     absolute, relative = precision
     enough = xp.maximum(absolute, xp.maximum(_ROUGH_ABOVE_ZERO * value, -relative * value))
-    remaining = promised * xp.fmax(1, accepted * rate / taken)
+    remaining = abs(promised) * xp.fmax(1, accepted * rate / taken)
     small = still | ((remaining <= enough) & (convex | ~accepted))
     radius = xp.where(polled, now.radius, 2 * xp.sqrt(squared))
     radius = xp.where(now.flat, xp.where(gained, _POLL_GROWTH, _POLL_DECAY) * now.radius, radius)

@@ -50,7 +50,7 @@ def wells_of(h: Influence, domain: Domain, atoms: Atoms, weights: Weights, noise
     # A face bends the path, which makes a kink of its own. So each side must be smooth instead.
     inside = (domain._retract(points[2 * n :]) == points[2 * n :]).reshape(4, n, d).all(axis=(0, 2))
     is_smooth = ~inside | (abs(near) <= 4 * noise + abs(far) / _FURTHER**1.5)
-    dips = middle < (own + own[neighbour]) / 2 - noise
+    dips = middle < xp.minimum(own, own[neighbour]) - noise
     touches = squares.min(axis=1) < eps() ** (2 * _NEARBY) * reach**2
     level = (atoms == atoms[neighbour]) | domain._continuous
     shares = (dips | touches) & is_smooth & is_smooth[neighbour] & level.all(axis=1)

@@ -1,0 +1,137 @@
+"""The point nearest to x at which some smooth inequalities hold, by sequential quadratic steps.
+
+It is pure JAX for one point, and local: where the set is not convex, the answer is the nearest
+among its neighbours.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .precision import eps, finite_or_zero, tiny
+from .simplex_qp import nonnegative_qp
+
+Point = Float[Array, " d"]
+
+_APPROACHES, _MENDINGS = 24, 8
+"""Steps towards x, and then steps that only remove what violation is left."""
+_SETTLED, _LONGEST = 0.6, 0.5
+"""A power of the rounding error, and a length: the shortest step that matters, and the longest."""
+_LEAST_CURVATURE = 0.1
+"""Beside that of the distance itself. Near the centre of a hole it would vanish."""
+_FIRST_MARGIN, _MARGIN_GROWTH = 2, 4
+"""In rounding errors, and the factor on it for each step that still ends outside."""
+_PARALLEL = 0.999
+"""The cosine from which two normals are taken to belong to the same smooth piece."""
+
+
+class Inequalities(NamedTuple):
+    rows: Callable[[Point], Float[Array, " m"]]
+    """At most zero. The first `strict` must hold as computed, with no rounding error to excuse."""
+    strict: int
+    onto_base: Callable[[Point], Point]
+    """To where `rows` may be evaluated."""
+    movable: Bool[Array, " d"]
+    unit: Point
+    """Distance is Euclidean in coordinates divided by this, and the set's size is about 1."""
+
+
+class _Planes(NamedTuple):
+    """normals @ (y / unit) ≤ offsets, with unit normals."""
+
+    normals: Float[Array, "m d"]
+    offsets: Float[Array, " m"]
+
+
+class Found(NamedTuple):
+    point: Point
+    multipliers: Float[Array, " m"]
+    cuts: _Planes
+    """Tangents from earlier steps. A kink in a row is the meeting of some of them."""
+    holds: Bool[Array, " d"]
+    """Which of the cuts the point rests on."""
+
+
+class _Progress(NamedTuple):
+    found: Found
+    wall: Point
+    """The normal of the base where the last step left it, for a base that has no rows."""
+    approaches: Any
+    mendings: Any
+
+
+def nearest_feasible(system: Inequalities, x: Point, start: Point) -> Found:
+    """The result may be infeasible, if the steps found no way in."""
+    dim, strict, unit = len(x), system.strict, system.unit
+
+    def unfinished(now: _Progress) -> Array:
+        is_inside = (system.rows(now.found.point)[:strict] <= 0).all()
+        return (now.approaches < _APPROACHES) | (~is_inside & (now.mendings < _MENDINGS))
+
+    def step(now: _Progress) -> _Progress:
+        (y, multipliers, cuts, _), approaching = now.found, now.approaches < _APPROACHES
+        values, slopes = system.rows(y), finite_or_zero(jax.jacfwd(system.rows)(y))
+        slopes *= unit * system.movable
+        lengths = jnp.maximum(jnp.linalg.norm(slopes, axis=1), tiny())
+        normals, depths = slopes / lengths[:, None], jnp.clip(values / lengths, -1 / eps(), 1)
+        worst = jnp.argmax(depths[:strict])
+        # An old tangent is used only if it is another piece's, and agrees with the rows here.
+        cosines, heights = cuts.normals @ normals[worst], cuts.normals @ (y / unit) - cuts.offsets
+        usable = (cosines < _PARALLEL) & (heights <= jnp.maximum(depths[worst], 0) + eps() ** _SETTLED)
+        normals = jnp.vstack([normals, cuts.normals * usable[:, None], now.wall])
+        is_strict = jnp.concatenate([jnp.arange(len(values)) < strict, usable, jnp.zeros(1, bool)])
+        margin = _FIRST_MARGIN * _MARGIN_GROWTH**now.mendings * eps()
+        margins = margin * (abs(normals) @ abs(y / unit) + eps()) * is_strict
+        room = -jnp.concatenate([finite_or_zero(depths), heights * usable, jnp.zeros(1)]) - margins
+
+        bend = jax.hessian(lambda y: multipliers @ system.rows(y))(y) * approaching
+        bend = finite_or_zero(bend) * jnp.outer(*[unit * system.movable] * 2)
+        sizes, axes = jnp.linalg.eigh(jnp.eye(dim) + bend)
+        inverse = (axes / jnp.maximum(abs(sizes), _LEAST_CURVATURE)) @ axes.T
+        free = inverse @ ((x - y) / unit * system.movable * approaching)
+        room = jnp.where(normals.any(axis=1), room - normals @ free, 1)
+        prices = nonnegative_qp(normals @ inverse @ normals.T, room)
+        move = free - inverse @ (prices @ normals)
+        length = jnp.linalg.norm(move)
+        target = y + unit * move * jnp.minimum(1, _LONGEST / jnp.maximum(length, tiny()))
+        point = system.onto_base(target)
+        beyond = (target - point) / unit
+        wall = jnp.where(jnp.linalg.norm(beyond) > eps() ** _SETTLED, beyond / jnp.linalg.norm(beyond), 0)
+
+        slot = jnp.where(cosines.max() >= _PARALLEL, cosines.argmax(), now.approaches % dim)
+        tangent = normals[worst], normals[worst] @ (y / unit) - depths[worst]
+        holds = (prices[len(values) : -1] > 0) & (jnp.arange(dim) != slot)
+        cuts = _Planes(*(old.at[slot].set(new) for old, new in zip(cuts, tangent, strict=True)))
+        moved = Found(point, prices[: len(values)] / lengths, cuts, holds)
+        found = jax.tree.map(lambda a, b: jnp.where(approaching, a, b), moved, now.found)
+        approaches = jnp.where(length > eps() ** _SETTLED, now.approaches + 1, _APPROACHES)
+        return _Progress(found._replace(point=point), wall, approaches, now.mendings + ~approaching)
+
+    cuts = _Planes(jnp.zeros((dim, dim)), jnp.ones(dim))
+    first = Found(start, jnp.zeros_like(system.rows(start)), cuts, jnp.zeros(dim, bool))
+    return jax.lax.while_loop(unfinished, step, _Progress(first, 0 * x, 0, 0)).found
+
+
+def motion(system: Inequalities, x: Point, found: Found) -> Point:
+    """Zero, with the derivative that the nearest point has in x and in whatever the rows read."""
+    found, dim, unit = jax.lax.stop_gradient(found), len(x), system.unit
+    lengths = jnp.linalg.norm(finite_or_zero(jax.jacfwd(system.rows)(found.point)) * unit, axis=1)
+    lengths = jax.lax.stop_gradient(jnp.where(lengths > 0, lengths, 1))
+    binds = jnp.append(found.multipliers > 0, found.holds)
+
+    def conditions(z: Array) -> Array:
+        def bound(shift: Point) -> Array:
+            rows = system.rows(found.point + unit * shift) / lengths
+            return jnp.where(binds, jnp.append(rows, found.cuts.normals @ shift), 0)
+
+        shift = z[:dim] * system.movable
+        values, pull_back = jax.vjp(bound, shift)
+        return jnp.append((shift - x / unit + pull_back(z[dim:])[0]) * system.movable, values)
+
+    z = jnp.concatenate([jnp.zeros(dim), found.multipliers * lengths, jnp.zeros(dim)])
+    jacobian = jax.lax.stop_gradient(finite_or_zero(jax.jacfwd(conditions)(z)))
+    residual = finite_or_zero(conditions(z))
+    return -unit * (jnp.linalg.pinv(jacobian)[:dim] @ (residual - jax.lax.stop_gradient(residual)))
