@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from . import compiling, costs, races
+from . import compiling, constrained, costs, races
 from .report import Report
 from .trust import trust
 
@@ -14,6 +14,7 @@ CASES = {
         *(races.small, races.large, races.ten, races.plane, races.design),
         *(compiling.first, compiling.reuse, compiling.memory),
         *(costs.scaling, costs.influence, costs.batch, costs.proof),
+        *(constrained.constraints, constrained.moments),
         trust,
     )
 }

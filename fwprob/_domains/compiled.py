@@ -1,7 +1,7 @@
 """Domains whose projection is JAX code for one point, and so runs as a kernel."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jaxtyping import Array, Float
@@ -10,20 +10,27 @@ from .._numerics.kernels import Kernel
 from .._numerics.switch import in_batches, xp
 from .base import Domain
 
-_BATCH, _MOST_TRACED = 64, 4096
-"""Points in a call: one size eagerly, which compiles once, and a bound on memory under a trace."""
+_MOST_TRACED = 4096
+"""Points in a call under a trace, as a bound on memory."""
 
 
 class CompiledDomain(Domain):
+    _batch: ClassVar[int] = 64
+    """Points in an eager call. There is one size, so that it compiles once."""
+
     @abc.abstractmethod
     def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
         """In the Euclidean metric, or if `scaled` in that of `_unit`."""
 
     def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return in_batches(lambda x: _project(self, x, scaled=False), points, _BATCH, _MOST_TRACED)
+        return in_batches(
+            lambda x: _project(self, x, scaled=False), points, self._batch, _MOST_TRACED
+        )
 
     def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return in_batches(lambda x: _project(self, x, scaled=True), points, _BATCH, _MOST_TRACED)
+        return in_batches(
+            lambda x: _project(self, x, scaled=True), points, self._batch, _MOST_TRACED
+        )
 
     def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return self._along(points, directions, scaled=True)
@@ -34,7 +41,9 @@ class CompiledDomain(Domain):
         return self._along(points, directions, scaled=False)
 
     def _along(self, points: Any, directions: Any, scaled: bool) -> Array:
-        jacobians = in_batches(lambda x: _jacobians(self, x, scaled=scaled), points, _BATCH, _MOST_TRACED)
+        jacobians = in_batches(
+            lambda x: _jacobians(self, x, scaled=scaled), points, self._batch, _MOST_TRACED
+        )
         return xp.einsum("nij,...nj->...ni", jacobians, directions)
 
 

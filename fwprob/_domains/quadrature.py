@@ -62,7 +62,9 @@ def _by_rejection(domain: Region | Union) -> Rule:
     else:
         larger = domain.domain
     is_plain = isinstance(larger, Box | Simplex | Ball | Sphere | Polytope)
-    nodes, weights = (_even_sample(larger), np.ones(_SAMPLED_NODES)) if is_plain else quadrature(larger)
+    nodes, weights = (
+        (_even_sample(larger), np.ones(_SAMPLED_NODES)) if is_plain else quadrature(larger)
+    )
     with solver_settings():
         kept = (abs(frozen._retract(nodes) - nodes) <= eps() ** 0.75 * frozen._unit).all(axis=1)
     if kept.sum() < _FEWEST_KEPT:

@@ -1,7 +1,7 @@
 """The part of a domain where some inequalities hold."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +134,7 @@ class _Cut(CompiledDomain):
     g: Lifted
     anchors: Float[Array, "m d"]
     """Points known to be inside, so that every projection can end inside."""
+    _batch: ClassVar[int] = 16  # The cost is in the points, and not in the call.
 
     @property
     def dim(self) -> int:
@@ -161,7 +162,9 @@ class _Cut(CompiledDomain):
         onto_base, whole = self.base._retract(points), super()._retract
         outside = ~_inside(self.g, onto_base)
         rows = needed(outside)
-        return cond(outside.any(), lambda: put(onto_base, rows, whole(points[rows])), lambda: onto_base)
+        return cond(
+            outside.any(), lambda: put(onto_base, rows, whole(points[rows])), lambda: onto_base
+        )
 
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         # Not uniform: a point that misses is projected, and half of those are drawn inward.
@@ -178,7 +181,10 @@ class _Cut(CompiledDomain):
         def squares(points: Array) -> Array:
             return (((points - fixed) / system.unit) ** 2).sum(axis=1)
 
-        first, anchor = jax.lax.stop_gradient(onto_base), still.anchors[squares(still.anchors).argmin()]
+        first, anchor = (
+            jax.lax.stop_gradient(onto_base),
+            still.anchors[squares(still.anchors).argmin()],
+        )
         edge = _last_inside(system, anchor, first)
         found = jax.vmap(lambda y: nearest_feasible(system, fixed, y))(jnp.stack([first, edge]))
         points = jnp.vstack([found.point, edge, anchor])
@@ -193,7 +199,9 @@ class _Cut(CompiledDomain):
         unit = jax.lax.stop_gradient(self._unit if scaled else jnp.full(self.dim, self._unit.max()))
         project = self.base._retract if scaled else self.base._nearest
         movable = jnp.asarray(self._continuous)
-        return Inequalities(self._inequalities, self.g.result.size, lambda y: project(y[None])[0], movable, unit)
+        return Inequalities(
+            self._inequalities, self.g.result.size, lambda y: project(y[None])[0], movable, unit
+        )
 
 
 def _last_inside(system: Inequalities, inside: Array, outside: Array) -> Array:

@@ -23,7 +23,9 @@ class Union(Domain):
 
     def __init__(self, *domains: Any):
         if not domains:
-            raise ValueError("Union needs at least one domain, as in Union(Points([0]), Box(1, 5)).")
+            raise ValueError(
+                "Union needs at least one domain, as in Union(Points([0]), Box(1, 5))."
+            )
         self.members = tuple(as_domain(domain) for domain in domains)
         if len(dims := [member.dim for member in self.members]) > dims.count(dims[0]):
             raise ValueError(
@@ -84,7 +86,9 @@ class Union(Domain):
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         # Not uniform: each member has an equal share, so that a small one is searched as well.
         count = len(self.members)
-        parts = [m._draw(branch(seed, i), n // count + 1, evenly) for i, m in enumerate(self.members)]
+        parts = [
+            m._draw(branch(seed, i), n // count + 1, evenly) for i, m in enumerate(self.members)
+        ]
         rows = xp.arange(n) + (seed[0] % count).astype(int)
         return xp.stack(parts)[rows % count, xp.arange(n) // count]
 

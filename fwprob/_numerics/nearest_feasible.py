@@ -80,7 +80,9 @@ def nearest_feasible(system: Inequalities, x: Point, start: Point) -> Found:
         worst = jnp.argmax(depths[:strict])
         # An old tangent is used only if it is another piece's, and agrees with the rows here.
         cosines, heights = cuts.normals @ normals[worst], cuts.normals @ (y / unit) - cuts.offsets
-        usable = (cosines < _PARALLEL) & (heights <= jnp.maximum(depths[worst], 0) + eps() ** _SETTLED)
+        usable = (cosines < _PARALLEL) & (
+            heights <= jnp.maximum(depths[worst], 0) + eps() ** _SETTLED
+        )
         normals = jnp.vstack([normals, cuts.normals * usable[:, None], now.wall])
         is_strict = jnp.concatenate([jnp.arange(len(values)) < strict, usable, jnp.zeros(1, bool)])
         margin = _FIRST_MARGIN * _MARGIN_GROWTH**now.mendings * eps()
@@ -99,7 +101,9 @@ def nearest_feasible(system: Inequalities, x: Point, start: Point) -> Found:
         target = y + unit * move * jnp.minimum(1, _LONGEST / jnp.maximum(length, tiny()))
         point = system.onto_base(target)
         beyond = (target - point) / unit
-        wall = jnp.where(jnp.linalg.norm(beyond) > eps() ** _SETTLED, beyond / jnp.linalg.norm(beyond), 0)
+        wall = jnp.where(
+            jnp.linalg.norm(beyond) > eps() ** _SETTLED, beyond / jnp.linalg.norm(beyond), 0
+        )
 
         slot = jnp.where(cosines.max() >= _PARALLEL, cosines.argmax(), now.approaches % dim)
         tangent = normals[worst], normals[worst] @ (y / unit) - depths[worst]

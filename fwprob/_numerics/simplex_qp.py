@@ -98,7 +98,9 @@ def simplex_qp(
     return while_loop(lambda face: ~face.done & (face.iteration < limit), iterate, first).point
 
 
-def nonnegative_qp(hessian: Float[Array, "m m"], gradient: Float[Array, " m"]) -> Float[Array, " m"]:
+def nonnegative_qp(
+    hessian: Float[Array, "m m"], gradient: Float[Array, " m"]
+) -> Float[Array, " m"]:
     """Minimise g·x + ½ xᵀHx over x ≥ 0."""
     # A last variable with ample mass and no cost turns the simplex into the positive orthant.
     m = len(gradient)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._functionals import Atoms, Weights
+from ..._numerics.active_set import from_active_set
 from ..._numerics.interior_point import Optimum, Programme, interior_point
 from ..._numerics.precision import eps, finite_or_zero, tiny
 from ..._numerics.switch import cholesky_solve, cond, needed, put, select, xp
@@ -183,7 +184,12 @@ def _solved(master: Master, at: Point, prices: Prices, model: _Model) -> tuple[A
         xp.where(present, most, 1)[kept],
         (scale + ~model.usable)[:n][needed(model.usable[:n])],
     )
-    found: Optimum = interior_point(programme, margin)
+    priced = xp.stack([prices.multipliers, -prices.multipliers]) * units / size
+    binding = xp.concatenate([xp.ones(1), prices.shares, priced.ravel()]) > eps() ** 0.5
+    # With nothing positive the guess fails at once. A certificate needs central prices.
+    positive = ((at.weights > 0) & ~restoring)[needed(model.usable[:n])]
+    guess, is_optimal = from_active_set(programme, positive, binding[kept])
+    found: Optimum = cond(is_optimal, lambda: guess, lambda: interior_point(programme, margin))
     point = put(xp.zeros(len(cost)), variables, found.point)[:-1] * scale
     dual = put(xp.zeros(len(target)), kept, found.prices) * present
     shares, (above, below) = dual[1 : 1 + count], dual[1 + count :].reshape(2, m)
