@@ -65,7 +65,7 @@ def influence(
     if isinstance(objective, WorstCase) or getattr(objective, "over", None) is not None:
         raise TypeError(
             "A worst case has no influence function of its own. Take that of the objective's mean "
-            "over sol.adversary, which for a design is OptimalDesign.nonlinear(mean, sol.adversary)."
+            "over sol.adversary: for a design, OptimalDesign.nonlinear(mean, sol.adversary)."
         )
     functional: Any = bind(objective, args, dim, seed).functional
     if isinstance(objective, Expectation):

@@ -69,8 +69,8 @@ def _by_rejection(domain: Region | Union) -> Rule:
         kept = (abs(frozen._retract(nodes) - nodes) <= eps() ** 0.75 * frozen._unit).all(axis=1)
     if kept.sum() < _FEWEST_KEPT:
         raise ValueError(
-            "This domain has too little volume for a uniform law on it to be found. Give the points "
-            "or the Measure to average over."
+            "This domain has too little volume for a uniform law on it to be found. Give the "
+            "points or the Measure to average over."
         )
     return Rule(nodes[kept], weights[kept])
 

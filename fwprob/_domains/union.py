@@ -29,8 +29,8 @@ class Union(Domain):
         self.members = tuple(as_domain(domain) for domain in domains)
         if len(dims := [member.dim for member in self.members]) > dims.count(dims[0]):
             raise ValueError(
-                f"The domains of a Union have {dims} coordinates. Give them all the same number, or "
-                "use Product to put them side by side."
+                f"The domains of a Union have {dims} coordinates. Give them all the same number, "
+                "or use Product to put them side by side."
             )
 
     @property

@@ -57,6 +57,12 @@ class Binding(NamedTuple):
     """Whether h may, as far as the operations on the atoms show."""
     takes_maximum: bool
 
+    @property
+    def is_smoothed(self) -> bool:
+        """An objective that turns out to need no smoothing returns itself from `smoothed`."""
+        objective = self.objective
+        return hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
+
 
 def bind(objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None = None) -> Binding:
     """Convert the data, and trace the objective on atoms with `dim` coordinates.

@@ -201,6 +201,8 @@ def _restated(
     if state.surrogate.cases is not None:
         functional = mixed(functional, state.surrogate.cases, state.surrogate.prices.of_cases)
     constraints = read_constraints(inputs.constraints, scales.domain)[0] or Constraints.none()
+    if constraints.is_smoothed:
+        constraints = constraints.smoothed(state.surrogate.smoothing, domain.dim)
     functionals = tuple(F.traced_at(slots) for F in constraints.functionals)
     constraints = dataclasses.replace(constraints, functionals=functionals)
     return _Conditions(functional.traced_at(slots), domain, constraints)

@@ -86,5 +86,6 @@ class LeastValues:
                 return self._solved.append((case, run.best.value, slope, run.best.measure))
         raise ObjectiveError(
             f"The regret needs the optimum for θ = {case.tolist()}, but that solve ended as "
-            f"{Status(run.status).name}. Solve that case alone to see why, or narrow the domain of θ."  # pyright: ignore
+            f"{Status(int(run.status)).name}. Solve that case alone to see why, or narrow the "
+            "domain of θ."
         )

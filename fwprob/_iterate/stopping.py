@@ -55,8 +55,8 @@ def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
         replaces = state.gap < np.inf  # Values from different samples say less than their order.
     if chosen_step is not None:
         replaces = state.steps <= chosen_step
-    nearer = state.feasible | (~best.feasible & (state.violation <= best.violation))
-    replaces = (state.feasible & best.feasible & replaces) | (~best.feasible & nearer)
+    nearer = state.admissible | (state.violation <= best.violation)
+    replaces = xp.where(best.admissible, state.admissible & replaces, nearer)
     is_final = (state.status == xp.array([*map(int, _FINAL)])).any()
     return is_final | (xp.isfinite(state.value) & replaces)
 

@@ -154,7 +154,7 @@ class Supervisor:
         run = self.run or Run(state, state, status, 0, [])
         broken = (
             []
-            if state.feasible
+            if state.admissible
             else [f"The measure breaks the constraints by {state.violation:.3g}."]
         )
         note = " ".join(filter(None, broken + self.notes))

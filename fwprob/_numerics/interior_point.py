@@ -28,7 +28,7 @@ class Programme(NamedTuple):
     """Minimise cost·x + ½ xᵀ hessian x + Σᵢ max(leastᵢ rᵢ, mostᵢ rᵢ), for r = matrix x − target.
 
     So the price of row i lies in [leastᵢ, mostᵢ]. A vast range makes it an equality, and one from
-    zero an inequality. The first `len(unit)` entries of x are non-negative. All is scaled to about 1.
+    zero an inequality. The first `len(unit)` entries of x are non-negative. Sizes are about 1.
     """
 
     hessian: Float[Array, "n n"]

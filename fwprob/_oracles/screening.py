@@ -58,7 +58,7 @@ class Landmarks(NamedTuple):
     rugged: bool
     """Whether h is known to have far more wells among the atoms than there are starts."""
     scarce: bool = False
-    """Whether moments may confine the mass to a speck of the domain, whatever the atoms' spacing."""
+    """Whether moments may confine the mass to a speck of the domain, however the atoms lie."""
     jumps: bool = False
     """Whether h may have jumps that a descent cannot follow."""
 

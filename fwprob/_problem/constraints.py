@@ -78,7 +78,7 @@ class Constraint(eqx.Module):
         upper = reals("upper", upper, "Correct it, or leave the constraint out.")
         if upper.size != 1:
             raise ValueError(
-                f"upper must be one number, not of shape {upper.shape}. Write a Constraint for each."
+                f"upper must be one number, not {upper.size}. Write a Constraint for each."
             )
         self.functional, self.upper = functional, on_device(upper.reshape(()))
 
@@ -150,7 +150,7 @@ def read_constraints(
     )
     jumps |= any(binding.may_jump for binding in bindings.values())
     functionals = tuple(binding.functional for binding in bindings.values())
-    found = Constraints(
-        g, terms, functionals, lower, upper, xp.zeros(len(owners)), tuple(owners.tolist()), jumps
-    )
+    kinked = tuple(b.objective if b.is_smoothed else None for b in bindings.values())
+    ranges, places = xp.zeros(len(owners)), tuple(owners.tolist())
+    found = Constraints(g, terms, functionals, kinked, lower, upper, ranges, places, jumps)
     return found, bindings

@@ -95,10 +95,7 @@ class Problem:
         objective, self.args = binding.objective, binding.args
         self._functional: Any = binding.functional
         check_reads_weights(binding)
-        # An objective that turns out to need no smoothing returns itself from `smoothed`.
-        self._is_smoothed = (
-            hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
-        )
+        self._is_smoothed = binding.is_smoothed
         own = own_hints(binding, dim)
         self.objective, self._hints = objective, collect_hints(binding, own, dim)
         self._over = objective.over._frozen() if isinstance(objective, WorstCase) else None
@@ -152,7 +149,7 @@ class Problem:
         seed: Seed,
         max_atoms: int | None,
     ) -> tuple[Domain, Trial]:
-        """Check each `Constraint` as an objective, take its hints, and start where all are finite."""
+        """Check each `Constraint` as an objective, take its hints, and find a finite start."""
         for name, other in others.items():
             hints = collect_hints(other, own_hints(other, domain.dim), domain.dim)
             self._hints = joined_hints(self._hints, hints)
@@ -218,6 +215,7 @@ class Problem:
             sample=first_draws(seed, draws) if self._is_sampled else None,
             cases=self._cases,
             prices=Prices(xp.full(count, 1 / count), xp.zeros(m), xp.full(m, np.inf)),
+            margins=xp.zeros(m),
         )
 
     def _selected(self, functional: Any, surrogate: Surrogate) -> Derivatives:
@@ -245,15 +243,24 @@ class Problem:
             self._memo.update(tau=tau, smooth=smooth)
         return self._selected(self._memo["smooth"], surrogate)
 
+    def _smooth_constraints(self, surrogate: Surrogate) -> Constraints:
+        tau, constraints = surrogate.smoothing, self._constraints
+        if not constraints.is_smoothed:
+            return constraints
+        if is_traced(tau) or self._memo.get("tau of rows") != tau:
+            smooth = constraints.smoothed(on_device(tau), self.domain.dim)
+            if is_traced(smooth):
+                return smooth
+            self._memo.update({"tau of rows": tau, "rows": smooth})
+        return self._memo["rows"]
+
     def _derivatives(self, surrogate: Surrogate) -> Derivatives:
         """Of the Lagrangian, whose h is searched. Without constraints, that is the smooth J."""
         smooth, prices = self._smooth(surrogate), surrogate.prices
         if not self._constraints:
             return smooth
-        share = 1.0 * ~prices.restoring
-        return Derivatives(
-            self._constraints.lagrangian(smooth.functional, share, prices.multipliers)
-        )
+        constraints, share = self._smooth_constraints(surrogate), 1.0 * ~prices.restoring
+        return Derivatives(constraints.lagrangian(smooth.functional, share, prices.multipliers))
 
     def _rows(self, surrogate: Surrogate, atoms: Atoms, weights: Weights) -> Rows:
         """The smooth J in each case, and then the constraints."""
@@ -263,7 +270,9 @@ class Problem:
         else:
             at = gradients_by_case(smooth.functional, surrogate.cases, atoms, weights)
             at = at._replace(value=at.value - least_values(surrogate.least, surrogate.cases)[0])
-        return Rows.joined([Rows.of(at), *self._constraints.rows(atoms, weights)])
+        rows = Rows.joined([Rows.of(at), *self._smooth_constraints(surrogate).rows(atoms, weights)])
+        margins = xp.append(xp.zeros(len(surrogate.prices.shares)), surrogate.margins)
+        return rows._replace(values=rows.values + margins, offsets=rows.offsets + margins)
 
     def _admit(self, name: str, measure: Any) -> Measure:
         """The measure with its atoms exactly on the domain. More than rounding off is an error."""

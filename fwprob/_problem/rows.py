@@ -16,6 +16,7 @@ from .._functionals import (
     Lagrangian,
     ObjectiveError,
     Weights,
+    functional_of,
 )
 from .._functionals.row_mean import RowMean
 from .._inputs import is_traced
@@ -77,6 +78,8 @@ class Constraints:
     terms: Any
     """Of ∫ λ·g dμ, with λ as its one row of data."""
     functionals: tuple[Functional, ...]
+    kinked: tuple[Any, ...]
+    """For each functional, the objective that offers `smoothed(τ)`, or None."""
     lower: Float[Array, " m"]
     upper: Float[Array, " m"]
     ranges: Float[Array, " m"]
@@ -88,7 +91,7 @@ class Constraints:
     @classmethod
     def none(cls) -> "Constraints":
         empty: Any = np.zeros(0)
-        return cls(None, None, (), empty, empty, empty, (), False)
+        return cls(None, None, (), (), empty, empty, empty, (), False)
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -105,6 +108,17 @@ class Constraints:
                 "it is."
             )
         return dataclasses.replace(self, ranges=padded(xp.ptp(values, axis=0), len(self), 0))
+
+    @property
+    def is_smoothed(self) -> bool:
+        return any(objective is not None for objective in self.kinked)
+
+    def smoothed(self, tau: Any, dim: int) -> "Constraints":
+        functionals = tuple(
+            F if objective is None else functional_of(objective.smoothed(tau), (), dim)
+            for F, objective in zip(self.functionals, self.kinked, strict=True)
+        )
+        return dataclasses.replace(self, functionals=functionals, kinked=())
 
     @property
     def is_moment(self) -> np.ndarray:

@@ -36,5 +36,7 @@ class Surrogate(NamedTuple):
     cases: Float[Array, "cases k"] | None
     """For a `WorstCase`. Spare rows repeat the first."""
     prices: Prices
+    margins: Float[Array, " m"]
+    """Added to each smoothed constraint, so that the true one holds too."""
     least: Interpolant | None = None
     """Of J in each case, for a regret."""

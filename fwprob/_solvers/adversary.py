@@ -1,4 +1,4 @@
-"""Searching the cases of a `WorstCase` for the worst, and keeping those worth optimising against."""
+"""Searching the cases of a `WorstCase` for the worst, and keeping those that matter."""
 
 from typing import Any
 

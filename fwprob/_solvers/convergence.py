@@ -48,7 +48,7 @@ def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> 
     # A negative slackness is value bought by breaking the constraints, if only within tolerance.
     bound = state.surrogate_gap + state.smoothing_gap + abs(seen.slackness) + state.noise.margin
     within = (
-        state.feasible & seen.was_thorough & (bound <= _reachable(state)) & trusts_sample(state)
+        state.admissible & seen.was_thorough & (bound <= _reachable(state)) & trusts_sample(state)
     )
     sound = seen.inconsistency <= xp.maximum(state.tol, default_tol) + _UNSOUND * h_noise
     outcomes = {  # The first that holds.

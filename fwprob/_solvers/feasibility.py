@@ -46,12 +46,14 @@ def with_feasibility(problem: Problem, state: State, at: Point) -> tuple[State, 
     is_slack = slackness > eps() ** _SLACK * abs(multipliers) * constraints.units(at.sizes)
     prices = state.surrogate.prices
     is_slack |= prices.restoring & (abs(multipliers) * prices.units < _UNINVOLVED)
+    feasible = (broken <= tolerance).all() & ~prices.restoring
     state = state._replace(
         violation=broken.max(initial=0),
-        feasible=(broken <= tolerance).all() & ~state.surrogate.prices.restoring,
+        feasible=feasible,
+        admissible=feasible,
         multipliers=xp.where(is_slack, 0, multipliers)[constraints.given_order],
     )
-    return state, slackness.sum(), abs(multipliers) @ tolerance
+    return state, slackness.sum(), abs(multipliers) @ (tolerance + state.surrogate.margins)
 
 
 def size_of_h(problem: Problem, state: State, at: Point) -> tuple[Any, Any]:

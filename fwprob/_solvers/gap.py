@@ -18,6 +18,7 @@ from .convergence import Evidence, allowance, status
 from .feasibility import measured, size_of_h, with_feasibility
 from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
+from .smoothing import with_true_constraints
 from .state import State
 from .tolerance import default_tolerance
 
@@ -61,6 +62,8 @@ def with_gap(
         _SEARCH_PRECISION * xp.where(restoring, abs(slackness), scale), rounding.h_noise
     )
     state, to_the_worst, nan_case = _with_value(problem, state, mu, precision, confirm_within)
+    if problem._constraints.is_smoothed:
+        state = with_true_constraints(problem, state, mu)
     violation, slackness = -slackness, slackness + to_the_worst
 
     # While restoring, every measure's priced violation is at least this one's less the gap.
@@ -109,6 +112,7 @@ def _with_value(
 ) -> tuple[State, Any, Any]:
     """From the state with the smooth J as its value, that with J itself. Also returns how much of
     the difference comes from cases worse than the adversary's, and whether J was NaN at any."""
+    state = state._replace(smoothing_gap=np.float64(0))
     if problem._is_smoothed:
         value = problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
         if state.surrogate.least is not None:

@@ -13,7 +13,6 @@ from .._functionals.draws import for_restarting
 from .._inputs import as_key, count, require
 from .._measure import Measure, require_measure, trimmed
 from .._numerics.memory import require_room_for_atoms
-from .._numerics.precision import eps
 from .._numerics.sequences import Seed, seed_of
 from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
@@ -27,13 +26,12 @@ from .feasibility import with_first_prices
 from .gap import with_gap
 from .line_search import line_search
 from .sampling import first_size, next_size, read_sample_rule
+from .smoothing import sharpened
 from .state import State, first_state, holding, resized, with_sample
 
 _STARTS, _FEWEST_STARTS = 32, 8
 """A recursion that adds one atom at a time needs only the lowest well."""
 _MOST_STEPS = 1000
-_SHARPENING, _SOLVED = 0.1, 0.01
-"""τ falls by the first once the smoothed gap is within the second of the size of h."""
 
 
 class Solver(eqx.Module):
@@ -130,8 +128,8 @@ class Solver(eqx.Module):
 
     def _moved(self, problem: Problem, state: State, may_pool: bool = True) -> State:
         """The measure and the surrogate one step on. The result has not been searched."""
-        if problem._is_smoothed:
-            state = _sharpened(state)
+        if problem._is_smoothed or problem._constraints.is_smoothed:
+            state = sharpened(problem, state)
         sample, pools = state.surrogate.sample, self._is_corrective and self.samples is None
         if sample is not None and pools and may_pool:
             state = with_sample(state, sample._replace(start=0 * sample.start))
@@ -188,13 +186,3 @@ class Solver(eqx.Module):
     def _chosen_step(self, seed: Seed, steps: int) -> Any:
         """The iterate to return, if that is not simply the best."""
         return None
-
-
-def _sharpened(state: State) -> State:
-    """Lower τ once the smoothed problem is solved well enough that smoothing is the obstacle."""
-    enough = xp.minimum(state.smoothing_gap, _SOLVED * state.rounding.h_size)
-    solved, tau = state.surrogate_gap < xp.maximum(enough, state.tol / 2), state.surrogate.smoothing
-    due = solved & (state.smoothing_gap > state.tol / 2) & (tau > eps())
-    return state._replace(
-        surrogate=state.surrogate._replace(smoothing=tau * xp.where(due, _SHARPENING, 1))
-    )

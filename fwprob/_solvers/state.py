@@ -90,6 +90,9 @@ class State(NamedTuple):
     minima: Minima
     violation: Any
     feasible: Any
+    """For the surrogate, whose constraints may be smoothed."""
+    admissible: Any
+    """Feasible, and for the constraints as given too."""
     multipliers: Float[Array, " m"]
     rounding: Rounding
     noise: SamplingNoise
@@ -162,6 +165,7 @@ def first_state(
         minima=Minima(padded(native(measure.atoms)[:1], starts), xp.full(starts, np.inf)),
         violation=zero,
         feasible=np.True_,
+        admissible=np.True_,
         multipliers=surrogate.prices.multipliers,
         rounding=Rounding(zero, zero, zero),
         noise=SamplingNoise(zero, zero, zero, zero, Doubt(np.zeros(dim), zero, zero)),
