@@ -74,7 +74,7 @@ def constraints() -> str:
 
 
 def _against_highs(problem: MomentProblem) -> tuple[float, float, float, bool]:
-    """Our first and warm times; HiGHS's on its last grid alone; and whether that was fine enough."""
+    """Our first and warm times; HiGHS's on its last grid alone; and whether that sufficed."""
     first = timed(lambda: problem.solve().value)
     sol, ours = problem.solve(), timed(lambda: problem.solve().value, 3)
     assert sol.converged
@@ -90,7 +90,7 @@ def _against_highs(problem: MomentProblem) -> tuple[float, float, float, bool]:
 
 
 def moments(seeds: range = range(50_000, 50_020)) -> str:
-    """Generated moment problems, against HiGHS on the coarsest grid that is within our tolerance."""
+    """Generated moment problems, against HiGHS on the coarsest grid within our tolerance."""
     rows = []
     for payoff in PAYOFFS:
         problems = (generated(np.random.default_rng(seed), payoff) for seed in seeds)

@@ -93,7 +93,7 @@ class MomentProblem(NamedTuple):
 
 
 def generated(rng: np.random.Generator, payoff: str, feasible: bool = True) -> MomentProblem:
-    """One to five moments, in units up to 1e6 or on a domain up to 1e6 times wider than the mass."""
+    """One to five moments, in units up to 1e6 or on a domain up to 1e6 times too wide."""
     size, is_wide = 10 ** rng.uniform(0, 6), rng.random() < 0.5
     shape = np.array([rng.choice([-1.0, 1.0]), *rng.uniform(0.1, 0.9, 2)])
     sample, count = rng.beta(*rng.uniform(0.5, 5, 2), 50), int(rng.integers(1, 6))

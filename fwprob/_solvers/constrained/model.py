@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._functionals import Atoms, Weights
 from ..._numerics.active_set import from_active_set
-from ..._numerics.interior_point import Optimum, Programme, interior_point
+from ..._numerics.interior_point import Optimum, Programme
 from ..._numerics.precision import eps, finite_or_zero, tiny
+from ..._numerics.row_generation import by_row_generation, on_rows
 from ..._numerics.switch import cholesky_solve, cond, needed, put, select, xp
 from ..._problem import Prices, Rows
 from ..correction.newton import joint_model
@@ -178,18 +179,21 @@ def _solved(master: Master, at: Point, prices: Prices, model: _Model) -> tuple[A
     programme = Programme(
         hessian[variables][:, variables],
         cost[variables],
-        (matrix * present[:, None])[kept][:, variables],
-        xp.where(present, target, 0)[kept],
-        xp.where(present, -most * two_sided, -1)[kept],
-        xp.where(present, most, 1)[kept],
+        matrix[:, variables],
+        target,
+        -most * two_sided,
+        most,
         (scale + ~model.usable)[:n][needed(model.usable[:n])],
     )
+    programme = on_rows(programme, present)
     priced = xp.stack([prices.multipliers, -prices.multipliers]) * units / size
     binding = xp.concatenate([xp.ones(1), prices.shares, priced.ravel()]) > eps() ** 0.5
     # With nothing positive the guess fails at once. A certificate needs central prices.
     positive = ((at.weights > 0) & ~restoring)[needed(model.usable[:n])]
     guess, is_optimal = from_active_set(programme, positive, binding[kept])
-    found: Optimum = cond(is_optimal, lambda: guess, lambda: interior_point(programme, margin))
+    found: Optimum = cond(
+        is_optimal, lambda: guess, lambda: by_row_generation(programme, binding[kept], margin)
+    )
     point = put(xp.zeros(len(cost)), variables, found.point)[:-1] * scale
     dual = put(xp.zeros(len(target)), kept, found.prices) * present
     shares, (above, below) = dual[1 : 1 + count], dual[1 + count :].reshape(2, m)
