@@ -1,7 +1,11 @@
+import itertools
+
 import cvxpy
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -38,7 +42,7 @@ def sharp_bound(mean, variance, end):
 def test_sharp_bounds_for_a_mean_and_variance(mean, spread, sign):
     variance = spread * mean * (1 - mean)
     sol = fw.minimize(exponential, UNIT, args=(sign,), constraints=given_moments(mean, variance))
-    assert sol.converged and sol.violation < 1e-9
+    assert sol.converged and sol.violation < 1e-14
     assert sign * sol.value == pytest.approx(sharp_bound(mean, variance, float(sign < 0)), abs=1e-7)
 
 
@@ -63,6 +67,81 @@ def test_impossible_constraints_say_so(mean, variance):
     assert "breaks the constraints" in sol.message
 
 
+def test_a_conflict_is_named_and_comes_with_its_certificate():
+    bounds = np.array([0.6, 0.9, 0.3])
+    held = [
+        fw.Moment(lambda x: x, lower=bounds[0]),
+        fw.Moment(jnp.sin, upper=bounds[1]),
+        fw.Moment(lambda x: x**2, upper=bounds[2]),
+    ]
+    sol, x = fw.minimize(exponential, UNIT, args=(1.0,), constraints=held), np.linspace(0, 1, 10001)
+    assert sol.status == fw.Status.INFEASIBLE
+    assert [f"constraints[{i}]" in sol.message for i in range(3)] == [True, False, True]
+    assert (sol.multipliers @ [x, np.sin(x), x**2]).min() > sol.multipliers @ bounds
+
+
+def test_redundant_rows_change_nothing():
+    rows = fw.Moment(
+        lambda x: [x, 2 * x + 1, x**2, x**2 - x, x**0], *[[0.4, 1.8, 0.2, -0.2, 1]] * 2
+    )
+    sol = fw.minimize(exponential, UNIT, args=(1.0,), constraints=[rows, rows])
+    assert sol.converged and sol.value == pytest.approx(sharp_bound(0.4, 0.04, 0), abs=1e-12)
+
+
+def test_a_variance_of_zero_is_feasible():
+    sol = fw.minimize(exponential, UNIT, args=(1.0,), constraints=given_moments(0.5, 0))
+    assert sol.converged and sol.value == pytest.approx(np.exp(0.5), abs=1e-8)
+
+
+def test_moments_in_float32(float32):
+    sol = fw.minimize(exponential, UNIT, args=(1.0,), constraints=given_moments(0.4, 0.04))
+    assert sol.converged and sol.value == pytest.approx(sharp_bound(0.4, 0.04, 0), abs=1e-5)
+
+
+def cheapest_coupling(cost):
+    """Of uniform laws, one on each axis of the table."""
+    index = np.arange(len(cost))
+    margins = fw.Moment(lambda x: (x[:, None] == index).ravel(), *[1 / len(cost)] * 2)
+    return fw.minimize(
+        lambda atoms, weights, cost: weights @ cost[tuple(atoms.astype(int).T)],
+        fw.Product(*[fw.Points(index)] * cost.ndim),
+        args=(cost,),
+        constraints=[margins],
+    )
+
+
+@pytest.mark.parametrize("size", [4, 20])
+def test_an_assignment(size):
+    cost = np.random.default_rng(size).random((size, size))
+    sol = cheapest_coupling(cost)
+    best = cost[scipy.optimize.linear_sum_assignment(cost)].mean()
+    assert sol.converged and sol.value == pytest.approx(best, abs=1e-12)
+
+
+def test_the_barycentre_of_three_clouds():
+    clouds = np.random.default_rng(0).normal(size=(3, 8, 2))
+    triples = np.array([*itertools.product(range(8), repeat=3)])
+    cost = clouds[range(3), triples].var(axis=1).sum(axis=1)
+    margins = 1.0 * (triples[:, :, None] == np.arange(8)).reshape(len(triples), -1).T
+    best = scipy.optimize.linprog(cost, A_eq=margins, b_eq=np.full(24, 1 / 8)).fun
+    sol = cheapest_coupling(cost.reshape(8, 8, 8))
+    assert sol.converged and sol.value == pytest.approx(best, abs=1e-12)
+
+
+def test_a_band_of_two_hundred_rows():
+    y, x = np.sort(three_spikes(200)), np.linspace(-5, 15, 801)
+    lower, upper = np.arange(1, 201) / 200 - 0.1, np.arange(200) / 200 + 0.1
+    band = fw.Moment(lambda x: jax.scipy.stats.norm.cdf(y - x), lower, upper)
+    sol = fw.minimize(lambda atoms, w: w @ jnp.tanh(atoms[:, 0]), LINE, constraints=[band])
+    cdfs, mu = scipy.stats.norm.cdf(y[:, None] - x), sol.measure
+    grid = scipy.optimize.linprog(
+        np.tanh(x), np.vstack([cdfs, -cdfs]), np.append(upper, -lower), [x**0], [1]
+    )
+    assert sol.converged and -1e-7 < grid.fun - sol.value < 1e-4
+    fitted = scipy.stats.norm.cdf(y[:, None] - np.asarray(mu.atoms)[:, 0]) @ np.asarray(mu.weights)
+    assert np.maximum(lower - fitted, fitted - upper).max() < 1e-14
+
+
 def upper_tail(atoms, weights, level):
     return -weights @ (atoms[:, 0] >= level)
 
@@ -71,6 +150,56 @@ def upper_tail(atoms, weights, level):
 def test_cantelli(level):
     sol = fw.minimize(upper_tail, fw.Box(-10, 10), args=(level,), constraints=given_moments(0, 1))
     assert sol.converged and -sol.value == pytest.approx(1 / (1 + level**2), abs=1e-6)
+
+
+@pytest.mark.parametrize("width", [1e2, 1e6])
+def test_a_domain_far_wider_than_the_support(width):
+    sol = fw.minimize(upper_tail, fw.Box(0, width), args=(4.0,), constraints=given_moments(1, 1))
+    assert sol.converged and -sol.value == pytest.approx(1 / (1 + 3**2), abs=1e-8)
+
+
+def cubic(x):
+    return x ** jnp.arange(4)
+
+
+def test_a_c_optimal_design_with_a_given_d_efficiency():
+    c, d_criterion = np.array([0, 1.0, 0, 0]), OptimalDesign(cubic)
+    f = np.vander([-1, -(0.2**0.5), 0.2**0.5, 1], 4)
+    limit = -np.linalg.slogdet(f.T @ f / 4)[1] - 4 * np.log(0.95)
+    held = [fw.Constraint(d_criterion, limit)]
+    sol = fw.minimize(OptimalDesign(cubic, "c", c=c), cube(1), constraints=held)
+    f = np.vander(np.linspace(-1, 1, 401), 4, increasing=True)
+    w = cvxpy.Variable(401, nonneg=True)
+    information = f.T @ cvxpy.diag(w) @ f
+    limits = [cvxpy.sum(w) == 1, -cvxpy.log_det(information) <= limit]
+    grid = cvxpy.Problem(cvxpy.Minimize(cvxpy.matrix_frac(c, information)), limits)
+    assert sol.converged and -1e-6 < grid.solve(solver="CLARABEL") - sol.value < 1e-3
+    assert sol.multipliers[0] == pytest.approx(limits[1].dual_value, rel=1e-2)
+    assert d_criterion(sol.measure.atoms, sol.measure.weights) == pytest.approx(limit, abs=1e-9)
+
+
+def test_a_kinked_constraint_holds_as_given():
+    """With mass p on ±1 and the rest on 0, the slope's variance is 1/p and det M is p²(1 − p)."""
+    slope = OptimalDesign(lambda x: x ** jnp.arange(3), "c", c=[0, 1, 0])
+
+    def solve(most):
+        held = [fw.Constraint(slope, most)]
+        return fw.minimize(OptimalDesign(lambda x: x ** jnp.arange(3)), cube(1), constraints=held)
+
+    sol = solve(1.01)
+    assert sol.converged and sol.value == pytest.approx(np.log(1.01**2 * 101), abs=float(sol.tol))
+    assert 1 / sol.measure.integrate(lambda x: x[0] ** 2) < 1.01 + 1e-9
+    assert solve(0.99).status == fw.Status.INFEASIBLE
+
+
+def test_the_gradient_in_a_constraints_bound():
+    """The least mean of x with (mean of x − 1)² ≤ b is 1 − √b."""
+
+    def least(bound):
+        near = fw.Constraint(lambda atoms, w: (w @ atoms[:, 0] - 1) ** 2, bound)
+        return fw.minimize(lambda atoms, w: w @ atoms[:, 0], UNIT, constraints=[near]).value
+
+    np.testing.assert_allclose(jax.value_and_grad(least)(0.16), [0.6, -1.25], rtol=1e-6)
 
 
 def test_a_design_under_a_budget_beats_a_grid():
@@ -110,6 +239,10 @@ def test_a_sampled_objective_under_a_constraint():
         (lambda: fw.Moment(np.sqrt, 0), "constraint's g passes a JAX array to NumPy"),
         (lambda: fw.Moment(jnp.log, -1), r"not finite at \[0.0\]"),
         (lambda: two_moments, "list of fw.Moment"),
+        (lambda: fw.Constraint(lambda x, w: w @ x[:, 0], [1, 2]), "upper must be one number"),
+        (lambda: fw.Constraint(lambda x, w: w @ x[:, 0], np.nan), "upper must be finite"),
+        (lambda: fw.Constraint(lambda x, w: x.mean(), 1), r"constraints\[0\].functional"),
+        (lambda: fw.Constraint(calibration().objective, 1), "cannot hold"),
     ],
 )
 def test_bad_input(build, message):

@@ -20,7 +20,9 @@ _APPROACHES, _MENDINGS = 24, 8
 """Steps towards x, and then steps that only remove what violation is left."""
 _SETTLED, _LONGEST = 0.6, 0.5
 """A power of the rounding error, and a length: the shortest step that matters, and the longest."""
-_LEAST_CURVATURE = 0.1
+_DEEPEST = 0.1
+"""A row that is nearly flat would seem so far off that no step could meet it and the others."""
+_LEAST_CURVATURE = 0.01
 """Beside that of the distance itself. Near the centre of a hole it would vanish."""
 _FIRST_MARGIN, _MARGIN_GROWTH = 2, 4
 """In rounding errors, and the factor on it for each step that still ends outside."""
@@ -76,7 +78,10 @@ def nearest_feasible(system: Inequalities, x: Point, start: Point) -> Found:
         values, slopes = system.rows(y), finite_or_zero(jax.jacfwd(system.rows)(y))
         slopes *= unit * system.movable
         lengths = jnp.maximum(jnp.linalg.norm(slopes, axis=1), tiny())
-        normals, depths = slopes / lengths[:, None], jnp.clip(values / lengths, -1 / eps(), 1)
+        normals, depths = (
+            slopes / lengths[:, None],
+            jnp.clip(values / lengths, -1 / eps(), _DEEPEST),
+        )
         worst = jnp.argmax(depths[:strict])
         # An old tangent is used only if it is another piece's, and agrees with the rows here.
         cosines, heights = cuts.normals @ normals[worst], cuts.normals @ (y / unit) - cuts.offsets
