@@ -6,7 +6,7 @@ nav:
   - index.md
   - Guide: [objectives.md, solvers.md, troubleshooting.md, limits.md]
   - Models: [mixtures.md, design.md, response.md, other-models.md]
-  - Further: [stochastic.md, constraints.md, proof.md, differentiation.md, scale.md]
+  - Further: [stochastic.md, constraints.md, worst-cases.md, proof.md, differentiation.md, scale.md]
   - Evidence: [method.md, benchmarks.md, paper.md]
   - Reference: [api.md, contributing.md]
 validation:

@@ -45,14 +45,14 @@ def test_the_objective_is_never_called_outside():
 @given(angle=st.floats(0, 7), length=st.floats(0.01, 0.99), radius=st.floats(0.1, 0.9))
 def test_a_point_in_a_hole_is_projected_along_its_ray(angle, length, radius):
     edge = radius * np.array([np.cos(angle), np.sin(angle)])
-    region = fw.Region(cube(2), lambda x, r=jnp.asarray(radius): r**2 - x @ x)
+    region = outside_a_disc(jnp.asarray(radius))
     np.testing.assert_allclose(region.project(length * edge), edge, atol=1e-8)
 
 
 def test_a_region_in_pieces():
     islands = fw.Region(fw.Box(0, 20), lambda x: jnp.sin(x) + 0.5)
     sol = fw.minimize(squared_distance, islands, args=(14.0,))
-    assert sol.converged and sol.measure.atoms[0, 0] == pytest.approx(31 * np.pi / 6, abs=1e-9)
+    assert sol.converged and sol.measure.atoms[0, 0] == pytest.approx(23 * np.pi / 6, abs=1e-9)
 
 
 def test_a_corner_of_two_curved_faces_of_a_tiny_region():

@@ -79,7 +79,7 @@ def test_the_minimax_logistic_design():
     design = OptimalDesign.nonlinear(
         lambda x, theta: jax.nn.sigmoid(theta[1] * (x[0] - theta[0])),
         fw.Box([0, 1], [2.5, 3]),
-        variance=lambda p: p * (1 - p),
+        family="binomial",
     )
     sol = fw.minimize(design, fw.Box(-1, 4))
     assert sol.converged and sol.value == pytest.approx(4.2253876, abs=5e-7)
@@ -119,7 +119,7 @@ def test_least_favourable_priors(m, risk):
         (lambda: fw.minimize(GAME, cube(1), fw.FrankWolfe()), "Use fw.FullyCorrective"),
         (lambda: fw.minimize(GAME, cube(1), prove=True), "proof"),
         (lambda: fw.influence(GAME, fw.Measure([0.0], [1])), "sol.adversary"),
-        (lambda: fw.minimize(fw.shard(GAME), cube(1)), "WorstCase"),
+        (lambda: fw.shard(GAME, jax.sharding.Mesh(jax.devices()[:1], "starts")), "WorstCase"),
     ],
 )
 def test_bad_input(call, message):

@@ -116,10 +116,12 @@ def _bind(
     except (IndexError, TypeError, ValueError) as error:
         if "closes over" in str(error):
             raise
+        cases = "It is called as objective(atoms, weights, theta, *args). "
         raise ObjectiveError(
             f"The objective failed on atoms of shape {(_TRACED_ATOMS, dim)} and weights "
             f"{(_TRACED_ATOMS,)}. It must accept any number of atoms, and its data must match the "
-            f"{dim}-dimensional domain. {type(error).__name__}: {error}"
+            f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}"
+            f"{type(error).__name__}: {error}"
         ) from error
     found = jax.tree.leaves((objective, args, draws)) + [c for p in programs for c in constants(p)]
     arrays = list({id(array): array for array in found if eqx.is_array(array)}.values())

@@ -19,6 +19,7 @@ from .._numerics.peers import from_all, in_step, roll_call
 from .._numerics.switch import is_eager
 from .composite import Composite, has_structure
 from .expectation import Expectation
+from .worst_case import WorstCase
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -136,8 +137,9 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
     """The same objective, computed on all the devices of a mesh.
 
     Args:
-        objective: any objective but an `Expectation`. Only a `Composite` with data, such as a
-            mixture, has rows to split. Under `jax.distributed`, each process passes its own rows.
+        objective: any objective but an `Expectation` or a `WorstCase`. Only a `Composite` with
+            data, such as a mixture, has rows to split. Under `jax.distributed`, each process passes
+            its own rows.
         mesh: with an axis `"data"` for the rows, an axis `"starts"` for the search, or both.
     """
     with outside_any_mesh(), in_step(isinstance(mesh, Mesh) and mesh.is_multi_process):
@@ -170,6 +172,8 @@ def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
         )
     if isinstance(objective, Expectation):
         raise TypeError("Draws are not sharded. Pass the Expectation to minimize as it is.")
+    if isinstance(objective, WorstCase):
+        raise TypeError("Cases are not sharded. Pass the WorstCase to minimize as it is.")
     devices = mesh.devices.T if mesh.axis_names == (STARTS, DATA) else mesh.devices
     mesh = Mesh(devices.reshape(mesh.shape.get(DATA, 1), -1), (DATA, STARTS))
     if mesh.shape[DATA] == 1:
