@@ -158,6 +158,14 @@ def test_a_domain_far_wider_than_the_support(width):
     assert sol.converged and -sol.value == pytest.approx(1 / (1 + 3**2), abs=1e-8)
 
 
+def test_an_objective_that_is_zero_nearly_everywhere():
+    def in_window(atoms, weights):
+        return weights @ ((atoms[:, 0] >= 0.87) & (atoms[:, 0] <= 1.03))
+
+    sol = fw.minimize(in_window, fw.Box(0, 4e5), constraints=[fw.Moment(lambda x: x, 0.25, 0.25)])
+    assert sol.converged and sol.value == 0
+
+
 def cubic(x):
     return x ** jnp.arange(4)
 

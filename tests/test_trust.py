@@ -22,6 +22,10 @@ def test_converged_means_converged(family):
     assert [verdict for verdict in verdicts if verdict.outcome not in RIGHT] == []
 
 
+def test_a_well_between_the_mass_and_a_trace_of_it_a_million_times_further():
+    assert judge("moments-smooth", 40046).outcome == "converged"
+
+
 @pytest.mark.parametrize("family", ["gaussian-2d-model", "poisson-model", "design-emax"])
 def test_the_judges_see_a_small_fault(family):
     case = FAMILIES[family](np.random.default_rng(4))

@@ -15,6 +15,7 @@ PAYOFFS: dict[str, Callable[..., Any]] = {
     "indicator": lambda xp, u, a, b: 1.0 * ((u >= a) & (u <= a + b)),
 }
 _GRID = 4000
+_NUMERICAL_TROUBLE = 4  # One of the statuses of `linprog`.
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -71,9 +72,11 @@ class MomentProblem(NamedTuple):
         split = self.count + 1 - (self.capped or free_last)
         last = slice(split, split if free_last else None)
         rows = rows / lengths
-        return scipy.optimize.linprog(
-            costs / lengths, rows[last], bounds[last], rows[:split], bounds[:split], options=_TIGHT
-        )
+        data = costs / lengths, rows[last], bounds[last], rows[:split], bounds[:split]
+        found = scipy.optimize.linprog(*data, options=_TIGHT)
+        if found.status == _NUMERICAL_TROUBLE:
+            return scipy.optimize.linprog(*data, method="highs-ipm", options=_TIGHT)
+        return found
 
     def optimum(self, atoms: Any = ()) -> float:
         """On a fine grid, which holds both sides of each kink and jump, and any `atoms`."""

@@ -26,8 +26,8 @@ def require_provable(problem: Problem) -> None:
         raise ValueError(f"A proof needs float64. Call {ENABLE_X64} first.")
     if problem.domain._boxes() is None:
         raise ValueError(
-            "A proof needs a Box, Points or a Product or Union of them. A bound over a Box that holds the "
-            "domain is valid for it too."
+            "A proof needs a Box, Points or a Product or Union of them. A bound over a Box that "
+            "holds the domain is valid for it too."
         )
 
 

@@ -158,7 +158,8 @@ def search(
         return tidied(found), saw_nan
     found, saw_nan = quick()
     found = tidied(found)
-    if known.jumps and known.scarce and listed is None:  # No atom can slide there afterwards.
+    if known.jumps and known.speck is not None and listed is None:
+        # Under moments, no atom can slide to the edge afterwards.
         found = tidied(along_edges(found, True))
     return cond(found.values[0] >= -confirm_within, confirmed, lambda: (found, saw_nan))
 

@@ -32,8 +32,8 @@ _LONGEST_MOVE = 3
 """From an atom, in sizes of the domain. Such moves leave it, so its faces are screened too."""
 _SHORTEST_MOVE = 0.01
 """Of the way to the nearest other atom. Any nearer point is in the atom's own well."""
-_SHORTEST_IF_SCARCE = 1e-8
-"""Of the domain's size."""
+_RUNGS_PER_NEARBY, _SHORTEST_RUNG = 2, 1e-8
+"""Points at every scale of distance from a speck, down to the second of the domain's size."""
 _SHORT_OF_HALFWAY = 0.45
 """So that each pair of atoms gives two different starts."""
 _MOST_HINTED = 2048
@@ -57,8 +57,9 @@ class Landmarks(NamedTuple):
     """Whether each value of h is a pass over many rows or draws."""
     rugged: bool
     """Whether h is known to have far more wells among the atoms than there are starts."""
-    scarce: bool = False
-    """Whether moments may confine the mass to a speck of the domain, however the atoms lie."""
+    speck: Float[Array, " d"] | None = None
+    """The heaviest atom, if moments may confine the mass to a speck of the domain. The atoms'
+    spacing then says nothing of the wells', since a trace of mass may lie very far off."""
     jumps: bool = False
     """Whether h may have jumps that a descent cannot follow."""
 
@@ -74,17 +75,19 @@ def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor:
     (starts, dim), dense = known.previous.shape, domain.dim <= _DENSE_DIMENSIONS
     even = max(_FEWEST_EVEN, int(_EVEN_PER_START[dense] * starts))
     near = factor * max(_FEWEST_NEARBY, int(_NEARBY_PER_START[dense] * starts))
-    near *= _DENSER_IF_RUGGED if known.rugged else 1 + known.scarce
+    rungs = np.geomspace(1, _SHORTEST_RUNG, _RUNGS_PER_NEARBY * near)[:, None]
+    near *= _DENSER_IF_RUGGED if known.rugged else 1
     cube = low_discrepancy(seed, near, dim + 1)
     origins = _in_turn(known.atoms, known.count, near, turn)
     partners = known.atoms[(cube[:, -1] * known.count).astype(int)]
     between = origins + cube[:, :1] / 2 * (partners - origins)
     shortest = _SHORTEST_MOVE * to_other_atoms(domain, known, origins)[:, None]
-    if known.scarce:
-        shortest = xp.minimum(shortest, xp.where(cube[:, -1:] < 0.5, _SHORTEST_IF_SCARCE, 1))
     lengths = _LONGEST_MOVE * (shortest / _LONGEST_MOVE) ** cube[:, :1]
     nearby = origins + lengths * (2 * cube[:, 1:] - 1) * domain._unit
-    return [domain._spread(seed, factor * even), nearby, between]
+    points = [domain._spread(seed, factor * even), nearby, between]
+    if known.speck is not None:
+        points.append(known.speck + rungs * (domain._spread(seed, len(rungs)) - known.speck))
+    return points
 
 
 def quick_starts(

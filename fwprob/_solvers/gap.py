@@ -138,9 +138,9 @@ def _landmarks(
         hints = hints[: _MOST_SAMPLED_HINTS if problem._is_sampled else _MOST_COSTLY_HINTS]
     live, h_size = (mu.weights > 0).sum(), state.rounding.h_size
     jumps = problem._may_jump and (problem._has_prices or problem.domain.dim > 1)
-    scarce = problem._constraints.g is not None
+    speck = None if problem._constraints.g is None else mu.atoms[mu.weights.argmax()]
     return Landmarks(
-        mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged, scarce, jumps
+        mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged, speck, jumps
     )
 
 

@@ -12,7 +12,7 @@ from ..._numerics.active_set import from_active_set
 from ..._numerics.interior_point import Optimum, Programme
 from ..._numerics.precision import eps, finite_or_zero, tiny
 from ..._numerics.row_generation import by_row_generation, on_rows
-from ..._numerics.switch import cholesky_solve, cond, needed, put, select, xp
+from ..._numerics.switch import cholesky_solve, cond, needed, put, select, while_loop, xp
 from ..._problem import Prices, Rows
 from ..correction.newton import joint_model
 from .master import Master, Point
@@ -59,7 +59,7 @@ def proposal(master: Master, at: Point, prices: Prices, sliding: Sliding | None)
     """The optimum of the model. While `prices.restoring`, that of least violation."""
     (n, d), unit = at.atoms.shape, master.problem.domain._unit
     model, faces, stiffness = _model(master, at, prices, sliding)
-    point, prices = _solved(master, at, prices, model)
+    point, prices = _solved_or_relaxed(master, at, prices, model, may_relax=sliding is None)
     weights, dipoles, motion = point[:n] / point[:n].sum(), xp.zeros((n, d)), 0.0
     if sliding is not None:
         dipoles = (faces * point[n:].reshape(n, 1, d)).sum(axis=2)
@@ -134,18 +134,31 @@ def _size_of_objective(model: _Model, weights: Weights, lengths: Float[Array, " 
     return xp.where(size > 0, size, 1)
 
 
-def _bounds(master: Master, at: Point, relaxed: bool) -> tuple[Any, Any]:
-    """The atoms may be unable to meet a row any better than within its tolerance."""
-    constraints, excess = master.problem._constraints, master.excess(at)
+def _solved_or_relaxed(
+    master: Master, at: Point, prices: Prices, model: _Model, may_relax: bool
+) -> tuple[Any, Prices]:
+    """The atoms may be unable to meet a row any better than within its tolerance. Its price then
+    soars, and the model is solved again with the bound moved to where the row is."""
+    excess = master.excess(at)
     slight = (abs(excess) <= master.tolerance(at)) & (abs(excess) > 4 * eps() * at.sizes)
-    shift = xp.where(slight & relaxed, excess, 0)
-    return constraints.lower + shift, constraints.upper + shift
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        relaxed = carry[0]
+        shift = xp.where(slight & relaxed, excess, 0)
+        point, better, soared = _solved(master, at, prices, model, shift)
+        return np.True_, point, better, may_relax & ~relaxed & soared & slight.any()
+
+    first = np.False_, xp.zeros(len(model.usable)), prices, np.True_
+    return while_loop(lambda carry: carry[3], attempt, first)[1:3]
 
 
-def _solved(master: Master, at: Point, prices: Prices, model: _Model) -> tuple[Any, Prices]:
+def _solved(
+    master: Master, at: Point, prices: Prices, model: _Model, shift: Float[Array, " m"]
+) -> tuple[Any, Prices, Any]:
     """The variables are the model's, and a level above every case. The rows are the total mass,
     the cases, the upper bounds and equalities, and the lower bounds."""
     n, count, m, units = len(at.weights), len(model.cases), len(model.rows), prices.units
+    constraints = master.problem._constraints
     restoring, is_weight = prices.restoring, np.arange(len(model.usable)) < n
     rows = model.rows / units[:, None]
     lengths = xp.maximum(abs(rows).max(axis=0, initial=0), is_weight)
@@ -158,7 +171,7 @@ def _solved(master: Master, at: Point, prices: Prices, model: _Model) -> tuple[A
     margin = xp.minimum(eps() ** _MARGIN, _OF_THE_TARGET * master.target / size)
     margin = xp.where(restoring, eps() ** _MARGIN, xp.maximum(margin, 4 * eps()))
 
-    lower, upper = _bounds(master, at, relaxed=len(scale) == n)
+    lower, upper = (x + shift for x in (constraints.lower, constraints.upper))
     sides = (xp.stack([upper, -lower]) - xp.stack([at.rows.offsets, -at.rows.offsets])) / units
     target = xp.concatenate([xp.ones(1), (at.value - at.cases.offsets) / size, sides.ravel()])
     is_equality, dearest = lower == upper, xp.where(restoring, 1, eps() ** _DEAREST)
@@ -200,4 +213,6 @@ def _solved(master: Master, at: Point, prices: Prices, model: _Model) -> tuple[A
     total = xp.where(restoring, 1, shares.sum())
     better = Prices(shares / total, (above - below) * size / units / total, units)
     usable = xp.isfinite(point).all() & (point[:n].sum() > 0) & (total > 0)
-    return select(usable, (point, better), (xp.pad(at.weights, (0, len(scale) - n)), prices))
+    unchanged = xp.pad(at.weights, (0, len(scale) - n)), prices
+    soared = ~usable | (abs(above - below) > eps() ** (_DEAREST / 2)).any()
+    return *select(usable, (point, better), unchanged), soared

@@ -56,6 +56,9 @@ def constrained_step(
     prices = state.surrogate.prices
     prices = prices._replace(shares=prices.shares * state.feasible)
     at, prices = optimised(master, _seeded(master, atoms, weights, prices), prices, None)
+    free = prices._replace(multipliers=0 * prices.multipliers)
+    on_plateau = _is_on_plateau(master, at, free)
+    prices = select(on_plateau, free, prices)
 
     # Columns are dropped only after a gain, or the same few could come and go for ever.
     nearer = abs(master.excess(at)).max(initial=0) < state.violation / 2
@@ -78,7 +81,7 @@ def constrained_step(
         best = _slid_on_lagrangian(master, state, best, rows)
         slide = False
     best = cond(
-        ~prices.restoring & (slide | ~fits),
+        ~prices.restoring & ((slide & ~on_plateau) | ~fits),
         lambda: _improved(master._replace(live=live), atoms, weights, prices, best, slide),
         lambda: best,
     )
@@ -127,6 +130,15 @@ def _seeded(master: Master, atoms: Atoms, weights: Weights, prices: Prices) -> P
     return cond(
         wanted.any(), lambda: master.at(atoms, (1 - share.sum()) * weights + share), lambda: at
     )
+
+
+def _is_on_plateau(master: Master, at: Point, free: Prices) -> Any:
+    """Whether J is flat and least at the atoms, as an indicator can be. No row has a price then,
+    and the trace of one that an interior method leaves would be the whole of h."""
+    h, slopes = at.h(free), at.priced(free, "slopes")
+    is_least = ~master.live | (h >= -(eps() ** 2) * abs(finite_or_zero(h)).max())
+    is_flat = (at.weights == 0) | ~slopes.any(axis=1)
+    return ~free.restoring & master.is_feasible(at) & (is_least & is_flat).all()
 
 
 def _by_worth(at: Point, prices: Prices, live: Any) -> Any:
