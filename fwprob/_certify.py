@@ -118,8 +118,8 @@ def certify(
             gap, witness = gap - basis.surrogate_gap - found.lowest, found.point
         bound = gap + found.lowest - found.bound + basis.rounding.h_noise
         proof = {"proved": tight, "gap_bound": float(bound)}
-    constraints, unit = problem._constraints, problem.domain._unit
-    if constraints and not constraints.nearly_met(measure.atoms, measure.weights, unit):
+    held, unit = problem._constraints, problem.domain._unit
+    if held and not held.nearly_met(measure.atoms, measure.weights, unit):
         gap, proof = gap + np.inf, {}
     restart = trimmed(
         np.vstack([measure.atoms, witness]), np.append(measure.weights, _RESTART_WEIGHT)

@@ -110,7 +110,7 @@ def _part(base: Domain, g: Lifted) -> Domain | None:
     if not is_traced(inside):
         if listed is not None:
             return Points(points[inside])._frozen() if inside.any() else None
-        outside = np.resize(points[~inside], (_BATCH, base.dim))
+        outside: Any = np.resize(points[~inside], (_BATCH, base.dim))
         if inside.any() and not inside.all() and not _has_slope(g, outside).any():
             raise ValueError(
                 "A region's g has no slope to lead into the region. Give a continuous g that "

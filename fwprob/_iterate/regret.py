@@ -60,7 +60,7 @@ class LeastValues:
             count = min(_FIRST_CASES * 2 ** (over.dim - 1), _MOST_FIRST_CASES)
             return np.unique(np.vstack([over._retract(x) for x in cover(over, count)]), axis=0)
         cases, values = np.asarray(surrogate.cases), regrets(self._problem, state)
-        errors = least_values(surrogate.least, cases)[1]
+        errors = least_values(surrogate.least, surrogate.cases)[1]
         allowed = max(_OF_THE_TOLERANCE * state.tol, 0 if is_final else _OF_THE_GAP * state.gap)
         known = np.array([case for case, *_ in self._solved])
         is_known = (cases[:, None] == known).all(axis=2).any(axis=1)
@@ -68,17 +68,14 @@ class LeastValues:
         return np.unique(cases[matters & ~is_known & (errors > allowed)], axis=0)
 
     def _solve(self, case: Any, state: State) -> None:
-        problem, solver = (
-            self._problem._in_case(case, _OF_THE_TOLERANCE * state.tol),
-            FullyCorrective(),
-        )
-        unit, starts = self._problem._over._unit, [None]  # pyright: ignore
-        if self._solved:
-            starts.insert(
-                0, min(self._solved, key=lambda row: abs((row[0] - case) / unit).sum())[3]
-            )
-        for start in starts:
+        """From the optimum of the nearest case solved, and afresh if that fails."""
+        over, solver, status = self._problem._over, FullyCorrective(), None
+        assert over is not None
+        problem = self._problem._in_case(case, _OF_THE_TOLERANCE * state.tol)
+        by_distance = sorted(self._solved, key=lambda row: abs((row[0] - case) / over._unit).sum())
+        for start in [*(measure for *_, measure in by_distance[:1]), None]:
             run = iterate(problem, solver, solver.init(problem, start), Limits(), state.seed)
+            status = Status(int(run.status)).name
             if run.status in (Status.CONVERGED, Status.PRECISION_LIMIT):
                 mu = run.best.support
                 h = influence_on_cases(problem._functional, mu.atoms, mu.weights, 0.0, None)
@@ -86,6 +83,6 @@ class LeastValues:
                 return self._solved.append((case, run.best.value, slope, run.best.measure))
         raise ObjectiveError(
             f"The regret needs the optimum for θ = {case.tolist()}, but that solve ended as "
-            f"{Status(int(run.status)).name}. Solve that case alone to see why, or narrow the "
+            f"{status}. Solve that case alone to see why, or narrow the "
             "domain of θ."
         )

@@ -95,7 +95,8 @@ def nearest_feasible(system: Inequalities, x: Point, start: Point) -> Found:
         room = -jnp.concatenate([finite_or_zero(depths), heights * usable, jnp.zeros(1)]) - margins
 
         bend = jax.hessian(lambda y: multipliers @ system.rows(y))(y) * approaching
-        bend = finite_or_zero(bend) * jnp.outer(*[unit * system.movable] * 2)
+        scale = unit * system.movable
+        bend = finite_or_zero(bend) * jnp.outer(scale, scale)
         sizes, axes = jnp.linalg.eigh(jnp.eye(dim) + bend)
         inverse = (axes / jnp.maximum(abs(sizes), _LEAST_CURVATURE)) @ axes.T
         free = inverse @ ((x - y) / unit * system.movable * approaching)

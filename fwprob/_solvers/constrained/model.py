@@ -85,7 +85,7 @@ def _model(
     usable = master.live & (finite | (at.weights > 0))
     curvature = curvature._replace(interaction=_convex(curvature.interaction, at.weights))
     if sliding is None:
-        columns = (finite_or_zero(rows.columns) for rows in (cases, at.rows))
+        columns = finite_or_zero(cases.columns), finite_or_zero(at.rows.columns)
         return _Model(curvature.interaction, *columns, usable), None, None
     movable, slope = sliding.movable & (at.weights > 0)[:, None], at.priced(prices, "slopes")
     least = eps() ** _LEAST_STIFFNESS * (at.weights @ finite_or_zero(at.terms(prices)) + tiny())
@@ -108,7 +108,7 @@ def _model(
 
 def _convex(hessian: Float[Array, "v v"], weights: Weights) -> Float[Array, "v v"]:
     """As a form in the weights themselves rather than their change, and with no negative part."""
-    is_weight = 1.0 * (np.arange(len(hessian)) < len(weights))
+    is_weight: Any = 1.0 * (np.arange(len(hessian)) < len(weights))
     pull = weights @ hessian[: len(weights)]
     pull -= is_weight * (pull[: len(weights)] @ weights) / 2
     size = xp.sqrt(abs(hessian.diagonal()) + 2 * is_weight * abs(pull) + tiny())
