@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, xlogy
 import fwprob as fw
 from fwprob.objectives import BinomialMixture, GaussianMixture, OptimalDesign, PoissonMixture
 
-from . import judges, moments
+from . import judges, moments, surfaces
 
 ROWS = 150
 Random = np.random.Generator
@@ -160,6 +160,11 @@ def design(rng: Random, mean: Callable[[Any, Any], Any]) -> Case:
     )
 
 
+def surface_case(rng: Random, budgeted: bool) -> Case:
+    surface = surfaces.generated(rng, 5, budgeted)
+    return Case(surface.solve, surface.gap)
+
+
 def moment_case(rng: Random, payoff: str) -> Case:
     """One in five has its last moment just below the least that the others allow."""
     problem = moments.generated(rng, payoff, feasible := rng.random() > 0.2)
@@ -179,5 +184,7 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
     },
     "design-emax": functools.partial(design, mean=_emax),
     "design-decays": functools.partial(design, mean=_two_decays),
+    "surface-free": functools.partial(surface_case, budgeted=False),
+    "surface-budget": functools.partial(surface_case, budgeted=True),
     **{f"moments-{name}": functools.partial(moment_case, payoff=name) for name in moments.PAYOFFS},
 }

@@ -2,6 +2,15 @@
 
 from .minima import Minima
 from .multistart import Multistart, Oracle, as_oracle, proposals, search
-from .screening import Landmarks
+from .screening import Landmarks, misses_wells
 
-__all__ = ["Landmarks", "Minima", "Multistart", "Oracle", "as_oracle", "proposals", "search"]
+__all__ = [
+    "Landmarks",
+    "Minima",
+    "Multistart",
+    "Oracle",
+    "as_oracle",
+    "misses_wells",
+    "proposals",
+    "search",
+]

@@ -36,6 +36,10 @@ _RUNGS_PER_NEARBY, _SHORTEST_RUNG = 2, 1e-8
 """Points at every scale of distance from a speck, down to the second of the domain's size."""
 _SHORT_OF_HALFWAY = 0.45
 """So that each pair of atoms gives two different starts."""
+_LEVELS, _MOST_EXCHANGED_AXES = 5, 12
+"""Each coordinate of an atom is exchanged for that many values, which cover a quartic's wells."""
+_CLEAR_OF_ATOMS = 0.25
+"""Of the atoms' spacing. An exchange that lands any nearer to one is taken to be in its well."""
 _MOST_HINTED = 2048
 """Descents from hints in a thorough search. Each is costly, so the lowest hints are taken."""
 _SAME_SLOPE, _STRAIGHT_DOWN = 0.5, 0.9
@@ -62,6 +66,15 @@ class Landmarks(NamedTuple):
     spacing then says nothing of the wells', since a trace of mass may lie very far off."""
     jumps: bool = False
     """Whether h may have jumps that a descent cannot follow."""
+
+
+def misses_wells(known: Landmarks) -> bool:
+    """Whether a quick search has only a sparse screen to go by, and a thorough one is cheap."""
+    return known.atoms.shape[1] > _DENSE_DIMENSIONS and _has_few_hints(known) and not known.costly
+
+
+def _has_few_hints(known: Landmarks) -> bool:
+    return known.hints is None or 2 * len(known.hints) < len(known.previous)
 
 
 def _in_turn(
@@ -106,7 +119,7 @@ def quick_starts(
             points.append(_in_turn(hints, len(hints), max(_FEWEST_HINTED, starts), turn))
         return screen(h, domain, domain._retract(xp.concatenate(points)), starts)
 
-    if dense or hints is None or 2 * len(hints) < starts:
+    if dense or hints is None or _has_few_hints(known):
         return screened()
     # In many dimensions, h at a hint says little about the depth of the nearest well.
     hinted = _in_turn(hints, len(hints), starts, turn // 2)
@@ -116,7 +129,8 @@ def quick_starts(
 def thorough_starts(
     h: Influence, domain: Domain, known: Landmarks, seed: Seed
 ) -> tuple[Starts, Any]:
-    """From a wider screen, from every atom, from between neighbours, and from the hints."""
+    """From a wider screen, from every atom, from between neighbours, and from the hints or, for
+    want of those, from exchanges of coordinates."""
     rows = needed(xp.arange(len(known.atoms)) < known.count)
     atoms, live = known.atoms[rows], xp.arange(len(known.atoms))[rows] < known.count
     factor = _WIDER_IF_COSTLY if known.costly or domain.dim > _DENSE_DIMENSIONS else _WIDER
@@ -127,6 +141,8 @@ def thorough_starts(
     parts = [found, _unscreened(domain, known, atoms)._replace(wanted=live)]
     if len(atoms) > 1:
         parts.append(_unscreened(domain, known, _between_neighbours(h, domain, atoms, live)))
+    if len(atoms) > 1 and domain.dim > _DENSE_DIMENSIONS and _has_few_hints(known):
+        parts.append(_exchanged(h, domain, known, atoms, live, seed))
     if known.hints is not None and not known.costly:
         parts.append(_hinted(h, domain, known, domain._retract(known.hints)))
     return Starts(*map(xp.concatenate, zip(*parts, strict=True))), saw_nan
@@ -179,6 +195,31 @@ def _between_neighbours(h: Influence, domain: Domain, atoms: Any, live: Any) -> 
     neighbours = atoms[nearest(scaled, far_off, min(1 + min(_NEIGHBOURS, 2 * dim), n))[:, 1:].T]
     points = domain._retract((atoms + _SHORT_OF_HALFWAY * (neighbours - atoms)).reshape(-1, dim))
     return points[xp.argsort(nan_to_inf(h(points)))[:n]]
+
+
+def _exchanged(
+    h: Influence, domain: Domain, known: Landmarks, atoms: Any, live: Any, seed: Seed
+) -> Starts:
+    """For each atom, the lowest vacant point that differs from it in one coordinate.
+
+    The wells of a design in d factors lie near a lattice of 3^d points or more, mostly on faces of
+    the domain. No screen covers those, but the atoms show the lattice's levels.
+    """
+    atoms = xp.where(live[:, None], atoms, atoms[0])
+    (n, dim), low, high = atoms.shape, atoms.min(axis=0), atoms.max(axis=0)
+    targets = low + np.linspace(0, 1, _LEVELS)[:, None] * (high - low)
+    levels = atoms[abs(atoms[:, None] - targets).argmin(axis=0), np.arange(dim)]
+    first_axes = (low_discrepancy(seed, n, 1) * dim).astype(int)
+    axes = (first_axes + np.arange(min(dim, _MOST_EXCHANGED_AXES))) % dim
+    points = xp.where(axes[:, :, None, None] == np.arange(dim), levels, atoms[:, None, None])
+    points = domain._retract(points.reshape(-1, dim))
+    scaled, occupied = ((x - atoms[0]) / domain._unit for x in (points, atoms))
+    closest = nearest(scaled, occupied, 1)[:, 0]
+    reach = _CLEAR_OF_ATOMS * to_other_atoms(domain, known, atoms)[closest]
+    vacant = ((scaled - occupied[closest]) ** 2).sum(axis=1) > reach**2
+    values = xp.where(vacant, nan_to_inf(h(points)), np.inf).reshape(n, -1)
+    lowest = points.reshape(n, -1, dim)[xp.arange(n), values.argmin(axis=1)]
+    return _unscreened(domain, known, lowest)._replace(wanted=live & (values.min(axis=1) < np.inf))
 
 
 def _neighbours(scaled: Float[Array, "m d"]) -> Any:

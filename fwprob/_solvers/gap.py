@@ -10,7 +10,7 @@ from .._measure import Measure, unchecked
 from .._numerics.precision import finite_or_zero
 from .._numerics.sequences import branch
 from .._numerics.switch import needed, xp
-from .._oracles import Landmarks, Oracle, proposals, search
+from .._oracles import Landmarks, Oracle, misses_wells, proposals, search
 from .._problem import Problem
 from .._status import Status
 from .adversary import with_worst_cases
@@ -75,16 +75,19 @@ def with_gap(
     # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
     allowed = xp.fmax(allowed, confirm_within)
     propose = proposals(oracle)
+    known = _landmarks(problem, state, mu, h, rugged)
+    # A step under constraints costs far more than a thorough search, so no well should wait.
+    spares_steps = problem._has_prices and propose is None and misses_wells(known)
     minima, saw_nan = search(
         oracle,
         propose and problem._compiled(oracle, propose),
         h,
         problem.domain,
-        _landmarks(problem, state, mu, h, rugged),
+        known,
         branch(state.seed, 0),
         turn=state.steps * (problem._row_hints is None),
         precision=precision,
-        confirm_within=allowed,
+        confirm_within=np.inf if spares_steps else allowed,
     )
     found = xp.maximum(-xp.minimum(minima.values[0], at_atoms.h.min()), 0)
     gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
