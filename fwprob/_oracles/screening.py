@@ -13,6 +13,7 @@ from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, low_discrepancy
 from .._numerics.switch import cond, nearest, needed, padded, xp
 from .descent import Starts
+from .exchange import exchanged
 
 _NEIGHBOURS = 8
 """A point that is lower than this many of its nearest neighbours is taken to mark a well."""
@@ -36,10 +37,6 @@ _RUNGS_PER_NEARBY, _SHORTEST_RUNG = 2, 1e-8
 """Points at every scale of distance from a speck, down to the second of the domain's size."""
 _SHORT_OF_HALFWAY = 0.45
 """So that each pair of atoms gives two different starts."""
-_LEVELS, _MOST_EXCHANGED_AXES = 5, 12
-"""Each coordinate of an atom is exchanged for that many values, which cover a quartic's wells."""
-_CLEAR_OF_ATOMS = 0.25
-"""Of the atoms' spacing. An exchange that lands any nearer to one is taken to be in its well."""
 _MOST_HINTED = 2048
 """Descents from hints in a thorough search. Each is costly, so the lowest hints are taken."""
 _SAME_SLOPE, _STRAIGHT_DOWN = 0.5, 0.9
@@ -142,7 +139,9 @@ def thorough_starts(
     if len(atoms) > 1:
         parts.append(_unscreened(domain, known, _between_neighbours(h, domain, atoms, live)))
     if len(atoms) > 1 and domain.dim > _DENSE_DIMENSIONS and _has_few_hints(known):
-        parts.append(_exchanged(h, domain, known, atoms, live, seed))
+        spacing = to_other_atoms(domain, known, atoms)
+        points, wanted = exchanged(h, domain, atoms, live, spacing, seed)
+        parts.append(_unscreened(domain, known, points)._replace(wanted=wanted))
     if known.hints is not None and not known.costly:
         parts.append(_hinted(h, domain, known, domain._retract(known.hints)))
     return Starts(*map(xp.concatenate, zip(*parts, strict=True))), saw_nan
@@ -195,31 +194,6 @@ def _between_neighbours(h: Influence, domain: Domain, atoms: Any, live: Any) -> 
     neighbours = atoms[nearest(scaled, far_off, min(1 + min(_NEIGHBOURS, 2 * dim), n))[:, 1:].T]
     points = domain._retract((atoms + _SHORT_OF_HALFWAY * (neighbours - atoms)).reshape(-1, dim))
     return points[xp.argsort(nan_to_inf(h(points)))[:n]]
-
-
-def _exchanged(
-    h: Influence, domain: Domain, known: Landmarks, atoms: Any, live: Any, seed: Seed
-) -> Starts:
-    """For each atom, the lowest vacant point that differs from it in one coordinate.
-
-    The wells of a design in d factors lie near a lattice of 3^d points or more, mostly on faces of
-    the domain. No screen covers those, but the atoms show the lattice's levels.
-    """
-    atoms = xp.where(live[:, None], atoms, atoms[0])
-    (n, dim), low, high = atoms.shape, atoms.min(axis=0), atoms.max(axis=0)
-    targets = low + np.linspace(0, 1, _LEVELS)[:, None] * (high - low)
-    levels = atoms[abs(atoms[:, None] - targets).argmin(axis=0), np.arange(dim)]
-    first_axes = (low_discrepancy(seed, n, 1) * dim).astype(int)
-    axes = (first_axes + np.arange(min(dim, _MOST_EXCHANGED_AXES))) % dim
-    points = xp.where(axes[:, :, None, None] == np.arange(dim), levels, atoms[:, None, None])
-    points = domain._retract(points.reshape(-1, dim))
-    scaled, occupied = ((x - atoms[0]) / domain._unit for x in (points, atoms))
-    closest = nearest(scaled, occupied, 1)[:, 0]
-    reach = _CLEAR_OF_ATOMS * to_other_atoms(domain, known, atoms)[closest]
-    vacant = ((scaled - occupied[closest]) ** 2).sum(axis=1) > reach**2
-    values = xp.where(vacant, nan_to_inf(h(points)), np.inf).reshape(n, -1)
-    lowest = points.reshape(n, -1, dim)[xp.arange(n), values.argmin(axis=1)]
-    return _unscreened(domain, known, lowest)._replace(wanted=live & (values.min(axis=1) < np.inf))
 
 
 def _neighbours(scaled: Float[Array, "m d"]) -> Any:
