@@ -26,7 +26,18 @@ def test_a_well_between_the_mass_and_a_trace_of_it_a_million_times_further():
     assert judge("moments-smooth", 40046).outcome == "converged"
 
 
-@pytest.mark.parametrize("family", ["gaussian-2d-model", "poisson-model", "design-emax"])
+@pytest.mark.parametrize(("family", "seed"), [("surface-free", 0), ("surface-budget", 20)])
+def test_a_well_that_no_screen_finds_on_a_lattice_of_them(family, seed):
+    assert judge(family, seed).outcome == "converged"
+
+
+def test_a_design_of_many_atoms_goes_on_while_each_new_one_gains_its_share():
+    assert judge("surface-free", 12).outcome == "converged"
+
+
+@pytest.mark.parametrize(
+    "family", ["gaussian-2d-model", "poisson-model", "design-emax", "surface-free"]
+)
 def test_the_judges_see_a_small_fault(family):
     case = FAMILIES[family](np.random.default_rng(4))
     mu = case.solve().measure

@@ -15,6 +15,8 @@ IDLE_STEPS = 6
 
 _LESS_VIOLATION = 0.95
 """Many rows are met a few at a time, so a slight fall in the violation is a gain."""
+_OF_AN_ATOM = 0.5
+"""A new atom's weight grows until h there is zero, so J falls by half its weight times the gap."""
 _UNSOUND = 100
 """Rounding errors of h, beyond which an inconsistency is real."""
 
@@ -74,7 +76,9 @@ def last_gain(problem: Problem, state: State) -> LastGain:
     closeness = -xp.log(surrogate.smoothing)
     # A vast gap, as beside an observation that no atom explains, says nothing of how J can fall.
     reach = xp.minimum(gap, xp.maximum(problem._typical, state.rounding.h_size))
-    fall = state.rounding.value_noise + last.fair_share * reach
+    # One atom among many carries little mass, so even the best new one gains little of the gap.
+    share = xp.minimum(last.fair_share, _OF_AN_ATOM / state.live.sum())
+    fall = state.rounding.value_noise + share * reach
     gained = (gap < last.gap / 2) | (value + fall < last.value)
     gained |= (violation < _LESS_VIOLATION * last.violation) | (conflict < last.conflict / 2)
     gained |= (closeness > last.closeness) | (state.feasible & (surrogate.sample is not None))

@@ -76,8 +76,9 @@ def with_gap(
     allowed = xp.fmax(allowed, confirm_within)
     propose = proposals(oracle)
     known = _landmarks(problem, state, mu, h, rugged)
-    # A step under constraints costs far more than a thorough search, so no well should wait.
-    spares_steps = problem._has_prices and propose is None and misses_wells(known)
+    # No well should wait if a step costs far more than a thorough search, or has gained nothing.
+    is_urgent = problem._has_prices | (state.last_gain.steps_since > 0)
+    spares_steps = is_urgent & (propose is None and misses_wells(known))
     minima, saw_nan = search(
         oracle,
         propose and problem._compiled(oracle, propose),
@@ -87,7 +88,7 @@ def with_gap(
         branch(state.seed, 0),
         turn=state.steps * (problem._row_hints is None),
         precision=precision,
-        confirm_within=np.inf if spares_steps else allowed,
+        confirm_within=xp.where(spares_steps, np.inf, allowed),
     )
     found = xp.maximum(-xp.minimum(minima.values[0], at_atoms.h.min()), 0)
     gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
