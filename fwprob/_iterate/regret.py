@@ -55,7 +55,7 @@ class LeastValues:
 
     def _wanted(self, state: State, is_final: bool) -> np.ndarray:
         over, surrogate = self._problem._over, state.surrogate
-        assert over is not None
+        assert over is not None and surrogate.cases is not None
         if surrogate.least is None:
             count = min(_FIRST_CASES * 2 ** (over.dim - 1), _MOST_FIRST_CASES)
             return np.unique(np.vstack([over._retract(x) for x in cover(over, count)]), axis=0)
