@@ -45,8 +45,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         f"The gap is no longer falling fast enough to reach tol. {_BEST} The optimum may need "
-        "ever more atoms, or the objective may have a kink. Set a tol that suits your use, or set "
-        "max_steps to go on while anything is gained."
+        "ever more atoms, or the objective may have a kink. Set a tol that suits your use."
     ),
     Status.SPREAD_OUT: (
         f"The optimum is spread out: the gap falls only as atoms are added. {_BEST} It is usually "
