@@ -26,6 +26,10 @@ def test_a_well_between_the_mass_and_a_trace_of_it_a_million_times_further():
     assert judge("moments-smooth", 40046).outcome == "converged"
 
 
+def test_a_solve_goes_on_while_its_gap_falls_back_from_a_leap():
+    assert judge("moments-indicator", 70258).outcome == "converged"
+
+
 @pytest.mark.parametrize(("family", "seed"), [("surface-free", 0), ("surface-budget", 20)])
 def test_a_well_that_no_screen_finds_on_a_lattice_of_them(family, seed):
     assert judge(family, seed).outcome == "converged"

@@ -11,7 +11,7 @@ from .sampling import expected_margin, trusts_sample
 from .state import LastGain, State
 
 IDLE_STEPS = 6
-"""A solve has stalled after this many steps in a row without a gain."""
+"""A solve has stalled after this many idle steps with no gain among them."""
 
 _LESS_VIOLATION = 0.95
 """Many rows are met a few at a time, so a slight fall in the violation is a gain."""
@@ -82,8 +82,11 @@ def last_gain(problem: Problem, state: State) -> LastGain:
     gained = (gap < last.gap / 2) | (value + fall < last.value)
     gained |= (violation < _LESS_VIOLATION * last.violation) | (conflict < last.conflict / 2)
     gained |= (closeness > last.closeness) | (state.feasible & (surrogate.sample is not None))
-    last = last._replace(closeness=closeness, steps_since=last.steps_since + 1)
-    lowest = map(xp.minimum, last[:4], (gap, value, violation, conflict))
-    return select(
-        gained, LastGain._make((*lowest, closeness, 0 * last.steps_since, last.fair_share)), last
+    # The gap leaps when prices change. The way back down from that is not idle, and is finite.
+    is_idle = ~(gap < last.latest_gap / 2)
+    last = last._replace(
+        closeness=closeness, steps_since=last.steps_since + is_idle, latest_gap=gap
     )
+    lowest = map(xp.minimum, last[:4], (gap, value, violation, conflict))
+    marks = LastGain._make((*lowest, closeness, 0 * last.steps_since, last.fair_share, gap))
+    return select(gained, marks, last)

@@ -57,6 +57,8 @@ class LastGain(NamedTuple):
     """Of the surrogate to the problem."""
     steps_since: Any
     fair_share: Any
+    latest_gap: Any
+    """At the last step, whether or not it gained."""
 
 
 class State(NamedTuple):
@@ -170,7 +172,14 @@ def first_state(
         rounding=Rounding(zero, zero, zero),
         noise=SamplingNoise(zero, zero, zero, zero, Doubt(np.zeros(dim), zero, zero)),
         last_gain=LastGain(
-            infinity, infinity, infinity, infinity, -infinity, np.int32(0), np.float64(_FAIR_GAIN)
+            gap=infinity,
+            value=infinity,
+            violation=infinity,
+            conflict=infinity,
+            closeness=-infinity,
+            steps_since=np.int32(0),
+            fair_share=np.float64(_FAIR_GAIN),
+            latest_gap=infinity,
         ),
     )
     return holding(native(blank), measure, prune=True)
