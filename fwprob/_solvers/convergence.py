@@ -87,6 +87,11 @@ def last_gain(problem: Problem, state: State) -> LastGain:
     last = last._replace(
         closeness=closeness, steps_since=last.steps_since + is_idle, latest_gap=gap
     )
-    lowest = map(xp.minimum, last[:4], (gap, value, violation, conflict))
-    marks = LastGain._make((*lowest, closeness, 0 * last.steps_since, last.fair_share, gap))
+    marks = last._replace(
+        gap=xp.minimum(last.gap, gap),
+        value=xp.minimum(last.value, value),
+        violation=xp.minimum(last.violation, violation),
+        conflict=xp.minimum(last.conflict, conflict),
+        steps_since=0 * last.steps_since,
+    )
     return select(gained, marks, last)
