@@ -9,12 +9,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ._functionals import Expectation, WorstCase
 from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import as_key, count, is_traced
-from ._iterate.implicit import Inputs, Scales, differentiated, scales_of
+from ._iterate.implicit import Inputs, Scales, differentiated, scales_of, without_derivatives
 from ._iterate.loop import Limits, iterate
 from ._iterate.proving import require_provable
 from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
@@ -37,6 +37,7 @@ def minimize(
     solver: Solver | None = None,
     *,
     args: tuple[Any, ...] = (),
+    params: PyTree = None,
     init: Measure | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -56,6 +57,8 @@ def minimize(
         domain: where atoms may lie, such as `Box(lower, upper)`.
         solver: `FullyCorrective()` by default.
         args: further arguments of the objective. New data of the same shape compile nothing.
+        params: the start for real parameters to minimise over too: a number, an array or a pytree
+            of them. The objective receives them as the first of its `args`.
         init: a measure to start from. If nothing can be learnt there, as when J is infinite, it is
             mixed with the default start, and `message` says so.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
@@ -84,16 +87,16 @@ def minimize(
         max_samples = _DEFAULT_SAMPLES
     inputs = Inputs(objective, args, domain, constraints)
     objective, args, domain, constraints = frozen = inputs.frozen()
-    init, tol = jax.lax.stop_gradient((init, tol)) if is_traced((init, tol)) else (init, tol)
+    init, tol, params = without_derivatives((init, tol, params))
     key, limits = as_key(key), Limits(steps, max_seconds)
     options: dict[str, Any] = {"args": args, "tol": tol, "key": key, "constraints": constraints}
 
     def problem() -> Problem:
         return Problem(
-            objective, domain, max_samples=max_samples, max_atoms=solver.max_atoms, **options
+            objective, domain, params=params, max_samples=max_samples, max_atoms=solver.max_atoms, **options
         )
 
-    with eager_unless_traced((frozen, init, tol, key)):
+    with eager_unless_traced((frozen, init, tol, params, key)):
         if is_eager():
             result, scales = _supervised(
                 problem, solver, init, key, limits, began, callback, progress, bool(prove)
@@ -110,10 +113,17 @@ def minimize(
         solution = solution_of(result, limits)
     if not is_traced(inputs):
         return solution
-    atoms, weights, multipliers, value = differentiated(
-        inputs, scales, result.state, solution.measure
+    (atoms, weights, multipliers, flat), value, profile = differentiated(
+        inputs, scales, result.state, solution.measure, (solution.profile_hessian, solution._variances)
     )
-    solution = dataclasses.replace(solution, value=value, multipliers=multipliers)
+    solution = dataclasses.replace(
+        solution,
+        value=value,
+        multipliers=multipliers,
+        params=result.layout and result.layout.tree(flat),
+        profile_hessian=profile[0],
+        _variances=profile[1],
+    )
     return eqx.tree_at(lambda s: (s.measure.atoms, s.measure.weights), solution, (atoms, weights))
 
 

@@ -11,18 +11,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
+from ._functionals import Layout
 from ._inputs import is_traced, real_dtype
 from ._iterate.loop import Limits
 from ._iterate.lower_bound import LowerBound
 from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
 from ._solvers.adversary import adversary
-from ._status import Status, message
+from ._solvers.state import Profile
+from ._status import Status, message, note_on_params
 
 _MOST_SHOWN = 8
-"""Multipliers or cases in a summary."""
+"""Multipliers, parameters or cases in a summary."""
 
 
 class History(eqx.Module):
@@ -50,6 +52,9 @@ class Solution(eqx.Module):
             where the upper bound binds, negative where the lower does. Raising that bound by δ
             lowers J by λδ. If the status is `INFEASIBLE`, they are the certificate of that.
         adversary: for a `WorstCase`, the least favourable `Measure` on θ. Otherwise None.
+        params: the best parameters, shaped like the start given. Otherwise None.
+        profile_hessian: the Hessian there of the least J over all measures, in the parameters as
+            `jax.flatten_util.ravel_pytree` flattens them. NaN if the solve was cut short.
         value_stderr: for an `Expectation`, the standard error of `value`, from fresh draws.
         gap_stderr: likewise for `gap`.
         status: why the solve ended, as a code of `Status`.
@@ -73,13 +78,20 @@ class Solution(eqx.Module):
     _is_nonconvex: Bool[Array, ""]
     _has_max_steps: Bool[Array, ""]
     adversary: Measure | None = None
+    params: PyTree = None
+    profile_hessian: Float[Array, "k k"] | None = None
+    _variances: Float[Array, " k"] | None = None
+    _falling: Int[Array, ""] | None = None
+    """The parameter along which J still falls, or −1."""
+    _layout: Layout | None = eqx.field(static=True, default=None)
     _note: str = eqx.field(static=True, default="")
     _row_names: tuple[str, ...] = eqx.field(static=True, default=())
     _takes_maximum: bool = eqx.field(static=True, default=False)
 
     @property
     def converged(self) -> Any:
-        """Whether the measure is feasible, its value finite and its gap within `tol`."""
+        """Whether the measure is feasible, its value finite, its gap within `tol`, and any
+        parameters stationary."""
         converged = self.status == int(Status.CONVERGED)
         return converged if is_traced(converged) or np.ndim(converged) else bool(converged)
 
@@ -95,9 +107,16 @@ class Solution(eqx.Module):
             self._takes_maximum,
         )
         priced = [name for name, x in zip(self._row_names, self.multipliers, strict=True) if x]
-        return (
-            f"{message(Status(int(self.status)), priced, *map(bool, facts))} {self._note}".strip()
-        )
+        parts = [message(Status(int(self.status)), priced, *map(bool, facts))]
+        if self._layout is not None:
+            falling = self._layout.names[self._falling] if self._falling >= 0 else None  # pyright: ignore
+            parts.append(note_on_params(self.converged, falling, self._unidentified))
+        return " ".join([*parts, self._note]).strip()
+
+    @property
+    def _unidentified(self) -> list[str]:
+        names = [] if self._layout is None else self._layout.names
+        return [name for i, name in enumerate(names) if self._variances[i] == np.inf]  # pyright: ignore
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """An interval for the optimal value of a convex objective.
@@ -138,7 +157,7 @@ class Solution(eqx.Module):
 
     @property
     def _needs_message(self) -> bool:
-        return bool(self._note or self._is_nonconvex or not self.converged)
+        return bool(self._note or self._is_nonconvex or self._unidentified or not self.converged)
 
     def _summary(self) -> dict[str, str]:
         outcome = Status(int(self.status)).name.lower().replace("_", " ")
@@ -149,6 +168,13 @@ class Solution(eqx.Module):
         }
         if self._is_nonconvex:
             rows["status"] += "; the objective is not convex"
+        elif self._layout is not None:
+            rows["status"] += "; not convex in the parameters"
+        if self._layout is not None:
+            values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.params)])
+            names = (name.removeprefix("params") for name in self._layout.names)
+            shown = (f"{name} {x:.6g}".strip() for name, x in zip(names, values, strict=True))
+            rows["params"] = _listed(list(shown))
         if self.gap_bound < np.inf:
             rows["gap"] = f"{self.gap:.2e}  (proved under {self.gap_bound:.2e}, tol {self.tol:.2e})"
         if self.value_stderr > 0:
@@ -223,6 +249,11 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         "gap_stderr": state.noise.gap_stderr,
         "_lower": result.lower,
     }
+    about_params: dict[str, Any] = {}
+    if result.layout is not None and (profile := state.profile) is not None:
+        reals["params"] = result.layout.tree(_as(real_dtype(), state.surrogate.params))
+        reals |= {"profile_hessian": profile.hessian, "_variances": profile.variances}
+        about_params = {"_falling": _falling(profile, state.tol), "_layout": result.layout}
     return Solution(
         measure=state.measure,
         status=_as(np.int32, result.status),
@@ -234,8 +265,14 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         _note=result.note,
         _row_names=result.row_names,
         _takes_maximum=result.takes_maximum,
+        **about_params,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )
+
+
+def _falling(profile: Profile, tol: Any) -> Any:
+    is_falling = (profile.fall > tol) & (profile.fall < np.inf)
+    return _as(np.int32, (profile.steepest + 1) * is_falling - 1)
 
 
 def _as(dtype: Any, x: Any) -> Any:

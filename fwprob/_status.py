@@ -90,7 +90,37 @@ _AT_A_MAXIMUM = (
     "fw.WorstCase(objective, over), which solves that exactly."
 )
 _SHORT_OF_TOL = Status.STALLED, Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.UNSOUND_DERIVATIVE
+_JOINTLY = (
+    "The problem in the measure and the parameters together is not convex, so the gap holds only "
+    "at these parameters, and other starts may reach a lower value."
+)
 _MOST_NAMED = 8
+
+
+def _together(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    names = names if more < 2 else [*names[:_MOST_NAMED], f"{more} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else "".join(names)
+
+
+def unidentified_note(names: list[str]) -> str:
+    verb, them = ("are", "them") if names[1:] else ("is", "it")
+    return (
+        f"{_together(names)} {verb} not identified: J has no minimum, or no one minimum, in {them}. "
+        "Drop a term that the atoms or other parameters can stand in for, such as an intercept; "
+        "centre the covariates; or look for an estimate that runs off to infinity."
+    )
+
+
+def note_on_params(is_converged: bool, falling: str | None, unidentified: list[str]) -> str:
+    """`falling` names a parameter along which J is known to fall still."""
+    parts = ["The parameters are stationary."] * is_converged
+    if falling is not None:
+        parts.append(
+            f"The parameters are not stationary: J still falls along {falling}. It may have a "
+            "kink there, a derivative that autodiff cannot see, or no lower bound."
+        )
+    return " ".join([*parts, _JOINTLY] + [unidentified_note(unidentified)] * bool(unidentified))
 
 
 def message(
@@ -108,12 +138,7 @@ def message(
     """
     parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
     if status == Status.INFEASIBLE:
-        more = len(priced) - _MOST_NAMED
-        names = priced if more < 2 else [*priced[:_MOST_NAMED], f"{more} more"]
-        together = (
-            f"{', '.join(names[:-1])} and {names[-1]} together" if names[1:] else "".join(names)
-        )
-        parts = [parts[0].format(together)]
+        parts = [parts[0].format(_together(priced) + " together" * (len(priced) > 1))]
     if status == Status.PRECISION_LIMIT and not is_double:
         parts.append(f"Or leave float32, by calling {ENABLE_X64} first.")
     if status == Status.STALLED and not has_max_steps:

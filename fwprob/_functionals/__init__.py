@@ -6,6 +6,7 @@ from .composite import Composite, ObjectiveError, OuterProduct
 from .derivatives import Derivatives, Influence
 from .expectation import Expectation
 from .lagrangian import Lagrangian
+from .parameters import Layout, Parameters, at_params, opened, read_parameters
 from .sharding import shard
 from .worst_case import WorstCase
 
@@ -20,11 +21,16 @@ __all__ = [
     "Gradient",
     "Influence",
     "Lagrangian",
+    "Layout",
     "ObjectiveError",
     "OuterProduct",
+    "Parameters",
     "Weights",
     "WorstCase",
+    "at_params",
     "bind",
     "functional_of",
+    "opened",
+    "read_parameters",
     "shard",
 ]

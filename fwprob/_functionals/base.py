@@ -79,6 +79,10 @@ class Functional(abc.ABC):
         """A cheap stand-in with like sizes and rounding errors, from the first rows or draws."""
         return self
 
+    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+        """J and its gradient in the parameters, which the objective alone has."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         """Also returns J's linearisation at the measure, which is all that `influence` needs."""

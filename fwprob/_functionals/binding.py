@@ -1,6 +1,8 @@
 """Binding an objective to its arguments, and reading what one trace of it reveals."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +13,7 @@ from jaxtyping import PyTree
 from .._domains import Domain
 from .._inputs import as_data
 from .._numerics.jax_internals import Program
-from .._numerics.lifting import lift, reals_of
+from .._numerics.lifting import reals_of
 from .._numerics.programs import (
     applies,
     constants,
@@ -24,6 +26,7 @@ from .base import Functional
 from .composite import ObjectiveError, RowTerms, has_structure, row_terms, rows_of
 from .draws import BLOCK, Simulator, first_draws
 from .expectation import Expectation, checked_sampler
+from .parameters import Parameters, lift_with, opened
 from .plain import Plain, Source
 from .row_mean import RowMean
 from .sampled import Sampled
@@ -37,6 +40,8 @@ FIRST_CASES = 32
 """Slots for the cases of a `WorstCase`. Most adversaries need a few, and each a twin or two."""
 _JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign"}
 _MAXIMA = {"max", "min", "reduce_max", "reduce_min", "argmax", "argmin", "sort", "abs"}
+_FACTORISATIONS = {"lu", "cholesky", "eigh"}
+"""The logarithm of a determinant is a design's criterion."""
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -49,6 +54,7 @@ _NEEDS_CONCRETE_VALUES = (
 class Binding(NamedTuple):
     objective: Any
     args: tuple[Any, ...]
+    """Any `Parameters` come first."""
     functional: Any
     arrays: list[Any]
     """Every array that the objective reads, those that it closes over included."""
@@ -56,6 +62,8 @@ class Binding(NamedTuple):
     may_jump: bool
     """Whether h may, as far as the operations on the atoms show."""
     takes_maximum: bool
+    is_likelihood: bool
+    """Whether it takes logarithms of integrals, as a mixture's likelihood does."""
 
     @property
     def is_smoothed(self) -> bool:
@@ -64,7 +72,14 @@ class Binding(NamedTuple):
         return hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
 
 
-def bind(objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None = None) -> Binding:
+def bind(
+    objective: Any,
+    args: Any,
+    dim: int,
+    seed: Seed,
+    domain: Domain | None = None,
+    params: Parameters | None = None,
+) -> Binding:
     """Convert the data, and trace the objective on atoms with `dim` coordinates.
 
     An `Expectation` is bound to the first block of the draws that `seed` gives.
@@ -76,11 +91,11 @@ def bind(objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None 
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(y,).")
     try:
-        return _bind(objective, args, dim, seed, domain, floats=True)
+        return _bind(objective, args, dim, seed, domain, params, floats=True)
     except _NEEDS_CONCRETE_VALUES:
         pass  # It may only branch on a Python float, which then has to be a constant.
     try:
-        return _bind(objective, args, dim, seed, domain, floats=False)
+        return _bind(objective, args, dim, seed, domain, params, floats=False)
     except jax.errors.TracerArrayConversionError as error:
         raise ObjectiveError(
             "The objective passes a JAX array to NumPy, SciPy or pandas, which cannot be "
@@ -94,16 +109,17 @@ def bind(objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None 
 
 
 def _bind(
-    objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None, floats: bool
+    objective: Any, args: Any, dim: int, seed: Seed, domain: Domain | None, params: Parameters | None, floats: bool
 ) -> Binding:
     objective = as_data("objective", objective, floats=floats, lists=False)
     args, sampler, draws = as_data("args", args, floats=floats), None, None
+    args = args if params is None else (params, *args)
     sample = first_draws(seed, BLOCK) if isinstance(objective, Expectation) else None
     if sample is not None:
         sampler, draws = _sampler(objective, args, sample, floats)
     try:
         if domain is not None and hasattr(objective, "prepare"):
-            objective = objective.prepare(domain, *args)  # pyright: ignore
+            objective = objective.prepare(domain, *opened(args))  # pyright: ignore
         if sample is None:
             functional = functional_of(objective, args, dim)
         else:
@@ -117,10 +133,11 @@ def _bind(
         if "closes over" in str(error):
             raise
         cases = "It is called as objective(atoms, weights, theta, *args). "
+        free = "It receives params as the first of its args. " * (params is not None)
         raise ObjectiveError(
             f"The objective failed on atoms of shape {(_TRACED_ATOMS, dim)} and weights "
             f"{(_TRACED_ATOMS,)}. It must accept any number of atoms, and its data must match the "
-            f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}"
+            f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}{free}"
             f"{type(error).__name__}: {error}"
         ) from error
     found = jax.tree.leaves((objective, args, draws)) + [c for p in programs for c in constants(p)]
@@ -135,6 +152,7 @@ def _bind(
         reads_weights,
         applies(programs[0], _JUMPS),
         applies(programs[-1], _MAXIMA),
+        _takes_logs(_core(functional), programs[-1]),
     )
 
 
@@ -166,14 +184,14 @@ def functional_of(objective: Any, args: tuple[Any, ...], dim: int) -> Any:
         return per_case.on_rows(cases, np.ones(FIRST_CASES))
     if has_structure(objective):
         rows = rows_of(objective)
-        return RowMean(lifted_terms(row_terms(objective, args), dim, rows), rows)
+        return RowMean(lifted_terms(partial(row_terms, objective), args, dim, rows), rows)
     return _plain(Source(objective, args, dim))
 
 
 def _loss_of(loss: Any, args: tuple[Any, ...], dim: int, rows: PyTree) -> Plain | RowMean:
     """Of `loss(atoms, weights, row, *args)`, for rows like these."""
     if has_structure(loss) and loss.data is None:
-        return RowMean(lifted_terms(row_terms(loss, args, has_row=True), dim, rows), None)
+        return RowMean(lifted_terms(partial(row_terms, loss, has_row=True), args, dim, rows), None)
     return _plain(Source(loss, args, dim, (_one_of(rows),)))
 
 
@@ -181,13 +199,15 @@ def _one_of(rows: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype), rows)
 
 
-def lifted_terms(terms: RowTerms, dim: int, rows: PyTree) -> RowTerms:
+def lifted_terms(
+    given: Callable[[tuple[Any, ...]], RowTerms], args: tuple[Any, ...], dim: int, rows: PyTree
+) -> RowTerms:
     """A feature and a loss see one point and one row, so one trace serves every size."""
-    feature = lift(terms.feature, reals_of(dim), _one_of(rows))
+    terms, row = given(args), _one_of(rows)
+    feature = lift_with(lambda args, *at: given(args).feature(*at), args, reals_of(dim), row)
     shape = feature.result.shape[:1] * 2 if terms.factored else feature.result.shape
-    return RowTerms(
-        feature, lift(terms.loss, reals_of(*shape), _one_of(rows)), terms.log, terms.factored
-    )
+    loss = lift_with(lambda args, *at: given(args).loss(*at), args, reals_of(*shape), row)
+    return RowTerms(feature, loss, terms.log, terms.factored)
 
 
 def _plain(source: Source) -> Plain:
@@ -197,10 +217,21 @@ def _plain(source: Source) -> Plain:
     return Plain(source, max(largest // _TRACED_ATOMS, 1))
 
 
-def _programs(functional: Functional) -> list[Program]:
-    """Of the user's functions. The last is the one that returns J."""
+def _core(functional: Functional) -> Plain | RowTerms:
     held = jax.tree.leaves(functional, is_leaf=lambda node: isinstance(node, Plain | RowTerms))
     (core,) = (node for node in held if isinstance(node, Plain | RowTerms))
+    return core
+
+
+def _takes_logs(core: Plain | RowTerms, last: Program) -> bool:
+    if isinstance(core, RowTerms) and (core.log or core.factored):
+        return core.log
+    return applies(last, {"log"}) and not applies(last, _FACTORISATIONS)
+
+
+def _programs(functional: Functional) -> list[Program]:
+    """Of the user's functions. The last is the one that returns J."""
+    core = _core(functional)
     lifted: Any = (
         [core.traced_at(_TRACED_ATOMS).program]
         if isinstance(core, Plain)

@@ -57,8 +57,7 @@ class Composite(eqx.Module):
         atoms, weights, terms = jnp.asarray(atoms), jnp.asarray(weights), row_terms(self, args)
 
         def term(rows: PyTree, share: Float[Array, " b"]) -> tuple[Scalar, None]:
-            shift, mass = terms.integrate(terms.table(atoms, rows), weights)
-            return weighted_total(terms.losses(shift, mass, rows), share), None
+            return terms.total(atoms, weights, rows, share), None
 
         return over_rows(term, rows_of(self), len(weights))[0]
 
@@ -124,6 +123,10 @@ class RowTerms:
 
     def losses(self, shift: Array, mass: Array, rows: PyTree) -> Float[Array, " b"]:
         return jax.vmap(self.loss)(shift + (jnp.log(mass) if self.log else mass), rows)
+
+    def total(self, atoms: Array, weights: Array, rows: PyTree, share: Float[Array, " b"]) -> Scalar:
+        shift, mass = self.integrate(self.table(atoms, rows), weights)
+        return weighted_total(self.losses(shift, mass, rows), share)
 
 
 def row_terms(composite: Composite, args: tuple[Any, ...], has_row: bool = False) -> RowTerms:

@@ -65,6 +65,11 @@ def _influence(
 
 
 @Kernel
+def _by_params(J: Functional, params: Any, atoms: Atoms, weights: Weights) -> Any:
+    return J.by_params(params, atoms, weights)
+
+
+@Kernel
 def _own_terms(J: Any, linearisation: PyTree, hints: Array) -> Array:
     return J.own_terms(linearisation, hints)
 
@@ -156,6 +161,11 @@ class Derivatives:
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
         return self._linearised(atoms, weights, self.costs.entries < _HUGE)[0]
+
+    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+        """J and its gradient in the parameters."""
+        atoms, weights = self._padded(atoms, weights, self.slots(len(weights)))
+        return native(_by_params(self.functional.traced_at(len(weights)), params, atoms, weights))
 
     def influence(
         self, atoms: Atoms, weights: Weights, probe_factor: Any = 1.0

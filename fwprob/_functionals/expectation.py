@@ -17,11 +17,12 @@ from .._inputs import (
     row_weights,
 )
 from .._numerics.kernels import Kernel
-from .._numerics.lifting import Lifted, lift
+from .._numerics.lifting import Lifted
 from .._numerics.programs import depends_on_input
 from .._numerics.sequences import FIXED_SEED, key_of
 from .composite import ObjectiveError
 from .draws import BLOCK, SEEDS, Batches, DataSampler, Sample, Simulator, draw_block
+from .parameters import lift_with
 
 _BATCHES_COMPARED = 64
 """Before a simulator is said to ignore its seed, since a batch of rare events may well repeat."""
@@ -119,7 +120,10 @@ def _simulated(simulator: Simulator, sample: Sample) -> PyTree:
 
 
 def _pure(sampler: Callable[..., Any], args: tuple[Any, ...]) -> Lifted:
-    lifted, again = (lift(lambda seed: sampler(key_of(seed), *args), FIXED_SEED) for _ in range(2))
+    def draw(args: tuple[Any, ...], seed: Any) -> PyTree:
+        return sampler(key_of(seed), *args)
+
+    lifted, again = (lift_with(draw, args, FIXED_SEED) for _ in range(2))
     first, second = (
         ", ".join(f"{x.dtype}{list(x.shape)}" for x in jax.tree.leaves(each.result))
         for each in (lifted, again)

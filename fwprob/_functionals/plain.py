@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._numerics.lifting import STATIC, Lifted, lift, pytree, reals_of
+from .._numerics.lifting import STATIC, Lifted, pytree, reals_of
 from .base import (
     Atoms,
     Costs,
@@ -21,6 +21,7 @@ from .base import (
     occupied,
 )
 from .composite import as_scalar
+from .parameters import at_params, lift_with
 
 _JOINT_LIMIT, _WEIGHTS_LIMIT = 256, 512
 """Each row of the Hessian costs about as much as a gradient."""
@@ -41,10 +42,10 @@ class Source:
     def traced_at(self) -> Callable[[int], Lifted]:
         function, args, dim, row = self.function, self.args, self.dim, self.row
 
-        def value(*inputs: Any) -> Scalar:
+        def value(args: tuple[Any, ...], *inputs: Any) -> Scalar:
             return as_scalar("The objective", function(*inputs, *args))
 
-        return functools.cache(lambda n: lift(value, reals_of(n, dim), reals_of(n), *row))
+        return functools.cache(lambda n: lift_with(value, args, reals_of(n, dim), reals_of(n), *row))
 
 
 @pytree
@@ -57,6 +58,8 @@ class Plain(Functional):
     rows: PyTree = None
     factors: Float[Array, " b"] | None = None
     """If there are rows, J is the mean over them of factor · function(atoms, weights, row)."""
+    params: Float[Array, " k"] | None = None
+    """For the programs that `source` has yet to give, in place of its own."""
 
     @property
     def costs(self) -> Costs:
@@ -65,7 +68,13 @@ class Plain(Functional):
     def traced_at(self, size: int) -> "Plain":
         if self.source is None:
             return self
-        return Plain(None, 0, self.source.traced_at(size), self.rows, self.factors)
+        program = at_params(self.source.traced_at(size), self.params)
+        return Plain(None, 0, program, self.rows, self.factors)
+
+    def at_params(self, params: Float[Array, " k"]) -> "Plain":
+        if self.source is None:
+            return dataclasses.replace(self, program=self.program.at_params(params))
+        return dataclasses.replace(self, params=params)
 
     def on_rows(self, rows: PyTree, factors: Any) -> "Plain":
         return dataclasses.replace(self, rows=rows, factors=factors)
@@ -76,6 +85,12 @@ class Plain(Functional):
         return jnp.mean(
             self.factors * jax.vmap(self.program, (None, None, 0))(atoms, weights, self.rows)
         )
+
+    def value(self, atoms: Atoms, weights: Weights) -> Scalar:
+        return self._value(atoms, occupied(weights))
+
+    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+        return jax.value_and_grad(lambda p: self.at_params(p).value(atoms, weights))(params)
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         weights = occupied(weights)

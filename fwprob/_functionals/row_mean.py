@@ -16,6 +16,7 @@ from .._numerics.switch import xp
 from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupied
 from .blocks import entries_per_block, num_rows, over_rows
 from .composite import RowTerms, weighted_total
+from .parameters import at_params
 
 _JOINT_LIMIT, _WEIGHTS_LIMIT = 512, 2048
 """The Hessian is one matrix product, so it is the factorisations that limit its size."""
@@ -99,6 +100,21 @@ class RowMean(Functional):
             return h, jnp.stack([along(rate(axis)) for axis in _axes(points)], axis=1)
 
         return table, by_forward_mode
+
+    def value(self, atoms: Atoms, weights: Weights) -> Scalar:
+        def term(rows: PyTree, share: Array) -> PyTree:
+            return self.terms.total(atoms, occupied(weights), rows, share), None
+
+        return self._over_rows(term, (), len(atoms) * self._entries)[0]
+
+    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+        def term(rows: PyTree, share: Array) -> PyTree:
+            def total(params: Array) -> Scalar:
+                return at_params(self.terms, params).total(atoms, occupied(weights), rows, share)
+
+            return jax.value_and_grad(total)(params), None
+
+        return self._over_rows(term, (), len(atoms) * self._entries)[0]
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         terms, weights = self.terms, occupied(weights)

@@ -22,6 +22,7 @@ from .base import (
 )
 from .blocks import sum_terms
 from .draws import BLOCK, Sample, draw_block
+from .parameters import at_params
 from .plain import Plain
 from .row_mean import RowMean
 
@@ -51,20 +52,29 @@ class Sampled(Functional):
         stop = self.sample.start + xp.minimum(self.sample.size, rows)
         return Sampled(self.loss, self.sampler, self.sample._replace(stop=stop))
 
-    def _sum(self, term: Callable[[PyTree, Float[Array, " b"]], PyTree]) -> PyTree:
-        """Of `term(draws, counted)` over the blocks."""
+    def _block(self, index: Array) -> tuple[PyTree, Float[Array, " b"]]:
+        """Its draws, and whether each is counted."""
+        draws, counted = draw_block(self.sampler, self.sample, index)
+        return draws, counted.astype(float)
 
-        def of_block(index: Array) -> PyTree:
-            draws, counted = draw_block(self.sampler, self.sample, index)
-            return term(draws, counted.astype(float))
-
+    def _sum(self, term: Callable[[Array], PyTree]) -> PyTree:
+        """Of `term(index)` over the blocks."""
         if self.blocks is not None:
-            return sum_terms(of_block, 0, self.blocks)
-        return sum_terms(of_block, self.sample.start // BLOCK, (self.sample.stop - 1) // BLOCK + 1)
+            return sum_terms(term, 0, self.blocks)
+        return sum_terms(term, self.sample.start // BLOCK, (self.sample.stop - 1) // BLOCK + 1)
+
+    def _averaged(self, total: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: x * BLOCK / jnp.asarray(self.sample.size, x.dtype), total)
 
     def _mean(self, term: Callable[[Functional], PyTree]) -> PyTree:
-        total = self._sum(lambda *block: term(self.loss.on_rows(*block)))
-        return jax.tree.map(lambda x: x * BLOCK / jnp.asarray(self.sample.size, x.dtype), total)
+        return self._averaged(self._sum(lambda i: term(self.loss.on_rows(*self._block(i)))))
+
+    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+        def value(params: Array, index: Array) -> Scalar:
+            moved = at_params(self, params)  # The draws too may depend on them.
+            return moved.loss.on_rows(*moved._block(index)).value(atoms, weights)
+
+        return self._averaged(self._sum(lambda i: jax.value_and_grad(value)(params, i)))
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         return self._mean(lambda block: block.gradient(atoms, weights)[0]), (atoms, weights)
@@ -91,7 +101,8 @@ class Sampled(Functional):
             value, (h, _) = _influence(alone, linearisation, points, negligible_weight())
             return jnp.append(value, h) - means
 
-        def term(draws: PyTree, counted: Array) -> tuple[Array, Scalar]:
+        def term(index: Array) -> tuple[Array, Scalar]:
+            draws, counted = self._block(index)
             squares = jax.vmap(deviations)(draws) ** 2
             nans = jnp.array([jnp.isnan(column).any() for column in jax.tree.leaves(draws)])
             return jnp.stack([counted @ squares, counted @ squares**2]), nans.any().astype(float)

@@ -40,6 +40,10 @@ class OnMesh(Functional):
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         return self._pooled(lambda J, mu, *_: J.gradient(*mu), (atoms, weights), None, None)
 
+    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+        given = params, atoms, weights
+        return self._pooled(lambda J, at, *_: (J.by_params(*at), None), given, None, None)[0]
+
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:

@@ -12,6 +12,7 @@ from .arrays import (
     count,
     on_device,
     reals,
+    reals_in_tree,
     reals_with_gaps,
     require,
     require_function,
@@ -29,6 +30,7 @@ from .columns import (
     row_weights,
 )
 from .indexes import require_same_index
+from .labels import column_names, index_names, read_labels
 
 __all__ = [
     "ENABLE_X64",
@@ -36,13 +38,17 @@ __all__ = [
     "as_key",
     "as_rows",
     "column",
+    "column_names",
     "count",
+    "index_names",
     "is_traced",
     "on_device",
     "per_row",
     "positive_number",
+    "read_labels",
     "real_dtype",
     "reals",
+    "reals_in_tree",
     "reals_with_gaps",
     "require",
     "require_counts",

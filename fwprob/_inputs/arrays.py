@@ -157,6 +157,15 @@ def as_data(name: str, tree: PyTree, *, floats: bool = True, lists: bool = True)
     return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_table if lists else None)
 
 
+def reals_in_tree(name: str, tree: PyTree) -> PyTree:
+    """Each leaf of a pytree as finite numbers. A list of numbers is one leaf."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        return reals(name + jax.tree_util.keystr(path), leaf, "Give it a finite start.")
+
+    return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_table)
+
+
 def _require_faithful_cast(name: str, array: np.ndarray) -> None:
     finite = array[np.isfinite(array)].astype(np.float64)
     if array.dtype.kind == "i":

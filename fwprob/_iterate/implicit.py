@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Scalar
 
 from .._domains import Domain, as_domain
-from .._functionals import Atoms, Functional, Weights, bind, functional_of
+from .._functionals import Atoms, Functional, Parameters, Weights, at_params, bind, functional_of
 from .._functionals.draws import BLOCK
 from .._functionals.worst_case import mixed
 from .._inputs import is_traced
@@ -46,6 +46,9 @@ _ONLY_THE_VALUE = (
     "Of a worst case, only sol.value can be differentiated: once, by jax.grad, with no regret, and "
     "not in the domain of θ. Use finite differences for the rest."
 )
+_NOT_THE_HESSIAN = (
+    "sol.profile_hessian and standard errors cannot be differentiated. Use finite differences."
+)
 
 
 class Inputs(NamedTuple):
@@ -58,7 +61,11 @@ class Inputs(NamedTuple):
 
     def frozen(self) -> "Inputs":
         """Under `jax.grad` alone this is concrete, so the solve runs as it does anywhere else."""
-        return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, self)
+        return without_derivatives(self)
+
+
+def without_derivatives(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 class Scales(NamedTuple):
@@ -66,33 +73,37 @@ class Scales(NamedTuple):
 
     domain: Domain
     typical: Any
+    params: Parameters | None
 
 
 def scales_of(problem: Problem) -> Scales:
-    return Scales(problem.domain, problem._typical)
+    return Scales(problem.domain, problem._typical, problem._params)
 
 
 class _Point(NamedTuple):
     atoms: Atoms
     weights: Weights
     multipliers: Float[Array, " m"]
+    params: Float[Array, " k"] | None
 
 
 def differentiated(
-    inputs: Inputs, scales: Scales, state: State, measure: Measure
-) -> tuple[Any, ...]:
-    """Atoms, weights, multipliers and value, with derivatives in `inputs`.
+    inputs: Inputs, scales: Scales, state: State, measure: Measure, profile: Any
+) -> tuple[_Point, Scalar, Any]:
+    """The solution and its value, with derivatives in `inputs`, and `profile`, which refuses them.
 
     The state was found at `inputs.frozen()`.
     """
     size = len(measure.weights)
-    outputs = (measure.atoms, measure.weights, state.multipliers, state.value)
-    *unknowns, value = _attached(inputs, scales, state, outputs)
+    found = _Point(measure.atoms, measure.weights, state.multipliers, state.surrogate.params)
+    unknowns, value = _attached(inputs, scales, state, (found, state.value))
     if state.surrogate.cases is not None:
         unknowns = _refused(_ONLY_THE_VALUE, unknowns)
     elif size + measure.atoms.size + len(state.multipliers) > _MOST_UNKNOWNS:
         unknowns = _refused(_TOO_MANY, unknowns)
-    return *unknowns, value
+    # Tied to the value, so that asking for a derivative meets the refusal rather than zero.
+    tied = jax.tree.map(lambda x: x + 0 * finite_or_zero(value), profile)
+    return unknowns, value, _refused(_NOT_THE_HESSIAN, tied) if scales.params else profile
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -124,7 +135,7 @@ def _attached(inputs: Inputs, scales: Scales, state: State, outputs: Any) -> Any
 @_attached.def_jvp
 @tracing_settings()
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
-    inputs, scales, state, (atoms, weights, multipliers, _) = primals
+    inputs, scales, state, ((atoms, weights, multipliers, params), _) = primals
     if state.surrogate.cases is not None:
         inputs = _held_to_first_order(inputs, tangents[0], state)
     moving = jax.tree.map(
@@ -139,11 +150,11 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
 
     def expansion(varied: Inputs) -> Any:
         conditions = _restated(eqx.combine(varied, fixed), scales, state, slots, tangents[0].domain)
-        solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers)
-        found = _expansion(
+        solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers, params)
+        z, value = _expansion(
             conditions, solution, size_of_h, is_sampled=state.surrogate.sample is not None
         )
-        return found[0][:size], found[1][:size], *found[2:]
+        return z._replace(atoms=z.atoms[:size], weights=z.weights[:size]), value
 
     return _attached(*primals), jax.jvp(expansion, (varied,), (tangents[0],))[1]
 
@@ -165,12 +176,12 @@ class _Conditions(NamedTuple):
         return jnp.where(binds, jnp.concatenate([moments, *values]) - bounds, 0)
 
     def lagrangian(self, z: _Point, solution: _Point) -> Scalar:
-        value = self.functional.gradient(z.atoms, z.weights)[0].value
+        value = at_params(self.functional, z.params).gradient(z.atoms, z.weights)[0].value
         return value + z.multipliers @ self._excess(z, solution)
 
     def slopes(self, z: _Point) -> tuple[Weights, Atoms]:
         """The Lagrangian's h and its gradient at the atoms."""
-        rows, J = self.constraints, self.functional
+        rows, J = self.constraints, at_params(self.functional, z.params)
         return (rows.lagrangian(J, 1.0, z.multipliers) if rows else J).gradient(*z[:2])[0][1:]
 
     def residual(self, z: _Point, solution: _Point, rates: Float[Array, "n d"]) -> _Point:
@@ -180,6 +191,7 @@ class _Conditions(NamedTuple):
             z.atoms - self.domain._retract(z.atoms - rates * slope),
             (h - h[pivot]).at[pivot].set(z.weights.sum() - 1),
             self._excess(z, solution),
+            None if z.params is None else self.functional.by_params(z.params, *z[:2])[1],
         )
 
 
@@ -191,7 +203,7 @@ def _restated(
         as_domain(inputs.domain)._frozen() if jax.tree.leaves(domain_tangent) else scales.domain
     )
     objective, args, functional, *_ = bind(
-        inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain
+        inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain, scales.params
     )
     if (sample := state.surrogate.sample) is not None:
         fixed = sample._replace(start=0, stop=_DRAWS)
@@ -211,8 +223,8 @@ def _restated(
 @Kernel
 def _expansion(
     moving: _Conditions, solution: _Point, size_of_h: Scalar, *, is_sampled: bool
-) -> tuple[Array, ...]:
-    """Atoms, weights, multipliers and value, right to second order in the problem's inputs."""
+) -> tuple[_Point, Scalar]:
+    """The solution and its value, right to second order in the problem's inputs."""
     still, solution = jax.lax.stop_gradient((moving, solution))
     order, unit = still.constraints.given_order, still.domain._unit
     solution = solution._replace(multipliers=solution.multipliers[order.argsort()])
@@ -225,9 +237,8 @@ def _expansion(
     stray = jnp.abs(still.residual(solution, solution, rates).atoms / unit).max(axis=1) > _STRAY
     slides = (solution.weights > 0) & (~stray | is_sampled)
     origin, unravel = ravel_pytree(solution)
-    free = jnp.concatenate(
-        [(slides[:, None] & (unit > 0)).ravel(), solution.weights > 0, order >= 0]
-    )
+    free = jnp.append((slides[:, None] & (unit > 0)).ravel(), solution.weights > 0)
+    free = padded(free, len(origin), True)
 
     def residual(conditions: _Conditions, flat: Array) -> Array:
         z = unravel(jnp.where(free, flat, origin))
@@ -251,7 +262,7 @@ def _expansion(
     motion = jax.tree.map(jnp.subtract, near, carried)
     tilt = finite_or_zero(ravel_pytree(jax.grad(still.lagrangian)(solution, solution))[0])
     value = moving.lagrangian(near, solution) - tilt @ ravel_pytree(motion)[0]
-    return z.atoms, z.weights, z.multipliers[order], value
+    return z._replace(multipliers=z.multipliers[order]), value
 
 
 def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -103,4 +103,4 @@ def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = Fal
     with solver_settings():
         again = solver._searched(problem, state, confirm_within=np.inf, rugged=rugged)
     value = state.value if problem._over is None else xp.maximum(again.value, state.value)
-    return state._replace(value=value, gap=xp.maximum(again.gap, state.gap))
+    return state._replace(value=value, gap=xp.maximum(again.gap, state.gap), profile=again.profile)

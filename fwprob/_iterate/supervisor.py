@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._functionals import Layout
 from .._measure import Measure, unchecked
 from .._numerics.clock import Clock, OutOfTime
 from .._numerics.peers import in_company, in_step, leave, roll_call
@@ -24,6 +25,7 @@ from .lower_bound import LowerBound, lower_bound_at, sharpest_lower_bound
 from .progress import progress_bar
 from .proving import held_to_proof, require_enclosures
 from .regret import LeastValues
+from .runaways import runaway_note
 
 _GRACE_SECONDS = 0.5
 """Of running, not compiling: how long a solve that was cut short may take to find its gap."""
@@ -42,12 +44,17 @@ class Result(NamedTuple):
     row_names: tuple[str, ...] = ()
     """Of the constraints' entries, in the order of their multipliers."""
     takes_maximum: bool = False
+    layout: Layout | None = None
+    """Of any parameters."""
 
 
 def described(result: Result, problem: Problem) -> Result:
     """With what a message needs to know of the problem."""
-    names = problem._constraints.names
-    return result._replace(row_names=names, takes_maximum=problem._takes_maximum)
+    return result._replace(
+        row_names=problem._constraints.names,
+        takes_maximum=problem._takes_maximum,
+        layout=problem._layout,
+    )
 
 
 def result_of(problem: Problem, run: Run) -> Result:
@@ -110,6 +117,8 @@ class Supervisor:
                 )
                 if problem._has_regret and run.status != Status.CONVERGED:
                     run = self.run = run._replace(best=least.refined(run.best, is_final=True))
+                if run.status == Status.CONVERGED:
+                    self.notes.append(runaway_note(problem, run.best))
                 result = self._result(run.best, run.status)
                 result = result._replace(is_nonconvex=is_seen_nonconvex(problem, run.best))
                 if (

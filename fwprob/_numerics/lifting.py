@@ -49,9 +49,14 @@ class Lifted:
 
     constants: list[Any]
     code: _Code = dataclasses.field(metadata=STATIC)
+    params: Any = None
+    """If not None, its first argument, which callers then leave out."""
 
     def __call__(self, *args: Any) -> Any:
-        return self.code.trace.evaluate(self.constants, args)
+        return self.code.trace.evaluate(self.constants, (self.params, *args))
+
+    def at_params(self, params: Any) -> "Lifted":
+        return self if self.params is None else Lifted(self.constants, self.code, params)
 
     @property
     def result(self) -> Any:
@@ -60,7 +65,7 @@ class Lifted:
 
     @property
     def program(self) -> Program:
-        return self.code.trace.program(self.constants)
+        return self.code.trace.program([*self.constants, *jax.tree.leaves(self.params)])
 
 
 def reals_of(*shape: int) -> jax.ShapeDtypeStruct:

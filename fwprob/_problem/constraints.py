@@ -135,7 +135,7 @@ def read_constraints(
         if len(moments) > 1:
             sizes = [jax.eval_shape(lambda x, m=m: m._values(x), point).size for m in moments]
         priced = RowTerms(lambda x, _: g(x), jnp.dot, False, False)
-        terms = lifted_terms(priced, domain.dim, np.zeros((1, g.result.size)))
+        terms = lifted_terms(lambda _: priced, (), domain.dim, np.zeros((1, g.result.size)))
     names = {i: f"constraints[{i}].functional" for i in others}
     bindings = {names[i]: _bound_to(names[i], c.functional, domain) for i, c in others.items()}
     if any(isinstance(binding.objective, WorstCase) for binding in bindings.values()):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._functionals import Binding
+from .._functionals import Binding, opened
 from .._inputs import is_traced, rows_of_points
 from .._numerics.precision import finite_or_zero
 from .._numerics.switch import native, xp
@@ -16,7 +16,8 @@ _MOST_HINTS = 16_384
 
 def own_hints(binding: Binding, dim: int) -> Any:
     """What the objective's `hints` returns, if it has one."""
-    hints = binding.objective.hints(*binding.args) if hasattr(binding.objective, "hints") else None
+    objective = binding.objective
+    hints = objective.hints(*opened(binding.args)) if hasattr(objective, "hints") else None
     if hints is not None and (hints := rows_of_points("hints()", hints)).shape[1] != dim:
         raise ValueError(
             f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "

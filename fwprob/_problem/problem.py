@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._domains import Domain, as_domain
 from .._functionals import (
@@ -17,11 +17,15 @@ from .._functionals import (
     Derivatives,
     Expectation,
     Lagrangian,
+    Layout,
     ObjectiveError,
     Weights,
     WorstCase,
+    at_params,
     bind,
     functional_of,
+    opened,
+    read_parameters,
 )
 from .._functionals.draws import MOST_DRAWS, first_draws, sample_size
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE, arranged, is_shuffled
@@ -45,7 +49,7 @@ from .surrogate import Prices, Surrogate
 
 _REFERENCE_POINTS = 32
 """For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
-_STATIC = "_is_smoothed", "_many_rows", "_may_jump", "_takes_maximum"
+_STATIC = "_is_smoothed", "_many_rows", "_may_jump", "_takes_maximum", "_is_likelihood"
 _OFF_THE_DOMAIN = 1e-6
 """Of its size. A given atom within this of the domain was meant to be on it."""
 
@@ -64,6 +68,7 @@ class Problem:
         domain: Any,
         *,
         args: tuple[Any, ...] = (),
+        params: PyTree = None,
         tol: float | None = None,
         key: PRNGKeyArray | None = None,
         constraints: Sequence[Moment | Constraint] = (),
@@ -76,14 +81,19 @@ class Problem:
         budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
         self._max_samples, self._memo = np.int32(budget), {}
         with (
-            eager_unless_traced((objective, domain, args, tol, key, constraints)),
+            eager_unless_traced((objective, domain, args, params, tol, key, constraints)),
             solver_settings(),
         ):
             self._tol = native(1.0 * (np.nan if tol is None else tol))
             domain, seed = as_domain(domain), seed_of(as_key(key))
             require_room_for_points(domain.dim)
-            binding = bind(objective, args, domain.dim, seed, domain)
+            self._params = None if params is None else read_parameters(params)
+            binding = bind(objective, args, domain.dim, seed, domain, self._params)
             self._read(binding, domain.dim)
+            if self._has_regret and params is not None:
+                raise ValueError(
+                    "A regret's least values would change with params. Pass them through args."
+                )
             domain = domain._frozen()
             found, others = read_constraints(constraints, domain)
             self._choose_start(binding, others, domain, seed, max_atoms)
@@ -92,10 +102,11 @@ class Problem:
             self._takes_maximum = binding.takes_maximum and self._over is None
 
     def _read(self, binding: Binding, dim: int) -> None:
-        objective, self.args = binding.objective, binding.args
+        objective, self._args, self.args = binding.objective, binding.args, opened(binding.args)
         self._functional: Any = binding.functional
         check_reads_weights(binding)
         self._is_smoothed = binding.is_smoothed
+        self._is_likelihood = binding.is_likelihood or self._params is not None
         own = own_hints(binding, dim)
         self.objective, self._hints = objective, collect_hints(binding, own, dim)
         self._over = objective.over._frozen() if isinstance(objective, WorstCase) else None
@@ -134,12 +145,20 @@ class Problem:
         self._start = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
         self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))
         self._typical = positive_size(derivatives.gradient(trial.points, trial.weights).h)
-        _, h = derivatives.head(SMALLEST_SUBSAMPLE).influence(
-            self._start.atoms, self._start.weights
-        )
         # `_typical` may be rounding alone, if each of the start's atoms has the weight it wants.
-        everywhere = positive_size(h.with_slope(self._reference)[0])
-        self._size_at_start = xp.maximum(self._typical, everywhere)
+        self._size_at_start = xp.maximum(self._typical, self._size_everywhere(derivatives))
+
+    def _size_everywhere(self, derivatives: Derivatives) -> Any:
+        start = self._start
+        _, h = derivatives.head(SMALLEST_SUBSAMPLE).influence(start.atoms, start.weights)
+        return positive_size(h.with_slope(self._reference)[0])
+
+    def _size_of_start(self, surrogate: Surrogate) -> Any:
+        """Of h at the default start, with any parameters as they now are."""
+        if surrogate.params is None:
+            return self._size_at_start
+        size = self._size_everywhere(self._exact(surrogate))
+        return xp.where(size > 0, size, self._size_at_start)
 
     def _start_for_all(
         self,
@@ -204,6 +223,10 @@ class Problem:
     def _has_regret(self) -> bool:
         return self._over is not None and self.objective.regret
 
+    @property
+    def _layout(self) -> Layout | None:
+        return self._params and self._params.layout
+
     def _in_case(self, case: Any, tol: Any) -> "Problem":
         """The ordinary problem that one case of a `WorstCase` poses."""
         return self._replaced(_over=None, _cases=case[None], _tol=tol)
@@ -216,9 +239,11 @@ class Problem:
             cases=self._cases,
             prices=Prices(xp.full(count, 1 / count), xp.zeros(m), xp.full(m, np.inf)),
             margins=xp.zeros(m),
+            params=self._params and native(self._params.flat),
         )
 
     def _selected(self, functional: Any, surrogate: Surrogate) -> Derivatives:
+        functional = at_params(functional, surrogate.params)
         if surrogate.sample is not None:
             functional = dataclasses.replace(functional, sample=surrogate.sample)
         if surrogate.cases is not None:
@@ -236,7 +261,7 @@ class Problem:
         tau = surrogate.smoothing
         if is_traced(tau) or self._memo.get("tau") != tau:
             smooth = functional_of(
-                self.objective.smoothed(on_device(tau)), self.args, self.domain.dim
+                self.objective.smoothed(on_device(tau)), self._args, self.domain.dim
             )
             if is_traced(smooth):
                 return self._selected(smooth, surrogate)

@@ -40,3 +40,5 @@ class Surrogate(NamedTuple):
     """Added to each smoothed constraint, so that the true one holds too."""
     least: Interpolant | None = None
     """Of J in each case, for a regret."""
+    params: Float[Array, " k"] | None = None
+    """The parameters beside the measure, flattened."""

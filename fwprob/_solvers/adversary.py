@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._functionals import Influence, at_params
 from .._functionals.worst_case import influence_on_cases
 from .._measure import Measure, trimmed
 from .._numerics.precision import eps, nan_to_inf
@@ -30,6 +31,11 @@ def adversary(state: State) -> Measure | None:
     return None if cases is None else trimmed(cases, shares)
 
 
+def _over_cases(problem: Problem, state: State, mu: Measure, level: Any) -> Influence:
+    J = at_params(problem._functional, state.surrogate.params)
+    return influence_on_cases(J, mu.atoms, mu.weights, level, state.surrogate.least)
+
+
 def with_worst_cases(
     problem: Problem, state: State, mu: Measure, level: Any, precision: Any, confirm_within: Any
 ) -> tuple[State, Any]:
@@ -40,7 +46,7 @@ def with_worst_cases(
     surrogate, over = state.surrogate, problem._over
     cases, shares = surrogate.cases, surrogate.prices.shares
     assert cases is not None and over is not None
-    h = influence_on_cases(problem._functional, mu.atoms, mu.weights, level, surrogate.least)
+    h = _over_cases(problem, state, mu, level)
     order = xp.argsort(-shares, stable=True)
     count = xp.maximum(in_use(state).sum(), 1)
     known = Landmarks(cases[order], count, cases, None, state.rounding.h_size, False, False)
@@ -75,7 +81,7 @@ def with_worst_cases(
 def regrets(problem: Problem, state: State) -> Any:
     """At each of the state's cases."""
     mu, surrogate = state.support, state.surrogate
-    h = influence_on_cases(problem._functional, mu.atoms, mu.weights, 0.0, surrogate.least)
+    h = _over_cases(problem, state, mu, 0.0)
     return -h(surrogate.cases)  # pyright: ignore[reportArgumentType]
 
 
@@ -83,7 +89,7 @@ def with_twins_merged(problem: Problem, state: State) -> State:
     """The adversary with one case for each peak of J. On the way it has several around each."""
     mu, surrogate, over = state.support, state.surrogate, problem._over
     assert surrogate.cases is not None and over is not None
-    h = influence_on_cases(problem._functional, mu.atoms, mu.weights, state.value, surrogate.least)
+    h = _over_cases(problem, state, mu, state.value)
     shares = surrogate.prices.shares * in_use(state)
     shares /= shares.sum()
     hosts = wells_of(h, over, surrogate.cases, shares, state.rounding.value_noise).hosts

@@ -52,6 +52,8 @@ def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> 
     within = (
         state.admissible & seen.was_thorough & (bound <= _reachable(state)) & trusts_sample(state)
     )
+    if state.profile is not None:
+        within &= state.profile.fall <= _reachable(state)
     sound = seen.inconsistency <= xp.maximum(state.tol, default_tol) + _UNSOUND * h_noise
     outcomes = {  # The first that holds.
         Status.NAN_DRAW: seen.nan_draw,

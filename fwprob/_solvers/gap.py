@@ -9,13 +9,14 @@ from .._functionals.worst_case import least_values
 from .._measure import Measure, unchecked
 from .._numerics.precision import finite_or_zero
 from .._numerics.sequences import branch
-from .._numerics.switch import needed, xp
+from .._numerics.switch import cond, needed, xp
 from .._oracles import Landmarks, Oracle, misses_wells, proposals, search
 from .._problem import Problem
 from .._status import Status
 from .adversary import with_worst_cases
 from .convergence import Evidence, allowance, status
 from .feasibility import measured, size_of_h, with_feasibility
+from .profile import with_profile
 from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
 from .smoothing import with_true_constraints
@@ -100,6 +101,9 @@ def with_gap(
         state = state._replace(noise=noise)
     # J itself may be infinite until τ is small, as it is beside a singular design.
     finite = xp.isfinite(at_atoms.value) & (minima.values[0] < np.inf)
+    if state.profile is not None:
+        is_due = finite & state.feasible & (found <= allowed)
+        state = cond(is_due, lambda: with_profile(problem, state), lambda: state)
     slackness, saw_nan = to_the_worst + abs(violation), saw_nan | nan_case
     seen = Evidence(
         finite, saw_nan, nan_draw, inconsistency, slackness, found <= allowed, found < certain

@@ -25,6 +25,7 @@ from .correction import reweight
 from .feasibility import with_first_prices
 from .gap import with_gap
 from .line_search import line_search
+from .parameters import with_better_params
 from .sampling import first_size, next_size, read_sample_rule
 from .smoothing import sharpened
 from .state import State, first_state, holding, resized, with_sample
@@ -134,6 +135,8 @@ class Solver(eqx.Module):
         if sample is not None and pools and may_pool:
             state = with_sample(state, sample._replace(start=0 * sample.start))
         state = self._updated(problem, state)
+        if state.profile is not None:
+            state = with_better_params(problem, state, self._is_corrective, self._slides(problem))
         state = state._replace(steps=state.steps + 1)
         if sample is None:
             return state
@@ -155,6 +158,9 @@ class Solver(eqx.Module):
             cure = "Add fewer at a time, or give the solver max_atoms."
             require("The number of atoms from update", size, size <= capacity, rule, cure)
         return problem._admit("update(problem, state)", measure)
+
+    def _slides(self, problem: Problem) -> bool:
+        return False
 
     def _first_capacity(self, problem: Problem, size: int) -> int:
         return size_class(size + _STARTS)

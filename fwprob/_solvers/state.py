@@ -61,6 +61,29 @@ class LastGain(NamedTuple):
     """At the last step, whether or not it gained."""
 
 
+class Profile(NamedTuple):
+    """What is known of the least J over the measures, as a function of the parameters."""
+
+    units: Float[Array, " k"]
+    """The move in each parameter that changes J by about the size of h."""
+    model: Float[Array, "k k"]
+    """Of the Hessian, in those units. NaN if there is none yet."""
+    hessian: Float[Array, "k k"]
+    """As measured at this state, or NaN."""
+    fall: Any
+    """The most that a Newton step promises, or that J was seen to fall. Infinite if unmeasured."""
+    steepest: Any
+    """Which parameter that step would move the most."""
+    variances: Float[Array, " k"]
+    """The diagonal of the Hessian's inverse. It is infinite for a parameter not identified."""
+
+    @classmethod
+    def unmeasured(cls, units: Any, model: Any = np.nan) -> "Profile":
+        blank = xp.full((len(units), len(units)), np.nan)
+        model = model + xp.zeros(blank.shape)
+        return cls(units, model, blank, np.float64(np.inf), np.int32(0), blank[0])
+
+
 class State(NamedTuple):
     """A measure, and what the last search found out about it.
 
@@ -99,6 +122,7 @@ class State(NamedTuple):
     rounding: Rounding
     noise: SamplingNoise
     last_gain: LastGain
+    profile: Profile | None
 
     @property
     def measure(self) -> Measure:
@@ -150,7 +174,7 @@ def first_state(
 ) -> State:
     """The state before any search."""
     zero, infinity = np.float64(0), np.float64(np.inf)
-    dim = measure.atoms.shape[1]
+    dim, params = measure.atoms.shape[1], surrogate.params
     blank = State(
         atoms=np.zeros((capacity, dim)),  # pyright: ignore[reportArgumentType]
         weights=np.zeros(capacity),  # pyright: ignore[reportArgumentType]
@@ -181,6 +205,7 @@ def first_state(
             fair_share=np.float64(_FAIR_GAIN),
             latest_gap=infinity,
         ),
+        profile=None if params is None else Profile.unmeasured(abs(params) + (params == 0)),
     )
     return holding(native(blank), measure, prune=True)
 

@@ -32,7 +32,8 @@ def default_tolerance(
     `room` is the mass that the constraints allow at a typical point.
     """
     h_size, h_noise, _ = state.rounding
-    most = _MOST_GROWTH * problem._size_at_start
+    at_start = problem._size_of_start(state.surrogate)
+    most = _MOST_GROWTH * at_start
     excused = xp.where((h_size > most) & (most > 0), most / h_size, 1)
     if problem._is_sampled:
         tol = _SAMPLED * xp.maximum(excused * h_size, _DEVIATIONS * state.noise.h_deviation)
@@ -43,8 +44,8 @@ def default_tolerance(
             room
             * share
             * cond(
-                h_size < share * problem._size_at_start,
-                lambda: _size_off_the_optimum(problem, state, mu),
+                h_size < share * at_start,
+                lambda: xp.minimum(_size_off_the_optimum(problem, state, mu), at_start),
                 lambda: 0 * h_size,
             )
         )
@@ -60,4 +61,4 @@ def _size_off_the_optimum(problem: Problem, state: State, mu: Measure) -> Any:
     atoms = xp.concatenate([mu.atoms, problem._reference[:_STRAY_ATOMS]])
     weights = xp.append(mu.weights, xp.full(_STRAY_ATOMS, 1 / _STRAY_ATOMS)) / 2
     h = problem._smooth(state.surrogate).gradient(atoms, weights).h
-    return xp.minimum(positive_size(xp.where(weights > 0, h, 0)), problem._size_at_start)
+    return positive_size(xp.where(weights > 0, h, 0))

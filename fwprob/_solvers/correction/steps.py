@@ -61,6 +61,19 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     return _tidied(sub, _reweighted(sub, merged))
 
 
+def polish(problem: Problem, state: State, slide: bool, target: Any) -> Measure:
+    """The state's own atoms, optimised until h is within `target` after a small change in J."""
+    mu = state.support
+    sub = _subproblem(problem, state, mu)
+    sub = sub._replace(target=xp.maximum(target, sub.h_noise))
+    at = sub.evaluate(mu.atoms, mu.weights)
+    if slide and problem._may_jump:
+        sub, at = pinned_at_jumps(sub, at)
+    if slide and _affords_newton(sub, at, move=True):
+        return _tidied(sub, newton(sub, at, move=True))
+    return _tidied(sub, _reweighted(sub, quasi_newton(sub, at, move=True) if slide else at))
+
+
 def _subproblem(problem: Problem, state: State, mu: Measure) -> Subproblem:
     h_size, h_noise, value_noise = state.rounding
     return Subproblem(

@@ -1,5 +1,6 @@
 """Nonparametric maximum likelihood for a mixture, whatever its components."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +12,22 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from ..._functionals import Composite, Expectation
 from ..._inputs import (
-    as_data,
     as_rows,
     is_traced,
     on_device,
+    read_labels,
     require,
     require_function,
+    require_length,
     require_same_index,
     row_weights,
 )
-from ..._measure import Measure, require_measure
+from ..._measure import Measure
+from ..._numerics.kernels import Compiled
 from ..._numerics.settings import tracing_settings
+from ..._status import unidentified_note
+from .._fits import read_fit
+from ._groups import Grouping, GroupLikelihood, negative_mean
 from ._posterior import Posterior
 
 
@@ -51,28 +57,53 @@ class Mixture(Composite):
         log_likelihood: `log_likelihood(x, row, *args)` is log p(row | x), for x of shape (d,).
         data: an array, or a tuple or dict of arrays, with one row for each observation.
         sample_weight: how many times each row was observed.
+        groups: a label for each row. Rows with one label share an atom, and are then one
+            observation: the mean is over the groups, and so are densities and posteriors.
 
-    The methods that take a measure describe the model's own observations, or else new ones, which
-    are given as they would be to the constructor.
+    The methods that take a `measure` also take a whole solution, and then use its `params`. They
+    describe the model's own observations, or else new ones, which are given as they would be to the
+    constructor.
     """
 
     total_weight: Scalar
+    _grouping: Grouping | None = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, log_likelihood: Callable[..., Any], data: PyTree, *, sample_weight: Any = None
+        self,
+        log_likelihood: Callable[..., Any],
+        data: PyTree,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
     ):
         require_function("log_likelihood", log_likelihood, "log_likelihood(x, row)")
         if data is None:
             raise ValueError("data is None. Give one row for each observation.")
-        require_same_index(data=data, sample_weight=sample_weight)
+        require_same_index(data=data, sample_weight=sample_weight, groups=groups)
         rows = as_rows("data", data)
         total = size = len(jax.tree.leaves(rows)[0])
-        relative = None
-        if sample_weight is not None:
+        self.feature, self.loss, self.log = _RowLikelihood(log_likelihood), _negative, True
+        self._grouping = relative = None
+        if groups is not None:
+            labels, places = read_labels("groups", groups)
+            require_length("groups", places, size, "the data")
+            counts = row_weights("sample_weight", sample_weight, size, "the data")
+            self._grouping = Grouping(labels, places)
+            self.feature, self.loss = GroupLikelihood(self.feature), negative_mean
+            rows, total = self._grouping.binned(rows, counts), len(labels)
+        elif sample_weight is not None:
             weights = row_weights("sample_weight", sample_weight, size, "the data")
             total, relative = weights.sum(), on_device(weights / weights.mean())
-        self.feature, self.loss, self.log = _RowLikelihood(log_likelihood), _negative, True
         self.data, self.total_weight = (rows, relative), on_device(1.0 * total)
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """The distinct `groups`, in the order of every result: sorted, if they can be."""
+        return self._grouping and self._grouping.labels
+
+    @property
+    def _of_row(self) -> _RowLikelihood:
+        return self.feature.of_row if self._grouping else self.feature  # pyright: ignore
 
     def sampled(self) -> Expectation:
         """The same objective, estimated from minibatches."""
@@ -81,45 +112,68 @@ class Mixture(Composite):
         return Expectation.from_data(one_row, (rows, None), sample_weight=weights)
 
     def _for_observations(self, *new: Any, **details: Any) -> "Mixture":
-        return Mixture(self.feature.log_likelihood, *new, **details)  # pyright: ignore
-
-    def _log_joint(self, measure: Measure, args: tuple[Any, ...]) -> Float[Array, "N n"]:
-        atoms = on_device(require_measure("measure", measure).atoms)
-        args = as_data("args", args)
-
-        def row_terms(row: PyTree) -> Float[Array, " n"]:
-            return jax.vmap(lambda x: self.feature(x, (row, None), *args))(atoms)
-
-        with tracing_settings():
-            return jax.vmap(row_terms)(self.data[0]) + jnp.log(measure.weights)
+        return Mixture(self._of_row.log_likelihood, *new, **details)
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> "Mixture":
         return self._for_observations(*new, **details) if new or details else self
 
+    def _log_joint(self, measure: Measure, args: tuple[Any, ...]) -> Float[Array, "N n"]:
+        def table(atoms: Array, weights: Array) -> Array:
+            by_atom = jax.vmap(lambda x, row: self.feature(x, (row, None), *args), (0, None), -1)
+            logs = jax.vmap(by_atom, (None, 0))(atoms, self.data[0]) + jnp.log(weights)
+            return logs[self._grouping.bin, self._grouping.slot] if self._grouping else logs
+
+        with tracing_settings():
+            return Compiled(table)(on_device(measure.atoms), on_device(measure.weights))
+
     def log_density(
-        self, measure: Measure, *new: Any, args: tuple[Any, ...] = (), **details: Any
+        self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
     ) -> Float[Array, " N"]:
         """The logarithm of each observation's marginal density, accurate in the far tails."""
-        return jax.nn.logsumexp(self._describing(new, details)._log_joint(measure, args), axis=1)
+        log_joint = self._describing(new, details)._log_joint(*read_fit(measure, args))
+        return jax.nn.logsumexp(log_joint, axis=1)
 
-    def density(self, measure: Measure, *new: Any, **details: Any) -> Float[Array, " N"]:
+    def density(self, measure: Any, *new: Any, **details: Any) -> Float[Array, " N"]:
         """Each observation's marginal density, or probability for counts."""
         return jnp.exp(self.log_density(measure, *new, **details))
 
     def log_likelihood(
-        self, measure: Measure, *new: Any, args: tuple[Any, ...] = (), **details: Any
+        self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
     ) -> Scalar:
         """The total log-likelihood, with each row counted `sample_weight` times."""
-        model, measure = self._describing(new, details), require_measure("measure", measure)
-        return -model.total_weight * model(measure.atoms, measure.weights, *as_data("args", args))
+        model, (measure, args) = self._describing(new, details), read_fit(measure, args)
+        return -model.total_weight * model(measure.atoms, measure.weights, *args)
 
     def posterior(
-        self, measure: Measure, *new: Any, args: tuple[Any, ...] = (), **details: Any
+        self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
     ) -> Posterior:
         """Each observation's posterior, with `measure` as the prior."""
-        log_joint = self._describing(new, details)._log_joint(measure, args)
+        return self._describing(new, details)._posterior(*read_fit(measure, args))
+
+    def _posterior(self, measure: Measure, args: tuple[Any, ...]) -> Posterior:
+        log_joint = self._log_joint(measure, args)
         best = log_joint.max(axis=1)
         if not is_traced(best):
             cure = "That observation is impossible under every atom."
             require("log_density", best, np.isfinite(best), "be finite", cure)
         return Posterior(measure.atoms, jax.nn.softmax(log_joint, axis=1))
+
+    def stderr(self, solution: Any) -> PyTree:
+        """The standard errors of `solution.params`, in their shape, from the profile likelihood.
+
+        They allow for the measure being estimated too. That of a parameter which is not identified
+        is infinite, and a warning names it.
+        """
+        if getattr(solution, "params", None) is None:
+            raise ValueError("stderr needs the solution of fw.minimize(model, domain, params=...).")
+        if solution._is_single():
+            if np.isnan(solution._variances).all():
+                raise ValueError(f"This solve ended before it had standard errors. {solution.message}")
+            if not solution.converged:
+                warnings.warn(f"The solve did not converge. {solution.message}", stacklevel=2)
+            elif solution._unidentified:
+                warnings.warn(unidentified_note(solution._unidentified), stacklevel=2)
+        elif not is_traced(solution):
+            return jax.vmap(self.stderr)(solution)
+        total = self.total_weight if is_traced(self.total_weight) else np.asarray(self.total_weight)
+        return solution._layout.tree((solution._variances / total) ** 0.5)

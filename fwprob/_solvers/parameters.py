@@ -1,0 +1,102 @@
+"""Quasi-Newton steps on the parameters, with the measure following them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.precision import tiny
+from .._numerics.switch import cond, select, while_loop, xp
+from .._problem import Problem
+from .correction import resolution
+from .profile import Height, held, newton_step, refitted, size_of_profile, with_units
+from .state import Profile, State
+
+_ITERATIONS, _TRIALS = 25, 12
+"""After so many iterations, the measure is more likely to need new atoms."""
+_ROUGH = 1e-3
+"""Of the gap. The next search will change the support, so a smaller fall is not worth having."""
+_FINER = 1e-3
+"""Of the resolution in h. J is flat near its minimum, so the parameters need more of its digits."""
+_OF_THE_FALL = 1e-2
+"""The measure is found to within this part of what the step promises."""
+_FIRST_RADIUS, _GROWTH = 2.0, 4.0
+"""The longest step, in units, and the factor on it after one that long has succeeded."""
+_LEAST_CUT, _MOST_CUT = 0.5, 0.1
+"""Bounds on the factor by which a step is shortened."""
+_LEAST_BEND = 0.2
+"""Powell's damping: one step may lower the model's curvature along it to no less than this part."""
+
+
+class _Progress(NamedTuple):
+    at: Height
+    model: Float[Array, "k k"]
+    radius: Any
+    iteration: Any
+    done: Any
+
+
+def with_better_params(problem: Problem, state: State, follows: bool, slide: bool) -> State:
+    """BFGS on the profile of J. Unless the measure `follows`, it is held as it is."""
+    is_ready = state.feasible & ~state.surrogate.prices.restoring
+    return cond(is_ready, lambda: _descended(problem, state, follows, slide), lambda: state)
+
+
+def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> State:
+    state, at_measure = with_units(problem, state)
+    profile, size, noise = state.profile, size_of_profile(problem, state), state.rounding.value_noise
+    assert profile is not None and state.surrogate.params is not None
+    rough = _ROUGH * xp.minimum(state.surrogate_gap, size)
+    enough = xp.maximum(rough**2 / size, _FINER * resolution(state))
+    per_unit = profile.units / size
+
+    def iterate(now: _Progress) -> _Progress:
+        step, fall = newton_step(now.model, now.at.slope * per_unit)
+        length = xp.sqrt(step @ step)
+        share = xp.minimum(now.radius / xp.maximum(length, tiny()), 1)
+        target = _OF_THE_FALL * xp.maximum(size * xp.minimum(fall * share, _ROUGH), enough)
+
+        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            trials, t, _, _ = carry
+            params = now.at.state.surrogate.params + t * step * profile.units
+            trial = (
+                refitted(problem, now.at.state, params, slide, target)
+                if follows
+                else held(problem, now.at.state, params)
+            )
+            rise, slope = trial.value - now.at.value, trial.slope * per_unit @ step
+            # Where J cannot show a fall, its slope must.
+            accepted = (rise < -noise) | ((rise <= noise) & (abs(slope) < 2 * fall))
+            cut = xp.fmin(xp.fmax(t * fall / (rise / size + 2 * t * fall), _MOST_CUT), _LEAST_CUT)
+            return trials + 1, xp.where(accepted, t, cut * t), trial, accepted
+
+        def searching(carry: tuple[Any, ...]) -> Any:
+            return ~carry[3] & (carry[0] < _TRIALS) & (size * fall * carry[1] > enough * share)
+
+        trials, t, trial, accepted = while_loop(searching, attempt, (0, share, now.at, np.False_))
+        learnt = _updated(now.model, t * step, (trial.slope - now.at.slope) * per_unit)
+        # A model that has misled is forgotten.
+        model = select(accepted, learnt, xp.where(trials > 2, np.nan, now.model))
+        radius = xp.where(trials > 1, t * length, now.radius * xp.where(share < 1, _GROWTH, 1))
+        at = select(accepted, trial, now.at)
+        return _Progress(at, model, radius, now.iteration + 1, ~accepted)
+
+    model = xp.where(xp.isfinite(profile.model) & follows, profile.model, at_measure)
+    start = held(problem, state, state.surrogate.params)
+    first = _Progress(start, model, _FIRST_RADIUS, 0, ~(start.value < np.inf))
+    last = while_loop(lambda now: ~now.done & (now.iteration < _ITERATIONS), iterate, first)
+    return last.at.state._replace(profile=Profile.unmeasured(profile.units, last.model))
+
+
+def _updated(model: Float[Array, "k k"], step: Any, change: Any) -> Float[Array, "k k"]:
+    """BFGS, from the model made positive, given the change in slope over a step."""
+    bends, axes = xp.linalg.eigh(model)
+    model = (axes * abs(bends)) @ axes.T
+    expected = model @ step
+    believed, seen = step @ expected + tiny(), step @ change
+    trust = xp.where(seen > 0, 1, (1 - _LEAST_BEND) * believed / (believed - seen))
+    change = trust * change + (1 - trust) * expected
+    gained = xp.outer(change, change) / (step @ change + tiny())
+    return model + gained - xp.outer(expected, expected) / believed

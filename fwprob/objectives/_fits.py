@@ -1,0 +1,13 @@
+"""Reading a fit, which a model's methods take as a `Measure` or as a whole solution."""
+
+from typing import Any
+
+from .._inputs import as_data
+from .._measure import Measure, require_measure
+
+
+def read_fit(fit: Any, args: tuple[Any, ...] = ()) -> tuple[Measure, tuple[Any, ...]]:
+    """The measure, and the arguments with a solution's parameters first."""
+    params = getattr(fit, "params", None)
+    args = args if params is None else (params, *args)
+    return require_measure("measure", getattr(fit, "measure", fit)), as_data("args", args)
