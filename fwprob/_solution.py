@@ -115,7 +115,8 @@ class Solution(eqx.Module):
 
     @property
     def _unidentified(self) -> list[str]:
-        names = [] if self._layout is None else self._layout.names
+        # Where J still falls, its curvature says nothing of its minimum.
+        names = [] if self._layout is None or self._falling >= 0 else self._layout.names  # pyright: ignore
         return [name for i, name in enumerate(names) if self._variances[i] == np.inf]  # pyright: ignore
 
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -271,8 +272,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
 
 
 def _falling(profile: Profile, tol: Any) -> Any:
-    is_falling = (profile.fall > tol) & (profile.fall < np.inf)
-    return _as(np.int32, (profile.steepest + 1) * is_falling - 1)
+    return _as(np.int32, (profile.steepest + 1) * (profile.fall > tol) - 1)
 
 
 def _as(dtype: Any, x: Any) -> Any:

@@ -11,7 +11,7 @@ from .._numerics.settings import solver_settings
 from .._problem import Problem
 from .._solvers import State
 
-_INSIDE, _OUTSIDE = (0.5, 1.0), (1.0, 4.0, 16.0)
+_INSIDE, _OUTSIDE = (1e-3, 1e-2, 0.1, 1.0), (1.0, 4.0, 16.0)
 """Where h is read: in parts of the way to the domain's edge, and in its widths beyond that."""
 _LEVEL = 10
 """Times the gap or the tolerance. If h rises by no more, nothing holds an atom back."""
@@ -53,7 +53,7 @@ def runaway_note(problem: Problem, state: State) -> str:
     levels_off = (falls >= -slack).all(axis=0) & (falls[-1] <= _LEVELS_OFF * falls[-2] + slack)
     if not (found := free[levels_off & np.isfinite(outside).all(axis=0)]).size:
         return ""
-    first = found[weights[rows[found]].argmax()]
+    first = found[0]
     axis, point = abs(ways[first]).argmax(), ", ".join(f"{x:.4g}" for x in starts[first])
     stop = "the domain's edge" if (starts[first] == edges[first]).all() else "the flatness of J"
     return (

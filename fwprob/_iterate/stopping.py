@@ -33,10 +33,11 @@ def outcome(problem: Problem, solver: Solver, state: State, max_steps: int, step
     full = (solver.max_atoms is not None) & state.live.all()
     may_stall = full | (not solver._adds_one_atom) | ~state.feasible
     stalled = may_stall & (state.last_gain.steps_since >= IDLE_STEPS)
+    left = state.gap if state.profile is None else xp.maximum(state.gap, state.profile.fall)
     reasons = [  # The first that holds.
         (Status.MAX_STEPS, state.steps >= max_steps),
         (Status.MAX_ATOMS, stalled & full),
-        (Status.PRECISION_LIMIT, stalled & (state.gap <= _NEAR_ROUNDING * state.rounding.h_noise)),
+        (Status.PRECISION_LIMIT, stalled & (left <= _NEAR_ROUNDING * state.rounding.h_noise)),
         (Status.STALLED, stalled),
         (Status.SPREAD_OUT, (steps_held >= _STEPS_HELD) & (not problem._is_sampled)),
         (Status.RUNNING, True),

@@ -16,10 +16,10 @@ from .state import Profile, State
 
 _ITERATIONS, _TRIALS = 25, 12
 """After so many iterations, the measure is more likely to need new atoms."""
-_ROUGH = 1e-3
-"""Of the gap. The next search will change the support, so a smaller fall is not worth having."""
-_FINER = 1e-3
-"""Of the resolution in h. J is flat near its minimum, so the parameters need more of its digits."""
+_ROUGH = 1e-4
+"""Of the gap. The next search will change the support, so a smaller slope is not worth having."""
+_FINER = 1e-5
+"""J is flat near its minimum, so the parameters need this much more of it than the weights do."""
 _OF_THE_FALL = 1e-2
 """The measure is found to within this part of what the step promises."""
 _FIRST_RADIUS, _GROWTH = 2.0, 4.0
@@ -33,6 +33,8 @@ _LEAST_BEND = 0.2
 class _Progress(NamedTuple):
     at: Height
     model: Float[Array, "k k"]
+    drift: Float[Array, "n d k"]
+    """How the atoms have been following the parameters."""
     radius: Any
     iteration: Any
     done: Any
@@ -49,23 +51,22 @@ def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> St
     profile, size, noise = state.profile, size_of_profile(problem, state), state.rounding.value_noise
     assert profile is not None and state.surrogate.params is not None
     rough = _ROUGH * xp.minimum(state.surrogate_gap, size)
-    enough = xp.maximum(rough**2 / size, _FINER * resolution(state))
+    enough = _FINER * xp.maximum(rough**2 / size, resolution(state))
     per_unit = profile.units / size
 
     def iterate(now: _Progress) -> _Progress:
         step, fall = newton_step(now.model, now.at.slope * per_unit)
         length = xp.sqrt(step @ step)
         share = xp.minimum(now.radius / xp.maximum(length, tiny()), 1)
-        target = _OF_THE_FALL * xp.maximum(size * xp.minimum(fall * share, _ROUGH), enough)
+        target = _OF_THE_FALL * xp.maximum(size * xp.minimum(fall * share, _OF_THE_FALL**2), enough)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             trials, t, _, _ = carry
             params = now.at.state.surrogate.params + t * step * profile.units
-            trial = (
-                refitted(problem, now.at.state, params, slide, target)
-                if follows
-                else held(problem, now.at.state, params)
-            )
+            trial = held(problem, now.at.state, params)
+            if follows:
+                ahead = _ahead(problem, trial, now.drift @ (t * step)) if slide else trial
+                trial = refitted(problem, ahead, slide, target)
             rise, slope = trial.value - now.at.value, trial.slope * per_unit @ step
             # Where J cannot show a fall, its slope must.
             accepted = (rise < -noise) | ((rise <= noise) & (abs(slope) < 2 * fall))
@@ -81,13 +82,34 @@ def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> St
         model = select(accepted, learnt, xp.where(trials > 2, np.nan, now.model))
         radius = xp.where(trials > 1, t * length, now.radius * xp.where(share < 1, _GROWTH, 1))
         at = select(accepted, trial, now.at)
-        return _Progress(at, model, radius, now.iteration + 1, ~accepted)
+        drift = _followed(now.drift, now.at.state, at.state, t * step)
+        return _Progress(at, model, drift, radius, now.iteration + 1, ~accepted)
 
     model = xp.where(xp.isfinite(profile.model) & follows, profile.model, at_measure)
     start = held(problem, state, state.surrogate.params)
-    first = _Progress(start, model, _FIRST_RADIUS, 0, ~(start.value < np.inf))
+    drift = xp.zeros((*state.atoms.shape, len(model)))
+    first = _Progress(start, model, drift, _FIRST_RADIUS, 0, ~(start.value < np.inf))
     last = while_loop(lambda now: ~now.done & (now.iteration < _ITERATIONS), iterate, first)
     return last.at.state._replace(profile=Profile.unmeasured(profile.units, last.model))
+
+
+def _ahead(problem: Problem, at: Height, shifts: Float[Array, "n d"]) -> Height:
+    """With the atoms shifted, if that lowers J.
+
+    The slope of an uncentred covariate moves every intercept. Unless the atoms are moved with it,
+    only a minute step would leave them near enough for Newton's method.
+    """
+    atoms = problem.domain._retract(at.state.atoms + shifts)
+    atoms = select(at.state.live, atoms, atoms[:1])
+    moved = held(problem, at.state._replace(atoms=atoms), at.state.surrogate.params)
+    return select(moved.value < at.value, moved, at)
+
+
+def _followed(drift: Float[Array, "n d k"], old: State, new: State, step: Any) -> Any:
+    """Broyden's update. Once an atom has come or gone, the slots no longer match."""
+    missed = new.atoms - old.atoms - drift @ step
+    matches = ((old.weights > 0) == (new.weights > 0)).all() & (new.atoms != old.atoms).any()
+    return xp.where(matches, drift + missed[..., None] * step / (step @ step + tiny()), 0)
 
 
 def _updated(model: Float[Array, "k k"], step: Any, change: Any) -> Float[Array, "k k"]:

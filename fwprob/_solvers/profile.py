@@ -60,7 +60,7 @@ def size_of_profile(problem: Problem, state: State) -> Any:
     return size + (size == 0)
 
 
-def held(problem: Problem, state: State, params: Float[Array, " k"]) -> Height:
+def held(problem: Problem, state: State, params: Any) -> Height:
     """At these parameters, with the measure as it is."""
     state, mu = state._replace(surrogate=state.surrogate._replace(params=params)), state.support
     try:
@@ -71,11 +71,8 @@ def held(problem: Problem, state: State, params: Float[Array, " k"]) -> Height:
     return Height(state, xp.where(is_finite, value, np.inf), slope)
 
 
-def refitted(
-    problem: Problem, state: State, params: Float[Array, " k"], slide: bool, target: Any
-) -> Height:
-    """At these parameters, with the atoms and weights optimised until h is within `target`."""
-    before = held(problem, state, params)
+def refitted(problem: Problem, before: Height, slide: bool, target: Any) -> Height:
+    """With the atoms and weights optimised until h is within `target`."""
 
     def refit() -> Height:
         moved = before.state
@@ -87,7 +84,7 @@ def refitted(
             )
         else:
             moved = holding(moved, polish(problem, moved, slide, target), prune=False)
-        after = held(problem, moved, params)
+        after = held(problem, moved, moved.surrogate.params)
         return after._replace(value=xp.where(moved.surrogate.prices.restoring, np.inf, after.value))
 
     return cond(before.value < np.inf, refit, lambda: before)
@@ -108,7 +105,10 @@ def with_units(problem: Problem, state: State) -> tuple[State, Float[Array, "k k
         slopes = _along(lambda move: held(problem, state, params + move), moves)[1]
         hessian = (slopes[:k] - slopes[k:]) * units / (2 * step * size)
         bends = abs(hessian.diagonal())
-        change = xp.where(bends == 0, 1, xp.fmax(bends**-0.5, 1 / _MOST_CHANGE))
+        own, change = abs(params) / units, xp.fmax(bends**-0.5, 1 / _MOST_CHANGE)
+        # Any slope would look level in a unit that had shrunk to nothing.
+        change = xp.where(bends < np.inf, change, xp.maximum(change, step * own))
+        change = xp.where(bends == 0, xp.maximum(own, 1), change)
         change = xp.minimum(xp.minimum(change, _MOST_CHANGE), widest / units)
         hessian = finite_or_zero((hessian + hessian.T) / 2 * change * change[:, None])
         return rounds + 1, units * change, hessian, (abs(xp.log(change)) < np.log(_SETTLED)).all()
@@ -153,15 +153,15 @@ def with_profile(problem: Problem, state: State) -> State:
     bends, axes = xp.linalg.eigh(xp.where(xp.isfinite(profile.model), profile.model, at_measure))
     lengths = xp.clip(step / xp.sqrt(abs(bends)), step / _SETTLED, max(_LONGEST, step))
     moves, target = (axes * lengths).T, _OF_THE_DIFFERENCE * step * size
-    values, slopes = _along(
-        lambda move: refitted(problem, state, params + move * profile.units, slide, target),
-        xp.concatenate([moves, -moves, xp.zeros((1, k))]),
-    )
+
+    def height(move: Float[Array, " k"]) -> Height:
+        return refitted(problem, held(problem, state, params + move * profile.units), slide, target)
+
+    values, slopes = _along(height, xp.concatenate([moves, -moves, xp.zeros((1, k))]))
     slopes = xp.where(values[:, None] < np.inf, slopes * profile.units @ axes / size, np.nan)
     forth, back, slope = slopes[:k], slopes[k:-1], slopes[-1]
     changes = (forth - back) / (2 * lengths[:, None])
     kinks = (forth + back - 2 * slope) / (2 * lengths[:, None])
-    is_known = xp.isfinite(changes).all(axis=1)
 
     bends, turn = xp.linalg.eigh(finite_or_zero((changes + changes.T) / 2))
     lopsided = finite_or_zero(abs(((turn.T @ kinks) * turn.T).sum(axis=1)))
@@ -171,7 +171,7 @@ def with_profile(problem: Problem, state: State) -> State:
     model = (axes * bends) @ axes.T
     move, fall = newton_step(model, axes @ (finite_or_zero(slope) @ turn))
     reach = xp.maximum(2 * abs(move @ axes) / (lengths @ turn**2), 1)
-    is_flat |= (bends < 0) | (lopsided * reach > _RUNS_OFF * bends) | (~is_known @ turn**2 > 0.5)
+    is_flat |= (bends < 0) | (lopsided * reach > _RUNS_OFF * bends)
     variances = axes**2 @ xp.where(is_flat, 0, 1 / bends) * profile.units**2 / size
     seen = values[-1] - values.min() - state.rounding.value_noise
     lowest = xp.concatenate([moves, -moves, move[None]])[values.argmin()]
@@ -180,7 +180,7 @@ def with_profile(problem: Problem, state: State) -> State:
             profile.units,
             model,
             hessian=size * model / profile.units / profile.units[:, None],
-            fall=xp.where(xp.isfinite(slope).all(), xp.maximum(size * fall, seen), np.inf),
+            fall=xp.where(xp.isfinite(slopes).all(), xp.fmin(xp.maximum(size * fall, seen), np.inf), np.inf),
             steepest=abs(xp.where(seen > size * fall, lowest, move)).argmax().astype(np.int32),
             variances=xp.where(axes**2 @ is_flat > _INVOLVED, np.inf, variances),
         )

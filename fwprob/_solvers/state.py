@@ -71,7 +71,7 @@ class Profile(NamedTuple):
     hessian: Float[Array, "k k"]
     """As measured at this state, or NaN."""
     fall: Any
-    """The most that a Newton step promises, or that J was seen to fall. Infinite if unmeasured."""
+    """The most that a Newton step promises, or that J was seen to fall. NaN if unmeasured."""
     steepest: Any
     """Which parameter that step would move the most."""
     variances: Float[Array, " k"]
@@ -81,7 +81,7 @@ class Profile(NamedTuple):
     def unmeasured(cls, units: Any, model: Any = np.nan) -> "Profile":
         blank = xp.full((len(units), len(units)), np.nan)
         model = model + xp.zeros(blank.shape)
-        return cls(units, model, blank, np.float64(np.inf), np.int32(0), blank[0])
+        return cls(units, model, blank, np.float64(np.nan), np.int32(0), blank[0])
 
 
 class State(NamedTuple):
