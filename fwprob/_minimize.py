@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._functionals import Expectation, WorstCase
@@ -93,7 +92,12 @@ def minimize(
 
     def problem() -> Problem:
         return Problem(
-            objective, domain, params=params, max_samples=max_samples, max_atoms=solver.max_atoms, **options
+            objective,
+            domain,
+            params=params,
+            max_samples=max_samples,
+            max_atoms=solver.max_atoms,
+            **options,
         )
 
     with eager_unless_traced((frozen, init, tol, params, key)):
@@ -114,7 +118,11 @@ def minimize(
     if not is_traced(inputs):
         return solution
     (atoms, weights, multipliers, flat), value, profile = differentiated(
-        inputs, scales, result.state, solution.measure, (solution.profile_hessian, solution._variances)
+        inputs,
+        scales,
+        result.state,
+        solution.measure,
+        (solution.profile_hessian, solution._variances),
     )
     solution = dataclasses.replace(
         solution,

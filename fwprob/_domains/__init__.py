@@ -1,6 +1,6 @@
 """The compact sets on which a measure may put its mass."""
 
-from .base import Domain, cover, listed
+from .base import Domain, cover, listed, stencil_of
 from .custom import as_domain
 from .polytope import Polytope
 from .product import Product
@@ -24,4 +24,5 @@ __all__ = [
     "cover",
     "listed",
     "quadrature",
+    "stencil_of",
 ]

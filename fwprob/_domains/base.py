@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._inputs import count, on_device
+from .._numerics.modes import Stencil
 from .._numerics.precision import eps
 from .._numerics.sequences import FIXED_SEED, Seed, low_discrepancy, seed_of, uniform
 from .._numerics.settings import solver_settings
-from .._numerics.switch import native, xp
+from .._numerics.switch import constant, native, xp
 
 _OUTWARD = 16
 """Points pushed this many times further from their centre have nearly all left the domain."""
+_OUTLINE = 64
+"""So many points of a domain's boundary show how far it extends."""
 
 
 class Domain(eqx.Module):
@@ -118,6 +121,14 @@ def cover(domain: Domain, n: int) -> tuple[Float[Array, "n d"], Float[Array, "n 
     with solver_settings():
         even = domain._spread(FIXED_SEED, n)
         return even, domain._outward(even)
+
+
+def stencil_of(domain: Domain | None, dim: int) -> Stencil:
+    """For differences that stay within the box around the domain."""
+    if domain is None:
+        return Stencil.unbounded(dim)
+    outline = constant(xp.concatenate(cover(domain, _OUTLINE)))
+    return Stencil.within(outline.min(axis=0), outline.max(axis=0), domain._continuous)
 
 
 def listed(domain: Domain) -> Float[Array, "m d"] | None:

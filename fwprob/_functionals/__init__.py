@@ -1,10 +1,11 @@
 """The kinds of objective, and everything that autodiff derives from one."""
 
 from .base import Atoms, Curvature, Functional, Gradient, Weights
-from .binding import Binding, bind, functional_of
+from .binding import Binding, bind
 from .composite import Composite, ObjectiveError, OuterProduct
 from .derivatives import Derivatives, Influence
 from .expectation import Expectation
+from .forms import functional_of
 from .lagrangian import Lagrangian
 from .parameters import Layout, Parameters, at_params, opened, read_parameters
 from .sharding import shard

@@ -58,6 +58,8 @@ class Costs(NamedTuple):
     """Whether a sum has a length that is not fixed, which reverse mode cannot cross."""
     revisits_atoms: bool = True
     """Whether h takes all the atoms again with each batch of points."""
+    runs_solver: bool = False
+    """Whether each value takes a solver, such as an ODE's, which is slow and may raise an error."""
 
 
 class Functional(abc.ABC):
@@ -74,6 +76,10 @@ class Functional(abc.ABC):
     def with_probes(self, slots: int, points: int) -> Any:
         """The form that a kernel takes, in order to evaluate h at that many points."""
         return self.traced_at(slots + points)
+
+    def near(self, points: Atoms, order: int) -> Any:
+        """The form that a kernel takes, in order to find derivatives in x up to that order there."""
+        return self
 
     def head(self, rows: int) -> "Functional":
         """A cheap stand-in with like sizes and rounding errors, from the first rows or draws."""

@@ -124,7 +124,9 @@ class RowTerms:
     def losses(self, shift: Array, mass: Array, rows: PyTree) -> Float[Array, " b"]:
         return jax.vmap(self.loss)(shift + (jnp.log(mass) if self.log else mass), rows)
 
-    def total(self, atoms: Array, weights: Array, rows: PyTree, share: Float[Array, " b"]) -> Scalar:
+    def total(
+        self, atoms: Array, weights: Array, rows: PyTree, share: Float[Array, " b"]
+    ) -> Scalar:
         shift, mass = self.integrate(self.table(atoms, rows), weights)
         return weighted_total(self.losses(shift, mass, rows), share)
 

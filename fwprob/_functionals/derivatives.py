@@ -6,11 +6,13 @@ each kernel once or twice, whatever the solver does between the calls.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._numerics.failures import at_points
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import finite_or_zero
@@ -26,6 +28,7 @@ from .._numerics.switch import (
 )
 from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
 from .blocks import entries_per_block
+from .composite import ObjectiveError
 
 _HEAVY = 2**14
 """The entries in h at one point, from which a solve runs for longer than it compiles."""
@@ -65,7 +68,7 @@ def _influence(
 
 
 @Kernel
-def _by_params(J: Functional, params: Any, atoms: Atoms, weights: Weights) -> Any:
+def _by_params(J: Functional, atoms: Atoms, weights: Weights, params: Any) -> Any:
     return J.by_params(params, atoms, weights)
 
 
@@ -77,6 +80,10 @@ def _own_terms(J: Any, linearisation: PyTree, hints: Array) -> Array:
 @Kernel
 def _moments(J: Any, measure: PyTree, points: Array, means: Array) -> Any:
     return J.moments(measure, points, means)
+
+
+def _explained(J: Functional, evaluate: Callable[[Atoms], Any], points: Atoms) -> Any:
+    return at_points(evaluate, points, ObjectiveError) if J.costs.runs_solver else evaluate(points)
 
 
 @pytree
@@ -107,11 +114,12 @@ class Influence:
 
     def _at(self, points: Any, slope: bool) -> Any:
         def batch(points: Any) -> Any:
-            return _influence(*self._arguments(points), slope=slope)
+            J, *rest = self._arguments(points)
+            return _influence(J.near(points, 1 * slope), *rest, slope=slope)
 
-        return in_batches(
-            batch, points, self._size(slope), max(_MOST_TRACED_POINTS, 2 * self.slots)
-        )
+        explained = functools.partial(_explained, self.functional, batch)
+        most = max(_MOST_TRACED_POINTS, 2 * self.slots)
+        return in_batches(explained, points, self._size(slope), most)
 
     def _size(self, slope: bool) -> int:
         """A screen has many more points than a descent, so it can share out the atoms' cost."""
@@ -148,10 +156,18 @@ class Derivatives:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""
         return padded(atoms, slots, atoms[weights.argmax()]), padded(weights, slots, 0)
 
+    def _run(
+        self, kernel: Any, atoms: Atoms, order: int, *rest: Any, size: int = 0, **options: Any
+    ) -> Any:
+        """A kernel that needs derivatives in x up to that order, on `size` atoms and probes."""
+        J = self.functional.traced_at(size or len(atoms))
+        return _explained(
+            self.functional, lambda x: kernel(J.near(x, order), x, *rest, **options), atoms
+        )
+
     def _linearised(self, atoms: Atoms, weights: Weights, linearise: bool) -> tuple[Gradient, Any]:
         n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
-        J = self.functional.traced_at(len(weights))
-        gradient, linearisation = _gradient(J, atoms, weights, linearise=linearise)
+        gradient, linearisation = self._run(_gradient, atoms, 1, weights, linearise=linearise)
         value, h, slope = native(gradient)
         if self.costs.uses_probes and len(weights) > n:
             # A maximum over the atoms shares its derivative among the copies of one.
@@ -165,7 +181,7 @@ class Derivatives:
     def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
         """J and its gradient in the parameters."""
         atoms, weights = self._padded(atoms, weights, self.slots(len(weights)))
-        return native(_by_params(self.functional.traced_at(len(weights)), params, atoms, weights))
+        return native(self._run(_by_params, atoms, 1, weights, params))
 
     def influence(
         self, atoms: Atoms, weights: Weights, probe_factor: Any = 1.0
@@ -178,6 +194,7 @@ class Derivatives:
         if self.costs.revisits_atoms:
             batch = max(batch, slots)
         apart = self._is_heavy or (self.costs.uses_probes and self.costs.entries >= _HEAVY_PROBES)
+        apart |= self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
         return gradient, Influence(
             self.functional, linearisation, probe_weight, slots, batch, apart
@@ -211,8 +228,8 @@ class Derivatives:
         n, d = atoms.shape
         slots = min(self.slots(n), max(power_of_two(n), _SMALL_HESSIAN))  # The work grows as n².
         (atoms, weights), live = self._padded(atoms, weights, slots), padded(live, slots, False)
-        J = self.functional.traced_at(2 * slots)
-        interaction, local = native(_curvature(J, atoms, weights, live, move=move))
+        found = self._run(_curvature, atoms, 2 * move, weights, live, size=2 * slots, move=move)
+        interaction, local = native(found)
         known = xp.append(live[:n], xp.repeat(live[:n], d * move))
         if slots > n:
             kept = np.append(np.arange(n), slots + np.arange(n * d * move))

@@ -22,10 +22,10 @@ class Lagrangian(Functional):
 
     @property
     def costs(self) -> Costs:
-        entries, probes, joint, weights, loops, revisits = zip(
+        entries, probes, joint, weights, *flags = zip(
             *(part.costs for part in self.parts), strict=True
         )
-        return Costs(max(entries), any(probes), min(joint), min(weights), any(loops), any(revisits))
+        return Costs(max(entries), any(probes), min(joint), min(weights), *map(any, flags))
 
     def _each(self, change: Callable[[Functional], Functional]) -> "Lagrangian":
         return Lagrangian(tuple(map(change, self.parts)), self.factors)
@@ -41,6 +41,9 @@ class Lagrangian(Functional):
 
     def with_probes(self, slots: int, points: int) -> "Lagrangian":
         return self._each(lambda part: part.with_probes(slots, points))
+
+    def near(self, points: Atoms, order: int) -> "Lagrangian":
+        return self._each(lambda part: part.near(points, order))
 
     def head(self, rows: int) -> "Lagrangian":
         return self._each(lambda part: part.head(rows))

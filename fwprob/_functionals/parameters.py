@@ -71,16 +71,18 @@ def opened(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.tree.map(on_device, args[0].layout.tree(flat)), *args[1:]
 
 
-def lift_with(function: Callable[..., Any], args: tuple[Any, ...], *examples: Any) -> Lifted:
+def lift_with(
+    function: Callable[..., Any], args: tuple[Any, ...], *examples: Any, **options: Any
+) -> Lifted:
     """`function(args, *inputs)`, for inputs like `examples`."""
     if not _is_free(args):
-        return lift(lambda *inputs: function(args, *inputs), *examples)
+        return lift(lambda *inputs: function(args, *inputs), *examples, **options)
     free, *rest = args
 
     def at(flat: Array, *inputs: Any) -> Any:
         return function((free.layout.tree(flat), *rest), *inputs)
 
-    return dataclasses.replace(lift(at, free.flat, *examples), params=free.flat)
+    return dataclasses.replace(lift(at, free.flat, *examples, **options), params=free.flat)
 
 
 def at_params(tree: T, flat: Float[Array, " k"] | None) -> T:

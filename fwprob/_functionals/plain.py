@@ -45,7 +45,9 @@ class Source:
         def value(args: tuple[Any, ...], *inputs: Any) -> Scalar:
             return as_scalar("The objective", function(*inputs, *args))
 
-        return functools.cache(lambda n: lift_with(value, args, reals_of(n, dim), reals_of(n), *row))
+        return functools.cache(
+            lambda n: lift_with(value, args, reals_of(n, dim), reals_of(n), *row)
+        )
 
 
 @pytree
@@ -69,7 +71,7 @@ class Plain(Functional):
         if self.source is None:
             return self
         program = at_params(self.source.traced_at(size), self.params)
-        return Plain(None, 0, program, self.rows, self.factors)
+        return dataclasses.replace(self, source=None, entries=0, program=program, params=None)
 
     def at_params(self, params: Float[Array, " k"]) -> "Plain":
         if self.source is None:
@@ -115,6 +117,12 @@ class Plain(Functional):
         by_weights, slope = self._probed(atoms, weights, points, probe_weight)
         return by_weights[n:] - jnp.sum(by_weights[:n] * weights), slope
 
+    def _response(
+        self, read: Callable[[Array], Array], atoms: Atoms, weights: Weights, move: bool
+    ) -> Callable[[Array], Array]:
+        """The derivative of `read` at zero, along one axis of its argument."""
+        return jax.linearize(read, jnp.zeros(len(atoms) + move * (atoms.size + atoms.shape[1])))[1]
+
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
@@ -131,7 +139,7 @@ class Plain(Functional):
             by_weights, slope = self._probed(*moved, probes, negligible_weight())
             return jnp.append(by_weights[n:], slope) if move else by_weights[n:]
 
-        respond = jax.linearize(read, jnp.zeros(size + extra))[1]
+        respond = self._response(read, atoms, weights, move)
         wanted = jnp.concatenate([live, jnp.repeat(live, extra), jnp.ones(extra, bool)])
         index = jnp.arange(size + extra)
 

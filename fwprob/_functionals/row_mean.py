@@ -64,7 +64,7 @@ class RowMean(Functional):
         )
 
     def on_rows(self, rows: PyTree, factors: Any) -> "RowMean":
-        return RowMean(self.terms, rows, factors)
+        return dataclasses.replace(self, rows=rows, factors=factors, used=None)
 
     def _over_rows(self, term: Callable[..., Any], extra: PyTree, width: int) -> Any:
         def weighted(block: PyTree, share: Array) -> Any:

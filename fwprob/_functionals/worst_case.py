@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._domains import Domain, as_domain
+from .._domains import Domain, as_domain, stencil_of
 from .._inputs import require_function
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import pytree
+from .._numerics.modes import Mode, Stencil, value_and_jacobian
 from .._numerics.shepard import Interpolant
 from .._numerics.switch import native, padded, xp
 from .base import Atoms, Costs, Gradient, Weights
@@ -110,10 +111,15 @@ class _Adversary:
     """The adversary's objective is linear in its own measure, so its h is a level less J(μ, θ)."""
 
     J: Any
+    stencil: Stencil | None
+    """For differences in θ, if J runs a solver."""
 
     @property
     def costs(self) -> Costs:
         return Costs(1, False, 0, 0)
+
+    def near(self, cases: Cases, order: int) -> "_Adversary":
+        return self
 
     def with_probes(self, slots: int, points: int) -> "_Adversary":
         return self
@@ -125,15 +131,17 @@ class _Adversary:
             value, error = (0, 0) if least is None else least.at(case)
             return level + value - error - _at_case(self.J, case, *measure).value
 
-        return jax.vmap(jax.value_and_grad(h))(cases)
+        mode = Mode.REVERSE if self.stencil is None else Mode.DIFFERENCES
+        return jax.vmap(lambda case: value_and_jacobian(h, case, mode, self.stencil))(cases)
 
 
 def influence_on_cases(
-    J: Any, atoms: Atoms, weights: Weights, level: Any, least: Interpolant | None
+    J: Any, over: Domain, atoms: Atoms, weights: Weights, level: Any, least: Interpolant | None
 ) -> Influence:
     """θ ↦ level − J(μ, θ), or level less the regret, in the form that the search takes."""
+    stencil = stencil_of(over, over.dim) if J.costs.runs_solver else None
     J, *measure = _in_slots(J, atoms, weights)
-    adversary: Any = _Adversary(J)
+    adversary: Any = _Adversary(J, stencil)
     return Influence(
         adversary, (*measure, xp.asarray(level, float), least), np.float64(0), 0, _BATCH, False
     )

@@ -78,7 +78,7 @@ class LeastValues:
             status = Status(int(run.status)).name
             if run.status in (Status.CONVERGED, Status.PRECISION_LIMIT):
                 mu = run.best.support
-                h = influence_on_cases(problem._functional, mu.atoms, mu.weights, 0.0, None)
+                h = influence_on_cases(problem._functional, over, mu.atoms, mu.weights, 0.0, None)
                 slope = -finite_or_zero(h.with_slope(case[None])[1][0])
                 return self._solved.append((case, run.best.value, slope, run.best.measure))
         raise ObjectiveError(

@@ -4,12 +4,14 @@ When a new release of JAX breaks something, this is the file to mend. Other modu
 function only as a `Trace` or a `Program`, which looks the same under every version.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import inspect
+import logging
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,17 @@ with outside_transformations():
 def is_eager() -> bool:
     """Whether no transformation is running."""
     return find_top_trace(()) is _EAGER
+
+
+@contextlib.contextmanager
+def callbacks_unlogged() -> Iterator[None]:
+    """JAX logs a traceback for each callback that fails, besides raising its error."""
+    logger = logging.getLogger("jax._src.callback")
+    logger.addFilter(silent := lambda _: False)
+    try:
+        yield
+    finally:
+        logger.removeFilter(silent)
 
 
 # These make small kernels faster on a CPU, both to compile and to run.
@@ -119,6 +132,26 @@ class Equation:
     def callee(self) -> Program | None:
         """The program that it runs once on its inputs, if that is all that it does."""
         return self.programs[0] if self.name in _CALLS else None
+
+    @property
+    def lacks_rule(self) -> bool:
+        """Whether it stands for forward mode through a `custom_vjp`, and fails when compiled."""
+        return self.name == "custom_lin"
+
+    @property
+    def may_lack_a_mode(self) -> bool:
+        """Whether its real results may be out of reach of forward mode, or of reverse mode."""
+        names = "while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"
+        return self.name in names and self._gives_reals
+
+    @property
+    def is_loop(self) -> bool:
+        """Over real numbers. A search for an index is not one."""
+        return self.name in ("while", "scan") and self._gives_reals
+
+    @property
+    def _gives_reals(self) -> bool:
+        return any(getattr(v.dtype, "kind", None) in ("f", "c") for v in self.outputs)
 
     @property
     def library_function(self) -> str | None:

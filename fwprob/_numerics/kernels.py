@@ -95,5 +95,5 @@ class Compiled:
             def on_leaves(*leaves: Any) -> Any:
                 return self._function(*eqx.combine(structure.unflatten(leaves), others))
 
-            self._lifted[key] = lift(on_leaves, *leaves)
+            self._lifted[key] = lift(on_leaves, *leaves, orders=0)
         return run(self._lifted[key], *leaves)

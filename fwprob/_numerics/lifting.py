@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -40,6 +41,8 @@ _meanings: weakref.WeakValueDictionary[Hashable, _Meaning] = weakref.WeakValueDi
 class _Code:
     meaning: _Meaning
     trace: Trace = dataclasses.field(compare=False)
+    has_rules: bool = dataclasses.field(compare=False)
+    """Whether the user gave some part a derivative of their own."""
 
 
 @pytree
@@ -63,7 +66,7 @@ class Lifted:
         """The shapes of what it returns."""
         return self.code.trace.result
 
-    @property
+    @functools.cached_property
     def program(self) -> Program:
         return self.code.trace.program([*self.constants, *jax.tree.leaves(self.params)])
 
@@ -72,8 +75,11 @@ def reals_of(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, real_dtype())
 
 
-def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
-    """What `function` computes now, for arguments shaped like `examples`."""
+def lift(function: Callable[..., Any], *examples: Any, orders: int = _ORDERS) -> Lifted:
+    """What `function` computes now, for arguments shaped like `examples`.
+
+    Equal results have equal derivatives, up to that many `orders`.
+    """
     with tracing_settings():
         traced, constants = trace(function, *examples)
     if is_eager():
@@ -84,15 +90,32 @@ def lift(function: Callable[..., Any], *examples: Any) -> Lifted:
             )
         constants = [c if isinstance(c, jax.Array) else jax.device_put(c) for c in constants]
     # The mesh that is set enters the types of a program's values, but not its text.
-    description = _description(traced, constants, examples, _ORDERS), get_abstract_mesh()
-    return Lifted(constants, _Code(_meanings.setdefault(description, _Meaning()), traced))
+    description, has_rules = _description(traced, constants, examples, orders)
+    meaning = _meanings.setdefault((description, get_abstract_mesh()), _Meaning())
+    return Lifted(constants, _Code(meaning, traced, has_rules))
 
 
-def _description(traced: Trace, constants: Any, examples: Any, orders: int) -> Hashable:
+def derived(
+    through: Callable[..., Any], function: Lifted, examples: Any, orders: int = _ORDERS
+) -> Lifted:
+    """`through(function, *inputs)`, with the same parameters."""
+    if function.params is None:
+        return lift(functools.partial(through, function), *examples, orders=orders)
+
+    def at(params: Any, *inputs: Any) -> Any:
+        return through(function.at_params(params), *inputs)
+
+    lifted = lift(at, function.params, *examples, orders=orders)
+    return dataclasses.replace(lifted, params=function.params)
+
+
+def _description(
+    traced: Trace, constants: Any, examples: Any, orders: int
+) -> tuple[Hashable, bool]:
     """A custom derivative rule is not in the program, so it is described by the derivative's."""
     description, has_rules = traced.describe()
     if not (has_rules and orders):
-        return description
+        return description, has_rules
     inputs = constants, examples
 
     def derivative(constants: Any, args: Any, of_constants: bool) -> Any:
@@ -112,8 +135,9 @@ def _description(traced: Trace, constants: Any, examples: Any, orders: int) -> H
     for of_constants in (True, False):
         with contextlib.suppress(Exception):  # A rule may refuse some inputs, or a second order.
             again, read = trace(lambda c, a, of=of_constants: derivative(c, a, of), *inputs)
-            return description, _description(again, read, inputs, orders - 1), described(read)
-    return description if orders < _ORDERS else object()
+            deeper = _description(again, read, inputs, orders - 1)
+            return (description, deeper, described(read)), True
+    return description if orders < _ORDERS else object(), True
 
 
 def _is_real(x: Any) -> bool:

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 
 from .jax_internals import Program
 
+_LONG = 200
+"""Equations. A matrix exponential has more, and a special function's series fewer."""
+
 
 def nested(traced: Program) -> Iterator[Program]:
     yield traced
@@ -37,6 +40,16 @@ def applies(traced: Program, primitives: set[str]) -> bool:
         for part in nested(traced)
         for equation in part.equations
     )
+
+
+def may_lack_a_mode(traced: Program) -> bool:
+    return any(equation.may_lack_a_mode for part in nested(traced) for equation in part.equations)
+
+
+def is_long_loop(traced: Program) -> bool:
+    """Whether it iterates, and is so long that its higher derivatives would be slow to compile."""
+    equations = [equation for part in nested(traced) for equation in part.equations]
+    return len(equations) > _LONG and any(equation.is_loop for equation in equations)
 
 
 def require_indices_in_range(traced: Program) -> None:

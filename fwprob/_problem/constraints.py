@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Scalar
 
 from .._domains import Domain
 from .._functionals import Atoms, Binding, Expectation, ObjectiveError, Weights, WorstCase, bind
-from .._functionals.binding import lifted_terms
 from .._functionals.composite import RowTerms
+from .._functionals.forms import row_mean
 from .._functionals.sharding import Sharded
 from .._inputs import on_device, reals, require, require_function
 from .._numerics.lifting import lift, reals_of
@@ -135,7 +135,7 @@ def read_constraints(
         if len(moments) > 1:
             sizes = [jax.eval_shape(lambda x, m=m: m._values(x), point).size for m in moments]
         priced = RowTerms(lambda x, _: g(x), jnp.dot, False, False)
-        terms = lifted_terms(lambda _: priced, (), domain.dim, np.zeros((1, g.result.size)))
+        terms = row_mean(lambda _: priced, (), domain.dim, np.zeros((1, g.result.size)), domain)
     names = {i: f"constraints[{i}].functional" for i in others}
     bindings = {names[i]: _bound_to(names[i], c.functional, domain) for i, c in others.items()}
     if any(isinstance(binding.objective, WorstCase) for binding in bindings.values()):

@@ -114,7 +114,7 @@ class Problem:
         self._row_hints: Any = None
         self._many_rows = 0
         arrangeable = isinstance(self._functional, RowMean) and is_eager() and not self._is_smoothed
-        arrangeable &= self._over is None
+        arrangeable = arrangeable and self._over is None and not self._functional.costs.runs_solver
         if arrangeable and (layout := arranged(self._functional.rows, own)):
             self._functional = dataclasses.replace(
                 self._functional, rows=layout.rows, used=layout.used
@@ -261,7 +261,7 @@ class Problem:
         tau = surrogate.smoothing
         if is_traced(tau) or self._memo.get("tau") != tau:
             smooth = functional_of(
-                self.objective.smoothed(on_device(tau)), self._args, self.domain.dim
+                self.objective.smoothed(on_device(tau)), self._args, self.domain.dim, self.domain
             )
             if is_traced(smooth):
                 return self._selected(smooth, surrogate)

@@ -18,7 +18,6 @@ from .._functionals import (
     Weights,
     functional_of,
 )
-from .._functionals.row_mean import RowMean
 from .._inputs import is_traced
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import STATIC, Lifted, pytree
@@ -76,7 +75,7 @@ class Constraints:
 
     g: Lifted | None
     terms: Any
-    """Of ∫ λ·g dμ, with λ as its one row of data."""
+    """The functional ∫ λ·g dμ, which takes λ as its one row of data."""
     functionals: tuple[Functional, ...]
     kinked: tuple[Any, ...]
     """For each functional, the objective that offers `smoothed(τ)`, or None."""
@@ -151,7 +150,7 @@ class Constraints:
     def lagrangian(self, J: Functional, share: Any, multipliers: Float[Array, " m"]) -> Lagrangian:
         """share · J + multipliers · F."""
         split = len(self) - len(self.functionals)
-        moments = (RowMean(self.terms, multipliers[None, :split]),) if split else ()
+        moments = (self.terms.on_rows(multipliers[None, :split], None),) if split else ()
         factors = xp.concatenate([xp.array([share] + [1.0] * len(moments)), multipliers[split:]])
         return Lagrangian((J, *moments, *self.functionals), factors)
 

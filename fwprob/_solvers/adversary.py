@@ -33,7 +33,7 @@ def adversary(state: State) -> Measure | None:
 
 def _over_cases(problem: Problem, state: State, mu: Measure, level: Any) -> Influence:
     J = at_params(problem._functional, state.surrogate.params)
-    return influence_on_cases(J, mu.atoms, mu.weights, level, state.surrogate.least)
+    return influence_on_cases(J, problem._over, mu.atoms, mu.weights, level, state.surrogate.least)
 
 
 def with_worst_cases(

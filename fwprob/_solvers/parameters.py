@@ -48,7 +48,11 @@ def with_better_params(problem: Problem, state: State, follows: bool, slide: boo
 
 def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> State:
     state, at_measure = with_units(problem, state)
-    profile, size, noise = state.profile, size_of_profile(problem, state), state.rounding.value_noise
+    profile, size, noise = (
+        state.profile,
+        size_of_profile(problem, state),
+        state.rounding.value_noise,
+    )
     assert profile is not None and state.surrogate.params is not None
     rough = _ROUGH * xp.minimum(state.surrogate_gap, size)
     enough = _FINER * xp.maximum(rough**2 / size, resolution(state))

@@ -180,7 +180,9 @@ def with_profile(problem: Problem, state: State) -> State:
             profile.units,
             model,
             hessian=size * model / profile.units / profile.units[:, None],
-            fall=xp.where(xp.isfinite(slopes).all(), xp.fmin(xp.maximum(size * fall, seen), np.inf), np.inf),
+            fall=xp.where(
+                xp.isfinite(slopes).all(), xp.fmin(xp.maximum(size * fall, seen), np.inf), np.inf
+            ),
             steepest=abs(xp.where(seen > size * fall, lowest, move)).argmax().astype(np.int32),
             variances=xp.where(axes**2 @ is_flat > _INVOLVED, np.inf, variances),
         )

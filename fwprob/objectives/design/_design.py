@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Domain, as_domain, cover
-from ..._functionals import Composite, WorstCase
+from ..._functionals import Composite, ObjectiveError, WorstCase
 from ..._inputs import (
     count,
     is_traced,
@@ -22,6 +22,7 @@ from ..._inputs import (
     rows_of_points,
 )
 from ..._measure import Measure, require_measure, trimmed
+from ..._numerics.failures import at_points
 from ..._numerics.kernels import Compiled
 from ..._numerics.precision import eps
 from ..._numerics.settings import tracing_settings
@@ -174,7 +175,8 @@ class OptimalDesign(eqx.Module):
 
     def _in_basis_of(self, points: Array, shares: Any) -> tuple[PreparedDesign, Array]:
         """The objective in the basis that suits this design, and its rows in that."""
-        rows, old, K = native(Compiled(self._rows)(points, shares))
+        at = Compiled(self._rows)
+        rows, old, K = native(at_points(lambda x: at(x, shares), points, ObjectiveError))
         thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
         with tracing_settings():
             basis, known = whitening_basis(xp.concatenate([rows, old], axis=1))

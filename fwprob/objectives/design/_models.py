@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._numerics.modes import jacobian
+
 VARIANCES: dict[str, Callable[[Array], Array]] = {
     "gaussian": jnp.ones_like,
     "binomial": lambda mean: mean * (1 - mean),
@@ -42,8 +44,7 @@ class NonlinearModel(eqx.Module):
         return jnp.asarray(self.mean(x, theta), float).ravel()
 
     def sensitivity(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
-        # Reverse mode, since forward mode gives 0 · ∞ for a term such as x ** theta at x = 0.
-        return jax.jacrev(self._means, 1)(x, theta).T
+        return jacobian(lambda theta: self._means(x, theta), theta).T
 
     def __call__(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
         slopes = self.sensitivity(x, theta)

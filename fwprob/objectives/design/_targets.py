@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 from ..._domains import as_domain, quadrature
 from ..._inputs import on_device, reals, require, rows_of_points
 from ..._measure import Measure
+from ..._numerics.modes import jacobian
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._models import LinearModel, Model, stacked
 
@@ -103,7 +103,7 @@ def targets(name: str, argument: Any, model: Model, theta: Array, p: int) -> Flo
     if name == "I":
         rows = stacked(model.sensitivity, argument.atoms, argument.weights, theta)
         return jnp.linalg.qr(rows, mode="r").T
-    K = jax.jacrev(argument)(theta).reshape(-1, p).T if callable(argument) else argument
+    K = jacobian(argument, theta).reshape(-1, p).T if callable(argument) else argument
     if len(K) != p:
         raise ValueError(
             f"{name} has {len(K)} rows, but the model has {p} parameters. Give it {p}."

@@ -168,7 +168,9 @@ class Mixture(Composite):
             raise ValueError("stderr needs the solution of fw.minimize(model, domain, params=...).")
         if solution._is_single():
             if np.isnan(solution._variances).all():
-                raise ValueError(f"This solve ended before it had standard errors. {solution.message}")
+                raise ValueError(
+                    f"This solve ended before it had standard errors. {solution.message}"
+                )
             if not solution.converged:
                 warnings.warn(f"The solve did not converge. {solution.message}", stacklevel=2)
             elif solution._unidentified:

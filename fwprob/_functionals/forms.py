@@ -1,0 +1,173 @@
+"""Tracing a user's functions, and choosing the functional that their derivatives allow."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._domains import Domain, stencil_of
+from .._numerics.lifting import Lifted, derived, reals_of
+from .._numerics.modes import Mode, Stencil, is_traceable, value_and_jacobian
+from .._numerics.programs import is_long_loop, may_lack_a_mode, nested
+from .._numerics.sequences import FIXED_SEED
+from .blocks import num_rows
+from .composite import ObjectiveError, RowTerms, has_structure, row_terms, rows_of
+from .first_order import FirstOrder
+from .parameters import lift_with
+from .plain import Plain, Source
+from .row_mean import RowMean
+from .sharded import OnMesh
+from .sharding import Sharded
+from .tabulated import Tabulated
+from .worst_case import WorstCase
+
+TRACED_ATOMS = 13
+"""An odd number, so that mistaking the atoms' axis for another is likely to fail."""
+FIRST_CASES = 32
+"""Slots for the cases of a `WorstCase`. Most adversaries need a few, and each a twin or two."""
+_MANY_ROWS = 2**14
+"""From here, a table takes too much memory to be worth the compilation that it saves."""
+
+
+def functional_of(
+    objective: Any, args: tuple[Any, ...], dim: int, domain: Domain | None = None
+) -> Any:
+    """Of any objective but an `Expectation`, as it computes now.
+
+    Any differences in x stay within the box around `domain`.
+    """
+    if isinstance(objective, Sharded):
+        if objective.rows is None:
+            inner = functional_of(objective.objective, args, dim, domain)
+            return OnMesh(inner, None, objective.mesh)
+        per_row = loss_of(objective.objective, args, dim, objective.rows[0], domain)
+        return OnMesh(per_row, objective.rows, objective.mesh)
+    if isinstance(objective, WorstCase):
+        # The mean over a few cases, which is what the checks see. A solve puts in its own.
+        over = objective.over._frozen()
+        cases = over._retract(over._spread(FIXED_SEED, FIRST_CASES))
+        per_case = loss_of(objective.objective, args, dim, cases, domain)
+        return per_case.on_rows(cases, np.ones(FIRST_CASES))
+    if has_structure(objective):
+        rows = rows_of(objective)
+        if found := row_mean(partial(row_terms, objective), args, dim, rows, domain):
+            return found.on_rows(rows, None)
+    return _plain(Source(objective, args, dim), domain)
+
+
+def loss_of(
+    loss: Any, args: tuple[Any, ...], dim: int, rows: PyTree, domain: Domain | None
+) -> Plain | RowMean:
+    """Of `loss(atoms, weights, row, *args)`, for rows like these."""
+    is_structured = has_structure(loss) and loss.data is None
+    terms = partial(row_terms, loss, has_row=True)
+    found = is_structured and row_mean(terms, args, dim, rows, domain)
+    return found or _plain(Source(loss, args, dim, (_one_of(rows),)), domain)
+
+
+def _one_of(rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.typeof(x).dtype), rows)
+
+
+def row_mean(
+    given: Callable[[tuple[Any, ...]], RowTerms],
+    args: tuple[Any, ...],
+    dim: int,
+    rows: PyTree,
+    domain: Domain | None = None,
+) -> RowMean | None:
+    """Without its rows; or None, if the loss lacks the derivatives that the structure would use.
+
+    A feature and a loss see one point and one row, so one trace serves every size.
+    """
+    terms, row = given(args), _one_of(rows)
+    at_point = reals_of(dim), row
+    feature = lift_with(lambda args, *at: given(args).feature(*at), args, *at_point, orders=0)
+    shape = feature.result.shape[:1] * 2 if terms.factored else feature.result.shape
+    loss = lift_with(lambda args, *at: given(args).loss(*at), args, reals_of(*shape), row)
+    if not _has_both_modes(loss, (reals_of(*shape), row)):
+        return None
+    is_long = is_long_loop(feature.program) and num_rows(rows) < _MANY_ROWS
+    if not is_long and _has_both_modes(feature, at_point):
+        if feature.code.has_rules:  # Only now is it worth describing their derivatives.
+            feature = derived(Lifted.__call__, feature, at_point)
+        return RowMean(RowTerms(feature, loss, terms.log, terms.factored), None)
+    stencil = stencil_of(domain, dim)
+    return Tabulated(
+        RowTerms(feature, loss, terms.log, terms.factored),
+        None,
+        with_slopes=_with_slopes(feature, stencil, at_point),
+        stencil=stencil,
+    )
+
+
+def _of_one_vector(function: Lifted, inputs: Any, varied: int) -> tuple[Callable[..., Any], Array]:
+    """As a function of one of its inputs, joined with any parameters if that is the point or the
+    atoms; and the vector that it has there."""
+    x, params = inputs[varied], None if varied else function.params
+
+    def joined(vector: Array) -> Array:
+        moved = function if params is None else function.at_params(vector[x.size :])
+        return moved(*inputs[:varied], vector[: x.size].reshape(x.shape), *inputs[varied + 1 :])
+
+    return joined, x.ravel() if params is None else jnp.append(x, params)
+
+
+def _allows(function: Lifted, mode: Mode, examples: Any, varied: int = 0) -> bool:
+    if not may_lack_a_mode(function.program):
+        return True
+
+    def derivative(*inputs: Any) -> Any:
+        joined, vector = _of_one_vector(function, inputs, varied)
+        return value_and_jacobian(lambda v: joined(v).sum(), vector, mode, None)
+
+    return is_traceable(derivative, *examples)
+
+
+def _has_both_modes(function: Lifted, examples: Any, varied: int = 0) -> bool:
+    return all(_allows(function, mode, examples, varied) for mode in (Mode.FORWARD, Mode.REVERSE))
+
+
+def _first_mode(function: Lifted, modes: list[Mode], examples: Any, varied: int = 0) -> Mode:
+    return next((m for m in modes if _allows(function, m, examples, varied)), Mode.DIFFERENCES)
+
+
+def _with_slopes(feature: Lifted, stencil: Stencil, examples: Any) -> Lifted:
+    """The feature and its Jacobian, in the point and any parameters."""
+    if feature.params is not None:
+        stencil = stencil.joined(Stencil.unbounded(len(feature.params)))
+    # Reverse mode takes a pass for each entry, and differences two for each coordinate.
+    is_short = math.prod(feature.result.shape) <= len(stencil.centre)
+    mode = _first_mode(feature, [Mode.FORWARD] + [Mode.REVERSE] * is_short, examples)
+
+    def with_slopes(feature: Lifted, *inputs: Any) -> tuple[Array, Array]:
+        return value_and_jacobian(*_of_one_vector(feature, inputs, 0), mode, stencil)
+
+    return derived(with_slopes, feature, examples, orders=0)
+
+
+def _plain(source: Source, domain: Domain | None) -> Plain:
+    n = TRACED_ATOMS
+    function, examples = source.traced_at(n), (reals_of(n, source.dim), reals_of(n), *source.row)
+    parts = nested(function.program)
+    shapes = (v.shape for part in parts for equation in part.equations for v in equation.outputs)
+    entries = max(max((math.prod(shape) for shape in shapes if n in shape), default=0) // n, 1)
+    if _has_both_modes(function, examples) and _has_both_modes(function, examples, 1):
+        return Plain(source, entries)
+    in_atoms, in_weights = (
+        _first_mode(function, [Mode.REVERSE, Mode.FORWARD], examples, varied) for varied in (0, 1)
+    )
+    if in_weights is Mode.DIFFERENCES:
+        raise ObjectiveError(
+            "The objective has no derivative in the weights, which its gap needs. Keep the weights "
+            "out of callbacks, or give the callback a rule with jax.custom_jvp."
+        )
+    if in_atoms is Mode.REVERSE and in_weights is Mode.FORWARD:
+        in_atoms = Mode.DIFFERENCES  # Reverse mode takes the two together.
+    stencil = stencil_of(domain, source.dim)
+    return FirstOrder(source, entries, in_atoms=in_atoms, in_weights=in_weights, stencil=stencil)

@@ -1,0 +1,96 @@
+"""First derivatives by whichever means a function allows.
+
+An ODE solver has reverse mode or forward mode, seldom both and never a cheap second order. A call
+to code outside JAX has neither.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .jax_internals import trace
+from .precision import eps
+from .programs import nested
+from .settings import tracing_settings
+from .switch import xp
+
+_NEAR_ZERO = 1e-2
+"""Of an axis's width. Nearer to zero, a coordinate's own size says nothing of a fitting step."""
+
+
+class Mode(enum.Enum):
+    FORWARD = enum.auto()
+    REVERSE = enum.auto()
+    DIFFERENCES = enum.auto()
+
+
+class Stencil(NamedTuple):
+    """Steps for differences. They lead towards the centre, so a solver never leaves its box."""
+
+    centre: Float[Array, " d"]
+    shortest: Float[Array, " d"]
+    longest: Float[Array, " d"]
+    """Bounds on the length to which a step is relative."""
+
+    @classmethod
+    def within(cls, lower: Any, upper: Any, slides: Any) -> "Stencil":
+        width = (upper - lower) * slides
+        return cls((lower + upper) / 2, _NEAR_ZERO * width * (lower * upper <= 0), width)
+
+    @classmethod
+    def unbounded(cls, dim: int) -> "Stencil":
+        return cls(xp.full(dim, xp.inf), xp.full(dim, _NEAR_ZERO), xp.full(dim, xp.inf))
+
+    def joined(self, other: "Stencil") -> "Stencil":
+        return Stencil(*map(xp.append, self, other))
+
+    def steps(self, x: Float[Array, "... d"], power: float) -> Float[Array, "... d"]:
+        """Along each axis, of the rounding error to this power. Zero on one that cannot slide."""
+        lengths = eps() ** power * xp.clip(abs(x), self.shortest, self.longest)
+        return xp.where(x <= self.centre, lengths, -lengths)
+
+
+def one_sided(values: Float[Array, "3 ..."], step: Any) -> Array:
+    """The derivative, to second order, from values after 0, 1 and 2 steps."""
+    change = 2 * (values[1] - values[0]) - (values[2] - values[0]) / 2
+    return change / jnp.where(step == 0, 1, step)
+
+
+def value_and_jacobian(
+    function: Callable[[Array], Array], x: Float[Array, " d"], mode: Mode, stencil: Stencil | None
+) -> tuple[Float[Array, "..."], Float[Array, "... d"]]:
+    """The result holds the function only once, since each copy of a solver is compiled anew."""
+    if mode is not Mode.DIFFERENCES:
+        of_mode = jax.jacfwd if mode is Mode.FORWARD else jax.jacrev
+        return of_mode(lambda x: (function(x),) * 2, has_aux=True)(x)[::-1]
+    steps = (stencil or Stencil.unbounded(len(x))).steps(x, 1 / 3)
+    moves = jnp.concatenate([0 * x[None], jnp.diag(steps), 2 * jnp.diag(steps)])
+    values = jax.vmap(function, out_axes=-1)(x + moves)
+    here, near, far = jnp.split(values, [1, 1 + len(x)], axis=-1)
+    return here[..., 0], one_sided(jnp.stack(jnp.broadcast_arrays(here, near, far)), steps)
+
+
+def is_traceable(derivative: Callable[..., Any], *examples: Any) -> bool:
+    try:
+        with tracing_settings():
+            traced, constants = trace(derivative, *examples)
+    except Exception:  # Each library refuses with an error of its own.
+        return False
+    return not any(
+        e.lacks_rule for part in nested(traced.program(constants)) for e in part.equations
+    )
+
+
+def jacobian(function: Callable[[Array], Array], x: Float[Array, " d"]) -> Float[Array, "... d"]:
+    """In reverse mode if there is one, since forward mode gives 0 · ∞ for `0 ** x`."""
+    for of_mode in (jax.jacrev, jax.jacfwd):
+        try:
+            traced, constants = trace(of_mode(function), x)
+        except Exception:  # If the function itself is at fault, the last line raises its error.
+            continue
+        return traced.evaluate(constants, x)
+    return value_and_jacobian(function, x, Mode.DIFFERENCES, None)[1]
