@@ -137,14 +137,16 @@ def _bind(
     arrays = list({id(array): array for array in found if eqx.is_array(array)}.values())
     # The weights are a plain function's second input, and their integral is a loss's first.
     reads_weights = depends_on_input(programs[-1], int(functional.costs.uses_probes))
+    # A solver compares numbers to choose its steps, which does not make its result jump.
+    in_solvers = not functional.costs.runs_solver
     return Binding(
         objective,
         args,
         functional,
         arrays,
         reads_weights,
-        applies(programs[0], _JUMPS),
-        applies(programs[-1], _MAXIMA),
+        applies(programs[0], _JUMPS, in_solvers),
+        applies(programs[-1], _MAXIMA, in_solvers),
         _takes_logs(_core(functional), programs[-1]),
     )
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._domains import Domain, stencil_of
-from .._numerics.lifting import Lifted, derived, reals_of
-from .._numerics.modes import Mode, Stencil, is_traceable, value_and_jacobian
+from .._numerics.lifting import Lifted, derived, lift, reals_of
+from .._numerics.modes import Mode, Stencil, if_possible, value_and_jacobian
 from .._numerics.programs import is_long_loop, may_lack_a_mode, nested
 from .._numerics.sequences import FIXED_SEED
 from .blocks import num_rows
@@ -126,7 +126,7 @@ def _allows(function: Lifted, mode: Mode, examples: Any, varied: int = 0) -> boo
         joined, vector = _of_one_vector(function, inputs, varied)
         return value_and_jacobian(lambda v: joined(v).sum(), vector, mode, None)
 
-    return is_traceable(derivative, *examples)
+    return bool(if_possible(lambda: lift(derivative, *examples, orders=0)))
 
 
 def _has_both_modes(function: Lifted, examples: Any, varied: int = 0) -> bool:
@@ -143,12 +143,17 @@ def _with_slopes(feature: Lifted, stencil: Stencil, examples: Any) -> Lifted:
         stencil = stencil.joined(Stencil.unbounded(len(feature.params)))
     # Reverse mode takes a pass for each entry, and differences two for each coordinate.
     is_short = math.prod(feature.result.shape) <= len(stencil.centre)
-    mode = _first_mode(feature, [Mode.FORWARD] + [Mode.REVERSE] * is_short, examples)
 
-    def with_slopes(feature: Lifted, *inputs: Any) -> tuple[Array, Array]:
-        return value_and_jacobian(*_of_one_vector(feature, inputs, 0), mode, stencil)
+    def in_mode(mode: Mode) -> Lifted:
+        def with_slopes(feature: Lifted, *inputs: Any) -> tuple[Array, Array]:
+            return value_and_jacobian(*_of_one_vector(feature, inputs, 0), mode, stencil)
 
-    return derived(with_slopes, feature, examples, orders=0)
+        return derived(with_slopes, feature, examples, orders=0)
+
+    for mode in [Mode.FORWARD] + [Mode.REVERSE] * is_short:
+        if found := if_possible(partial(in_mode, mode)):
+            return found
+    return in_mode(Mode.DIFFERENCES)
 
 
 def _plain(source: Source, domain: Domain | None) -> Plain:

@@ -22,9 +22,11 @@ from .base import (
 )
 from .blocks import sum_terms
 from .draws import BLOCK, Sample, draw_block
+from .first_order import FirstOrder
 from .parameters import at_params
 from .plain import Plain
 from .row_mean import RowMean
+from .tabulated import Tabulated
 
 _HESSIAN_DRAWS, _HESSIAN_SIZE = {False: 16 * BLOCK, True: 4 * BLOCK}, {False: 256, True: 64}
 """By whether the loss uses probes. Newton's method needs the whole gradient, but a fair Hessian."""
@@ -43,7 +45,8 @@ class Sampled(Functional):
     @property
     def costs(self) -> Costs:
         probes = isinstance(self.loss, Plain)
-        return Costs(BLOCK, probes, _HESSIAN_SIZE[probes], _HESSIAN_SIZE[probes], True)
+        size, solves = _HESSIAN_SIZE[probes], isinstance(self.loss, FirstOrder | Tabulated)
+        return Costs(BLOCK, probes, size, size, has_open_loop=True, runs_solver=solves)
 
     def traced_at(self, size: int) -> "Sampled":
         return dataclasses.replace(self, loss=self.loss.traced_at(size))

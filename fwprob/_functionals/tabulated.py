@@ -25,7 +25,7 @@ from .composite import RowTerms
 from .parameters import at_params
 from .row_mean import RowMean
 
-_SOLVE_IN_ENTRIES = 512
+_SOLVE_IN_ENTRIES = 2048
 """About how many entries of an ordinary table take as much room in the cache as one solve."""
 _FEWEST_POINTS, _MOST_POINTS = 4, 64
 """In a batch. Each takes as long as its slowest solve, and the last is partly padding."""

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .jax_internals import trace
+from .lifting import Lifted
 from .precision import eps
 from .programs import nested
-from .settings import tracing_settings
 from .switch import xp
 
 _NEAR_ZERO = 1e-2
@@ -74,15 +74,13 @@ def value_and_jacobian(
     return here[..., 0], one_sided(jnp.stack(jnp.broadcast_arrays(here, near, far)), steps)
 
 
-def is_traceable(derivative: Callable[..., Any], *examples: Any) -> bool:
+def if_possible(derivative: Callable[[], Lifted]) -> Lifted | None:
     try:
-        with tracing_settings():
-            traced, constants = trace(derivative, *examples)
-    except Exception:  # Each library refuses with an error of its own.
-        return False
-    return not any(
-        e.lacks_rule for part in nested(traced.program(constants)) for e in part.equations
-    )
+        lifted = derivative()
+    except Exception:  # Each library refuses a mode with an error of its own.
+        return None
+    equations = (equation for part in nested(lifted.program) for equation in part.equations)
+    return None if any(equation.lacks_rule for equation in equations) else lifted
 
 
 def jacobian(function: Callable[[Array], Array], x: Float[Array, " d"]) -> Float[Array, "... d"]:

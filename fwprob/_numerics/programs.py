@@ -33,12 +33,16 @@ def depends_on_input(traced: Program, index: int) -> bool:
     return not reached.isdisjoint(traced.outputs)
 
 
-def applies(traced: Program, primitives: set[str]) -> bool:
-    """Whether the program applies any of these to real numbers."""
+def applies(traced: Program, primitives: set[str], in_solvers: bool = True) -> bool:
+    """Whether the program applies any of these to real numbers, if need be outside its solvers."""
     return any(
-        equation.name in primitives and jnp.issubdtype(equation.inputs[0].dtype, jnp.floating)
-        for part in nested(traced)
-        for equation in part.equations
+        (equation.name in primitives and jnp.issubdtype(equation.inputs[0].dtype, jnp.floating))
+        or any(
+            applies(part, primitives)
+            for part in equation.programs
+            if in_solvers or not is_long_loop(part)
+        )
+        for equation in traced.equations
     )
 
 

@@ -16,6 +16,8 @@ from .state import Profile, State
 
 _ITERATIONS, _TRIALS = 25, 12
 """After so many iterations, the measure is more likely to need new atoms."""
+_FOLLOWING = 4
+"""Newton steps on the measure. It takes more only where an atom is about to be split."""
 _ROUGH = 1e-4
 """Of the gap. The next search will change the support, so a smaller slope is not worth having."""
 _FINER = 1e-5
@@ -70,7 +72,7 @@ def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> St
             trial = held(problem, now.at.state, params)
             if follows:
                 ahead = _ahead(problem, trial, now.drift @ (t * step)) if slide else trial
-                trial = refitted(problem, ahead, slide, target)
+                trial = refitted(problem, ahead, slide, target, _FOLLOWING)
             rise, slope = trial.value - now.at.value, trial.slope * per_unit @ step
             # Where J cannot show a fall, its slope must.
             accepted = (rise < -noise) | ((rise <= noise) & (abs(slope) < 2 * fall))

@@ -27,6 +27,8 @@ _LONGEST = 0.1
 """In units, along a direction in which the measure can undo nearly all that the parameters do."""
 _OF_THE_DIFFERENCE = 1e-7
 """How much of a difference in slopes may be the error of finding the measure."""
+_ITERATIONS = 30
+"""Of Newton's method on the measure. Two or three are usual."""
 _FLAT = 0.45
 """A power of the rounding error. Less curvature than this, in units, cannot be told from none."""
 _ERRORS = 4
@@ -71,7 +73,7 @@ def held(problem: Problem, state: State, params: Any) -> Height:
     return Height(state, xp.where(is_finite, value, np.inf), slope)
 
 
-def refitted(problem: Problem, before: Height, slide: bool, target: Any) -> Height:
+def refitted(problem: Problem, before: Height, slide: bool, target: Any, iterations: int) -> Height:
     """With the atoms and weights optimised until h is within `target`."""
 
     def refit() -> Height:
@@ -83,7 +85,7 @@ def refitted(problem: Problem, before: Height, slide: bool, target: Any) -> Heig
                 atoms=exact.atoms, weights=exact.weights, surrogate=exact.surrogate
             )
         else:
-            moved = holding(moved, polish(problem, moved, slide, target), prune=False)
+            moved = holding(moved, polish(problem, moved, slide, target, iterations), prune=False)
         after = held(problem, moved, moved.surrogate.params)
         return after._replace(value=xp.where(moved.surrogate.prices.restoring, np.inf, after.value))
 
@@ -155,7 +157,8 @@ def with_profile(problem: Problem, state: State) -> State:
     moves, target = (axes * lengths).T, _OF_THE_DIFFERENCE * step * size
 
     def height(move: Float[Array, " k"]) -> Height:
-        return refitted(problem, held(problem, state, params + move * profile.units), slide, target)
+        moved = held(problem, state, params + move * profile.units)
+        return refitted(problem, moved, slide, target, _ITERATIONS)
 
     values, slopes = _along(height, xp.concatenate([moves, -moves, xp.zeros((1, k))]))
     slopes = xp.where(values[:, None] < np.inf, slopes * profile.units @ axes / size, np.nan)

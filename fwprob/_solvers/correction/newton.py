@@ -51,7 +51,7 @@ class _Descent(NamedTuple):
     done: Any
 
 
-def newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
+def newton(sub: Subproblem, start: Iterate, move: bool, limit: int = _ITERATIONS) -> Iterate:
     """Optimise the weights of the live atoms, and their positions too if `move`."""
 
     def iterate(progress: _Progress) -> _Progress:
@@ -85,7 +85,7 @@ def newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
         return _Progress(moved, damping, progress.iteration + 1, done)
 
     first = _Progress(start, 0.0, 0, np.False_ if move else sub.residual(start) <= sub.target)
-    return while_loop(lambda p: ~p.done & (p.iteration < _ITERATIONS), iterate, first).at
+    return while_loop(lambda p: ~p.done & (p.iteration < limit), iterate, first).at
 
 
 def _proposal(sub: Subproblem, at: Iterate, move: bool, damping: Any) -> tuple[Weights, Atoms, Any]:

@@ -61,7 +61,7 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     return _tidied(sub, _reweighted(sub, merged))
 
 
-def polish(problem: Problem, state: State, slide: bool, target: Any) -> Measure:
+def polish(problem: Problem, state: State, slide: bool, target: Any, iterations: int) -> Measure:
     """The state's own atoms, optimised until h is within `target` after a small change in J."""
     mu = state.support
     sub = _subproblem(problem, state, mu)
@@ -70,7 +70,7 @@ def polish(problem: Problem, state: State, slide: bool, target: Any) -> Measure:
     if slide and problem._may_jump:
         sub, at = pinned_at_jumps(sub, at)
     if slide and _affords_newton(sub, at, move=True):
-        return _tidied(sub, newton(sub, at, move=True))
+        return _tidied(sub, newton(sub, at, True, iterations))
     return _tidied(sub, _reweighted(sub, quasi_newton(sub, at, move=True) if slide else at))
 
 
