@@ -106,7 +106,7 @@ def _together(names: list[str]) -> str:
 def unidentified_note(names: list[str]) -> str:
     verb, them = ("are", "them") if names[1:] else ("is", "it")
     return (
-        f"{_together(names)} {verb} not identified: J has no minimum, or no one minimum, in {them}. "
+        f"{_together(names)} {verb} not identified: J has no single minimum in {them}. "
         "Drop a term that the atoms or other parameters can stand in for, such as an intercept; "
         "centre the covariates; or look for an estimate that runs off to infinity."
     )

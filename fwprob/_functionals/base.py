@@ -78,7 +78,11 @@ class Functional(abc.ABC):
         return self.traced_at(slots + points)
 
     def near(self, points: Atoms, order: int) -> Any:
-        """The form that a kernel takes, in order to find derivatives in x up to that order there."""
+        """The form that a kernel takes, for derivatives in x up to that order at the points."""
+        return self
+
+    def near_params(self, params: Float[Array, " k"], atoms: Atoms) -> Any:
+        """The same, for the derivative in the parameters."""
         return self
 
     def head(self, rows: int) -> "Functional":

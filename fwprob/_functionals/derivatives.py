@@ -181,7 +181,14 @@ class Derivatives:
     def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
         """J and its gradient in the parameters."""
         atoms, weights = self._padded(atoms, weights, self.slots(len(weights)))
-        return native(self._run(_by_params, atoms, 1, weights, params))
+        J = self.functional.traced_at(len(weights))
+        return native(
+            _explained(
+                self.functional,
+                lambda x: _by_params(J.near_params(params, x), x, weights, params),
+                atoms,
+            )
+        )
 
     def influence(
         self, atoms: Atoms, weights: Weights, probe_factor: Any = 1.0

@@ -71,7 +71,7 @@ class FirstOrder(Plain):
         return self._on_probes(atoms, weights, points, probe_weight)[1:]
 
     def _on_probes(self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Any) -> Any:
-        """J, and then as `_probed`. No probe feels another, so all can move along an axis at once."""
+        """J, and then as `_probed`. No probe feels another, so all move along an axis at once."""
         (n, d), axes = atoms.shape, jnp.eye(atoms.shape[1])[:, None]
         weights = jnp.concatenate([weights, jnp.full(len(points), probe_weight)])
 
@@ -85,8 +85,8 @@ class FirstOrder(Plain):
         values, h = jax.vmap(moved)(
             jnp.concatenate([0 * steps[None], axes * steps, 2 * axes * steps])
         )
-        by_step = jnp.stack([jnp.tile(h[0], (d, 1)), h[1 : 1 + d], h[1 + d :]])
-        return values[0], h[0], one_sided(by_step[..., n:], steps.T).T
+        rises = (h[1:] - h[0])[:, n:]
+        return values[0], h[0], one_sided(rises[:d], rises[d:], steps.T).T
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool

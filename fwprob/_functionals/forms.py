@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._domains import Domain, stencil_of
 from .._numerics.lifting import Lifted, derived, lift, reals_of
-from .._numerics.modes import Mode, Stencil, if_possible, value_and_jacobian
+from .._numerics.modes import Mode, if_possible, value_and_jacobian
 from .._numerics.programs import is_long_loop, may_lack_a_mode, nested
 from .._numerics.sequences import FIXED_SEED
 from .blocks import num_rows
@@ -97,12 +97,11 @@ def row_mean(
         if feature.code.has_rules:  # Only now is it worth describing their derivatives.
             feature = derived(Lifted.__call__, feature, at_point)
         return RowMean(RowTerms(feature, loss, terms.log, terms.factored), None)
-    stencil = stencil_of(domain, dim)
     return Tabulated(
         RowTerms(feature, loss, terms.log, terms.factored),
         None,
-        with_slopes=_with_slopes(feature, stencil, at_point),
-        stencil=stencil,
+        with_slopes=if_possible(lambda: derived(_with_slopes, feature, at_point, orders=0)),
+        stencil=stencil_of(domain, dim),
     )
 
 
@@ -137,23 +136,8 @@ def _first_mode(function: Lifted, modes: list[Mode], examples: Any, varied: int 
     return next((m for m in modes if _allows(function, m, examples, varied)), Mode.DIFFERENCES)
 
 
-def _with_slopes(feature: Lifted, stencil: Stencil, examples: Any) -> Lifted:
-    """The feature and its Jacobian, in the point and any parameters."""
-    if feature.params is not None:
-        stencil = stencil.joined(Stencil.unbounded(len(feature.params)))
-    # Reverse mode takes a pass for each entry, and differences two for each coordinate.
-    is_short = math.prod(feature.result.shape) <= len(stencil.centre)
-
-    def in_mode(mode: Mode) -> Lifted:
-        def with_slopes(feature: Lifted, *inputs: Any) -> tuple[Array, Array]:
-            return value_and_jacobian(*_of_one_vector(feature, inputs, 0), mode, stencil)
-
-        return derived(with_slopes, feature, examples, orders=0)
-
-    for mode in [Mode.FORWARD] + [Mode.REVERSE] * is_short:
-        if found := if_possible(partial(in_mode, mode)):
-            return found
-    return in_mode(Mode.DIFFERENCES)
+def _with_slopes(feature: Lifted, x: Array, row: PyTree) -> tuple[Array, Array]:
+    return value_and_jacobian(lambda x: feature(x, row), x, Mode.FORWARD, None)
 
 
 def _plain(source: Source, domain: Domain | None) -> Plain:
@@ -162,17 +146,17 @@ def _plain(source: Source, domain: Domain | None) -> Plain:
     parts = nested(function.program)
     shapes = (v.shape for part in parts for equation in part.equations for v in equation.outputs)
     entries = max(max((math.prod(shape) for shape in shapes if n in shape), default=0) // n, 1)
-    if _has_both_modes(function, examples) and _has_both_modes(function, examples, 1):
+    spares_weights = _has_both_modes(function, examples, 1)
+    if spares_weights and _has_both_modes(function, examples):
         return Plain(source, entries)
-    in_atoms, in_weights = (
-        _first_mode(function, [Mode.REVERSE, Mode.FORWARD], examples, varied) for varied in (0, 1)
-    )
+    in_weights = _first_mode(function, [Mode.REVERSE, Mode.FORWARD], examples, 1)
     if in_weights is Mode.DIFFERENCES:
         raise ObjectiveError(
             "The objective has no derivative in the weights, which its gap needs. Keep the weights "
             "out of callbacks, or give the callback a rule with jax.custom_jvp."
         )
-    if in_atoms is Mode.REVERSE and in_weights is Mode.FORWARD:
-        in_atoms = Mode.DIFFERENCES  # Reverse mode takes the two together.
+    # As for a `Tabulated` feature, a solver's adjoint is not used where it can be avoided.
+    avoids = in_weights is Mode.FORWARD or (spares_weights and is_long_loop(function.program))
+    in_atoms = _first_mode(function, [Mode.REVERSE] * (not avoids) + [Mode.FORWARD], examples)
     stencil = stencil_of(domain, source.dim)
     return FirstOrder(source, entries, in_atoms=in_atoms, in_weights=in_weights, stencil=stencil)

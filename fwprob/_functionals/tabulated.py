@@ -1,21 +1,19 @@
 """A `Composite` whose feature runs a solver, such as an ODE's.
 
-Such a feature is slow to compile, and lacks some derivatives. So one kernel tabulates it with its
-first derivatives, and every other kernel sees only its Taylor polynomial about those points.
+Such a feature is slow to compile, and lacks some derivatives. So one kernel tabulates it at some
+points, and every other kernel sees only its Taylor polynomial about them.
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, pytree
-from .._numerics.modes import Stencil
+from .._numerics.modes import Stencil, one_sided
 from .._numerics.precision import finite_or_zero
 from .._numerics.sizes import power_of_two
 from .._numerics.switch import in_batches, is_eager, xp
@@ -30,16 +28,16 @@ _SOLVE_IN_ENTRIES = 2048
 _FEWEST_POINTS, _MOST_POINTS = 4, 64
 """In a batch. Each takes as long as its slowest solve, and the last is partly padding."""
 _SECOND_STEP = 1 / 4
-"""A power of the rounding error. The first derivatives may themselves be differences."""
+"""A power of the rounding error."""
 
 
 class _Tables(NamedTuple):
     """For each row, with the points on the last axis. Derivatives that are not wanted are None."""
 
     values: Float[Array, "rows ... n"]
-    slopes: Float[Array, "rows ... d+k n"] | None = None
-    """In the point, and then in any parameters."""
+    slopes: Float[Array, "rows ... d n"] | None = None
     bends: Float[Array, "rows ... d d n"] | None = None
+    by_params: Float[Array, "rows ... k n"] | None = None
 
 
 @pytree
@@ -51,12 +49,12 @@ class _Expanded(RowTerms):
     params_at_origin: Float[Array, " k"] | None
 
     def table(self, points: Atoms, rows: PyTree) -> Array:
-        (table, slopes, bends), moves = rows[1], (points - self.origin).T
+        (table, slopes, bends, by_params), moves = rows[1], (points - self.origin).T
         if bends is not None:
             table += (bends * moves * moves[:, None]).sum(axis=(-3, -2)) / 2
-        if self.params_at_origin is not None:
+        if by_params is not None:
             change = self.feature.params - self.params_at_origin  # pyright: ignore
-            moves = jnp.concatenate([moves, jnp.tile(change[:, None], len(points))])
+            table += (by_params * change[:, None]).sum(axis=-2)
         return table if slopes is None else table + (slopes * moves).sum(axis=-2)
 
     def losses(self, shift: Array, mass: Array, rows: PyTree) -> Float[Array, " b"]:
@@ -77,8 +75,12 @@ def _tabulate(function: Lifted, points: Atoms, rows: PyTree) -> PyTree:
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Tabulated(RowMean):
-    with_slopes: Lifted
-    """From a point and a row to the feature and its Jacobian."""
+    with_slopes: Lifted | None
+    """From a point and a row to the feature and its Jacobian, if it has forward mode.
+
+    Reverse mode is not used. Through a solver it takes three times as long to compile as the values
+    and as long to run as their differences, and an adjoint that integrates backwards can be wrong.
+    """
     stencil: Stencil
 
     @property
@@ -90,39 +92,75 @@ class Tabulated(RowMean):
         places = slice(None)
         if is_eager():
             points, places = np.unique(points, axis=0, return_inverse=True)
-        solves = num_rows(self.rows) * math.prod(self.terms.feature.result.shape[:1])  # pyright: ignore
-        size = power_of_two(entries_per_block() // _SOLVE_IN_ENTRIES // solves)
+        size = power_of_two(entries_per_block() // _SOLVE_IN_ENTRIES // num_rows(self.rows))
         size = min(max(size, _FEWEST_POINTS), _MOST_POINTS)
         found = in_batches(lambda x: _tabulate(function, x, self.rows), points, size, len(points))
         return jax.tree.map(lambda x: xp.moveaxis(x[places], 0, -1), found)
 
+    def _by_forward_mode(self, points: Atoms, order: int) -> _Tables:
+        (n, d), steps = points.shape, self.stencil.steps(points, _SECOND_STEP)
+        if order == 1:
+            return _Tables(*self._at(self.with_slopes, points))
+        probes = points + xp.eye(d + 1, d, -1)[:, None] * steps
+        values, slopes = self._at(self.with_slopes, probes.reshape(-1, d))
+        slopes = slopes.reshape(*slopes.shape[:-1], d + 1, n)
+        bends = (slopes[..., 1:, :] - slopes[..., :1, :]) / steps.T
+        return _Tables(values[..., :n], slopes[..., 0, :], bends)
+
+    def _by_differences(self, points: Atoms, order: int) -> _Tables:
+        (n, d), axes = points.shape, np.eye(points.shape[1])
+        steps = self.stencil.steps(points, 1 / 3 if order == 1 else _SECOND_STEP)
+        # One step along each axis, two along each, and one along each of a pair.
+        first, second = np.triu_indices(d, 1) if order == 2 else (np.arange(0),) * 2
+        moves = np.vstack([np.zeros(d), axes, 2 * axes, axes[first] + axes[second]])
+        values = self._at(self.terms.feature, (points + moves[:, None] * steps).reshape(-1, d))
+        values = values.reshape(*values.shape[:-1], -1, n)
+        rises = values[..., 1:, :] - values[..., :1, :]
+        near, far = rises[..., :d, :], rises[..., d:, :]
+        tables = _Tables(values[..., 0, :], one_sided(near, far[..., :d, :], steps.T))
+        if order == 1:
+            return tables
+        pair = np.diag(np.arange(d))
+        pair[first, second] = pair[second, first] = d + np.arange(len(first))
+        bends = far[..., pair, :] - near[..., None, :] - near[..., None, :, :]
+        return tables._replace(bends=bends / (steps.T * steps.T[:, None]))
+
     def near(self, points: Atoms, order: int) -> RowMean:
-        (n, d), terms = points.shape, self.terms
         if order == 0:
-            tables = _Tables(self._at(terms.feature, points))
-        else:
-            steps = self.stencil.steps(points, _SECOND_STEP).T
-            moves = (xp.eye(d)[:, None] * steps[..., None]).reshape(-1, d)
-            probes = xp.concatenate([points, xp.tile(points, (d, 1)) + moves])
-            values, slopes = self._at(self.with_slopes, probes if order == 2 else points)
-            tables = _Tables(values[..., :n], finite_or_zero(slopes[..., :n]))
-            if order == 2:
-                moved = slopes[..., :d, n:].reshape(*slopes.shape[:-2], d, d, n)
-                bends = finite_or_zero((moved - slopes[..., :d, None, :n]) / steps)
-                tables = tables._replace(bends=bends)
-        params = terms.feature.params if order else None  # pyright: ignore
+            return self._expanded(points, _Tables(self._at(self.terms.feature, points)))
+        derivatives = self._by_differences if self.with_slopes is None else self._by_forward_mode
+        return self._expanded(points, derivatives(points, order))
+
+    def near_params(self, params: Float[Array, " k"], atoms: Atoms) -> RowMean:
+        """The form that a kernel takes for the derivative in the parameters."""
+        steps = Stencil.unbounded(len(params)).steps(params, 1 / 3)
+
+        def table(move: Any) -> Array:
+            return self._at(at_params(self.terms.feature, params + move), atoms)
+
+        values = table(0 * params)
+        near, far = (
+            xp.stack([table(move) - values for move in xp.diag(length)], axis=-2)
+            for length in (steps, 2 * steps)
+        )
+        tables = _Tables(values, by_params=one_sided(near, far, steps[:, None]))
+        return self._expanded(atoms, tables, params)
+
+    def _expanded(self, points: Atoms, tables: _Tables, params: Any = None) -> RowMean:
+        terms = self.terms
         expanded = _Expanded(terms.feature, terms.loss, terms.log, terms.factored, points, params)
+        tables = jax.tree.map(finite_or_zero, tables)._replace(values=tables.values)
         return RowMean(expanded, (self.rows, tables), self.factors)
 
     # A solve calls `near` itself, between kernels. These serve the functionals that hold this one.
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
-        params: Any = self.with_slopes.params
-        held = jax.lax.stop_gradient(self).near(atoms, 1)
-        return at_params(held, params).value(atoms, weights)
+        params: Any = self.terms.feature.params  # pyright: ignore[reportFunctionMemberAccess]
+        held, origin = jax.lax.stop_gradient((self, params))
+        return at_params(held.near_params(origin, atoms), params).value(atoms, weights)
 
     def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
-        return at_params(self, params).near(atoms, 1).by_params(params, atoms, weights)
+        return self.near_params(params, atoms).by_params(params, atoms, weights)
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         return self.near(atoms, 1).gradient(atoms, weights)

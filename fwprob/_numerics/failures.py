@@ -12,6 +12,9 @@ from .switch import is_traced
 
 T = TypeVar("T")
 
+_RAISED = jax.errors.JaxRuntimeError, ValueError
+"""The second is for a kernel that has run before."""
+
 
 def at_points(evaluate: Callable[[Any], T], points: Any, error_type: type[Exception]) -> T:
     """`evaluate(points)`, or else an error that names a point at which it fails."""
@@ -21,15 +24,15 @@ def at_points(evaluate: Callable[[Any], T], points: Any, error_type: type[Except
     def fails(some: np.ndarray) -> bool:
         try:
             jax.block_until_ready(evaluate(np.resize(some, points.shape)))
-        except jax.errors.JaxRuntimeError:
+        except _RAISED:
             return True
         return False
 
     with callbacks_unlogged():
         try:
             return jax.block_until_ready(evaluate(points))
-        except jax.errors.JaxRuntimeError as error:
-            if "callback" not in str(error).lower():
+        except _RAISED as error:
+            if "calling callback" not in str(error):
                 raise
             reason = _reason(str(error))
         suspects = np.unique(points, axis=0)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .jax_internals import trace
 from .lifting import Lifted
 from .precision import eps
 from .programs import nested
@@ -45,19 +44,15 @@ class Stencil(NamedTuple):
     def unbounded(cls, dim: int) -> "Stencil":
         return cls(xp.full(dim, xp.inf), xp.full(dim, _NEAR_ZERO), xp.full(dim, xp.inf))
 
-    def joined(self, other: "Stencil") -> "Stencil":
-        return Stencil(*map(xp.append, self, other))
-
     def steps(self, x: Float[Array, "... d"], power: float) -> Float[Array, "... d"]:
         """Along each axis, of the rounding error to this power. Zero on one that cannot slide."""
         lengths = eps() ** power * xp.clip(abs(x), self.shortest, self.longest)
         return xp.where(x <= self.centre, lengths, -lengths)
 
 
-def one_sided(values: Float[Array, "3 ..."], step: Any) -> Array:
-    """The derivative, to second order, from values after 0, 1 and 2 steps."""
-    change = 2 * (values[1] - values[0]) - (values[2] - values[0]) / 2
-    return change / jnp.where(step == 0, 1, step)
+def one_sided(near: Array, far: Array, step: Any) -> Array:
+    """The derivative, to second order, from the rises over one step and over two."""
+    return (2 * near - far / 2) / xp.where(step == 0, 1, step)
 
 
 def value_and_jacobian(
@@ -71,7 +66,7 @@ def value_and_jacobian(
     moves = jnp.concatenate([0 * x[None], jnp.diag(steps), 2 * jnp.diag(steps)])
     values = jax.vmap(function, out_axes=-1)(x + moves)
     here, near, far = jnp.split(values, [1, 1 + len(x)], axis=-1)
-    return here[..., 0], one_sided(jnp.stack(jnp.broadcast_arrays(here, near, far)), steps)
+    return here[..., 0], one_sided(near - here, far - here, steps)
 
 
 def if_possible(derivative: Callable[[], Lifted]) -> Lifted | None:
@@ -81,14 +76,3 @@ def if_possible(derivative: Callable[[], Lifted]) -> Lifted | None:
         return None
     equations = (equation for part in nested(lifted.program) for equation in part.equations)
     return None if any(equation.lacks_rule for equation in equations) else lifted
-
-
-def jacobian(function: Callable[[Array], Array], x: Float[Array, " d"]) -> Float[Array, "... d"]:
-    """In reverse mode if there is one, since forward mode gives 0 · ∞ for `0 ** x`."""
-    for of_mode in (jax.jacrev, jax.jacfwd):
-        try:
-            traced, constants = trace(of_mode(function), x)
-        except Exception:  # If the function itself is at fault, the last line raises its error.
-            continue
-        return traced.evaluate(constants, x)
-    return value_and_jacobian(function, x, Mode.DIFFERENCES, None)[1]

@@ -50,6 +50,12 @@ def may_lack_a_mode(traced: Program) -> bool:
     return any(equation.may_lack_a_mode for part in nested(traced) for equation in part.equations)
 
 
+def calls(traced: Program, function: str) -> bool:
+    """Whether it calls one of JAX's own functions whose name holds this."""
+    equations = (equation for part in nested(traced) for equation in part.equations)
+    return any(function in (equation.library_function or "") for equation in equations)
+
+
 def is_long_loop(traced: Program) -> bool:
     """Whether it iterates, and is so long that its higher derivatives would be slow to compile."""
     equations = [equation for part in nested(traced) for equation in part.equations]

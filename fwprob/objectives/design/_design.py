@@ -32,6 +32,7 @@ from ._minimax import AtCase, DesignAtCase
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
 from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identified, spanning_runs
 from ._rounding import round_weights
+from ._sensitivity import require_sound_adjoint
 from ._targets import read_criterion, targets
 
 _CHECKED_CASES = 8
@@ -209,6 +210,8 @@ class OptimalDesign(eqx.Module):
         prepared, rows = self._in_basis_of(points, np.full(len(points), 1 / len(points)))
         if is_traced(rows):
             return prepared if self.over is None else self._worst_case(points)
+        if isinstance(self.model, NonlinearModel):
+            require_sound_adjoint(self.model, np.asarray(points), np.asarray(self.thetas))
         require_identified(self.criterion, self.model, jax.device_get(prepared.data))
         if self.over is not None:
             best = np.vstack([spanning_runs(np.asarray(points), np.asarray(r)) for r in rows])

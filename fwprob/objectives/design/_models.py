@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.modes import jacobian
+from ._sensitivity import by_differences, jacobian
 
 VARIANCES: dict[str, Callable[[Array], Array]] = {
     "gaussian": jnp.ones_like,
@@ -45,6 +45,9 @@ class NonlinearModel(eqx.Module):
 
     def sensitivity(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
         return jacobian(lambda theta: self._means(x, theta), theta).T
+
+    def differences(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
+        return by_differences(lambda theta: self._means(x, theta), theta).T
 
     def __call__(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
         slopes = self.sensitivity(x, theta)

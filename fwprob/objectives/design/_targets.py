@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from ..._domains import as_domain, quadrature
 from ..._inputs import on_device, reals, require, rows_of_points
 from ..._measure import Measure
-from ..._numerics.modes import jacobian
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._models import LinearModel, Model, stacked
+from ._sensitivity import jacobian
 
 _NEEDS = {
     "D": None,
