@@ -199,7 +199,7 @@ class Derivatives:
         batch = max(entries_per_block() // self.costs.entries, _POINTS_PER_AXIS * d * (d > 3))
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
         if self.costs.revisits_atoms:
-            batch = max(batch, slots)
+            batch = slots if self.costs.runs_solver else max(batch, slots)
         apart = self._is_heavy or (self.costs.uses_probes and self.costs.entries >= _HEAVY_PROBES)
         apart |= self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)

@@ -1,7 +1,6 @@
 """A plain function that runs a solver, and so has only some of its derivatives."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,25 +9,22 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.modes import Mode, Stencil, one_sided, value_and_jacobian
-from .._numerics.precision import eps
 from .base import Atoms, Costs, Curvature, Gradient, Weights, negligible_weight, occupied
 from .parameters import at_params
 from .plain import Plain
 
-_JOINT_LIMIT = 64
-"""Each row of the Hessian runs the solver again."""
-_LIGHTEST = 0.3
-"""A power of the rounding error. Moving a lighter atom would change h by too little to measure."""
+_FEW_ATOMS = 16
+"""If the weights enter the solver, each row of their Hessian runs it twice more."""
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FirstOrder(Plain):
-    """Its Hessian comes from differences."""
-
     in_atoms: Mode = dataclasses.field(metadata=STATIC)
     """And in any parameters."""
     in_weights: Mode = dataclasses.field(metadata=STATIC)
+    spares_weights: bool = dataclasses.field(metadata=STATIC)
+    """Whether the weights stay out of the solver, and so have every derivative."""
     stencil: Stencil
     with_twins: Any = None
     """The program for twice as many atoms, if only probes can give the slopes."""
@@ -36,7 +32,8 @@ class FirstOrder(Plain):
     @property
     def costs(self) -> Costs:
         costs: Costs = Plain.costs.fget(self)  # pyright: ignore
-        return costs._replace(joint_limit=_JOINT_LIMIT, runs_solver=True)
+        limit = costs.weights_limit if self.spares_weights else _FEW_ATOMS
+        return costs._replace(joint_limit=0, weights_limit=limit, runs_solver=True)
 
     def traced_at(self, size: int) -> "FirstOrder":
         traced: Any = Plain.traced_at(self, size)
@@ -91,21 +88,11 @@ class FirstOrder(Plain):
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
-        return Plain.curvature(
-            self, atoms, jnp.maximum(weights, live * eps() ** _LIGHTEST), live, move
-        )
+        """In the weights alone, read on probes as for `Plain`. L-BFGS moves the atoms."""
+        twins, probes = jnp.tile(atoms, (2, 1)), jnp.full(len(weights), negligible_weight())
 
-    def _response(
-        self, read: Callable[[Array], Array], atoms: Atoms, weights: Weights, move: bool
-    ) -> Callable[[Array], Array]:
-        steps, heavier = self.stencil.steps(atoms, 1 / 3), eps() ** 0.5 * jnp.sqrt(weights)
-        # The probes all move the same way, so the heaviest atom's step serves for them.
-        dipoles = jnp.append(weights[:, None] * steps, steps[jnp.argmax(weights)])
-        lengths = jnp.append(heavier, dipoles) if move else heavier
-        here = read(jnp.zeros(len(lengths)))
+        def on_probes(weights: Weights) -> Weights:
+            return self._by_weights(twins, jnp.append(weights, probes))[1][len(weights) :]
 
-        def respond(direction: Array) -> Array:
-            length = direction @ lengths
-            return (read(length * direction) - here) / jnp.where(length == 0, 1, length)
-
-        return respond
+        mode = Mode.FORWARD if self.spares_weights else Mode.DIFFERENCES
+        return Curvature(value_and_jacobian(on_probes, occupied(weights), mode, None)[1], None)

@@ -132,6 +132,10 @@ def _has_both_modes(function: Lifted, examples: Any, varied: int = 0) -> bool:
     return all(_allows(function, mode, examples, varied) for mode in (Mode.FORWARD, Mode.REVERSE))
 
 
+def _has_hessian(function: Lifted, examples: Any) -> bool:
+    return bool(if_possible(lambda: lift(jax.hessian(function, (0, 1)), *examples, orders=0)))
+
+
 def _first_mode(function: Lifted, modes: list[Mode], examples: Any, varied: int = 0) -> Mode:
     return next((m for m in modes if _allows(function, m, examples, varied)), Mode.DIFFERENCES)
 
@@ -146,8 +150,10 @@ def _plain(source: Source, domain: Domain | None) -> Plain:
     parts = nested(function.program)
     shapes = (v.shape for part in parts for equation in part.equations for v in equation.outputs)
     entries = max(max((math.prod(shape) for shape in shapes if n in shape), default=0) // n, 1)
-    spares_weights = _has_both_modes(function, examples, 1)
-    if spares_weights and _has_both_modes(function, examples):
+    if not may_lack_a_mode(function.program):
+        return Plain(source, entries)
+    is_long, spares_weights = is_long_loop(function.program), _has_both_modes(function, examples, 1)
+    if not is_long and _has_hessian(function, examples):
         return Plain(source, entries)
     in_weights = _first_mode(function, [Mode.REVERSE, Mode.FORWARD], examples, 1)
     if in_weights is Mode.DIFFERENCES:
@@ -156,7 +162,14 @@ def _plain(source: Source, domain: Domain | None) -> Plain:
             "out of callbacks, or give the callback a rule with jax.custom_jvp."
         )
     # As for a `Tabulated` feature, a solver's adjoint is not used where it can be avoided.
-    avoids = in_weights is Mode.FORWARD or (spares_weights and is_long_loop(function.program))
+    avoids = in_weights is Mode.FORWARD or (spares_weights and is_long)
     in_atoms = _first_mode(function, [Mode.REVERSE] * (not avoids) + [Mode.FORWARD], examples)
     stencil = stencil_of(domain, source.dim)
-    return FirstOrder(source, entries, in_atoms=in_atoms, in_weights=in_weights, stencil=stencil)
+    return FirstOrder(
+        source,
+        entries,
+        in_atoms=in_atoms,
+        in_weights=in_weights,
+        spares_weights=spares_weights,
+        stencil=stencil,
+    )

@@ -117,12 +117,6 @@ class Plain(Functional):
         by_weights, slope = self._probed(atoms, weights, points, probe_weight)
         return by_weights[n:] - jnp.sum(by_weights[:n] * weights), slope
 
-    def _response(
-        self, read: Callable[[Array], Array], atoms: Atoms, weights: Weights, move: bool
-    ) -> Callable[[Array], Array]:
-        """The derivative of `read` at zero, along one axis of its argument."""
-        return jax.linearize(read, jnp.zeros(len(atoms) + move * (atoms.size + atoms.shape[1])))[1]
-
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
@@ -139,7 +133,7 @@ class Plain(Functional):
             by_weights, slope = self._probed(*moved, probes, negligible_weight())
             return jnp.append(by_weights[n:], slope) if move else by_weights[n:]
 
-        respond = self._response(read, atoms, weights, move)
+        respond = jax.linearize(read, jnp.zeros(size + extra))[1]
         wanted = jnp.concatenate([live, jnp.repeat(live, extra), jnp.ones(extra, bool)])
         index = jnp.arange(size + extra)
 

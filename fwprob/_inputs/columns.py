@@ -61,6 +61,13 @@ def positive_number(name: str, value: Any) -> Any:
     return number
 
 
+def probabilities(name: str, values: Any) -> Any:
+    levels = reals(name, values, "Give levels in [0, 1].")
+    cure = "Give a probability, not a percentage."
+    require(name, levels, (levels >= 0) & (levels <= 1), "lie in [0, 1]", cure)
+    return levels
+
+
 def row_weights(name: str, values: Any, rows: int, of: str) -> Any:
     """Non-negative weights, one for each row, not all zero. `None` means equal ones."""
     weights = per_row(name, 1.0 if values is None else values, rows, of) * np.ones(rows)

@@ -8,7 +8,14 @@ from ._placement import PMeans, VolunteerPlacement
 from ._response import MeanResponseTime, ResponseProfile
 from ._spikes import SparseSpikes
 from .design import OptimalDesign
-from .mixtures import BinomialMixture, GaussianMixture, Mixture, NormalScaleMixture, PoissonMixture
+from .mixtures import (
+    BinomialMixture,
+    GaussianMixture,
+    Mixture,
+    NormalMeans,
+    NormalScaleMixture,
+    PoissonMixture,
+)
 
 __all__ = [
     "BinomialMixture",
@@ -18,6 +25,7 @@ __all__ = [
     "MaximumMeanDiscrepancy",
     "MeanResponseTime",
     "Mixture",
+    "NormalMeans",
     "NormalScaleMixture",
     "OneHiddenLayer",
     "OptimalDesign",

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from ..._functionals import Composite, Expectation
 from ..._inputs import (
     as_rows,
+    column_names,
     is_traced,
     on_device,
     read_labels,
@@ -67,6 +68,8 @@ class Mixture(Composite):
 
     total_weight: Scalar
     _grouping: Grouping | None = eqx.field(static=True, repr=False)
+    _columns: tuple[str, ...] = eqx.field(static=True, repr=False)
+    """The names of the observed columns, if they came from a data frame."""
 
     def __init__(
         self,
@@ -83,7 +86,7 @@ class Mixture(Composite):
         rows = as_rows("data", data)
         total = size = len(jax.tree.leaves(rows)[0])
         self.feature, self.loss, self.log = _RowLikelihood(log_likelihood), _negative, True
-        self._grouping = relative = None
+        self._grouping, self._columns, relative = None, column_names(data), None
         if groups is not None:
             labels, places = read_labels("groups", groups)
             require_length("groups", places, size, "the data")

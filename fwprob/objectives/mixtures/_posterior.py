@@ -1,14 +1,20 @@
 """What a fitted mixing measure says about each observation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ..._inputs import reals, require
+from ..._inputs import probabilities
 from ..._numerics.settings import tracing_settings
+
+
+def by_observation(means: PyTree, dim: int) -> PyTree:
+    """For d = 1, a function such as `x ** 2` gives one number, as every other summary does."""
+    return jax.tree.map(lambda x: x[:, 0] if dim == 1 and x.shape[1:] == (1,) else x, means)
 
 
 class Posterior(eqx.Module):
@@ -44,16 +50,24 @@ class Posterior(eqx.Module):
         return self._shaped(jnp.sqrt(variances.T))
 
     @tracing_settings()
+    def expect(self, f: Callable[[Float[Array, " d"]], PyTree]) -> PyTree:
+        """The posterior means of `f(x)`, for x of shape (d,). Each gains a leading axis of N."""
+        is_used = self.probabilities.any(axis=0)
+
+        def mean(values: Any) -> Array:
+            values = jnp.where(is_used, jnp.asarray(values, float).T, 0).T
+            return jnp.tensordot(self.probabilities, values, 1)
+
+        means = jax.tree.map(mean, jax.vmap(f)(self.atoms))
+        return by_observation(means, self.atoms.shape[1])
+
+    @tracing_settings()
     def quantile(self, q: Any) -> Array:
         """For each coordinate, the least atom with posterior probability `q` at or below it.
 
         Several levels add a leading axis, as in NumPy.
         """
-        q = reals("q", q, "Give levels in [0, 1].")
-        require(
-            "q", q, (q >= 0) & (q <= 1), "lie in [0, 1]", "Give a probability, not a percentage."
-        )
-        q = jnp.asarray(q)[..., None, None]
+        q = jnp.asarray(probabilities("q", q))[..., None, None]
 
         def along(atoms: Float[Array, " n"]) -> Array:
             order = jnp.argsort(atoms)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
-from ..._inputs import column, per_row, require, require_dim, require_same_index
+from ..._inputs import column, column_names, per_row, require, require_dim, require_same_index
 from ._family import Family, if_shared
 from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
 
@@ -21,6 +21,9 @@ def _normal_scale(x: Array, y: Array, scale: Array) -> Scalar:
 class NormalScaleMixture(Family):
     """y ~ Normal(0, x² + scale²), with the law of the standard deviation x unknown.
 
+    Its posterior describes x: `posterior(...).mean()` is each row's mean *standard deviation*, not
+    its shrunken effect. For effects, use `NormalMeans(y, scale, prior="normal")`.
+
     Args:
         y: shape (N,).
         scale: known standard errors: one number, or one for each observation. None by default.
@@ -29,7 +32,7 @@ class NormalScaleMixture(Family):
 
     def __init__(self, y: Any, scale: Any = None, *, sample_weight: Any = None):
         require_same_index(y=y, scale=scale, sample_weight=sample_weight)
-        y = column("y", y)
+        names, y = column_names(y), column("y", y)
         if scale is None:
             self._details, scale = {}, np.zeros(())
         else:
@@ -37,6 +40,7 @@ class NormalScaleMixture(Family):
             require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
             self._details = {"scale": if_shared(scale, scale.ndim > 0)}
         self._build(_normal_scale, {"y": y}, {"scale": scale}, sample_weight, scale.ndim > 0)
+        self._columns = names
 
     def hints(self) -> Float[Array, "N 1"]:
         return ((self._input("y") ** 2 - self._input("scale") ** 2).clip(0) ** 0.5)[:, None]

@@ -1,0 +1,182 @@
+"""The posterior of an effect: for each part of the prior, a normal law cut to that part."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from ..._inputs import probabilities, reals_with_gaps, require
+from ..._numerics.integrals import adaptive_mean
+from ..._numerics.kernels import Compiled
+from ..._numerics.precision import eps
+from ._intervals import log_mean_density
+from ._posterior import by_observation
+
+_NODES = np.polynomial.legendre.leggauss(48)
+"""Enough for a normal density's moments, to rounding, over all that it covers."""
+_ROWS = 256
+"""So many are summarised at once, which bounds the memory."""
+_HALVINGS = 64
+"""Of the interval that holds a quantile."""
+
+
+def uniform_part(x: Array, is_symmetric: bool) -> tuple[Array, Array]:
+    """Its centre and half its width."""
+    width = jnp.where(x < 0, -x, x)
+    return (0 * x, width) if is_symmetric else (x / 2, width / 2)
+
+
+class _Parts(NamedTuple):
+    """One row's posterior. In each part the effect is normal, and lies between two ends."""
+
+    probability: Float[Array, " n"]
+    centre: Float[Array, " n"]
+    spread: Float[Array, " n"]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    """The ends leave out a negligible tail, and are both zero for the null."""
+
+    @property
+    def is_null(self) -> Array:
+        return self.lower == self.upper
+
+    def density(self, effect: Array) -> Array:
+        """Up to a factor for each part."""
+        peak = jnp.clip(self.centre, self.lower, self.upper)
+        return jnp.exp((peak - effect) * (peak + effect - 2 * self.centre) / (2 * self.spread**2))
+
+    def moments(self) -> tuple[Scalar, Scalar]:
+        nodes, weights = (jnp.asarray(x, float)[:, None] for x in _NODES)
+        effects = self.lower + (self.upper - self.lower) * (nodes + 1) / 2
+        masses = weights * self.density(effects)
+        masses *= self.probability / masses.sum(axis=0)
+        mean = jnp.sum(masses * effects)
+        return mean, jnp.sqrt(jnp.sum(masses * (effects - mean) ** 2))
+
+    def share_between(self, lower: Any, upper: Any) -> Float[Array, " n"]:
+        """Of each part but the null."""
+
+        def log_mass(a: Array, b: Array) -> Array:
+            centre, half = (a + b) / 2 - self.centre, (b - a) / 2
+            return log_mean_density(centre / self.spread, half / self.spread)
+
+        a, b = (jnp.clip(end, self.lower, self.upper) for end in (lower, upper))
+        ratio = jnp.exp(log_mass(a, b) - log_mass(self.lower, self.upper))
+        return jnp.where(
+            self.is_null, 0, ratio * (b - a) / (self.upper - self.lower + self.is_null)
+        )
+
+    def cdf(self, effect: Any) -> Scalar:
+        shares = self.share_between(-jnp.inf, effect) + (self.is_null & (effect >= 0))
+        return jnp.minimum(self.probability @ shares, 1)
+
+    def quantile(self, q: Scalar) -> Scalar:
+        def halved(_: Any, ends: Array) -> Array:
+            middle = ends.mean()
+            return ends.at[jnp.where(self.cdf(middle) < q, 0, 1)].set(middle)
+
+        used = self.probability > 0
+        lowest = self.lower.min(where=used, initial=jnp.inf)
+        highest = self.upper.max(where=used, initial=-jnp.inf)
+        found = jax.lax.fori_loop(0, _HALVINGS, halved, jnp.stack([lowest, highest]))[1]
+        up_to_zero, null = self.cdf(0.0), self.probability @ self.is_null
+        return jnp.where((up_to_zero - null < q) & (q <= up_to_zero), 0, found)
+
+
+class EffectPosterior(eqx.Module):
+    """The posterior of each row's effect. Summaries have shape (N,).
+
+    Attributes:
+        atoms: those of the mixing measure, which are the parts of the prior.
+        probabilities: row i, column j is P(part j | observation i).
+    """
+
+    atoms: Float[Array, "n 1"]
+    probabilities: Float[Array, "N n"]
+    _y: Float[Array, " N"]
+    _scale: Float[Array, " N"]
+    _prior: str = eqx.field(static=True)
+
+    def _parts(self, probability: Array, y: Scalar, scale: Scalar, whole: bool) -> _Parts:
+        x, centre, spread = self.atoms[:, 0], y, scale
+        if self._prior == "normal":
+            shrinkage = x**2 / (x**2 + scale**2)
+            centre, spread = shrinkage * y, scale * jnp.sqrt(shrinkage + (x == 0))
+            middle, half = 0 * x, jnp.where(x == 0, 0, abs(y) + 2 * _reach(0.0) * scale)
+        else:
+            middle, half = uniform_part(x, self._prior == "symmetric")
+        lower, upper = middle - half, middle + half
+        if not whole:
+            reach = spread * _reach((jnp.clip(centre, lower, upper) - centre) / spread)
+            lower, upper = (jnp.clip(centre + side * reach, lower, upper) for side in (-1, 1))
+        return _Parts(probability, *jnp.broadcast_arrays(centre, spread, lower, upper))
+
+    def _each(self, summary: Callable[[_Parts], PyTree], whole: bool = False) -> PyTree:
+        """Unless the parts are `whole`, they end where their density is lost to rounding."""
+
+        def of_rows(*rows: Array) -> PyTree:
+            return jax.lax.map(
+                lambda row: summary(self._parts(*row, whole)), rows, batch_size=_ROWS
+            )
+
+        return Compiled(of_rows)(self.probabilities, self._y, self._scale)
+
+    def mean(self) -> Array:
+        """The posterior means."""
+        return self._each(_Parts.moments)[0]
+
+    def std(self) -> Array:
+        """The posterior standard deviations."""
+        return self._each(_Parts.moments)[1]
+
+    def quantile(self, q: Any) -> Array:
+        """The least effect with posterior probability `q` at or below it.
+
+        Several levels add a leading axis, so `quantile([0.025, 0.975])` gives an interval's ends.
+        """
+        q = jnp.asarray(probabilities("q", q), float)
+        return self._each(lambda parts: jax.vmap(parts.quantile)(q.ravel())).T.reshape(*q.shape, -1)
+
+    def cdf(self, effect: Any) -> Array:
+        """The posterior probability of at most this effect. Several add a leading axis."""
+        at = reals_with_gaps("effect", effect)
+        require("effect", at, at == at, "not be NaN", "Give it a value.")
+        at = jnp.asarray(at, float)
+        found = self._each(lambda parts: jax.vmap(parts.cdf)(at.ravel()), whole=True)
+        return found.T.reshape(*at.shape, -1)
+
+    def lfdr(self) -> Array:
+        """The local false discovery rate: the probability that the effect is zero."""
+        return jnp.sum(jnp.where(self.atoms[:, 0] == 0, self.probabilities, 0), axis=1)
+
+    def lfsr(self) -> Array:
+        """The local false sign rate: the probability of zero, or of the less likely sign."""
+
+        def rate(parts: _Parts) -> Scalar:
+            sides = parts.share_between(-jnp.inf, 0), parts.share_between(0, jnp.inf)
+            return jnp.minimum(*(parts.probability @ (side + parts.is_null) for side in sides))
+
+        return jnp.minimum(self._each(rate, whole=True), 1)
+
+    def expect(self, f: Callable[[Float[Array, "1"]], PyTree]) -> PyTree:
+        """The posterior means of `f(effect)`, by adaptive quadrature. An effect has shape (1,)."""
+
+        def of_part(part: _Parts) -> PyTree:
+            return adaptive_mean(lambda t: f(t[None]), part.density, part.lower, part.upper)
+
+        def mean(parts: _Parts) -> PyTree:
+            def total(values: Array) -> Array:
+                return jnp.where(parts.probability > 0, values.T * parts.probability, 0).T.sum(0)
+
+            return jax.tree.map(total, jax.vmap(of_part)(parts))
+
+        return by_observation(self._each(mean), dim=1)
+
+
+def _reach(peak: Any) -> Array:
+    """In standard deviations: where a normal density is negligible beside its value at `peak`."""
+    return jnp.sqrt(peak**2 - 2.2 * np.log(eps()))

@@ -1,0 +1,169 @@
+"""Many normal means, most of them null, under a prior that peaks at zero."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from ..._domains import Box, Points, Union
+from ..._inputs import (
+    column,
+    column_names,
+    is_traced,
+    on_device,
+    per_row,
+    reals,
+    require,
+    require_dim,
+    require_same_index,
+    row_weights,
+)
+from ..._measure import Measure
+from .._fits import read_fit
+from ._effects import EffectPosterior, uniform_part
+from ._family import Family, if_shared
+from ._intervals import log_mean_density
+from ._mixture import Mixture
+from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
+
+_NARROWEST = 1 / 30
+"""Of the least standard error. The data cannot tell a narrower part from the null, so its mass
+would be taken from the null's at random."""
+_BEYOND = 10
+"""In standard errors. A uniform part that ends further beyond every row only dilutes itself."""
+_HINT_BEYOND = 2
+"""In standard errors: about where the best uniform part for one precise row ends."""
+
+
+def _uniform(x: Array, y: Array, scale: Array, is_symmetric: bool) -> Scalar:
+    centre, half_width = uniform_part(x, is_symmetric)
+    return log_mean_density((y - centre) / scale, half_width / scale) - jnp.log(scale)
+
+
+def _normal(x: Array, y: Array, scale: Array) -> Scalar:
+    variance = x**2 + scale**2
+    return -0.5 * (y**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
+
+
+_PRIORS = {
+    "unimodal": lambda x, y, scale: _uniform(x, y, scale, False),
+    "symmetric": lambda x, y, scale: _uniform(x, y, scale, True),
+    "normal": _normal,
+}
+
+
+class _Effect(eqx.Module):
+    prior: str = eqx.field(static=True)
+
+    def __call__(self, x: Array, y: Array, scale: Array, is_null: Any = None) -> Scalar:
+        require_dim(x, 1, "The width of a part of the prior")
+        value = _PRIORS[self.prior](x[0], y, scale)
+        if is_null is None:
+            return value
+        return jnp.where(is_null > 0, jnp.where(x[0] == 0, 0, -jnp.inf), value)
+
+
+class NormalMeans(Family):
+    """y ~ Normal(effect, scale²), with the law of the effects unknown but for its peak at zero.
+
+    That law is a mixture of parts, and an atom x is one of them. The atom at 0 is the null.
+
+    Args:
+        y: the estimates, of shape (N,).
+        scale: their standard errors: one number, or one for each.
+        prior: `"unimodal"`, whose parts are uniform between 0 and x; `"symmetric"`, uniform between
+            −x and x; or `"normal"`, with standard deviation x.
+        null_count: the fit adds this times the logarithm of `null_share`, as if so many more
+            effects were known to be null. Without it that share is barely identified; 9 is usual.
+        sample_weight: how many times each row was observed.
+    """
+
+    prior: str = eqx.field(static=True)
+    _observed: Family | None = eqx.field(repr=False)
+    """The model without the penalty, if there is one."""
+
+    def __init__(
+        self,
+        y: Any,
+        scale: Any,
+        prior: str = "unimodal",
+        null_count: float = 0,
+        *,
+        sample_weight: Any = None,
+    ):
+        require_same_index(y=y, scale=scale, sample_weight=sample_weight)
+        if prior not in _PRIORS:
+            raise ValueError(f"prior must be one of {', '.join(_PRIORS)}, not {prior!r}.")
+        count = reals("null_count", null_count, "Give it a finite value.")
+        if count.ndim:
+            raise ValueError(f"null_count must be one number, not of shape {count.shape}.")
+        require("null_count", count, count >= 0, "be at least 0", "For no penalty, leave it out.")
+        names, y = column_names(y), column("y", y)
+        scale = per_row("scale", scale, len(y), "y")
+        require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
+        self.prior, self._observed, varying = prior, None, scale.ndim > 0
+        self._details = {"scale": if_shared(scale, varying)}
+        if not is_traced(count) and count == 0:
+            self._build(_Effect(prior), {"y": y}, {"scale": scale}, sample_weight, varying)
+        else:
+            self._observed = NormalMeans(y, scale, prior, sample_weight=sample_weight)
+            self._build_with_penalty(y, scale, count, sample_weight)
+        self._columns = names
+
+    def _build_with_penalty(self, y: Any, scale: Any, count: Any, sample_weight: Any) -> None:
+        """The penalty is the likelihood of one more row, which only the null explains."""
+        xp = jnp if is_traced((y, scale, count, sample_weight)) else np
+        weights, varying = row_weights("sample_weight", sample_weight, len(y), "y"), scale.ndim > 0
+        rows = {"y": xp.append(0, y), "is_null": 1.0 * (np.arange(len(y) + 1) == 0)}
+        scale = xp.append(scale[0], scale) if varying else scale
+        self._build(_Effect(self.prior), rows, {"scale": scale}, None, varying)
+        relative = xp.append(count, weights) * (len(y) + 1) / weights.sum()
+        self.data, self.total_weight = (self.data[0], on_device(relative)), on_device(weights.sum())
+
+    def sampled(self) -> Any:
+        if self._observed is not None:
+            raise ValueError("A minibatch would seldom hold the penalty. Leave null_count out.")
+        return super().sampled()
+
+    def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+        if len(new) == 2:
+            return NormalMeans(*new, prior=self.prior, **details)
+        return NormalMeans(*new, prior=self.prior, **self._inherited(new, details))
+
+    def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> Mixture:
+        return super()._describing(new, details) if new or details else self._observed or self
+
+    def hints(self) -> Float[Array, "m 1"]:
+        """Zero, and a point just beyond each row. Rows within an error of each other share one."""
+        y, scale = self._input("y"), self._input("scale")
+        xp = jnp if is_traced((y, scale)) else np
+        spacing = 2 ** xp.floor(xp.log2(scale))
+        ends = xp.round((abs(y) + _HINT_BEYOND * scale) / spacing) * spacing
+        ends = xp.append(0, xp.sign(y) * ends if self.prior == "unimodal" else ends)
+        return (ends if xp is jnp else np.unique(ends))[:, None]
+
+    def domain(self) -> Union:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """The null, and the widths that the data can tell from it."""
+        y, scale = self._input("y"), self._input("scale")
+        least, reach = _NARROWEST * scale.min(), _BEYOND * scale
+        if self.prior != "unimodal":
+            return Union(Points([0.0]), Box(least, (abs(y) + reach).max()))
+        below, above = (y.clip(max=0) - reach).min(), (y.clip(min=0) + reach).max()
+        return Union(Points([0.0]), Box(below, -least), Box(least, above))
+
+    def null_share(self, measure: Any) -> Scalar:
+        """The prior probability that an effect is exactly zero."""
+        measure = read_fit(measure)[0]
+        return jnp.sum(jnp.where(measure.atoms[:, 0] == 0, measure.weights, 0))
+
+    def posterior(self, measure: Any, *new: Any, **details: Any) -> EffectPosterior:  # pyright: ignore
+        """The posterior of each row's effect."""
+        return super().posterior(measure, *new, **details)  # pyright: ignore[reportReturnType]
+
+    def _posterior(self, measure: Measure, args: tuple[Any, ...]) -> Any:
+        parts, y = super()._posterior(measure, args), self._input("y")
+        y, scale = jax.tree.map(on_device, (y, self._input("scale") + 0 * y))
+        return EffectPosterior(parts.atoms, parts.probabilities, y, scale, self.prior)
