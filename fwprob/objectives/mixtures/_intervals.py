@@ -1,7 +1,10 @@
 """The standard normal law on an interval, accurate however narrow or far out that is."""
 
+import functools
+
 import jax.numpy as jnp
-import jax.scipy.special
+import numpy as np
+import scipy.special
 from jaxtyping import Array
 
 from ..._numerics.precision import eps, is_double
@@ -9,18 +12,25 @@ from ._normal import LOG_ROOT_TWO_PI
 
 _NARROW = 1 / 8
 """A power of the rounding error, below which a series is better than a difference of tails."""
-_FAR = {True: 25.0, False: 8.0}
-"""In float64 and in float32. From here a tail's square nears underflow, and its series is exact."""
+_PIVOT, _DEGREES = 5.0, {True: 22, False: 10}
+"""The scaled tail is a polynomial in 1 / (z + the first), to rounding in float64 and float32."""
 
 
-def _tail_beside(z: Array, reference: Array) -> Array:
-    """P(Z > z) · exp(reference² / 2), for z ≥ reference. The reference is zero, or else far out."""
-    is_far = reference > 0
-    far = jnp.where(is_far, z, 1)
-    u = 1 / far**2
-    series = 1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u * (1 - 11 * u)))))
-    scaled = series / far * jnp.exp((reference - far) * (reference + far) / 2 - LOG_ROOT_TWO_PI)
-    return jnp.where(is_far, scaled, jax.scipy.special.erfc(z / 2**0.5) / 2)
+@functools.cache
+def _coefficients(degree: int) -> list[float]:
+    def scaled(t: np.ndarray) -> np.ndarray:
+        z = _PIVOT * (1 + t) / (1 - t)
+        return scipy.special.erfcx(z / 2**0.5) / 2 * (z + _PIVOT)
+
+    series = np.polynomial.Chebyshev.interpolate(scaled, degree)
+    return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist()
+
+
+def _scaled_tail(z: Array) -> Array:
+    """P(Z > z) · exp(z² / 2), for z ≥ 0. It has no branch, so it is far quicker than `log_ndtr`."""
+    inverse = 1 / (z + _PIVOT)
+    t, coefficients = 1 - 2 * _PIVOT * inverse, _coefficients(_DEGREES[is_double()])
+    return inverse * functools.reduce(lambda total, c: total * t + c, coefficients)
 
 
 def log_mean_density(centre: Array, half_width: Array) -> Array:
@@ -32,7 +42,10 @@ def log_mean_density(centre: Array, half_width: Array) -> Array:
 
     half = jnp.where(is_narrow, 1, half_width)
     inner, outer = centre - half, centre + half
-    reference = jnp.where(inner > _FAR[is_double()], inner, 0)
-    mass = _tail_beside(inner, reference) - _tail_beside(outer, reference)
+    holds_peak = inner < 0
+    near = _scaled_tail(jnp.where(holds_peak, -inner, inner))
+    far = _scaled_tail(outer) * jnp.exp(-2 * centre * half)
+    mass = jnp.where(holds_peak, 1 - (near + far) * jnp.exp(-(inner**2) / 2), near - far)
     ratio = jnp.where(is_narrow, 1 + w / 6 * series, mass / (2 * half))
-    return jnp.log(ratio) - jnp.where(is_narrow, c / 2 + LOG_ROOT_TWO_PI, reference**2 / 2)
+    left_out = jnp.where(holds_peak, 0, inner**2 / 2)
+    return jnp.log(ratio) - jnp.where(is_narrow, c / 2 + LOG_ROOT_TWO_PI, left_out)

@@ -40,7 +40,8 @@ _HINT_BEYOND = 2
 
 def _uniform(x: Array, y: Array, scale: Array, is_symmetric: bool) -> Scalar:
     centre, half_width = uniform_part(x, is_symmetric)
-    return log_mean_density((y - centre) / scale, half_width / scale) - jnp.log(scale)
+    precision = 1 / scale  # One division for a row, rather than two for each atom.
+    return log_mean_density((y - centre) * precision, half_width * precision) - jnp.log(scale)
 
 
 def _normal(x: Array, y: Array, scale: Array) -> Scalar:
