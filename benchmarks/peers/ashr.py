@@ -11,7 +11,9 @@ from ..runs import MissingPeer
 _PRIORS = {"normal": "normal", "symmetric": "uniform", "unimodal": "halfuniform"}
 
 
-def ashr(y: np.ndarray, scale: np.ndarray, prior: str, null_count: int, repeats: int) -> list[float]:
+def ashr(
+    y: np.ndarray, scale: np.ndarray, prior: str, null_count: int, repeats: int
+) -> list[float]:
     """Seconds for the fit; seconds with means and lfsr; and the penalised log-likelihood."""
     with tempfile.TemporaryDirectory() as folder:
         np.append(y, scale).tofile(data := Path(folder) / "data")

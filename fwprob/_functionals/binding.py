@@ -49,8 +49,10 @@ class Binding(NamedTuple):
     may_jump: bool
     """Whether h may, as far as the operations on the atoms show."""
     takes_maximum: bool
-    is_likelihood: bool
-    """Whether it takes logarithms of integrals, as a mixture's likelihood does."""
+    takes_logs: bool
+    """Of integrals, as a likelihood does."""
+    is_mixture: bool
+    """Whether it is a `Composite` with `log`."""
 
     @property
     def is_smoothed(self) -> bool:
@@ -148,6 +150,7 @@ def _bind(
         applies(programs[0], _JUMPS, in_solvers),
         applies(programs[-1], _MAXIMA, in_solvers),
         _takes_logs(_core(functional), programs[-1]),
+        getattr(_core(functional), "log", False),
     )
 
 

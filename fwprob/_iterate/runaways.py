@@ -1,4 +1,4 @@
-"""Finding atoms of a likelihood's optimum whose true place is at infinity.
+"""Finding atoms of a likelihood's optimum whose true place may be at infinity.
 
 A herd with no cases is best explained by a log-odds of −∞. The solve converges all the same, but
 where that atom lies, and so the law's mean and variance, are then accidents of the domain.
@@ -6,20 +6,19 @@ where that atom lies, and so the law's mean and variance, are then accidents of 
 
 import numpy as np
 
-from .._functionals import ObjectiveError
 from .._numerics.settings import solver_settings
 from .._problem import Problem
 from .._solvers import State
 
-_INSIDE, _OUTSIDE = (1e-3, 1e-2, 0.1, 1.0), (1.0, 4.0, 16.0)
-"""Where h is read: in parts of the way to the domain's edge, and in its widths beyond that."""
+_SHARES = (1e-3, 1e-2, 0.1, 1.0)
+"""Of the way from an atom to the domain's edge, at which h is read."""
+_NEAR_THE_EDGE, _NEAR_A_LIMIT = 1e-2, 1e-3
+"""Of the domain's width."""
 _LEVEL = 10
 """Times the gap or the tolerance. If h rises by no more, nothing holds an atom back."""
-_LEVELS_OFF = 0.5
-"""Each fall in h must be under this part of the one before. Otherwise J has no limit there, and the
-edge is a true constraint, as it is for a design."""
-_OUTERMOST = 4
-"""So many atoms are tried in each direction."""
+_LEVELLED_OFF = 0.1
+"""Of the size of h, for its slope across the domain. Unless the objective is surely a mixture, a
+steeper slope means that the edge is a true constraint, as the amplitude is for a channel."""
 _FAR = 1e3
 """In widths of the domain. Projecting from there finds its edge."""
 
@@ -29,36 +28,44 @@ def runaway_note(problem: Problem, state: State) -> str:
     """What the user must be told, if anything."""
     domain, mu = problem.domain, state.support
     axes = np.flatnonzero(domain._separable)
-    if not (problem._is_likelihood and len(axes) and state.gap < np.inf) or problem._has_prices:
+    # A model that offers a domain knows its optimum to lie in it.
+    is_exempt = problem._has_prices or hasattr(problem.objective, "domain")
+    if is_exempt or not (problem._takes_logs and len(axes)):
         return ""
     ways = np.vstack([sign * np.eye(domain.dim)[axes] for sign in (-1, 1)])
     atoms, weights = (np.asarray(x)[mu.weights > 0] for x in (mu.atoms, mu.weights))
-    rows = np.argsort(-ways @ atoms.T, axis=1)[:, :_OUTERMOST]
-    ways, rows = ways.repeat(rows.shape[1], axis=0) * domain._unit, rows.ravel()
-    starts, edges = atoms[rows], domain._retract(atoms[rows] + _FAR * ways)
-    h = problem._smooth(state.surrogate).influence(atoms, weights)[1]
+    rows, widths = (ways @ atoms.T).argmax(axis=1), abs(ways) @ domain._unit
+    starts, across = atoms[rows], ways * domain._unit
+    edges = domain._retract(starts + _FAR * across)
+    is_near = ((edges - starts) * ways).sum(axis=1) < _NEAR_THE_EDGE * widths
+    ends = np.where(is_near[:, None], domain._retract(edges - _NEAR_THE_EDGE * across), edges)
+
+    at_atoms, h = problem._smooth(state.surrogate).influence(atoms, weights)
+    probes = starts + np.array(_SHARES)[:, None, None] * (ends - starts)
     slack = _LEVEL * max(state.gap, state.tol)
-
-    def heights(points: np.ndarray) -> np.ndarray:
-        return h(points.reshape(-1, domain.dim)).reshape(len(points), -1)
-
-    try:
-        inside = heights(starts + np.array(_INSIDE)[:, None, None] * (edges - starts))
-        if not (free := np.flatnonzero((inside <= slack).all(axis=0))).size:
-            return ""
-        outside = heights(edges[free] + np.array(_OUTSIDE)[:, None, None] * ways[free])
-    except ObjectiveError:  # The model need not be defined off the domain.
+    is_flat = (h(probes.reshape(-1, domain.dim)).reshape(len(_SHARES), -1) <= slack).all(axis=0)
+    push = -(at_atoms.slope[rows] * across).sum(axis=1)
+    most = np.inf if problem._is_mixture else _LEVELLED_OFF * state.rounding.h_size
+    is_pressed = (starts == edges).all(axis=1) & (slack < push) & (push < most)
+    found = np.flatnonzero((is_flat | is_pressed) & _is_arbitrary((edges * abs(ways)).sum(axis=1)))
+    if not found.size:
         return ""
-    falls = -np.diff(np.vstack([inside[-1, free], outside]), axis=0)
-    levels_off = (falls >= -slack).all(axis=0) & (falls[-1] <= _LEVELS_OFF * falls[-2] + slack)
-    if not (found := free[levels_off & np.isfinite(outside).all(axis=0)]).size:
-        return ""
-    first = found[0]
-    axis, point = abs(ways[first]).argmax(), ", ".join(f"{x:.4g}" for x in starts[first])
-    stop = "the domain's edge" if (starts[first] == edges[first]).all() else "the flatness of J"
+    way, atom = ways[found[0]], starts[found[0]]
+    where = f"{'plus' if way.sum() > 0 else 'minus'} infinity"
+    where += f" in coordinate {abs(way).argmax()}" * (domain.dim > 1)
     return (
-        f"The atom at ({point}), of weight {weights[rows[first]]:.3g}, runs off to "
-        f"{'plus' if ways[first, axis] > 0 else 'minus'} infinity"
-        f"{f' in coordinate {axis}' * (domain.dim > 1)}, and only {stop} stops it. Its place, and "
-        "any moment of the measure, depend on the domain."
+        f"The atom at ({', '.join(f'{x:.4g}' for x in atom)}), of weight "
+        f"{weights[rows[found[0]]]:.3g}, may be running off to {where}: only "
+        f"{'the edge of the domain' if is_near[found[0]] else 'the flatness of J'} stops it. Its "
+        "place, and any moment of the measure, depend on the domain. Widen that to see."
+    )
+
+
+def _is_arbitrary(edges: np.ndarray) -> np.ndarray:
+    """For each lower edge and then each upper: zero and a probability's 1 are a model's own limits."""
+    lower, upper = edges.reshape(2, -1)
+    near = _NEAR_A_LIMIT * (upper - lower)
+    is_probability = (lower >= 0) & (abs(upper - 1) <= near)
+    return (np.append(abs(lower) > near, (abs(upper) > near) & ~is_probability)) & np.tile(
+        near > 0, 2
     )

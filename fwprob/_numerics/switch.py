@@ -255,9 +255,10 @@ def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int
             return jax.lax.top_k(-squares.astype(jnp.float32), count)[1]
 
         return in_batches(jax.vmap(of_one), points, _ROWS_OF_DISTANCES, _ROWS_OF_DISTANCES)
-    if points.shape[1] <= _MOST_TREE_DIMENSIONS and count > 1:
+    is_large = min(len(points), len(others)) > _ROWS_OF_DISTANCES
+    if points.shape[1] <= _MOST_TREE_DIMENSIONS and (count > 1 or is_large):
         tree = scipy.spatial.KDTree(np.nan_to_num(others), balanced_tree=False)
-        return tree.query(np.nan_to_num(points), count)[1]
+        return tree.query(np.nan_to_num(points), count)[1].reshape(-1, count)
 
     def of_some(some: Any) -> np.ndarray:
         check_deadline()

@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.precision import eps
-from .._numerics.switch import padded, squared_distances, xp
+from .._numerics.switch import nearest, padded, squared_distances, xp
 
 _SAME_WELL = 1e-3
 """A repeat is nearer to a lower minimum than this, in squared distance, beside any atom."""
 _ON_AN_ATOM = 1e3
 """The same for repeats on an atom, beside the next atom, in rounding errors."""
+_MANY_ATOMS = 4096
+"""From here the distances to all of them would take too much memory."""
 
 
 class Minima(NamedTuple):
@@ -41,7 +43,10 @@ def distinct(
     order = xp.argsort(found.values, stable=True)[: 2 * count]
     points, values = found.points[order], found.values[order]
     scaled, atoms = (points - atoms[0]) / unit, (atoms - atoms[0]) / unit
-    to_atoms = squared_distances(scaled, atoms)
+    if len(atoms) > _MANY_ATOMS:
+        to_atoms = ((scaled[:, None] - atoms[nearest(scaled, atoms, 2)]) ** 2).sum(axis=2)
+    else:
+        to_atoms = squared_distances(scaled, atoms)
     closest = to_atoms.min(axis=1, keepdims=True)
     second = xp.where(to_atoms > closest, to_atoms, 1).min(axis=1, keepdims=True)
     reach = _SAME_WELL * closest + _ON_AN_ATOM * eps() * second

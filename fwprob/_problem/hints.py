@@ -26,6 +26,11 @@ def own_hints(binding: Binding, dim: int) -> Any:
     return hints
 
 
+def needed_atoms(binding: Binding) -> Any:
+    """A ready model may name points without which J is infinite, too many to be found by trial."""
+    return getattr(binding.objective, "_needed_atoms", None)
+
+
 def collect_hints(binding: Binding, own: Any, dim: int) -> Float[Array, "m d"] | None:
     """At most `_MOST_HINTS` points, shuffled but for the extremes. They may be off the domain."""
     if own is not None:

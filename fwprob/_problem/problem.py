@@ -42,14 +42,14 @@ from .._numerics.sizes import size_class
 from .._numerics.switch import eager_unless_traced, is_eager, native, xp
 from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
 from .constraints import Constraint, Moment, blaming, read_constraints
-from .hints import collect_hints, joined_hints, own_hints
+from .hints import collect_hints, joined_hints, needed_atoms, own_hints
 from .rows import Constraints, Rows
-from .start import Trial, best_trial, positive_size, trials
+from .start import Trial, best_trial, positive_size, trials, trials_holding
 from .surrogate import Prices, Surrogate
 
 _REFERENCE_POINTS = 32
 """For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
-_STATIC = "_is_smoothed", "_many_rows", "_may_jump", "_takes_maximum", "_is_likelihood"
+_STATIC = "_is_smoothed", "_many_rows", "_may_jump", "_takes_maximum", "_takes_logs", "_is_mixture"
 _OFF_THE_DOMAIN = 1e-6
 """Of its size. A given atom within this of the domain was meant to be on it."""
 
@@ -106,7 +106,7 @@ class Problem:
         self._functional: Any = binding.functional
         check_reads_weights(binding)
         self._is_smoothed = binding.is_smoothed
-        self._is_likelihood = binding.is_likelihood or self._params is not None
+        self._takes_logs, self._is_mixture = binding.takes_logs, binding.is_mixture
         own = own_hints(binding, dim)
         self.objective, self._hints = objective, collect_hints(binding, own, dim)
         self._over = objective.over._frozen() if isinstance(objective, WorstCase) else None
@@ -333,7 +333,9 @@ def _checked(
 ) -> tuple[Derivatives, Domain, Trial]:
     """Raises `ObjectiveError`, or returns what the checks passed on, and the start."""
     derivatives = whole.head(SMALLEST_SUBSAMPLE)
-    found = trials(derivatives, domain, hints, seed, max_atoms)
+    found = trials_holding(needed_atoms(binding), whole, domain, seed, max_atoms) or trials(
+        derivatives, domain, hints, seed, max_atoms
+    )
     if found and not np.isfinite(whole.gradient(found[-1].points, found[-1].weights).value):
         # The subsample has missed a row that matters.
         derivatives, found = whole, trials(whole, domain, hints, seed, max_atoms) or found

@@ -89,6 +89,18 @@ def trials(
         capacity = max(size_class(2 * capacity), _SECOND_START * (domain.dim > 3))
 
 
+def trials_holding(
+    needed: Any, derivatives: Derivatives, domain: Domain, seed: Seed, max_atoms: int | None
+) -> list[Trial]:
+    """One trial, on these points and a few even ones, unless J is not finite there."""
+    if needed is None:
+        return []
+    capacity = max_atoms or size_class(len(needed) + 1)
+    size = max(len(needed), min(int(_FILLED * capacity), _FRESH_POINTS))
+    trial, value, _ = best_trial(derivatives, domain, needed, seed, capacity, min(size, capacity))
+    return [trial] * bool(np.isfinite(value))
+
+
 def _nearly_holds(capacity: int, hints: int) -> bool:
     return _SECOND_START < _FILLED * capacity < hints <= min(2 * _FILLED * capacity, _LARGEST_START)
 

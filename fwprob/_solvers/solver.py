@@ -112,7 +112,7 @@ class Solver(eqx.Module):
                 f"The start has {size} atoms, but max_atoms is {self.max_atoms}. Raise max_atoms."
             )
         capacity = self.max_atoms or self._first_capacity(problem, size + len(problem._constraints))
-        if self._is_corrective:
+        if self._is_corrective and (self._slides(problem) or problem._has_prices):
             require_room_for_atoms(capacity)
         draws = first_size(self.samples, problem) if problem._is_sampled else None
         if is_given and problem._is_sampled:

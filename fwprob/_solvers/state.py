@@ -9,7 +9,7 @@ from .._functionals import Atoms, Weights
 from .._functionals.draws import Sample
 from .._measure import Measure, trimmed, unchecked
 from .._numerics.sequences import Seed
-from .._numerics.switch import native, needed, padded, select, squared_distances, xp
+from .._numerics.switch import native, nearest, needed, padded, select, xp
 from .._oracles import Minima
 from .._problem import Surrogate
 from .._status import Status
@@ -145,7 +145,7 @@ class State(NamedTuple):
         """
         atoms, weights, points = native((self.atoms, self.weights, xp.asarray(points, float)))
         points, live = points.reshape(-1, atoms.shape[1]), live_slots(atoms, weights)
-        new = squared_distances(points, atoms).min(axis=1) > 0
+        new = (points != atoms[nearest(points, atoms, 1)[:, 0]]).any(axis=1)
         position = xp.arange(len(weights)) - live.sum()
         filled = (position >= 0) & (position < new.sum())
         incoming = points[xp.argsort(~new, stable=True)[xp.clip(position, 0, len(points) - 1)]]

@@ -7,6 +7,7 @@ from ._network import OneHiddenLayer
 from ._placement import PMeans, VolunteerPlacement
 from ._response import MeanResponseTime, ResponseProfile
 from ._spikes import SparseSpikes
+from .censoring import Censored
 from .design import OptimalDesign
 from .mixtures import (
     BinomialMixture,
@@ -20,6 +21,7 @@ from .mixtures import (
 __all__ = [
     "BinomialMixture",
     "Calibration",
+    "Censored",
     "CumulativeResidualEntropy",
     "GaussianMixture",
     "MaximumMeanDiscrepancy",

@@ -1,0 +1,180 @@
+"""The nonparametric likelihood of censored and left-truncated event times."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Scalar
+
+from ..._domains import Points
+from ..._inputs import (
+    column_names,
+    is_traced,
+    on_device,
+    real_dtype,
+    reals_with_gaps,
+    require,
+    require_dim,
+    require_length,
+    require_same_index,
+    row_weights,
+)
+from .._fits import read_fit
+from ._innermost import first_dead_end, innermost, piercing
+
+_PAST_THE_END = 0.05
+"""Of the range of the times: how far beyond the last the atom for "later still" is placed."""
+
+
+class Censored(eqx.Module):
+    """Event times in (lower, upper], with their law unknown. The value is the mean over the rows.
+
+    On `domain()` its minimiser is Turnbull's estimate, and for right-censored data Kaplan and
+    Meier's. Each atom stands for an interval, anywhere in which its mass may lie: see `intervals`.
+
+    Args:
+        lower: shape (N,). The event came after this time, which may be −∞.
+        upper: the event came by this time. It equals `lower` if the time is exact, and is ∞ if the
+            event had not come by the end.
+        entry: for left truncation. A row is in the data only because its event came after this.
+        sample_weight: how many times each row was observed.
+    """
+
+    total_weight: Scalar
+    _times: Float[Array, " t"]
+    """The distinct finite times, which cut the line into cells."""
+    _runs: Int[Array, "2 runs"]
+    """The first and last cell of each distinct interval, and of the time after each entry."""
+    _factors: Float[Array, " runs"]
+    """On the logarithm of each run's mass."""
+    _innermost: Int[Array, "2 m"]
+    _start: Int[Array, " k"]
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, lower: Any, upper: Any, entry: Any = None, *, sample_weight: Any = None):
+        require_same_index(lower=lower, upper=upper, entry=entry, sample_weight=sample_weight)
+        if is_traced((lower, upper, entry, sample_weight)):
+            raise TypeError("Censored sorts its rows, so it must be built outside jax.jit.")
+        self._names = ("time",) * bool(column_names(lower))
+        lower, upper, entry = _checked(lower, upper, entry)
+        weights = row_weights("sample_weight", sample_weight, len(lower), "lower")
+        rows = np.flatnonzero(weights > 0)
+        lower, upper, entry, weights = (x[rows] for x in (lower, upper, entry, weights))
+
+        times = np.unique(np.concatenate([lower, upper, entry]))
+        times = times[np.isfinite(times)] if np.isfinite(times).any() else np.zeros(1)
+        end = 2 * len(times)
+        after, entered = (2 * np.searchsorted(times, x, "right") for x in (lower, entry))
+        first, last = (
+            after - (lower == upper),
+            np.minimum(2 * np.searchsorted(times, upper) + 1, end),
+        )
+        starts, ends = innermost(first, last, entered, end)
+        if (dead_end := first_dead_end(first, entered, ends)) is not None:
+            late = np.where(entered > dead_end, entry, np.inf).argmin()
+            raise ValueError(
+                f"No row is at risk and outlives the time {times[dead_end // 2]:g}, so the estimate "
+                f"would put all its mass by then, and ignore the rows that enter later, such as "
+                f"entry[{rows[late]}] = {entry[late]:g}. Condition on reaching that time: drop the "
+                "rows that may have ended by then, and raise the other entries to it."
+            )
+        runs = np.append(first, entered) * (end + 1) + np.append(last, np.full(len(last), end))
+        runs, places = np.unique(runs, return_inverse=True)
+        factors = np.bincount(places, np.append(-weights, weights)) / weights.sum()
+        self._runs = on_device(np.array(np.divmod(runs[factors != 0], end + 1), np.int32))
+        self._factors, self._times = on_device(factors[factors != 0]), on_device(times)
+        self._innermost = on_device(np.array([starts, ends], np.int32))
+        self._start = on_device(piercing(first, last, ends).astype(np.int32))
+        self.total_weight = on_device(weights.sum())
+
+    def __call__(self, atoms: Float[Array, "n 1"], weights: Float[Array, " n"]) -> Scalar:
+        require_dim(atoms, 1, "An event time")
+        x, times, (first, last) = jnp.asarray(atoms)[:, 0], self._times, self._runs
+        before = jnp.searchsorted(times, x)
+        cells = 2 * before + (times[jnp.minimum(before, len(times) - 1)] == x)
+        masses = jax.ops.segment_sum(jnp.asarray(weights), cells, 2 * len(times) + 1)
+        return self._factors @ jnp.log(_masses_of_runs(masses, first, last))
+
+    def _points(self) -> np.ndarray:
+        """One in each innermost interval: its upper end, where that is finite."""
+        times, ends = np.asarray(self._times), np.asarray(self._innermost[1])
+        later = times[-1] + _PAST_THE_END * (np.ptp(times) or abs(times[-1]) or 1)
+        return np.append(times, max(later, np.nextafter(times[-1], np.inf)))[ends // 2]
+
+    def domain(self) -> Points:
+        """One point in each of the intervals that may carry mass."""
+        return Points(self._points())
+
+    def hints(self) -> Float[Array, "m 1"] | None:
+        return None if is_traced(self) else self._points()[:, None]
+
+    @property
+    def _needed_atoms(self) -> Float[np.ndarray, "k 1"]:
+        """The fewest points that leave no row impossible."""
+        return self._points()[np.asarray(self._start), None]
+
+    def intervals(self, measure: Any) -> dict[str, np.ndarray]:
+        """The intervals (`lower`, `upper`] that carry a fit's mass, and the `weight` of each.
+
+        The data do not say where in one its mass lies. `pandas.DataFrame` makes this a table.
+        """
+        measure, times = read_fit(measure)[0], np.asarray(self._times)
+        x, (starts, ends) = np.asarray(measure.atoms)[:, 0], np.asarray(self._innermost)
+        cells = np.searchsorted(times, x) + np.searchsorted(times, x, "right")
+        places = np.minimum(np.searchsorted(ends, cells), len(ends) - 1)
+        is_inside = (starts[places] <= cells) & (cells <= ends[places])
+        weights = np.asarray(measure.weights)
+        cure = "Fit on model.domain(), or go on until the solve converges."
+        rule = "lie in the intervals that the optimum can use"
+        require("the atoms", x, is_inside | (weights == 0), rule, cure)
+        weights = np.bincount(places, weights, len(ends))
+        edges = np.concatenate([[-np.inf], times, [np.inf]])
+        table = {
+            "lower": edges[(starts + 1) // 2],
+            "upper": edges[ends // 2 + 1],
+            "weight": weights,
+        }
+        return {name: column[weights > 0] for name, column in table.items()}
+
+    def log_likelihood(self, measure: Any) -> Scalar:
+        """The total log-likelihood of a measure or a solution, conditional on any entries."""
+        measure = read_fit(measure)[0]
+        return -self.total_weight * self(measure.atoms, measure.weights)
+
+
+def _masses_of_runs(masses: Float[Array, " cells"], first: Array, last: Array) -> Array:
+    """Only a bounded interval takes a difference, and it takes that of the smaller sums."""
+    below = jnp.append(0, jnp.cumsum(masses))
+    above = jnp.append(jax.lax.cumsum(masses, reverse=True), 0)
+    is_early = below[last + 1] < above[first]
+    between = jnp.where(is_early, below[last + 1] - below[first], above[first] - above[last + 1])
+    return jnp.where(first == last, masses[first], between)
+
+
+def _checked(lower: Any, upper: Any, entry: Any) -> tuple[np.ndarray, ...]:
+    """As the solve will see them: in float32, times that differ may become equal."""
+
+    def read(name: str, values: Any, cure: str) -> np.ndarray:
+        array = reals_with_gaps(name, values)
+        if array.ndim > 2 or array.shape[1:] not in [(), (1,)]:
+            raise ValueError(f"{name} must have shape (N,), not {array.shape}. Pass one column.")
+        require(name, array, ~np.isnan(array), "have no NaN", cure)
+        return array.astype(real_dtype()).astype(float)
+
+    lower = read("lower", lower, "If the event may have come at any time before, write −∞ or 0.")
+    upper = read("upper", upper, "If the event had not come, write ∞, as in fillna(np.inf).")
+    entry = read("entry", -np.inf if entry is None else entry, "For no truncation, write −∞.")
+    lower = lower.reshape(-1)
+    upper, entry = (x.reshape(-1) if x.ndim else np.full(len(lower), x) for x in (upper, entry))
+    require_length("upper", upper, len(lower), "lower")
+    require_length("entry", entry, len(lower), "lower")
+    require("upper", upper, upper >= lower, "be at least lower", "Swap them, or correct that row.")
+    is_time = (lower < np.inf) & (upper > -np.inf)
+    require("lower", lower, is_time, "leave some finite time", "Give the last time without it.")
+    cure = "Drop that row: it could not have been observed."
+    require("entry", entry, entry < upper, "come before the event", cure)
+    cure = "The event came after the entry, so raise lower to it; or drop that row."
+    require("entry", entry, entry <= lower, "be at most lower", cure)
+    return lower, upper, entry
