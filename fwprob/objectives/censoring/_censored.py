@@ -75,7 +75,7 @@ class Censored(eqx.Module):
         if (dead_end := first_dead_end(first, entered, ends)) is not None:
             late = np.where(entered > dead_end, entry, np.inf).argmin()
             raise ValueError(
-                f"No row is at risk and outlives the time {times[dead_end // 2]:g}, so the estimate "
+                f"No row at risk outlives the time {times[dead_end // 2]:g}, so the estimate "
                 f"would put all its mass by then, and ignore the rows that enter later, such as "
                 f"entry[{rows[late]}] = {entry[late]:g}. Condition on reaching that time: drop the "
                 "rows that may have ended by then, and raise the other entries to it."
@@ -94,8 +94,10 @@ class Censored(eqx.Module):
         x, times, (first, last) = jnp.asarray(atoms)[:, 0], self._times, self._runs
         before = jnp.searchsorted(times, x)
         cells = 2 * before + (times[jnp.minimum(before, len(times) - 1)] == x)
-        masses = jax.ops.segment_sum(jnp.asarray(weights), cells, 2 * len(times) + 1)
-        return self._factors @ jnp.log(_masses_of_runs(masses, first, last))
+        # The sums run over the occupied cells alone, which are usually far fewer.
+        places = jnp.zeros(2 * len(times) + 2, jnp.int32).at[cells + 1].set(1).cumsum(dtype=jnp.int32)
+        masses = jax.ops.segment_sum(jnp.asarray(weights), places[cells], len(x))
+        return self._factors @ jnp.log(_sums(masses, places[first], places[last + 1]))
 
     def _points(self) -> np.ndarray:
         """One in each innermost interval: its upper end, where that is finite."""
@@ -144,13 +146,16 @@ class Censored(eqx.Module):
         return -self.total_weight * self(measure.atoms, measure.weights)
 
 
-def _masses_of_runs(masses: Float[Array, " cells"], first: Array, last: Array) -> Array:
-    """Only a bounded interval takes a difference, and it takes that of the smaller sums."""
-    below = jnp.append(0, jnp.cumsum(masses))
-    above = jnp.append(jax.lax.cumsum(masses, reverse=True), 0)
-    is_early = below[last + 1] < above[first]
-    between = jnp.where(is_early, below[last + 1] - below[first], above[first] - above[last + 1])
-    return jnp.where(first == last, masses[first], between)
+def _sums(masses: Float[Array, " n"], starts: Array, stops: Array) -> Array:
+    """Of `masses[start:stop]`. A difference is of the smaller sums, so that it loses few digits."""
+    n, zero = len(masses), jnp.zeros(1)
+    below = jnp.concatenate([zero, jnp.cumsum(masses)])
+    above = jnp.concatenate([jax.lax.cumsum(masses, reverse=True), zero])
+    is_single, is_early = stops == starts + 1, starts + stops < 2 * jnp.sum(below < above)
+    table = jnp.concatenate([below, above, masses])
+    more = jnp.select([is_single, is_early], [2 * n + 2 + starts, stops], n + 1 + starts)
+    less = jnp.select([is_single, is_early], [0 * starts, starts], n + 1 + stops)
+    return table[more] - table[less]
 
 
 def _checked(lower: Any, upper: Any, entry: Any) -> tuple[np.ndarray, ...]:
