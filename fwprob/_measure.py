@@ -19,8 +19,10 @@ from ._inputs import (
     count,
     is_traced,
     on_device,
+    probabilities,
     real_dtype,
     reals,
+    reals_with_gaps,
     require,
     require_same_index,
     rows_of_points,
@@ -75,6 +77,46 @@ class Measure(eqx.Module):
         """The covariance matrix of μ."""
         mean = self.mean()
         return self.integrate(lambda x: jnp.outer(x - mean, x - mean))
+
+    def _sorted(self) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
+        """Each coordinate in order, and the mass up to each of its values."""
+        order = jnp.argsort(self.atoms, axis=0)
+        masses = jnp.cumsum(self.weights[order], axis=0)
+        return jnp.take_along_axis(self.atoms, order, axis=0), masses / masses[-1]
+
+    def cdf(self, x: Any) -> Array:
+        """For each coordinate, the mass at or below `x`.
+
+        For d = 1 the result has the shape of `x`. Otherwise both have a last axis of length d,
+        though `x` may be one number.
+        """
+        x, dim = reals_with_gaps("x", x), self.atoms.shape[1]
+        require("x", x, x == x, "not be NaN", "Drop that entry.")
+        if dim > 1 and x.shape[-1:] not in [(), (1,), (dim,)]:
+            raise ValueError(
+                f"x must have a last axis of length {dim}, but its shape is {x.shape}."
+            )
+        x = x[..., None] if dim == 1 else jnp.broadcast_to(x, (*x.shape[:-1], dim))
+
+        def along(values: Array, masses: Array, x: Array) -> Array:
+            return jnp.append(0, masses)[jnp.searchsorted(values, x, side="right")]
+
+        found = jax.vmap(along, -1, -1)(*self._sorted(), jnp.asarray(x, float))
+        return found[..., 0] if dim == 1 else found
+
+    def quantile(self, q: Any) -> Array:
+        """For each coordinate, the least value with mass `q` at or below it.
+
+        The result has the shape of `q`, and a last axis of length d unless d = 1.
+        """
+        # Three tenths must reach 0.3, whichever way their sum is rounded; and 0 must reach an atom.
+        levels = jnp.maximum(probabilities("q", q) * (1 - 4 * eps()), jnp.finfo(real_dtype()).tiny)
+
+        def along(values: Array, masses: Array) -> Array:
+            return values[jnp.searchsorted(masses, levels)]
+
+        found = jax.vmap(along, -1, -1)(*self._sorted())
+        return found[..., 0] if self.atoms.shape[1] == 1 else found
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """`n` independent draws from μ."""

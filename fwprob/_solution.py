@@ -84,6 +84,8 @@ class Solution(eqx.Module):
     _falling: Int[Array, ""] | None = None
     """The parameter along which J still falls, or −1."""
     _layout: Layout | None = eqx.field(static=True, default=None)
+    _names: tuple[str, ...] = eqx.field(static=True, default=())
+    """Of the coordinates, for pictures."""
     _note: str = eqx.field(static=True, default="")
     _row_names: tuple[str, ...] = eqx.field(static=True, default=())
     _takes_maximum: bool = eqx.field(static=True, default=False)
@@ -263,6 +265,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         _is_nonconvex=_as(bool, result.is_nonconvex),
         _has_max_steps=_as(bool, limits.max_steps is not None),
         adversary=adversary(state),
+        _names=result.axis_names,
         _note=result.note,
         _row_names=result.row_names,
         _takes_maximum=result.takes_maximum,

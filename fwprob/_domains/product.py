@@ -31,6 +31,11 @@ class Product(Domain):
     def dim(self) -> int:
         return sum(factor.dim for factor in self.factors)
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        names = [getattr(factor, "_names", ()) or ("",) * factor.dim for factor in self.factors]
+        return sum(names, ()) if any(map(any, names)) else ()
+
     def _frozen(self) -> Domain:
         return Product(*(factor._frozen() for factor in self.factors))
 

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from .._inputs import (
+    column_names,
     count,
+    index_names,
     on_device,
     reals,
     require,
@@ -51,9 +53,11 @@ class Box(Domain):
 
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
+    _names: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, lower: Any, upper: Any):
         require_same_index(lower=lower, upper=upper)
+        self._names = index_names(lower) or index_names(upper)
         lower, upper = _vector("lower", lower), _vector("upper", upper)
         if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
             raise ValueError(
@@ -228,9 +232,10 @@ class Points(Domain):
 
     points: Float[Array, "m d"]
     _extent: Scalar = eqx.field(repr=False)
+    _names: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, points: Any):
-        points = rows_of_points("points", points)
+        self._names, points = column_names(points), rows_of_points("points", points)
         extents = points.max(axis=0) - points.min(axis=0)
         require_resolution("points", abs(points).max(axis=0), extents)
         self.points, self._extent = on_device(points), on_device(extents.max() + ~extents.any())

@@ -62,7 +62,7 @@ def runaway_note(problem: Problem, state: State) -> str:
 
 
 def _is_arbitrary(edges: np.ndarray) -> np.ndarray:
-    """For each lower edge and then each upper: zero and a probability's 1 are a model's own limits."""
+    """For the lower edges and then the upper. Zero and a probability's 1 are a model's limits."""
     lower, upper = edges.reshape(2, -1)
     near = _NEAR_A_LIMIT * (upper - lower)
     is_probability = (lower >= 0) & (abs(upper - 1) <= near)

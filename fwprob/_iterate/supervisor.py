@@ -46,6 +46,7 @@ class Result(NamedTuple):
     takes_maximum: bool = False
     layout: Layout | None = None
     """Of any parameters."""
+    axis_names: tuple[str, ...] = ()
 
 
 def described(result: Result, problem: Problem) -> Result:
@@ -54,6 +55,7 @@ def described(result: Result, problem: Problem) -> Result:
         row_names=problem._constraints.names,
         takes_maximum=problem._takes_maximum,
         layout=problem._layout,
+        axis_names=problem._names,
     )
 
 

@@ -49,7 +49,15 @@ from .surrogate import Prices, Surrogate
 
 _REFERENCE_POINTS = 32
 """For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
-_STATIC = "_is_smoothed", "_many_rows", "_may_jump", "_takes_maximum", "_takes_logs", "_is_mixture"
+_STATIC = (
+    "_is_smoothed",
+    "_many_rows",
+    "_may_jump",
+    "_takes_maximum",
+    "_takes_logs",
+    "_is_mixture",
+    "_names",
+)
 _OFF_THE_DOMAIN = 1e-6
 """Of its size. A given atom within this of the domain was meant to be on it."""
 
@@ -87,6 +95,7 @@ class Problem:
             self._tol = native(1.0 * (np.nan if tol is None else tol))
             domain, seed = as_domain(domain), seed_of(as_key(key))
             require_room_for_points(domain.dim)
+            self._names = _axis_names(domain.dim, domain, objective)
             self._params = None if params is None else read_parameters(params)
             binding = bind(objective, args, domain.dim, seed, domain, self._params)
             self._read(binding, domain.dim)
@@ -316,6 +325,12 @@ class Problem:
                 "the domain. Widen the domain, or move the atoms onto it with domain.project."
             )
         return unchecked(nearest, weights)
+
+
+def _axis_names(dim: int, *sources: Any) -> tuple[str, ...]:
+    """Those of the data frame that the domain or the model was built from, if any."""
+    found = (getattr(source, "_names", None) for source in sources)
+    return next((names for names in found if isinstance(names, tuple) and len(names) == dim), ())
 
 
 def _is_tolerance(tol: Any) -> bool:

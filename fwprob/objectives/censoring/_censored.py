@@ -1,6 +1,6 @@
 """The nonparametric likelihood of censored and left-truncated event times."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from ..._domains import Points
 from ..._inputs import (
-    column_names,
     is_traced,
     on_device,
     real_dtype,
@@ -51,13 +50,12 @@ class Censored(eqx.Module):
     """On the logarithm of each run's mass."""
     _innermost: Int[Array, "2 m"]
     _start: Int[Array, " k"]
-    _names: tuple[str, ...] = eqx.field(static=True)
+    _names: ClassVar[tuple[str, ...]] = ("time",)
 
     def __init__(self, lower: Any, upper: Any, entry: Any = None, *, sample_weight: Any = None):
         require_same_index(lower=lower, upper=upper, entry=entry, sample_weight=sample_weight)
         if is_traced((lower, upper, entry, sample_weight)):
             raise TypeError("Censored sorts its rows, so it must be built outside jax.jit.")
-        self._names = ("time",) * bool(column_names(lower))
         lower, upper, entry = _checked(lower, upper, entry)
         weights = row_weights("sample_weight", sample_weight, len(lower), "lower")
         rows = np.flatnonzero(weights > 0)
@@ -95,7 +93,9 @@ class Censored(eqx.Module):
         before = jnp.searchsorted(times, x)
         cells = 2 * before + (times[jnp.minimum(before, len(times) - 1)] == x)
         # The sums run over the occupied cells alone, which are usually far fewer.
-        places = jnp.zeros(2 * len(times) + 2, jnp.int32).at[cells + 1].set(1).cumsum(dtype=jnp.int32)
+        places = (
+            jnp.zeros(2 * len(times) + 2, jnp.int32).at[cells + 1].set(1).cumsum(dtype=jnp.int32)
+        )
         masses = jax.ops.segment_sum(jnp.asarray(weights), places[cells], len(x))
         return self._factors @ jnp.log(_sums(masses, places[first], places[last + 1]))
 

@@ -1,15 +1,17 @@
 """Poisson and binomial mixtures."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
+import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Scalar
 
 from ..._inputs import (
     column,
+    column_names,
     is_traced,
     per_row,
     require,
@@ -46,9 +48,11 @@ class PoissonMixture(Family):
         sample_weight: how many times each row was observed.
     """
 
+    _observation: ClassVar[str] = "counts"
+
     def __init__(self, counts: Any, exposure: Any = 1.0, *, sample_weight: Any = None):
         require_same_index(counts=counts, exposure=exposure, sample_weight=sample_weight)
-        counts = column("counts", counts)
+        names, counts = column_names(counts), column("counts", counts)
         require_counts("counts", counts)
         exposure = per_row("exposure", exposure, len(counts), "counts")
         require("exposure", exposure, exposure > 0, "be positive", "Drop that row.")
@@ -56,7 +60,7 @@ class PoissonMixture(Family):
         constant = special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
         rows = {"counts": counts, "constant": constant}
         self._build(_poisson, rows, {"exposure": exposure}, sample_weight, varying)
-        self._details = {"exposure": if_shared(exposure, varying)}
+        self._details, self._columns = {"exposure": if_shared(exposure, varying)}, names
 
     def hints(self) -> Float[Array, "N 1"]:
         return (self._input("counts") / self._input("exposure"))[:, None]
@@ -78,9 +82,11 @@ class BinomialMixture(Family):
         sample_weight: how many times each row was observed.
     """
 
+    _observation: ClassVar[str] = "successes"
+
     def __init__(self, successes: Any, trials: Any, *, sample_weight: Any = None):
         require_same_index(successes=successes, trials=trials, sample_weight=sample_weight)
-        successes = column("successes", successes)
+        names, successes = column_names(successes), column("successes", successes)
         trials = per_row("trials", trials, len(successes), "successes")
         require_counts("successes", successes)
         require_counts("trials", trials)
@@ -90,7 +96,11 @@ class BinomialMixture(Family):
         constant = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
         rows = {"successes": successes, "constant": constant}
         self._build(_binomial, rows, {"trials": trials}, sample_weight, varying)
-        self._details = {"trials": if_shared(trials, varying)}
+        self._details, self._columns = {"trials": if_shared(trials, varying)}, names
+
+    def _density_in_rows(self, measure: Any, values: np.ndarray, rows: np.ndarray) -> Any:
+        trials = self._at_rows("trials", rows)
+        return (values <= trials) * self.density(measure, np.minimum(values, trials), trials=trials)
 
     def hints(self) -> Float[Array, "N 1"]:
         return (self._input("successes") / self._input("trials").clip(1))[:, None]

@@ -1,8 +1,9 @@
 """What the named mixtures share: inputs given once or by row, and a domain from the data."""
 
 import abc
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +11,8 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
 from ..._inputs import is_traced, on_device
+from .._fits import read_fit
+from ._marginal import Marginal, averaged
 from ._mixture import Mixture
 
 
@@ -28,6 +31,8 @@ class Family(Mixture):
 
     _details: dict[str, Array | None]
     """The constructor's arguments that new observations inherit; None for those given per row."""
+    _observation: ClassVar[str] = "y"
+    """The name of the observed input."""
 
     def _build(
         self,
@@ -62,6 +67,22 @@ class Family(Mixture):
                     )
             details |= self._details
         return details
+
+    def _at_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
+        return self._input(name)[rows] if name in self.data[0] else self._input(name)
+
+    def _density_in_rows(self, measure: Any, values: np.ndarray, rows: np.ndarray) -> Any:
+        details = {name: self._at_rows(name, rows) for name in self._details}
+        return self.density(measure, values, **details)
+
+    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+        measure, observed = read_fit(fit)[0], self._input(self._observation).ravel()
+        weights = np.ones(len(observed)) if self.data[1] is None else np.asarray(self.data[1])
+        is_shared = all(value is not None for value in self._details.values())
+        density = functools.partial(self._density_in_rows, measure)
+        mean = averaged(density, np.ones(1) if is_shared else weights, len(measure.weights))
+        name = (*self._columns, self._observation)[0]
+        return Marginal(observed, weights, name, self._observation != "y", mean)
 
     @abc.abstractmethod
     def hints(self) -> Float[Array, "N d"]:

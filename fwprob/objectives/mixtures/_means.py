@@ -26,6 +26,7 @@ from .._fits import read_fit
 from ._effects import EffectPosterior, uniform_part
 from ._family import Family, if_shared
 from ._intervals import log_mean_density
+from ._marginal import Marginal
 from ._mixture import Mixture
 from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
 
@@ -102,7 +103,7 @@ class NormalMeans(Family):
         if count.ndim:
             raise ValueError(f"null_count must be one number, not of shape {count.shape}.")
         require("null_count", count, count >= 0, "be at least 0", "For no penalty, leave it out.")
-        names, y = column_names(y), column("y", y)
+        given, y = y, column("y", y)
         scale = per_row("scale", scale, len(y), "y")
         require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
         self.prior, self._observed, varying = prior, None, scale.ndim > 0
@@ -110,9 +111,9 @@ class NormalMeans(Family):
         if not is_traced(count) and count == 0:
             self._build(_Effect(prior), {"y": y}, {"scale": scale}, sample_weight, varying)
         else:
-            self._observed = NormalMeans(y, scale, prior, sample_weight=sample_weight)
+            self._observed = NormalMeans(given, scale, prior, sample_weight=sample_weight)
             self._build_with_penalty(y, scale, count, sample_weight)
-        self._columns = names
+        self._columns = column_names(given)
 
     def _build_with_penalty(self, y: Any, scale: Any, count: Any, sample_weight: Any) -> None:
         """The penalty is the likelihood of one more row, which only the null explains."""
@@ -136,6 +137,9 @@ class NormalMeans(Family):
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> Mixture:
         return super()._describing(new, details) if new or details else self._observed or self
+
+    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+        return Family._marginal(self._observed or self, fit, args, column)
 
     def hints(self) -> Float[Array, "m 1"]:
         """Zero, and a point just beyond each row. Rows within an error of each other share one."""

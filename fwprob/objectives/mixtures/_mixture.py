@@ -29,6 +29,7 @@ from ..._numerics.settings import tracing_settings
 from ..._status import unidentified_note
 from .._fits import read_fit
 from ._groups import Grouping, GroupLikelihood, negative_mean
+from ._marginal import Marginal, averaged, pick
 from ._posterior import Posterior
 
 
@@ -160,6 +161,21 @@ class Mixture(Composite):
             cure = "That observation is impossible under every atom."
             require("log_density", best, np.isfinite(best), "be finite", cure)
         return Posterior(measure.atoms, jax.nn.softmax(log_joint, axis=1))
+
+    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+        rows, weights = jax.device_get(self.data)
+        rows, weights = self._grouping.unbinned(rows) if self._grouping else (rows, weights)
+        observed, name, with_values = pick(rows, column, self._columns)
+        is_count = observed.dtype.kind in "biu"
+
+        def density(values: np.ndarray, index: np.ndarray) -> Array:
+            given = values.astype(observed.dtype)
+            new = with_values(jax.tree.map(lambda x: x[index], rows), given)
+            return self.density(fit, new, args=args)
+
+        weights = np.ones(len(observed)) if weights is None else weights
+        mean = averaged(density, weights, len(read_fit(fit)[0].weights))
+        return Marginal(1.0 * observed, weights, name, is_count, mean)
 
     def stderr(self, solution: Any) -> PyTree:
         """The standard errors of `solution.params`, in their shape, from the profile likelihood.

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
 from ..._inputs import (
+    column_names,
     is_traced,
     on_device,
     real_dtype,
@@ -24,9 +25,12 @@ from ..._inputs import (
     require_same_index,
     rows_of_points,
 )
+from ..._measure import Measure
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ..._numerics.switch import xp
+from .._fits import read_fit
 from ._family import Family, if_shared
+from ._marginal import Marginal, pick
 from ._mixture import Mixture
 from ._support import support_box
 
@@ -107,9 +111,16 @@ class GaussianMixture(Family):
         if cov is not None and not (isinstance(scale, float) and scale == 1.0):
             raise ValueError("Give scale or cov, not both.")
         self._omits_nan = nan_policy == "omit"
-        if self._omits_nan:
-            self._build_with_gaps(y, scale, cov, sample_weight)
-            return
+        build = self._build_with_gaps if self._omits_nan else self._build_whole
+        build(y, scale, cov, sample_weight)
+        self._columns = column_names(y)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        """Of the coordinates of x, which are those of y."""
+        return self._columns
+
+    def _build_whole(self, y: Any, scale: Any, cov: Any, sample_weight: Any) -> None:
         y = rows_of_points("y", reals("y", y, _OMIT_NAN))
         if cov is not None:
             cov = reals("cov", cov)
@@ -162,6 +173,31 @@ class GaussianMixture(Family):
             new = (reals_with_gaps("y", new[0])[None], *new[1:])
         policy = details.pop("nan_policy", policy)
         return GaussianMixture(*new, **self._inherited(new, details), nan_policy=policy)
+
+    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+        y, measure = self._input("y"), read_fit(fit)[0]
+        if y.shape[1] == 1 and self._details.keys() == {"scale"} and not self._omits_nan:
+            return super()._marginal(measure, args, column)
+        axes = np.arange(y.shape[1])[None]
+        (axis,), name, _ = pick(axes, column or 0, self._columns)
+        rows = self._input("observed")[:, axis] > 0 if self._omits_nan else slice(None)
+        weights = None if self.data[1] is None else np.asarray(self.data[1])[rows]
+        alone = GaussianMixture(y[rows, axis], self._errors()[rows, axis], sample_weight=weights)
+        projected = Measure(np.asarray(measure.atoms)[:, axis], measure.weights)
+        return alone._marginal(projected, args, None)._replace(name=name)
+
+    def _errors(self) -> Float[np.ndarray, "N d"]:
+        """The standard deviation of each cell."""
+        shape = self._input("y").shape
+        if "scale" in self._details and not self._omits_nan:
+            scale = self._input("scale")
+            return np.broadcast_to(
+                scale.reshape(shape[0] if "scale" in self.data[0] else 1, -1), shape
+            )
+        whitener = self._input("whitener")
+        if "scale" in self._details:
+            return 1 / whitener
+        return np.broadcast_to(np.linalg.norm(np.linalg.inv(whitener), axis=-1), shape)
 
     def hints(self) -> Float[Array, "N d"]:
         return self._input("y")

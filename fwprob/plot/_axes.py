@@ -1,0 +1,79 @@
+"""What the pictures share: their axes, the coordinates drawn and their names, and discs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._measure import Measure, require_measure, trimmed
+from .._solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SMALLEST_DISC = 3
+"""In square points, so that the lightest atom can be seen."""
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # Here, so that importing fwprob does not pay for it.
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def as_measure(source: Measure | Solution) -> Measure:
+    source = source.measure if isinstance(source, Solution) else require_measure("measure", source)
+    return trimmed(source.atoms, source.weights)
+
+
+def axis_names(names: Sequence[str] | str | None, dim: int, *sources: Any) -> list[str]:
+    """One for each coordinate: those given, or those of the first source that has them."""
+    if names is not None:
+        names = [names] if isinstance(names, str) else [*map(str, names)]
+        if len(names) != dim:
+            raise ValueError(
+                f"names has {len(names)} entries. Give one for each of {dim} coordinates."
+            )
+        return names
+    known = next((x for s in sources if len(x := getattr(s, "_names", ())) == dim), [""] * dim)
+    return [name or ("x" if dim == 1 else f"x[{k}]") for k, name in enumerate(known)]
+
+
+def coordinates(dims: Sequence[int | str] | None, names: list[str], most: int = 2) -> list[int]:
+    given = range(min(len(names), most)) if dims is None else dims
+    chosen = [names.index(k) if k in names else k for k in given]
+    if not 0 < len(set(chosen) & set(range(len(names)))) == len(chosen) <= most:
+        raise ValueError(
+            f"dims must name {'one or two' if most == 2 else 'one'} of the coordinates 0 to "
+            f"{len(names) - 1}, or of {', '.join(names)}, not {dims}."
+        )
+    return chosen  # pyright: ignore[reportReturnType]
+
+
+def label(ax: "Axes", dims: list[int], names: list[str], height: str) -> None:
+    ax.set(xlabel=names[dims[0]], ylabel=height if len(dims) == 1 else names[dims[1]])
+
+
+def discs(ax: "Axes", mu: Measure, dims: list[int], **style: Any) -> None:
+    """With area by weight, and a legend of their sizes."""
+    from matplotlib.lines import Line2D
+
+    weights = np.asarray(mu.weights)
+    per_weight = np.clip(6000 / len(weights), 20, 250) / weights.max()
+    edges = {"edgecolors": "white", "linewidths": 0.5}
+    points, sizes = np.asarray(mu.atoms)[:, dims].T, _SMALLEST_DISC + per_weight * weights
+    drawn = ax.scatter(*points, s=sizes, clip_on=False, zorder=3, **edges, **style)
+
+    shown = np.linspace(weights.max(), weights.min(), 3)
+    shown = [*dict.fromkeys(float(f"{weight:.2g}") for weight in shown)]
+    dot = {"marker": "o", "linestyle": "", "color": drawn.get_facecolor()[0]}
+    handles = [Line2D([], [], ms=np.sqrt(_SMALLEST_DISC + per_weight * w), **dot) for w in shown]
+    texts = [f"weight {shown[0]:g}", *(f"{weight:g}" for weight in shown[1:])]
+    below = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 3.2,
+    }  # Of the axes.
+    ax.legend(handles, texts, ncols=3, frameon=False, columnspacing=1, handletextpad=0.4, **below)

@@ -1,0 +1,99 @@
+"""The influence function, with the atoms on it."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from .._domains import Domain, as_domain, listed
+from .._influence import influence as influence_function
+from .._measure import Measure
+from .._solution import Solution
+from ._axes import as_measure, axes, axis_names, coordinates, discs, label
+from ._envelope import lowest_over_the_rest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TICKS = {(1, False): 2000, (2, False): 120, (1, True): 200, (2, True): 40}
+"""On each axis, by how many are drawn and whether any other must be minimised over."""
+_MOST_ATOM_TICKS = 24
+"""In a plane, the grid passes through so many of the heaviest atoms."""
+_SAMPLE, _LEAST_AREA = 4000, 0.02
+"""A sphere or a simplex has no area for contours to fill, so a sample of it is coloured."""
+
+
+def influence(
+    objective: Callable[..., Any],
+    measure: Measure | Solution,
+    domain: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    dims: Sequence[int | str] | None = None,
+    names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """h with the atoms on it: a curve in one dimension, and contours in two.
+
+    At the optimum h is nowhere negative, and is zero at the atoms. In more dimensions than are
+    drawn, this is the least h that a short search finds over the other coordinates.
+
+    Args:
+        objective: as for `minimize`.
+        measure: a measure, or a solution, whose `params` are then used.
+        domain: by default `objective.domain()`.
+        args: as for `minimize`.
+        dims: the one or two coordinates to draw, by number or name. By default the first two.
+        names: one for each coordinate.
+        ax: where to draw. By default a new figure.
+    """
+    if domain is None and not hasattr(objective, "domain"):
+        raise ValueError("This objective has no .domain(), so pass the domain to draw h on.")
+    domain = as_domain(objective.domain() if domain is None else domain)  # pyright: ignore
+    mu, names = as_measure(measure), axis_names(names, domain.dim, measure, domain, objective)
+    if (params := getattr(measure, "params", None)) is not None:
+        args = params, *args
+    dims, h, ax = coordinates(dims, names), influence_function(objective, mu, args=args), axes(ax)
+    height = "influence h(x)" if len(dims) == domain.dim else "h, least over the other coordinates"
+    label(ax, dims, names, height)
+    points, is_grid = listed(domain), False
+    if points is None:
+        where = _grid(domain, mu, dims)
+        values = lowest_over_the_rest(h, domain, mu, dims, where)
+        is_grid = np.isfinite(values).mean() >= _LEAST_AREA
+        points = None if is_grid else domain.sample(jax.random.key(0), _SAMPLE)
+    if points is not None:
+        where, values = _lowest_last(np.asarray(points)[:, dims], np.asarray(h(points)))
+    where, heights = np.moveaxis(where, -1, 0), values  # pyright: ignore
+
+    if len(dims) == 1:
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        ax.plot(where[0], heights, "-" if is_grid else ".")
+        ax.plot(np.asarray(mu.atoms)[:, dims[0]], h(mu.atoms), "o", color="C3", label="atoms")
+        return ax
+    if is_grid:
+        colours = ax.contourf(*where, heights, levels=20, cmap="Blues_r")
+    else:
+        colours = ax.scatter(where[0], where[1], c=heights, s=8, cmap="viridis")
+    ax.figure.colorbar(colours, ax=ax, label=height)
+    discs(ax, mu, dims, color="C3")
+    return ax
+
+
+def _grid(domain: Domain, mu: Measure, dims: list[int]) -> np.ndarray:
+    """Over the domain's extent, and through the atoms, so that no narrow well is stepped over."""
+    atoms, sample = np.asarray(mu.atoms), np.asarray(domain.sample(jax.random.key(0), 512))
+    outer = np.vstack([atoms, domain.project(3 * sample - 2 * sample.mean(axis=0))])
+    if len(dims) == 2:
+        atoms = atoms[np.argsort(-np.asarray(mu.weights))[:_MOST_ATOM_TICKS]]
+    size = _TICKS[len(dims), len(dims) < domain.dim]
+    ticks = (np.linspace(outer[:, k].min(), outer[:, k].max(), size) for k in dims)
+    return np.stack(np.meshgrid(*map(np.union1d, ticks, atoms[:, dims].T)), axis=-1)
+
+
+def _lowest_last(places: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least value at each place, in an order that draws the lowest on top."""
+    order = np.argsort(values)
+    kept = order[np.sort(np.unique(places[order], axis=0, return_index=True)[1])[::-1]]
+    return places[kept], values[kept]

@@ -1,0 +1,122 @@
+"""A measure's atoms, its distribution function, and the law of the data that it implies."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._measure import Measure
+from .._solution import Solution
+from ._axes import as_measure, axes, axis_names, coordinates, discs, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARGIN = 0.05
+"""Of the range drawn, on each side."""
+_MOST_BARS, _CURVE_POINTS = 80, 400
+
+
+def measure(
+    measure: Measure | Solution,
+    *,
+    dims: Sequence[int | str] | None = None,
+    names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Stems in one dimension, and discs with area by weight in two.
+
+    Args:
+        measure: a measure, or a solution.
+        dims: the one or two coordinates to project on, by number or name. By default the first two.
+        names: one for each coordinate.
+        ax: where to draw. By default a new figure.
+    """
+    mu = as_measure(measure)
+    names = axis_names(names, mu.atoms.shape[1], measure)
+    dims, ax = coordinates(dims, names), axes(ax)
+    if len(dims) == 1:
+        x, weights = np.asarray(mu.atoms)[:, dims[0]], np.asarray(mu.weights)
+        (heads,) = ax.plot(x, weights, "o", markersize=6 if len(x) < 50 else 2)
+        ax.vlines(x, 0, weights, color=heads.get_color()).sticky_edges.y.append(0)  # pyright: ignore
+    else:
+        discs(ax, mu, dims)
+    label(ax, dims, names, "weight")
+    return ax
+
+
+def cdf(
+    measure: Measure | Solution,
+    *,
+    dims: Sequence[int | str] | None = None,
+    names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The distribution function of one coordinate, as steps.
+
+    Args:
+        measure: a measure, or a solution.
+        dims: a list of that one coordinate. By default the first.
+        names: one for each coordinate.
+        ax: where to draw. By default a new figure.
+    """
+    mu = as_measure(measure)
+    names = axis_names(names, mu.atoms.shape[1], measure)
+    dims, ax = coordinates(dims, names, most=1), axes(ax)
+    x, places = np.unique(np.asarray(mu.atoms)[:, dims[0]], return_inverse=True)
+    heights, (first, last) = np.bincount(places, np.asarray(mu.weights)).cumsum(), _widened(x)
+    ax.step([first, *x, last], [0, *heights, 1], where="post")
+    label(ax, dims, names, "cumulative probability")
+    return ax
+
+
+def marginal(
+    model: Any,
+    measure: Measure | Solution,
+    *,
+    column: int | str | None = None,
+    args: tuple[Any, ...] = (),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A mixture's fitted marginal density, over a histogram of its data.
+
+    Where rows have their own scales, exposures or covariates, it is the mean over the rows.
+
+    Args:
+        model: a mixture. Your own `log_likelihood` must include its constants.
+        measure: a measure, or a solution, whose `params` are then used.
+        column: the observed one, by number or name, if the data have several.
+        args: as for `minimize`.
+        ax: where to draw. By default a new figure.
+    """
+    if not hasattr(model, "_marginal"):
+        raise TypeError(
+            f"model must be a mixture, not {type(model).__name__}. For Censored, use fw.plot.cdf."
+        )
+    (observed, weights, name, is_count, density), ax = (
+        model._marginal(measure, args, column),
+        axes(ax),
+    )
+    low, high = observed.min(), observed.max()
+    bars = min(len(np.histogram_bin_edges(observed, "sqrt")) + 4, _MOST_BARS)
+    edges, grid = (
+        np.linspace(*_widened(observed), bars + 1),
+        np.linspace(*_widened(observed), _CURVE_POINTS),
+    )
+    if is_count:
+        width = np.ceil((high - low + 1) / _MOST_BARS)
+        edges = np.arange(low, high + width + 1, width) - 0.5
+        grid = np.unique(np.linspace(low, high, _CURVE_POINTS).round())
+    elif low > 0:  # The likelihood of a duration or an amount may be nonsense below zero.
+        grid = grid[grid > 0]
+    ax.hist(observed, edges.tolist(), weights=weights, density=True, color="0.8", label="data")
+    style = "o-" if len(grid) <= _MOST_BARS else "-"
+    ax.plot(grid, density(grid), style, markersize=4, label="fit")
+    ax.set(xlabel=name, ylabel="probability" if is_count else "density")
+    ax.legend()
+    return ax
+
+
+def _widened(values: np.ndarray) -> tuple[float, float]:
+    margin = _MARGIN * (np.ptp(values) or abs(values[0]) or 1)
+    return values.min() - margin, values.max() + margin
