@@ -4,8 +4,8 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - Guide: [objectives.md, solvers.md, troubleshooting.md, limits.md]
-  - Models: [mixtures.md, design.md, response.md, other-models.md]
+  - Guide: [objectives.md, solvers.md, pictures.md, troubleshooting.md, limits.md]
+  - Models: [mixtures.md, parameters.md, effects.md, censoring.md, ode.md, design.md, response.md, other-models.md]
   - Further: [stochastic.md, constraints.md, worst-cases.md, proof.md, differentiation.md, scale.md]
   - Evidence: [method.md, benchmarks.md, paper.md]
   - Reference: [api.md, contributing.md]

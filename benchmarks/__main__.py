@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from . import compiling, constrained, costs, races
+from . import compiling, constrained, costs, models, races
 from .report import Report
 from .trust import trust
 
@@ -15,6 +15,7 @@ CASES = {
         *(compiling.first, compiling.reuse, compiling.memory),
         *(costs.scaling, costs.influence, costs.batch, costs.proof),
         *(constrained.constraints, constrained.moments),
+        *(models.parameters, models.ode, models.effects, models.censoring),
         trust,
     )
 }

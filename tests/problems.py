@@ -99,3 +99,12 @@ def taylor_model(enclosure, t):
     x, y = (t[..., k].reshape(*t.shape[:2], *[1] * (enclosure.center.ndim - 1)) for k in range(2))
     terms = x, y, 2 * x**2 - 1, x * y, 2 * y**2 - 1
     return enclosure.center + sum(s * u for s, u in zip(enclosure.slopes, terms, strict=True))
+
+
+THEOPHYLLINE_BOX = fw.Box([0.3, 0.02, 0.2], [10, 0.2, 0.9])
+
+
+def one_compartment(x, dose, time):
+    """The concentration after an oral dose, given the rates in and out and the volume."""
+    ka, ke, volume = x
+    return dose * ka / (volume * (ka - ke)) * (jnp.exp(-ke * time) - jnp.exp(-ka * time))

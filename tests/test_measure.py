@@ -2,6 +2,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import fwprob as fw
 
@@ -84,3 +86,20 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
         fw.Measure([5], [1]).save(path)
     assert fw.Measure.load(path).atoms.tolist() == [[0], [1]]
     assert link.is_symlink() and set(tmp_path.iterdir()) == {path, link}
+
+
+@given(st.lists(st.integers(-3, 3), min_size=8, max_size=8), st.floats(0.01, 0.99))
+def test_cdf_and_quantile_are_those_of_the_sample(values, q):
+    sample = np.reshape(values, (4, 2)).astype(float)
+    measure = fw.Measure(sample, np.ones(4))
+    np.testing.assert_allclose(measure.cdf([0.0, 1.0]), (sample <= [0, 1]).mean(axis=0))
+    expected = np.quantile(sample, [0, round(q, 3), 1], axis=0, method="inverted_cdf")
+    np.testing.assert_array_equal(measure.quantile([0, round(q, 3), 1]), expected)
+
+
+def test_a_quantile_is_not_missed_by_rounding_and_skips_empty_atoms():
+    tenths = fw.Measure(np.arange(-1.0, 11), [0, *np.ones(10), 0])
+    assert tenths.quantile(np.arange(11) / 10).tolist() == [0, *range(10)]
+    assert tenths.cdf([-np.inf, 2.5, np.inf]).tolist() == pytest.approx([0, 0.3, 1])
+    with pytest.raises(ValueError, match="not a percentage"):
+        tenths.quantile(50)

@@ -4,8 +4,9 @@ import nbclient
 import nbformat
 import pytest
 
+SLOW = "4_placing_volunteers", "8_population_pharmacokinetics"
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if "volunteers" in path.stem else [])
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
     for path in sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 ]
 

@@ -26,7 +26,7 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
 
-    def tree(self, flat: Float[Array, " k"]) -> PyTree:
+    def tree(self, flat: Any) -> PyTree:
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         parts = zip(ends, ends[1:], self.shapes, strict=False)
         return self.structure.unflatten(flat[a:b].reshape(shape)[()] for a, b, shape in parts)

@@ -87,7 +87,7 @@ class Tabulated(RowMean):
     def costs(self) -> Costs:
         return RowMean.costs.fget(self)._replace(runs_solver=True)  # pyright: ignore
 
-    def _at(self, function: Any, points: Atoms) -> PyTree:
+    def _at(self, function: Any, points: Any) -> PyTree:
         """With the points on the last axis. Repeats, such as padding, are solved once."""
         places = slice(None)
         if is_eager():

@@ -4,6 +4,8 @@ A herd with no cases is best explained by a log-odds of −∞. The solve conver
 where that atom lies, and so the law's mean and variance, are then accidents of the domain.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._numerics.settings import solver_settings
@@ -61,7 +63,7 @@ def runaway_note(problem: Problem, state: State) -> str:
     )
 
 
-def _is_arbitrary(edges: np.ndarray) -> np.ndarray:
+def _is_arbitrary(edges: Any) -> np.ndarray:
     """For the lower edges and then the upper. Zero and a probability's 1 are a model's limits."""
     lower, upper = edges.reshape(2, -1)
     near = _NEAR_A_LIMIT * (upper - lower)

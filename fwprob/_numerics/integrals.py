@@ -39,7 +39,7 @@ def adaptive_mean(
         values = jax.vmap(integrand)(start + length * _NODES)
         return length * (values.T * _WEIGHTS).sum(axis=1)
 
-    def panel(start: Scalar, length: Scalar) -> tuple[Array, ...]:
+    def panel(start: Scalar, length: Any) -> tuple[Array, ...]:
         halves = rule(start, length / 2) + rule(start + length / 2, length / 2)
         return start, length, halves, abs(halves - rule(start, length))
 

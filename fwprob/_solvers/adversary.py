@@ -33,6 +33,7 @@ def adversary(state: State) -> Measure | None:
 
 def _over_cases(problem: Problem, state: State, mu: Measure, level: Any) -> Influence:
     J = at_params(problem._functional, state.surrogate.params)
+    assert problem._over is not None
     return influence_on_cases(J, problem._over, mu.atoms, mu.weights, level, state.surrogate.least)
 
 

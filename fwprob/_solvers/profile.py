@@ -148,7 +148,8 @@ def with_profile(problem: Problem, state: State) -> State:
     params, profile, size = state.surrogate.params, state.profile, size_of_profile(problem, state)
     assert params is not None and profile is not None
     k, slide = len(params), bool(problem.domain._continuous.any())
-    is_exact = problem._smooth(state.surrogate).affords_curvature(*state.support.atoms.shape, slide)
+    n, d = state.support.atoms.shape
+    is_exact = problem._smooth(state.surrogate).affords_curvature(n, d, slide)
     step = eps() ** _SHORT if is_exact else max(eps() ** _SHORT, _ROUGH)
 
     # Along the axes of the model so far, and the further the flatter that is.

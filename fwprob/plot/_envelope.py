@@ -24,7 +24,8 @@ def lowest_over_the_rest(
     h: Any, domain: Domain, mu: Measure, dims: list[int], grid: Float[np.ndarray, "... k"]
 ) -> Float[np.ndarray, "..."]:
     """At each point of a grid in `dims`. It is NaN where no point of the domain lies behind."""
-    frozen, atoms, shown = domain._frozen(), np.asarray(mu.atoms), grid.reshape(-1, len(dims))
+    frozen: Any = domain._frozen()
+    atoms, shown = np.asarray(mu.atoms), grid.reshape(-1, len(dims))
     unit, is_hidden = frozen._unit, ~np.isin(np.arange(domain.dim), dims)
     best, lowest = np.tile(atoms[0], (len(shown), 1)), np.full(len(shown), np.inf)
     best[:, dims] = shown

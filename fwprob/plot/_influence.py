@@ -61,7 +61,7 @@ def influence(
     if points is None:
         where = _grid(domain, mu, dims)
         values = lowest_over_the_rest(h, domain, mu, dims, where)
-        is_grid = np.isfinite(values).mean() >= _LEAST_AREA
+        is_grid = np.isfinite(values).mean() >= _LEAST_AREA and min(values.shape) > 1
         points = None if is_grid else domain.sample(jax.random.key(0), _SAMPLE)
     if points is not None:
         where, values = _lowest_last(np.asarray(points)[:, dims], np.asarray(h(points)))

@@ -41,7 +41,10 @@ def resolution(state: State) -> Any:
 def reweight(problem: Problem, state: State, mu: Measure) -> Measure:
     """The best weights for these atoms."""
     sub = _subproblem(problem, state, mu)
-    return _tidied(sub, _reweighted(sub, _seeded(sub, mu, state, move=False)))
+    at = _seeded(sub, mu, state, move=False)
+    if _needs_newton(sub, at, state, move=False):
+        return _tidied(sub, newton(sub, at, move=False))
+    return _tidied(sub, _reweighted(sub, at))
 
 
 def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
@@ -51,7 +54,7 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     sub = exact._replace(target=xp.maximum(exact.target, rough))
     at = _seeded(sub, mu, state, move=True)
     sub, at = pinned_at_jumps(sub, at)
-    is_joint = _affords_newton(sub, at, move=True) or _needs_newton(sub, at, state)
+    is_joint = _affords_newton(sub, at, move=True) or _needs_newton(sub, at, state, move=True)
     at = (newton if is_joint else quasi_newton)(sub, at, move=True)
     merged = merge(exact, at)
     if is_joint:
@@ -93,11 +96,13 @@ def _affords_newton(sub: Subproblem, at: Iterate, move: bool) -> bool:
     return sub.derivatives.affords_curvature(n, d, move)
 
 
-def _needs_newton(sub: Subproblem, at: Iterate, state: State) -> bool:
-    """Where an atom is about to split, J has a curved valley along which L-BFGS only creeps."""
+def _needs_newton(sub: Subproblem, at: Iterate, state: State, move: bool) -> bool:
+    """Where an atom is about to split, or many overlap, L-BFGS only creeps along a valley of J."""
     n, d = at.atoms[needed(sub.working(at))].shape
     is_close = state.surrogate_gap < _CLOSE * state.rounding.h_size
-    fits = n * (d + 1) <= _DEARER_HESSIAN * sub.derivatives.costs.joint_limit
+    costs = sub.derivatives.costs
+    size, limit = (n * (d + 1), costs.joint_limit) if move else (n, costs.weights_limit)
+    fits = size <= _DEARER_HESSIAN * limit
     return fits and known_to_hold(is_close & (state.last_gain.steps_since > 0))
 
 

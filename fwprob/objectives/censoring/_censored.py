@@ -109,7 +109,7 @@ class Censored(eqx.Module):
         """One point in each of the intervals that may carry mass."""
         return Points(self._points())
 
-    def hints(self) -> Float[Array, "m 1"] | None:
+    def hints(self) -> Float[np.ndarray, "m 1"] | None:
         return None if is_traced(self) else self._points()[:, None]
 
     @property

@@ -33,9 +33,7 @@ def by_differences(function: Callable[[Array], Array], theta: Float[Array, " p"]
     return jax.vmap(jax.vmap(function, out_axes=-1), out_axes=-1)(moved) @ _FACTORS / steps
 
 
-def jacobian(
-    function: Callable[[Array], Array], theta: Float[Array, " p"]
-) -> Float[Array, "... p"]:
+def jacobian(function: Callable[[Array], Any], theta: Float[Array, " p"]) -> Float[Array, "... p"]:
     """In reverse mode if there is one, since forward mode gives 0 · ∞ for `0 ** theta`."""
     traced, constants = trace(function, theta)
     program = traced.program(constants)

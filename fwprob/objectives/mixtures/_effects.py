@@ -101,7 +101,7 @@ class EffectPosterior(eqx.Module):
     _scale: Float[Array, " N"]
     _prior: str = eqx.field(static=True)
 
-    def _parts(self, probability: Array, y: Scalar, scale: Scalar, whole: bool) -> _Parts:
+    def _parts(self, whole: bool, probability: Array, y: Scalar, scale: Scalar) -> _Parts:
         x, centre, spread = self.atoms[:, 0], y, scale
         if self._prior == "normal":
             shrinkage = x**2 / (x**2 + scale**2)
@@ -120,7 +120,7 @@ class EffectPosterior(eqx.Module):
 
         def of_rows(*rows: Array) -> PyTree:
             return jax.lax.map(
-                lambda row: summary(self._parts(*row, whole)), rows, batch_size=_ROWS
+                lambda row: summary(self._parts(whole, *row)), rows, batch_size=_ROWS
             )
 
         return Compiled(of_rows)(self.probabilities, self._y, self._scale)

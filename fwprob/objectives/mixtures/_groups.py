@@ -51,7 +51,7 @@ class Grouping:
         shares = np.zeros((shape[0], self.slot.max() + 1))
         shares[self.bin, self.slot] = shape[0] / len(self.labels)
         rows, counts = jax.tree.map(lambda x: _known(x)[index], (rows, counts))
-        return jax.tree.map(on_device, Bins(rows, counts * is_row, slots, shares))
+        return Bins(*jax.tree.map(on_device, (rows, counts * is_row, slots, shares)))
 
     def unbinned(self, bins: Bins) -> tuple[PyTree, Any]:
         """The rows and their counts, as they were given."""

@@ -42,27 +42,22 @@ def pick(
 ) -> tuple[np.ndarray, str, Callable[[PyTree, np.ndarray], PyTree]]:
     """That column, its name, and a function that puts other values in its place."""
     if isinstance(rows, np.ndarray):
-        table = rows.reshape(len(rows), -1)
-        keys = [*names] or [*range(table.shape[1])]
-        columns = [*table.T]
+        columns: Any = rows.reshape(len(rows), -1).T
     else:
-        keys = [*rows] if isinstance(rows, dict) else [*range(len(rows))]
-        columns = [rows[key] for key in keys]
-    place = (
-        keys.index(column) if column in keys else 0 if column is None and len(keys) == 1 else column
-    )
-    if place not in range(len(keys)) or np.ndim(columns[place]) != 1:  # pyright: ignore
+        columns, names = ([*rows.values()], tuple(rows)) if isinstance(rows, dict) else (rows, ())
+    keys: list[Any] = [*names] or [*range(len(columns))]
+    place: Any = keys.index(column) if column in keys else column
+    place = 0 if place is None and len(keys) == 1 else place
+    if place not in range(len(keys)) or np.ndim(columns[place]) != 1:
         raise ValueError(
             f"column must name the observed one, a number for each row, from among {keys}, but it "
             f"is {column!r}."
         )
-    key: Any = keys[place]  # pyright: ignore
+    key = keys[place]
 
     def with_values(rows: Any, values: np.ndarray) -> PyTree:
         if isinstance(rows, np.ndarray):
-            changed = rows.astype(values.dtype if rows.ndim == 1 else rows.dtype).reshape(
-                len(rows), -1
-            )
+            changed = rows.reshape(len(rows), -1).copy()
             changed[:, place] = values
             return changed.reshape(rows.shape)
         if isinstance(rows, dict):
@@ -70,4 +65,4 @@ def pick(
         parts = [values if i == key else x for i, x in enumerate(rows)]
         return rows._make(parts) if hasattr(rows, "_make") else type(rows)(parts)
 
-    return columns[place], key if isinstance(key, str) else "y", with_values  # pyright: ignore
+    return columns[place], key if isinstance(key, str) else "y", with_values

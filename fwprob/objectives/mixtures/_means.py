@@ -144,11 +144,11 @@ class NormalMeans(Family):
     def hints(self) -> Float[Array, "m 1"]:
         """Zero, and a point just beyond each row. Rows within an error of each other share one."""
         y, scale = self._input("y"), self._input("scale")
-        xp = jnp if is_traced((y, scale)) else np
+        xp: Any = jnp if is_traced((y, scale)) else np
         spacing = 2 ** xp.floor(xp.log2(scale))
         ends = xp.round((abs(y) + _HINT_BEYOND * scale) / spacing) * spacing
         ends = xp.append(0, xp.sign(y) * ends if self.prior == "unimodal" else ends)
-        return (ends if xp is jnp else np.unique(ends))[:, None]
+        return (ends if xp is jnp else xp.unique(ends))[:, None]
 
     def domain(self) -> Union:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The null, and the widths that the data can tell from it."""
