@@ -1,5 +1,6 @@
 """The influence function, with the atoms on it."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from .._domains import Domain, as_domain, listed
+from .._functionals import ObjectiveError
 from .._influence import influence as influence_function
 from .._measure import Measure
 from .._solution import Solution
@@ -54,6 +56,9 @@ def influence(
     mu, names = as_measure(measure), axis_names(names, domain.dim, measure, domain, objective)
     if (params := getattr(measure, "params", None)) is not None:
         args = params, *args
+    if hasattr(objective, "prepare"):  # That form is far quicker to evaluate at many points.
+        with contextlib.suppress(ObjectiveError):  # The picture may show too little to identify it.
+            objective = objective.prepare(domain, *args)  # pyright: ignore
     dims, h, ax = coordinates(dims, names), influence_function(objective, mu, args=args), axes(ax)
     height = "influence h(x)" if len(dims) == domain.dim else "h, least over the other coordinates"
     label(ax, dims, names, height)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from ..._inputs import probabilities, reals_with_gaps, require
 from ..._numerics.integrals import adaptive_mean
-from ..._numerics.kernels import Compiled
+from ..._numerics.kernels import Compiled, Kernel
 from ..._numerics.precision import eps
 from ._intervals import log_mean_density
 from ._posterior import by_observation
@@ -74,6 +74,10 @@ class _Parts(NamedTuple):
         shares = self.share_between(-jnp.inf, effect) + (self.is_null & (effect >= 0))
         return jnp.minimum(self.probability @ shares, 1)
 
+    def lfsr(self) -> Scalar:
+        sides = self.share_between(np.array([[-np.inf], [0]]), np.array([[0], [np.inf]]))
+        return jnp.minimum(((sides + self.is_null) @ self.probability).min(), 1)
+
     def quantile(self, q: Scalar) -> Scalar:
         def halved(_: Any, ends: Array) -> Array:
             middle = ends.mean()
@@ -115,23 +119,18 @@ class EffectPosterior(eqx.Module):
             lower, upper = (jnp.clip(centre + side * reach, lower, upper) for side in (-1, 1))
         return _Parts(probability, *jnp.broadcast_arrays(centre, spread, lower, upper))
 
-    def _each(self, summary: Callable[[_Parts], PyTree], whole: bool = False) -> PyTree:
+    def _each(self, summary: Callable[[_Parts], PyTree], whole: bool) -> PyTree:
         """Unless the parts are `whole`, they end where their density is lost to rounding."""
-
-        def of_rows(*rows: Array) -> PyTree:
-            return jax.lax.map(
-                lambda row: summary(self._parts(whole, *row)), rows, batch_size=_ROWS
-            )
-
-        return Compiled(of_rows)(self.probabilities, self._y, self._scale)
+        rows = self.probabilities, self._y, self._scale
+        return jax.lax.map(lambda row: summary(self._parts(whole, *row)), rows, batch_size=_ROWS)
 
     def mean(self) -> Array:
         """The posterior means."""
-        return self._each(_Parts.moments)[0]
+        return _summarised(self, summary=_Parts.moments, whole=False)[0]
 
     def std(self) -> Array:
         """The posterior standard deviations."""
-        return self._each(_Parts.moments)[1]
+        return _summarised(self, summary=_Parts.moments, whole=False)[1]
 
     def quantile(self, q: Any) -> Array:
         """The least effect with posterior probability `q` at or below it.
@@ -139,14 +138,15 @@ class EffectPosterior(eqx.Module):
         Several levels add a leading axis, so `quantile([0.025, 0.975])` gives an interval's ends.
         """
         q = jnp.asarray(probabilities("q", q), float)
-        return self._each(lambda parts: jax.vmap(parts.quantile)(q.ravel())).T.reshape(*q.shape, -1)
+        found = _summarised(self, q.ravel(), summary=_Parts.quantile, whole=False)
+        return found.T.reshape(*q.shape, -1)
 
     def cdf(self, effect: Any) -> Array:
         """The posterior probability of at most this effect. Several add a leading axis."""
         at = reals_with_gaps("effect", effect)
         require("effect", at, at == at, "not be NaN", "Give it a value.")
         at = jnp.asarray(at, float)
-        found = self._each(lambda parts: jax.vmap(parts.cdf)(at.ravel()), whole=True)
+        found = _summarised(self, at.ravel(), summary=_Parts.cdf, whole=True)
         return found.T.reshape(*at.shape, -1)
 
     def lfdr(self) -> Array:
@@ -156,11 +156,7 @@ class EffectPosterior(eqx.Module):
     def lfsr(self) -> Array:
         """The local false sign rate: the probability of zero, or of the less likely sign."""
 
-        def rate(parts: _Parts) -> Scalar:
-            sides = parts.share_between(-jnp.inf, 0), parts.share_between(0, jnp.inf)
-            return jnp.minimum(*(parts.probability @ (side + parts.is_null) for side in sides))
-
-        return jnp.minimum(self._each(rate, whole=True), 1)
+        return _summarised(self, summary=_Parts.lfsr, whole=True)
 
     def expect(self, f: Callable[[Float[Array, "1"]], PyTree]) -> PyTree:
         """The posterior means of `f(effect)`, by adaptive quadrature. An effect has shape (1,)."""
@@ -174,7 +170,14 @@ class EffectPosterior(eqx.Module):
 
             return jax.tree.map(total, jax.vmap(of_part)(parts))
 
-        return by_observation(self._each(mean), dim=1)
+        return by_observation(Compiled(lambda: self._each(mean, whole=False))(), dim=1)
+
+
+@Kernel
+def _summarised(posterior: EffectPosterior, *levels: Array, summary: Any, whole: bool) -> PyTree:
+    """For each row, and then for each of any levels."""
+    at_each = jax.vmap(summary, (None, 0)) if levels else summary
+    return posterior._each(lambda parts: at_each(parts, *levels), whole)
 
 
 def _reach(peak: Any) -> Array:

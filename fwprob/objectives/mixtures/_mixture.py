@@ -24,7 +24,6 @@ from ..._inputs import (
     row_weights,
 )
 from ..._measure import Measure
-from ..._numerics.kernels import Compiled
 from ..._numerics.settings import tracing_settings
 from ..._status import unidentified_note
 from .._fits import read_fit
@@ -122,13 +121,11 @@ class Mixture(Composite):
         return self._for_observations(*new, **details) if new or details else self
 
     def _log_joint(self, measure: Measure, args: tuple[Any, ...]) -> Float[Array, "N n"]:
-        def table(atoms: Array, weights: Array) -> Array:
-            by_atom = jax.vmap(lambda x, row: self.feature(x, (row, None), *args), (0, None), -1)
-            logs = jax.vmap(by_atom, (None, 0))(atoms, self.data[0]) + jnp.log(weights)
-            return logs[self._grouping.bin, self._grouping.slot] if self._grouping else logs
-
+        by_atom = jax.vmap(lambda x, row: self.feature(x, (row, None), *args), (0, None), -1)
         with tracing_settings():
-            return Compiled(table)(on_device(measure.atoms), on_device(measure.weights))
+            logs = jax.vmap(by_atom, (None, 0))(on_device(measure.atoms), self.data[0])
+            logs = logs[self._grouping.bin, self._grouping.slot] if self._grouping else logs
+            return logs + jnp.log(measure.weights)
 
     def log_density(
         self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
