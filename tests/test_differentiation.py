@@ -53,6 +53,7 @@ def coupled(atoms, weights, a):
     return weights @ (atoms[:, 0] ** 2 - 2 * a * atoms[:, 0])
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_transformations_compose():
     # The atom is at min(a, 1), and the value is −a² up to a = 1 and 1 − 2a beyond.
     def value(a, solver=None):

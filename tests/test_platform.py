@@ -76,6 +76,7 @@ def test_a_product_at_the_default_precision_is_noticed():
     assert careless_products(jax.jit(lambda x: x @ x).lower(Y).as_text())
 
 
+@pytest.mark.slow
 def test_no_traced_product_is_left_to_tensor_cores(float32):
     def everything(level):
         model, solver = GaussianMixture(level * np.c_[Y, Y] / 10), fw.FullyCorrective(max_atoms=6)

@@ -55,6 +55,7 @@ def test_a_region_in_pieces():
     assert sol.converged and sol.measure.atoms[0, 0] == pytest.approx(23 * np.pi / 6, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_corner_of_two_curved_faces_of_a_tiny_region():
     centres = 0.3 + 1e-3 * np.array([[0.5, 0], [-0.5, 0]])
     lens = fw.Region(cube(2), lambda x: ((x - centres) ** 2).sum(axis=1) - 1e-6)

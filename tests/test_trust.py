@@ -30,7 +30,10 @@ def test_a_solve_goes_on_while_its_gap_falls_back_from_a_leap():
     assert judge("moments-indicator", 70258).outcome == "converged"
 
 
-@pytest.mark.parametrize(("family", "seed"), [("surface-free", 0), ("surface-budget", 20)])
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("surface-free", 0), pytest.param("surface-budget", 20, marks=pytest.mark.slow)],
+)
 def test_a_well_that_no_screen_finds_on_a_lattice_of_them(family, seed):
     assert judge(family, seed).outcome == "converged"
 
@@ -40,7 +43,16 @@ def test_a_design_of_many_atoms_goes_on_while_each_new_one_gains_its_share():
 
 
 @pytest.mark.parametrize(
-    "family", ["gaussian-2d-model", "poisson-model", "design-emax", "surface-free"]
+    "family",
+    [
+        "gaussian-2d-model",
+        "poisson-model",
+        "design-emax",
+        "surface-free",
+        "effects-normal",
+        "censored",
+        "intercepts",
+    ],
 )
 def test_the_judges_see_a_small_fault(family):
     case = FAMILIES[family](np.random.default_rng(4))

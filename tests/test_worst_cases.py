@@ -87,6 +87,7 @@ def test_the_minimax_logistic_design():
     np.testing.assert_allclose(atoms, [-0.432, 0.611, 1.889, 2.932], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_maximin_log_linear_design():
     design = OptimalDesign.nonlinear(
         lambda x, theta: theta[0] + theta[1] * jnp.log(x[0] + theta[2]),

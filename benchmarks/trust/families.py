@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, xlogy
 import fwprob as fw
 from fwprob.objectives import BinomialMixture, GaussianMixture, OptimalDesign, PoissonMixture
 
-from . import judges, moments, surfaces
+from . import judges, models, moments, surfaces
 
 ROWS = 150
 Random = np.random.Generator
@@ -187,4 +187,10 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
     "surface-free": functools.partial(surface_case, budgeted=False),
     "surface-budget": functools.partial(surface_case, budgeted=True),
     **{f"moments-{name}": functools.partial(moment_case, payoff=name) for name in moments.PAYOFFS},
+    **{
+        f"effects-{prior}": lambda rng, prior=prior: Case(*models.effects(rng, prior))
+        for prior in ("normal", "symmetric", "unimodal")
+    },
+    "censored": lambda rng: Case(*models.censored(rng)),
+    "intercepts": lambda rng: Case(*models.intercepts(rng)),
 }

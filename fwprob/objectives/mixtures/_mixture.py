@@ -67,8 +67,8 @@ class Mixture(Composite):
     """
 
     total_weight: Scalar
-    _grouping: Grouping | None = eqx.field(static=True, repr=False)
-    _columns: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _grouping: Grouping | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
+    _columns: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, repr=False)
     """The names of the observed columns, if they came from a data frame."""
 
     def __init__(
