@@ -162,7 +162,7 @@ def test_a_minimax_design():
         design = nonlinear(lambda x, t: t[0] * decay(t[1], x[0]), fw.Box([1, 0.3], [1, 1]))
         return fw.minimize(design, fw.Box(0, 10))
 
-    sol = fit(by_odeint)
+    sol = fit(by_callback)
     assert sol.converged and sol.value == pytest.approx(fit(closed).value, abs=1e-5)
 
 

@@ -129,7 +129,8 @@ class _Adversary:
 
         def h(case: Array) -> Scalar:
             value, error = (0, 0) if least is None else least.at(case)
-            return level + value - error - _at_case(self.J, case, *measure).value
+            J = self.J.on_rows(case[None], jnp.ones(1)).near(measure[0], 0)
+            return level + value - error - J.gradient(*measure)[0].value
 
         mode = Mode.REVERSE if self.stencil is None else Mode.DIFFERENCES
         return jax.vmap(lambda case: value_and_jacobian(h, case, mode, self.stencil))(cases)

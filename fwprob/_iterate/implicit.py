@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Domain, as_domain
 from .._functionals import Atoms, Functional, Parameters, Weights, at_params, bind, functional_of
 from .._functionals.draws import BLOCK
+from .._functionals.forms import lacks_forward_mode
 from .._functionals.worst_case import mixed
 from .._inputs import is_traced
 from .._measure import Measure
@@ -45,6 +46,10 @@ _TOO_MANY = (
 _ONLY_THE_VALUE = (
     "Of a worst case, only sol.value can be differentiated: once, by jax.grad, with no regret, and "
     "not in the domain of θ. Use finite differences for the rest."
+)
+_NOT_THROUGH_A_SOLVER = (
+    "A solution's derivatives need every mode of autodiff, which this objective's solver lacks. Use "
+    "finite differences, or a Mixture or Composite with diffrax.DirectAdjoint() or expm."
 )
 _NOT_THE_HESSIAN = (
     "sol.profile_hessian and standard errors cannot be differentiated. Use finite differences."
@@ -205,6 +210,8 @@ def _restated(
     objective, args, functional, *_ = bind(
         inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain, scales.params
     )
+    if lacks_forward_mode(functional):
+        _refuse(_NOT_THROUGH_A_SOLVER)
     if (sample := state.surrogate.sample) is not None:
         fixed = sample._replace(start=0, stop=_DRAWS)
         functional = dataclasses.replace(functional, sample=fixed, blocks=_DRAWS // BLOCK)

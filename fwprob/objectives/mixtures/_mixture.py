@@ -31,6 +31,9 @@ from ._groups import Grouping, GroupLikelihood, negative_mean
 from ._marginal import Marginal, averaged, pick
 from ._posterior import Posterior
 
+_CALLER = 3
+"""For a warning. equinox puts a frame of its own around each method."""
+
 
 class _RowLikelihood(eqx.Module):
     log_likelihood: Callable[..., Any]
@@ -188,9 +191,9 @@ class Mixture(Composite):
                     f"This solve ended before it had standard errors. {solution.message}"
                 )
             if not solution.converged:
-                warnings.warn(f"The solve did not converge. {solution.message}", stacklevel=2)
+                warnings.warn(f"The solve did not converge. {solution.message}", stacklevel=_CALLER)
             elif solution._unidentified:
-                warnings.warn(unidentified_note(solution._unidentified), stacklevel=2)
+                warnings.warn(unidentified_note(solution._unidentified), stacklevel=_CALLER)
         elif not is_traced(solution):
             return jax.vmap(self.stderr)(solution)
         total = self.total_weight if is_traced(self.total_weight) else np.asarray(self.total_weight)
