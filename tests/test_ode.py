@@ -177,3 +177,16 @@ def test_theophylline_through_diffrax():
     sol = fw.minimize(model, THEOPHYLLINE_BOX, params=1)
     assert sol.converged and sol.params == pytest.approx(0.606088, abs=5e-6)
     assert model.log_likelihood(sol) == pytest.approx(-147.328215, abs=2e-6)
+
+
+def test_a_solution_has_no_derivative_through_a_callback():
+    with pytest.raises(ValueError, match="solver lacks"):
+        jax.grad(lambda p: fw.minimize(mixture(by_callback), RATES, args=(p,)).value)(-2.0)
+
+
+@slow
+def test_a_solution_is_differentiated_through_expm():
+    def value(log_sigma, decay):
+        return fw.minimize(mixture(decay), RATES, args=(log_sigma,)).value
+
+    assert jax.grad(value)(-2.0, by_expm) == pytest.approx(jax.grad(value)(-2.0, closed))

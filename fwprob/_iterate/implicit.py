@@ -48,8 +48,8 @@ _ONLY_THE_VALUE = (
     "not in the domain of θ. Use finite differences for the rest."
 )
 _NOT_THROUGH_A_SOLVER = (
-    "A solution's derivatives need every mode of autodiff, which this objective's solver lacks. Use "
-    "finite differences, or a Mixture or Composite with diffrax.DirectAdjoint() or expm."
+    "A solution's derivatives need every mode of autodiff, which this objective's solver lacks. "
+    "Use finite differences of whole solves."
 )
 _NOT_THE_HESSIAN = (
     "sol.profile_hessian and standard errors cannot be differentiated. Use finite differences."
