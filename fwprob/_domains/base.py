@@ -123,12 +123,17 @@ def cover(domain: Domain, n: int) -> tuple[Float[Array, "n d"], Float[Array, "n 
         return even, domain._outward(even)
 
 
+def outline(domain: Domain) -> Float[Array, "m d"]:
+    """Points that show how far the domain extends."""
+    return constant(xp.concatenate(cover(domain, _OUTLINE)))
+
+
 def stencil_of(domain: Domain | None, dim: int) -> Stencil:
     """For differences that stay within the box around the domain."""
     if domain is None:
         return Stencil.unbounded(dim)
-    outline = constant(xp.concatenate(cover(domain, _OUTLINE)))
-    return Stencil.within(outline.min(axis=0), outline.max(axis=0), domain._continuous)
+    points = outline(domain)
+    return Stencil.within(points.min(axis=0), points.max(axis=0), domain._continuous)
 
 
 def listed(domain: Domain) -> Float[Array, "m d"] | None:

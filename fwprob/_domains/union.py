@@ -7,12 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics.sequences import Seed, branch
-from .._numerics.switch import constant, xp
-from .base import Domain, cover
+from .._numerics.switch import xp
+from .base import Domain, outline
 from .custom import as_domain
-
-_OUTLINE = 64
-"""So many points of each member's boundary show how far the union extends."""
 
 
 class Union(Domain):
@@ -41,8 +38,7 @@ class Union(Domain):
         if self._extent is not None:
             return self
         members = [member._frozen() for member in self.members]
-        outline = xp.concatenate([x for member in members for x in cover(member, _OUTLINE)])
-        extent = constant(xp.ptp(outline, axis=0))
+        extent = xp.ptp(xp.concatenate([outline(member) for member in members]), axis=0)
         # Only a box has the same projection whatever the lengths of the axes.
         if not all((member._separable | ~member._continuous).all() for member in members):
             extent = xp.full(self.dim, extent.max())

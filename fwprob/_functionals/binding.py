@@ -119,7 +119,8 @@ def _bind(
             functional = functional_of(objective, args, dim, domain)
         else:
             functional = Sampled(loss_of(objective.loss, args, dim, draws, domain), sampler, sample)
-        programs = _programs(functional)
+        core = _core(functional)
+        programs = _programs(core)
         for program in programs:
             require_indices_in_range(program)
     except (ObjectiveError, *_NEEDS_CONCRETE_VALUES):
@@ -149,8 +150,8 @@ def _bind(
         reads_weights,
         applies(programs[0], _JUMPS, in_solvers),
         applies(programs[-1], _MAXIMA, in_solvers),
-        _takes_logs(_core(functional), programs[-1]),
-        getattr(_core(functional), "log", False),
+        _takes_logs(core, programs[-1]),
+        getattr(core, "log", False),
     )
 
 
@@ -179,9 +180,8 @@ def _takes_logs(core: Plain | RowTerms, last: Program) -> bool:
     return applies(last, {"log"}) and not applies(last, _FACTORISATIONS)
 
 
-def _programs(functional: Functional) -> list[Program]:
+def _programs(core: Plain | RowTerms) -> list[Program]:
     """Of the user's functions. The last is the one that returns J."""
-    core = _core(functional)
     lifted: Any = (
         [core.traced_at(TRACED_ATOMS).program]
         if isinstance(core, Plain)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from .._domains import Domain, stencil_of
 from .._numerics.lifting import Lifted, derived, lift, reals_of
 from .._numerics.modes import Mode, if_possible, value_and_jacobian
-from .._numerics.programs import is_long_loop, may_lack_a_mode, nested
+from .._numerics.programs import all_equations, is_long_loop, may_lack_a_mode
 from .._numerics.sequences import FIXED_SEED
 from .blocks import num_rows
 from .composite import ObjectiveError, RowTerms, has_structure, row_terms, rows_of
@@ -147,8 +147,7 @@ def _with_slopes(feature: Lifted, x: Array, row: PyTree) -> tuple[Array, Array]:
 def _plain(source: Source, domain: Domain | None) -> Plain:
     n = TRACED_ATOMS
     function, examples = source.traced_at(n), (reals_of(n, source.dim), reals_of(n), *source.row)
-    parts = nested(function.program)
-    shapes = (v.shape for part in parts for equation in part.equations for v in equation.outputs)
+    shapes = (v.shape for equation in all_equations(function.program) for v in equation.outputs)
     entries = max(max((math.prod(shape) for shape in shapes if n in shape), default=0) // n, 1)
     if not may_lack_a_mode(function.program):
         return Plain(source, entries)

@@ -31,7 +31,7 @@ from .columns import (
     row_weights,
 )
 from .indexes import require_same_index
-from .labels import column_names, index_names, read_labels
+from .labels import column_names, coordinate_names, index_names, read_labels
 
 __all__ = [
     "ENABLE_X64",
@@ -40,6 +40,7 @@ __all__ = [
     "as_rows",
     "column",
     "column_names",
+    "coordinate_names",
     "count",
     "index_names",
     "is_traced",

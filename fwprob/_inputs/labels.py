@@ -53,5 +53,11 @@ def index_names(series: Any) -> tuple[str, ...]:
     return _if_words(series.index) if hasattr(getattr(series, "index", None), "equals") else ()
 
 
+def coordinate_names(dim: int, *sources: Any) -> tuple[str, ...]:
+    """Those of the first domain, model or solution that has one for each coordinate, if any."""
+    found = (getattr(source, "_names", None) for source in sources)
+    return next((names for names in found if isinstance(names, tuple) and len(names) == dim), ())
+
+
 def _if_words(names: Any) -> tuple[str, ...]:
     return tuple(names) if all(isinstance(name, str) for name in names) else ()

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .lifting import Lifted
 from .precision import eps
-from .programs import nested
+from .programs import all_equations
 from .switch import xp
 
 _NEAR_ZERO = 1e-2
@@ -74,5 +74,5 @@ def if_possible(derivative: Callable[[], Lifted]) -> Lifted | None:
         lifted = derivative()
     except Exception:  # Each library refuses a mode with an error of its own.
         return None
-    equations = (equation for part in nested(lifted.program) for equation in part.equations)
+    equations = all_equations(lifted.program)
     return None if any(equation.lacks_rule for equation in equations) else lifted

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .jax_internals import Program
+from .jax_internals import Equation, Program
 
 _LONG = 200
 """Equations. A matrix exponential has more, and a special function's series fewer."""
@@ -17,6 +17,11 @@ def nested(traced: Program) -> Iterator[Program]:
     for equation in traced.equations:
         for program in equation.programs:
             yield from nested(program)
+
+
+def all_equations(traced: Program) -> list[Equation]:
+    """Those of the programs that it holds, too."""
+    return [equation for part in nested(traced) for equation in part.equations]
 
 
 def constants(traced: Program) -> list[Any]:
@@ -47,18 +52,17 @@ def applies(traced: Program, primitives: set[str], in_solvers: bool = True) -> b
 
 
 def may_lack_a_mode(traced: Program) -> bool:
-    return any(equation.may_lack_a_mode for part in nested(traced) for equation in part.equations)
+    return any(equation.may_lack_a_mode for equation in all_equations(traced))
 
 
 def calls(traced: Program, function: str) -> bool:
     """Whether it calls one of JAX's own functions whose name holds this."""
-    equations = (equation for part in nested(traced) for equation in part.equations)
-    return any(function in (equation.library_function or "") for equation in equations)
+    return any(function in (equation.library_function or "") for equation in all_equations(traced))
 
 
 def is_long_loop(traced: Program) -> bool:
     """Whether it iterates, and is so long that its higher derivatives would be slow to compile."""
-    equations = [equation for part in nested(traced) for equation in part.equations]
+    equations = all_equations(traced)
     return len(equations) > _LONG and any(equation.is_loop for equation in equations)
 
 

@@ -31,7 +31,7 @@ from .._functionals.draws import MOST_DRAWS, first_draws, sample_size
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE, arranged, is_shuffled
 from .._functionals.row_mean import RowMean
 from .._functionals.worst_case import gradients_by_case, least_values, mixed
-from .._inputs import as_key, is_traced, on_device
+from .._inputs import as_key, coordinate_names, is_traced, on_device
 from .._measure import Measure, require_measure, unchecked
 from .._numerics.kernels import Compiled
 from .._numerics.memory import require_room_for_atoms, require_room_for_points
@@ -95,7 +95,7 @@ class Problem:
             self._tol = native(1.0 * (np.nan if tol is None else tol))
             domain, seed = as_domain(domain), seed_of(as_key(key))
             require_room_for_points(domain.dim)
-            self._names = _axis_names(domain.dim, domain, objective)
+            self._names = coordinate_names(domain.dim, domain, objective)
             self._params = None if params is None else read_parameters(params)
             binding = bind(objective, args, domain.dim, seed, domain, self._params)
             self._read(binding, domain.dim)
@@ -325,12 +325,6 @@ class Problem:
                 "the domain. Widen the domain, or move the atoms onto it with domain.project."
             )
         return unchecked(nearest, weights)
-
-
-def _axis_names(dim: int, *sources: Any) -> tuple[str, ...]:
-    """Those of the data frame that the domain or the model was built from, if any."""
-    found = (getattr(source, "_names", None) for source in sources)
-    return next((names for names in found if isinstance(names, tuple) and len(names) == dim), ())
 
 
 def _is_tolerance(tol: Any) -> bool:

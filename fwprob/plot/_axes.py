@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._inputs import coordinate_names
 from .._measure import Measure, require_measure, trimmed
 from .._solution import Solution
 
@@ -37,7 +38,7 @@ def axis_names(names: Sequence[str] | str | None, dim: int, *sources: Any) -> li
                 f"names has {len(names)} entries. Give one for each of {dim} coordinates."
             )
         return names
-    known = next((x for s in sources if len(x := getattr(s, "_names", ())) == dim), [""] * dim)
+    known = coordinate_names(dim, *sources) or [""] * dim
     return [name or ("x" if dim == 1 else f"x[{k}]") for k, name in enumerate(known)]
 
 

@@ -27,7 +27,7 @@ def _coefficients(degree: int) -> list[float]:
 
 
 def _scaled_tail(z: Array) -> Array:
-    """P(Z > z) · exp(z² / 2), for z ≥ 0. It has no branch, so it is far quicker than `log_ndtr`."""
+    """P(Z > z) · exp(z² / 2), for z ≥ 0. One polynomial serves however far out z is."""
     inverse = 1 / (z + _PIVOT)
     t, coefficients = 1 - 2 * _PIVOT * inverse, _coefficients(_DEGREES[is_double()])
     return inverse * functools.reduce(lambda total, c: total * t + c, coefficients)

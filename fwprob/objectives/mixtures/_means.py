@@ -28,7 +28,8 @@ from ._family import Family, if_shared
 from ._intervals import log_mean_density
 from ._marginal import Marginal
 from ._mixture import Mixture
-from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
+from ._normal import GIVE_ERROR
+from ._scale import centred_normal
 
 _NARROWEST = 1 / 30
 """Of the least standard error. The data cannot tell a narrower part from the null, so its mass
@@ -45,15 +46,10 @@ def _uniform(x: Array, y: Array, scale: Array, is_symmetric: bool) -> Scalar:
     return log_mean_density((y - centre) * precision, half_width * precision) - jnp.log(scale)
 
 
-def _normal(x: Array, y: Array, scale: Array) -> Scalar:
-    variance = x**2 + scale**2
-    return -0.5 * (y**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
-
-
 _PRIORS = {
     "unimodal": lambda x, y, scale: _uniform(x, y, scale, False),
     "symmetric": lambda x, y, scale: _uniform(x, y, scale, True),
-    "normal": _normal,
+    "normal": centred_normal,
 }
 
 
@@ -131,8 +127,6 @@ class NormalMeans(Family):
         return super().sampled()
 
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
-        if len(new) == 2:
-            return NormalMeans(*new, prior=self.prior, **details)
         return NormalMeans(*new, prior=self.prior, **self._inherited(new, details))
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> Mixture:

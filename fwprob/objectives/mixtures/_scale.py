@@ -12,10 +12,15 @@ from ._family import Family, if_shared
 from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
 
 
+def centred_normal(spread: Array, y: Array, scale: Array) -> Scalar:
+    """The log density of y, given a normal effect about zero and a normal error."""
+    variance = spread**2 + scale**2
+    return -0.5 * (y**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
+
+
 def _normal_scale(x: Array, y: Array, scale: Array) -> Scalar:
     require_dim(x, 1, "A standard deviation")
-    variance = x[0] ** 2 + scale**2
-    return -0.5 * (y**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
+    return centred_normal(x[0], y, scale)
 
 
 class NormalScaleMixture(Family):
