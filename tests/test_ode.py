@@ -67,6 +67,15 @@ def mixture(decay):
     return Mixture(lambda x, y, p: normal(y, decay(x[0], 1.0), jnp.exp(p)).sum(), Y)
 
 
+def plain(decay):
+    def nll(atoms, weights, log_sigma):
+        means = jax.vmap(decay, (0, None))(atoms[:, 0], 1.0)
+        logs = normal(Y[..., None], means, jnp.exp(log_sigma)).sum(axis=1)
+        return -jax.nn.logsumexp(logs + jnp.log(weights), axis=1).mean()
+
+    return nll
+
+
 @pytest.fixture(scope="module")
 def exact():
     return fw.minimize(mixture(closed), RATES, params=-2)
@@ -82,12 +91,7 @@ def test_a_mixture(decay, exact):
 
 @pytest.mark.parametrize("decay", [pytest.param(by_diffrax, marks=slow), by_loop, by_callback])
 def test_a_plain_function(decay, exact):
-    def nll(atoms, weights):
-        means = jax.vmap(decay, (0, None))(atoms[:, 0], 1.0)
-        logs = normal(Y[..., None], means, np.exp(exact.params)).sum(axis=1)
-        return -jax.nn.logsumexp(logs + jnp.log(weights), axis=1).mean()
-
-    sol = fw.minimize(nll, RATES)
+    sol = fw.minimize(plain(decay), RATES, args=(exact.params,))
     assert sol.converged and sol.value == pytest.approx(exact.value, abs=1e-6)
 
 
@@ -179,14 +183,17 @@ def test_theophylline_through_diffrax():
     assert model.log_likelihood(sol) == pytest.approx(-147.328215, abs=2e-6)
 
 
-def test_a_solution_has_no_derivative_through_a_callback():
+@pytest.mark.parametrize("form", [mixture, plain])
+@pytest.mark.parametrize("decay", [by_callback, by_loop, pytest.param(by_odeint, marks=slow)])
+def test_a_solution_has_no_derivative_through_a_solver_that_lacks_a_mode(form, decay):
     with pytest.raises(ValueError, match="solver lacks"):
-        jax.grad(lambda p: fw.minimize(mixture(by_callback), RATES, args=(p,)).value)(-2.0)
+        jax.grad(lambda p: fw.minimize(form(decay), RATES, args=(p,)).value)(-2.0)
 
 
 @slow
-def test_a_solution_is_differentiated_through_expm():
+@pytest.mark.parametrize("form", [mixture, plain])
+def test_a_solution_is_differentiated_through_expm(form):
     def value(log_sigma, decay):
-        return fw.minimize(mixture(decay), RATES, args=(log_sigma,)).value
+        return fw.minimize(form(decay), RATES, args=(log_sigma,)).value
 
     assert jax.grad(value)(-2.0, by_expm) == pytest.approx(jax.grad(value)(-2.0, closed))

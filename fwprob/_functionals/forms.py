@@ -172,9 +172,3 @@ def _plain(source: Source, domain: Domain | None) -> Plain:
         spares_weights=spares_weights,
         stencil=stencil,
     )
-
-
-def lacks_forward_mode(functional: Any) -> bool:
-    """In the atoms, as far as binding it has shown."""
-    held = jax.tree.leaves(functional, is_leaf=lambda node: isinstance(node, Plain | RowMean))
-    return any(isinstance(node, Tabulated) and node.with_slopes is None for node in held)

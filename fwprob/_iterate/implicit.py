@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Domain, as_domain
 from .._functionals import Atoms, Functional, Parameters, Weights, at_params, bind, functional_of
 from .._functionals.draws import BLOCK
-from .._functionals.forms import lacks_forward_mode
 from .._functionals.worst_case import mixed
 from .._inputs import is_traced
 from .._measure import Measure
 from .._numerics.kernels import Kernel
+from .._numerics.lifting import lift
+from .._numerics.modes import if_possible
 from .._numerics.precision import eps, finite_or_zero, tiny
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.settings import tracing_settings
@@ -48,7 +49,7 @@ _ONLY_THE_VALUE = (
     "not in the domain of θ. Use finite differences for the rest."
 )
 _NOT_THROUGH_A_SOLVER = (
-    "A solution's derivatives need every mode of autodiff, which this objective's solver lacks. "
+    "A solution's derivatives need every mode of autodiff, which this problem's solver lacks. "
     "Use finite differences of whole solves."
 )
 _NOT_THE_HESSIAN = (
@@ -210,8 +211,6 @@ def _restated(
     objective, args, functional, *_ = bind(
         inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain, scales.params
     )
-    if lacks_forward_mode(functional):
-        _refuse(_NOT_THROUGH_A_SOLVER)
     if (sample := state.surrogate.sample) is not None:
         fixed = sample._replace(start=0, stop=_DRAWS)
         functional = dataclasses.replace(functional, sample=fixed, blocks=_DRAWS // BLOCK)
@@ -227,6 +226,16 @@ def _restated(
     return _Conditions(functional.traced_at(slots), domain, constraints)
 
 
+def _require_both_modes(conditions: _Conditions, solution: _Point) -> None:
+    """Of any solver that the user's functions run, by trying the derivatives that will be taken."""
+    functionals = conditions.functional, *conditions.constraints.functionals
+    if not any(F.costs.runs_solver for F in functionals):
+        return
+    needed = jax.jacfwd(conditions.slopes), jax.grad(lambda z: conditions.lagrangian(z, solution))
+    if not all(if_possible(functools.partial(lift, f, solution, orders=0)) for f in needed):
+        _refuse(_NOT_THROUGH_A_SOLVER)
+
+
 @Kernel
 def _expansion(
     moving: _Conditions, solution: _Point, size_of_h: Scalar, *, is_sampled: bool
@@ -235,6 +244,7 @@ def _expansion(
     still, solution = jax.lax.stop_gradient((moving, solution))
     order, unit = still.constraints.given_order, still.domain._unit
     solution = solution._replace(multipliers=solution.multipliers[order.argsort()])
+    _require_both_modes(still, solution)
     slope = finite_or_zero(still.slopes(solution)[1])
     rates = (
         _PUSH * unit**2 / jnp.maximum(jnp.abs(slope * unit).max(axis=1, keepdims=True), size_of_h)
