@@ -72,13 +72,13 @@ def mixed(J: Any, cases: Cases, shares: Float[Array, " cases"]) -> Any:
     )
 
 
-def _at_case(J: Any, case: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Gradient:
-    return J.on_rows(case[None], jnp.ones(1)).gradient(atoms, weights)[0]
+def _at_case(J: Any, case: Float[Array, " k"]) -> Any:
+    return J.on_rows(case[None], jnp.ones(1))
 
 
 @Kernel
 def _gradients(J: Any, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
-    return jax.vmap(lambda case: _at_case(J, case, atoms, weights))(cases)
+    return jax.vmap(lambda case: _at_case(J, case).gradient(atoms, weights)[0])(cases)
 
 
 @Kernel
@@ -129,7 +129,7 @@ class _Adversary:
 
         def h(case: Array) -> Scalar:
             value, error = (0, 0) if least is None else least.at(case)
-            J = self.J.on_rows(case[None], jnp.ones(1)).near(measure[0], 0)
+            J = _at_case(self.J, case).near(measure[0], 0)
             return level + value - error - J.gradient(*measure)[0].value
 
         mode = Mode.REVERSE if self.stencil is None else Mode.DIFFERENCES
