@@ -10,7 +10,7 @@ from ._minimize import minimize
 from ._oracles import Multistart
 from ._problem import Constraint, Moment, Problem
 from ._solution import Solution
-from ._solvers import FrankWolfe, FullyCorrective, Solver
+from ._solvers import Density, FrankWolfe, FullyCorrective, Solver
 from ._status import Status
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Box",
     "Composite",
     "Constraint",
+    "Density",
     "Expectation",
     "FrankWolfe",
     "FullyCorrective",

@@ -24,7 +24,7 @@ from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
 from ._problem import Constraint, Moment, Problem
 from ._solution import Solution, solution_of
-from ._solvers import FullyCorrective, Solver
+from ._solvers import Density, FullyCorrective, OverDensities, Solver
 
 _DEFAULT_SAMPLES = 4_000_000
 
@@ -47,6 +47,7 @@ def minimize(
     callback: Callable[[Solution], Any] | None = None,
     progress: bool | None = None,
     prove: bool = False,
+    density: Density | None = None,
 ) -> Solution:
     """Minimise `objective(atoms, weights, *args)` over the probability measures on `domain`.
 
@@ -74,11 +75,21 @@ def minimize(
         progress: whether to show a bar. By default, long solves in a terminal or notebook do.
         prove: converge only once branch and bound has proved the gap to be within `tol`, and go on
             from any well that it finds. It needs float64, and a `Box`, `Points` or their `Product`.
+        density: minimise over the densities that this `Density` allows, with its penalties. It has
+            its own solver, and cannot be used with `params`, `prove` or a JAX transformation.
 
     Returns:
         The optimum, or else (as after Ctrl-C) the best measure found, with a `message` on why.
     """
     began = time.perf_counter()
+    if density is not None:
+        _check_density(density, solver=solver, params=params, prove=prove or None)
+        if is_traced((objective, domain, args, constraints, init, tol, key)) or not is_eager():
+            raise ValueError(
+                "A Density refines its quadrature as it goes, so it cannot be found under jax.jit, "
+                "jax.vmap or jax.grad. Call minimize directly."
+            )
+        solver = OverDensities(density)
     solver = FullyCorrective() if solver is None else solver
     _check_options(objective, solver, init, max_seconds, callback)
     steps = None if max_steps is None else count("max_steps", max_steps, 0)
@@ -97,6 +108,7 @@ def minimize(
             params=params,
             max_samples=max_samples,
             max_atoms=solver.max_atoms,
+            _may_be_constant=density is not None,
             **options,
         )
 
@@ -204,6 +216,21 @@ def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, cal
         raise ValueError("Processes would disagree on when max_seconds is up. Use max_steps.")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of a Solution, but it is {callback!r:.80}.")
+
+
+def _check_density(density: Any, **others: Any) -> None:
+    if not isinstance(density, Density):
+        raise TypeError(
+            f"density must be a fw.Density, such as fw.Density(entropy=0.1), not {density!r:.80}."
+        )
+    cures = {
+        "solver": "It has a recursion of its own, so leave solver out.",
+        "params": "Pass them through args, and minimise sol.value over them.",
+        "prove": "The error of its quadrature is an estimate, so leave prove out.",
+    }
+    for name, value in others.items():
+        if value is not None:
+            raise ValueError(f"A Density cannot be used with {name}. {cures[name]}")
 
 
 def _check_traceable(solver: Solver, **host_options: Any) -> None:

@@ -19,6 +19,7 @@ from ._iterate.loop import Limits
 from ._iterate.lower_bound import LowerBound
 from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
+from ._solvers import DensityFunction
 from ._solvers.adversary import adversary
 from ._solvers.state import Profile
 from ._status import Status, message, note_on_params
@@ -41,8 +42,9 @@ class Solution(eqx.Module):
     """A measure, and how far it is from optimal.
 
     Attributes:
-        measure: the optimum if `converged`, and otherwise the best measure found.
-        value: J at `measure`.
+        measure: the optimum if `converged`, and otherwise the best measure found. With a `Density`
+            it is a quadrature of that density.
+        value: J at `measure`, and any penalties of a `Density`.
         gap: J less the best lower bound on its minimum; −min h for a smooth J. It comes from a
             search, so it is an estimate from below. If J is not convex it shows stationarity only.
         gap_bound: with `prove=True`, a proved upper bound on the gap. Infinite if there is none.
@@ -89,6 +91,7 @@ class Solution(eqx.Module):
     _note: str = eqx.field(static=True, default="")
     _row_names: tuple[str, ...] = eqx.field(static=True, default=())
     _takes_maximum: bool = eqx.field(static=True, default=False)
+    _density: DensityFunction | None = eqx.field(static=True, default=None)
 
     @property
     def converged(self) -> Any:
@@ -121,17 +124,28 @@ class Solution(eqx.Module):
         names = [] if self._layout is None or self._falling >= 0 else self._layout.names  # pyright: ignore
         return [name for i, name in enumerate(names) if self._variances[i] == np.inf]  # pyright: ignore
 
+    def density(self, points: Any) -> np.ndarray:
+        """With a `Density`, p at these points, relative to the uniform law. It is 0 off the domain.
+
+        Points have shape (..., d), and the result has shape (...). For d = 1 they may be flat.
+        """
+        if self._density is None:
+            raise ValueError(
+                "This solution has atoms, and so no density. Solve with density=fw.Density(...)."
+            )
+        return self._density(points)
+
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """An interval for the optimal value of a convex objective.
 
         It allows for sampling error and for the optimisation error that remains. Without sampling
-        it is (value − gap, value).
+        it is (value − gap, value), with the quadrature's error added to the upper end for a density.
         """
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
         xp, z = jnp if is_traced(self) else np, statistics.NormalDist().inv_cdf((1 + level) / 2)
         lower = (self._lower.value - z * self._lower.stderr).min(axis=-1)
-        upper = self.value + z * self.value_stderr
+        upper = self.value + z * self.value_stderr + (self._density.error if self._density else 0)
         return xp.minimum(lower, upper), xp.maximum(lower, upper)
 
     def trim(self) -> "Solution":
@@ -178,6 +192,10 @@ class Solution(eqx.Module):
             names = (name.removeprefix("params") for name in self._layout.names)
             shown = (f"{name} {x:.6g}".strip() for name, x in zip(names, values, strict=True))
             rows["params"] = _listed(list(shown))
+        if self._density is not None and not self._density.is_exact:
+            rows["gap"] = (
+                f"{self.gap:.2e}  ({self._density.error:.2e} from quadrature, tol {self.tol:.2e})"
+            )
         if self.gap_bound < np.inf:
             rows["gap"] = f"{self.gap:.2e}  (proved under {self.gap_bound:.2e}, tol {self.tol:.2e})"
         if self.value_stderr > 0:
@@ -269,6 +287,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         _note=result.note,
         _row_names=result.row_names,
         _takes_maximum=result.takes_maximum,
+        _density=result.density,
         **about_params,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )

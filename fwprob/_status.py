@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     NAN_DRAW = 14
     INFEASIBLE = 15
     UNPROVED = 16
+    MAX_NODES = 17
 
 
 _BEST = "The best measure so far is returned."
@@ -40,6 +41,10 @@ _MESSAGES = {
         f"Ran out of time. {_BEST} Raise max_seconds, or go on with init=sol.measure."
     ),
     Status.MAX_ATOMS: f"The solver needs more atoms than max_atoms allows. {_BEST} Raise it.",
+    Status.MAX_NODES: (
+        "The quadrature needs more nodes to bring its error within tol. The best density so far is "
+        "returned, and the gap includes that error. Raise tol, or Density(nodes=...)."
+    ),
     Status.PRECISION_LIMIT: (
         f"Stalled at the limit of floating-point precision, short of tol. {_BEST} Raise tol."
     ),

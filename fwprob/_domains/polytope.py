@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.spatial
 from jaxtyping import Array, Float
 
 from .._inputs import on_device, reals, require_resolution, require_same_index, rows_of_points
@@ -18,6 +19,8 @@ from .compiled import CompiledDomain
 
 _THINNEST = 1e-6
 """Of the polytope's size. Across a face from which no point is further, it is taken to be flat."""
+_SLIVER = 1e-12
+"""Beside the largest simplex of a triangulation, one of this volume is flat."""
 
 
 class Polytope(CompiledDomain):
@@ -125,6 +128,27 @@ def full_dimensional(polytope: Polytope) -> tuple[np.ndarray, ...]:
     basis = scipy.linalg.null_space(normals * is_equality[:, None], _THINNEST).T
     inside, normals, offsets = furthest.mean(axis=0), normals[~is_equality], offsets[~is_equality]
     return origin + inside * unit, basis * unit, normals @ basis.T, offsets - normals @ inside
+
+
+def triangulation(polytope: Polytope) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The origin and basis of `full_dimensional`, and simplices' corners in its coordinates."""
+    origin, basis, normals, offsets = full_dimensional(polytope)
+    dim = len(basis)
+    if dim <= 1:
+        ways = np.array([[-1.0], [1.0]])
+        ends = ways[:, 0] * reach(ways, normals, offsets) if dim else []
+        simplices = np.reshape(ends, (1, dim + 1, dim))
+    else:
+        faces = np.column_stack([normals, -offsets])
+        corners = scipy.spatial.HalfspaceIntersection(faces, np.zeros(dim)).intersections
+        simplices = corners[scipy.spatial.Delaunay(corners).simplices]
+    volumes = abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
+    return origin, basis, simplices[volumes > _SLIVER * volumes.max()]
+
+
+def reach(directions: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """How far one can go from the origin along each direction."""
+    return 1 / (directions @ normals.T / offsets).max(axis=-1)
 
 
 def _project(

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.spatial
 import scipy.special
 from jaxtyping import Array, Float
 
@@ -12,7 +11,7 @@ from .._numerics.precision import eps
 from .._numerics.settings import solver_settings
 from .._numerics.switch import native, xp
 from .base import Domain, cover
-from .polytope import Polytope, full_dimensional
+from .polytope import Polytope, full_dimensional, reach, triangulation
 from .product import Product
 from .region import Region
 from .shapes import Ball, Box, Simplex, Sphere
@@ -28,8 +27,6 @@ _SAMPLED_NODES = 2**16
 """Of an even sample, for where there is no rule. It converges more slowly."""
 _CORNERS, _FEWEST_KEPT = 1024, 256
 """Points that find the box around a union, and the fewest that make a fair sample."""
-_SLIVER = 1e-12
-"""Beside the largest simplex of a triangulation, one of this volume is flat."""
 _CHAINS, _BURN_IN, _MOST_THINNING = 2048, 8, 100
 """Of hit-and-run. It forgets a point in about d² steps, and its start in the second times those."""
 
@@ -147,25 +144,11 @@ def _simplex(corners: int, order: int) -> Any:
 
 
 def _triangulated(polytope: Polytope, order: int) -> Any:
-    origin, basis, normals, offsets = full_dimensional(polytope)
-    dim = len(basis)
-    if dim <= 1:
-        ways = np.array([[-1.0], [1.0]])
-        ends = ways[:, 0] * _reach(ways, normals, offsets) if dim else []
-        simplices = np.reshape(ends, (1, dim + 1, dim))
-    else:
-        faces = np.column_stack([normals, -offsets])
-        corners = scipy.spatial.HalfspaceIntersection(faces, np.zeros(dim)).intersections
-        simplices = corners[scipy.spatial.Delaunay(corners).simplices]
+    origin, basis, simplices = triangulation(polytope)
     volumes = abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
-    kept, (shares, weights) = volumes > _SLIVER * volumes.max(), _simplex(dim + 1, order)
-    nodes = (shares @ simplices[kept]).reshape(kept.sum() * len(weights), dim)
-    return Rule(origin + nodes @ basis, np.outer(volumes[kept], weights).ravel())
-
-
-def _reach(directions: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """How far one can go from the origin along each direction."""
-    return 1 / (directions @ normals.T / offsets).max(axis=-1)
+    shares, weights = _simplex(len(basis) + 1, order)
+    nodes = (shares @ simplices).reshape(len(simplices) * len(weights), len(basis))
+    return Rule(origin + nodes @ basis, np.outer(volumes, weights).ravel())
 
 
 def _hit_and_run(polytope: Polytope) -> np.ndarray:
@@ -173,7 +156,7 @@ def _hit_and_run(polytope: Polytope) -> np.ndarray:
     origin, basis, normals, offsets = full_dimensional(polytope)
     dim, rng, kept = len(basis), np.random.default_rng(0), []
     ways = rng.normal(size=(2, _CHAINS // 2, dim))
-    halves = ways * _reach(ways, normals, offsets)[..., None] / 2
+    halves = ways * reach(ways, normals, offsets)[..., None] / 2
     for draw in range(_SAMPLED_NODES // _CHAINS):
         for _ in range(min(dim**2 // 2, _MOST_THINNING) + 1 if draw else _BURN_IN * dim**2):
             for moving, others in (halves, halves[::-1]):

@@ -119,15 +119,15 @@ def _part(base: Domain, g: Lifted) -> Domain | None:
     if listed is not None:
         return Points(select(inside, points, points[inside.argmax()][None]))._frozen()
     rows = xp.argsort(~inside, stable=True)[:_ANCHORS]
-    region = _Cut(base, g, points[rows])
+    region = Cut(base, g, points[rows])
     anchors = constant(region._retract(points[rows]))
     inside = _inside(g, anchors)
     if not is_traced(inside) and not inside.any():
         return None
-    return _Cut(base, g, select(inside, anchors, anchors[inside.argmax()][None]))
+    return Cut(base, g, select(inside, anchors, anchors[inside.argmax()][None]))
 
 
-class _Cut(CompiledDomain):
+class Cut(CompiledDomain):
     """A region as it was at one moment."""
 
     base: Domain
@@ -154,8 +154,12 @@ class _Cut(CompiledDomain):
     def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
         return jnp.append(self.g(x), self.base._inequalities(x))
 
+    def holds(self, points: Float[Array, "n d"]) -> Bool[Array, " n"]:
+        """For points of the base."""
+        return _inside(self.g, points)
+
     def _inset(self) -> Domain:
-        return _Cut(self.base._inset(), self.g, self.anchors)
+        return Cut(self.base._inset(), self.g, self.anchors)
 
     def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """Most points need only the base's projection, which is far cheaper."""

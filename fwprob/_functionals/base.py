@@ -60,6 +60,8 @@ class Costs(NamedTuple):
     """Whether h takes all the atoms again with each batch of points."""
     runs_solver: bool = False
     """Whether each value takes a solver, such as an ODE's, which is slow and may raise an error."""
+    is_pairwise: bool = False
+    """Whether it has a term for each pair of atoms, as an energy does."""
 
 
 class Functional(abc.ABC):

@@ -147,13 +147,14 @@ def _with_slopes(feature: Lifted, x: Array, row: PyTree) -> tuple[Array, Array]:
 def _plain(source: Source, domain: Domain | None) -> Plain:
     n = TRACED_ATOMS
     function, examples = source.traced_at(n), (reals_of(n, source.dim), reals_of(n), *source.row)
-    shapes = (v.shape for equation in all_equations(function.program) for v in equation.outputs)
+    shapes = [v.shape for equation in all_equations(function.program) for v in equation.outputs]
     entries = max(max((math.prod(shape) for shape in shapes if n in shape), default=0) // n, 1)
+    is_pairwise = any(shape.count(n) > 1 for shape in shapes)
     if not may_lack_a_mode(function.program):
-        return Plain(source, entries)
+        return Plain(source, entries, is_pairwise=is_pairwise)
     is_long, spares_weights = is_long_loop(function.program), _has_both_modes(function, examples, 1)
     if not is_long and _has_hessian(function, examples):
-        return Plain(source, entries)
+        return Plain(source, entries, is_pairwise=is_pairwise)
     in_weights = _first_mode(function, [Mode.REVERSE, Mode.FORWARD], examples, 1)
     if in_weights is Mode.DIFFERENCES:
         raise ObjectiveError(
@@ -167,6 +168,7 @@ def _plain(source: Source, domain: Domain | None) -> Plain:
     return FirstOrder(
         source,
         entries,
+        is_pairwise=is_pairwise,
         in_atoms=in_atoms,
         in_weights=in_weights,
         spares_weights=spares_weights,

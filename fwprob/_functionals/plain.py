@@ -62,10 +62,11 @@ class Plain(Functional):
     """If there are rows, J is the mean over them of factor · function(atoms, weights, row)."""
     params: Float[Array, " k"] | None = None
     """For the programs that `source` has yet to give, in place of its own."""
+    is_pairwise: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def costs(self) -> Costs:
-        return Costs(self.entries, True, _JOINT_LIMIT, _WEIGHTS_LIMIT)
+        return Costs(self.entries, True, _JOINT_LIMIT, _WEIGHTS_LIMIT, is_pairwise=self.is_pairwise)
 
     def traced_at(self, size: int) -> "Plain":
         if self.source is None:

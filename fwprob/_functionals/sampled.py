@@ -46,7 +46,8 @@ class Sampled(Functional):
     def costs(self) -> Costs:
         probes = isinstance(self.loss, Plain)
         size, solves = _HESSIAN_SIZE[probes], isinstance(self.loss, FirstOrder | Tabulated)
-        return Costs(BLOCK, probes, size, size, has_open_loop=True, runs_solver=solves)
+        costs = Costs(BLOCK, probes, size, size, has_open_loop=True, runs_solver=solves)
+        return costs._replace(is_pairwise=probes and self.loss.costs.is_pairwise)
 
     def traced_at(self, size: int) -> "Sampled":
         return dataclasses.replace(self, loss=self.loss.traced_at(size))

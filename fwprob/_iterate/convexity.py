@@ -36,7 +36,10 @@ def _judged(problem: Problem, state: State) -> Derivatives:
 def is_seen_nonconvex(problem: Problem, state: State) -> Any:
     """Whether J lies below one of its tangents, among a few measures around the state's."""
     derivatives, extra = _judged(problem, state), _FAR_POINTS + 1
-    mu = state.support
+    if state.density is not None and state.density.saw_concavity:
+        return np.True_
+    # A quadrature has too many nodes for a cheap look, and any measure can refute convexity.
+    mu = state.support if state.density is None else problem._start
     # The lightest atoms give way, so that this takes no kernel of another size.
     kept = max(min(len(mu.weights), derivatives.slots(len(mu.weights)) - extra), 1)
     order, far = xp.argsort(-mu.weights)[:kept], problem._reference[:_FAR_POINTS]

@@ -30,7 +30,7 @@ def first_state(
         return _usable(problem, solver, init, key)
     if (
         problem._many_rows
-        and not solver._adds_one_atom
+        and solver._adds_many_atoms
         and (found := _from_subsamples(problem, solver, key))
     ):
         return _usable(problem, solver, found, key)[0], ""

@@ -70,7 +70,7 @@ def iterate(
     """
     max_steps = solver._default_max_steps if limits.max_steps is None else limits.max_steps
     chosen = solver._chosen_step(seed, max_steps)
-    may_hold = limits == Limits() and solver.max_atoms is None and not solver._adds_one_atom
+    may_hold = limits == Limits() and solver.max_atoms is None and solver._adds_many_atoms
     if limits.max_steps is not None:  # A user who sets it gets them, while they gain anything.
         state = state._replace(last_gain=state.last_gain._replace(fair_share=np.float64(0)))
 

@@ -67,7 +67,7 @@ def sharpest_lower_bound(problem: Problem, solver: Solver, state: State) -> Lowe
     That minimum is at most the sample mean at the true optimum, which is normal about J*. The
     state's own bound is valid too, but its gap is noise of the same order as the standard error.
     """
-    if not state.gap < np.inf:
+    if not state.gap < np.inf or state.density is not None:
         return lower_bound_at(state)
     return _with_bend(problem, _refitted(problem, solver, state))
 

@@ -28,6 +28,8 @@ _FAR = 1e3
 @solver_settings()
 def runaway_note(problem: Problem, state: State) -> str:
     """What the user must be told, if anything."""
+    if state.density is not None:
+        return ""
     domain, mu = problem.domain, state.support
     axes = np.flatnonzero(domain._separable)
     # A model that offers a domain knows its optimum to lie in it.

@@ -13,7 +13,7 @@ from .._solvers import Solver, State
 from .._solvers.convergence import IDLE_STEPS
 from .._status import Status
 
-_FINAL = Status.CONVERGED, Status.UNPROVED, Status.INFEASIBLE
+_FINAL = Status.CONVERGED, Status.UNPROVED, Status.INFEASIBLE, Status.MAX_NODES
 """A state with such a status holds the evidence for it."""
 _NEAR_ROUNDING = 1e3
 """A solve that stalls within this many rounding errors of h has met the limit of precision."""
@@ -54,6 +54,8 @@ def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
     replaces = lower | (tied & (state.gap <= best.gap)) | xp.isnan(best.value)
     if state.surrogate.sample is not None:
         replaces = state.gap < np.inf  # Values from different samples say less than their order.
+    if state.density is not None and state.density.nodes is not best.density.nodes:
+        return xp.isfinite(state.value)  # A coarser quadrature may flatter its value.
     if chosen_step is not None:
         replaces = state.steps <= chosen_step
     nearer = state.admissible | (state.violation <= best.violation)

@@ -15,7 +15,7 @@ from .._numerics.peers import in_company, in_step, leave, roll_call
 from .._numerics.sequences import seed_of
 from .._numerics.settings import solver_settings
 from .._problem import Problem
-from .._solvers import Solver, State
+from .._solvers import DensityFunction, Solver, State
 from .._solvers.state import holding, resized
 from .._status import Status
 from .convexity import is_seen_nonconvex
@@ -47,6 +47,7 @@ class Result(NamedTuple):
     layout: Layout | None = None
     """Of any parameters."""
     axis_names: tuple[str, ...] = ()
+    density: DensityFunction | None = None
 
 
 def described(result: Result, problem: Problem) -> Result:
@@ -56,6 +57,7 @@ def described(result: Result, problem: Problem) -> Result:
         takes_maximum=problem._takes_maximum,
         layout=problem._layout,
         axis_names=problem._names,
+        density=result.state.density and DensityFunction(problem, result.state),
     )
 
 
@@ -180,14 +182,14 @@ class Supervisor:
         problem, solver, run = self.problem, self.solver, self.run
         if run is not None and run.status != Status.RUNNING and run.best.status == Status.CONVERGED:
             return self._result(run.best, Status.CONVERGED)
-        best = run.best if run else start._replace(value=self._value(start))
+        best = run.best if run else start._replace(value=solver._value(problem, start))
         comparable = not problem._has_prices and not problem._is_sampled
         if comparable and (latest := self.clock.latest) is not None:
             roomy = resized(
                 best, max(len(latest.weights), len(best.weights)), len(best.minima.values)
             )
             moved = holding(roomy, unchecked(latest.atoms, latest.weights), prune=True)
-            if (value := self._value(moved)) < best.value:
+            if (value := solver._value(problem, moved)) < best.value:
                 best = moved._replace(value=value)  # The old gap still bounds J − J*.
         grace = Clock(time.perf_counter() + _GRACE_SECONDS, is_strict=True, counts_compiling=False)
         with contextlib.suppress(OutOfTime, KeyboardInterrupt), grace.running():
@@ -196,7 +198,3 @@ class Supervisor:
             return self._result(solver._searched(problem, best, confirm_within=np.inf), status)
         self.notes.append(_NO_GAP)
         return self._result(best, status)
-
-    def _value(self, state: State) -> Any:
-        mu = state.support
-        return self.problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value

@@ -82,6 +82,7 @@ class Problem:
         constraints: Sequence[Moment | Constraint] = (),
         max_samples: int | None = None,
         max_atoms: int | None = None,
+        _may_be_constant: bool = False,
     ):
         if not (tol is None or is_traced(tol) or _is_tolerance(tol)):
             raise ValueError(f"tol must be a finite number ≥ 0, or None, but it is {tol!r}.")
@@ -98,6 +99,8 @@ class Problem:
             self._names = coordinate_names(domain.dim, domain, objective)
             self._params = None if params is None else read_parameters(params)
             binding = bind(objective, args, domain.dim, seed, domain, self._params)
+            if not _may_be_constant:  # As it is when a density's penalty is all that matters.
+                check_reads_weights(binding)
             self._read(binding, domain.dim)
             if self._has_regret and params is not None:
                 raise ValueError(
@@ -113,7 +116,6 @@ class Problem:
     def _read(self, binding: Binding, dim: int) -> None:
         objective, self._args, self.args = binding.objective, binding.args, opened(binding.args)
         self._functional: Any = binding.functional
-        check_reads_weights(binding)
         self._is_smoothed = binding.is_smoothed
         self._takes_logs, self._is_mixture = binding.takes_logs, binding.is_mixture
         own = own_hints(binding, dim)

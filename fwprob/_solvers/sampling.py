@@ -69,9 +69,13 @@ def read_sample_rule(samples: Any) -> SampleRule:
     return samples
 
 
-def _quantile(steps: Any) -> Any:
+def risk_at(looks: Any) -> Any:
     """The shares 1/((k + 1)(k + 2)) of the risk sum to one."""
-    return -normal_quantile(_FALSE_STOP / ((steps + 1.0) * (steps + 2.0)))
+    return _FALSE_STOP / ((looks + 1.0) * (looks + 2.0))
+
+
+def _quantile(steps: Any) -> Any:
+    return -normal_quantile(risk_at(steps))
 
 
 def expected_margin(state: State) -> Any:
@@ -128,7 +132,7 @@ def sampling_noise(
     return noise, saw_nan
 
 
-def _within_budget(size: Any, used: Any, budget: Any) -> Any:
+def within_budget(size: Any, used: Any, budget: Any) -> Any:
     """The last sample takes all that is left, rather than leave a smaller one to end on."""
     size, left = xp.maximum(xp.ceil(size), 1), budget - used
     return xp.where(2 * size > left, xp.maximum(left, 1), size.astype(np.int32))
@@ -136,7 +140,7 @@ def _within_budget(size: Any, used: Any, budget: Any) -> Any:
 
 def first_size(rule: SampleRule, problem: Problem) -> Any:
     usual = xp.minimum(_FIRST_SIZE, _FIRST_SHARE * problem._max_samples)
-    return _within_budget(
+    return within_budget(
         usual if rule is None else scheduled(problem, rule, 0), 0, problem._max_samples
     )
 
@@ -146,11 +150,11 @@ def next_size(rule: SampleRule, pools: bool, problem: Problem, state: State) -> 
     sample, budget = state.surrogate.sample, problem._max_samples
     assert sample is not None
     if rule is not None:
-        return _within_budget(scheduled(problem, rule, state.steps), sample.stop, budget)
+        return within_budget(scheduled(problem, rule, state.steps), sample.stop, budget)
     gap, margin, size = state.surrogate_gap, state.noise.margin, 1.0 * sample.size
     if not pools:
         # A plain step is worth its draws for as long as they show a direction of descent.
-        return _within_budget(
+        return within_budget(
             size * xp.where(2 * gap < margin, _PLAIN_GROWTH, 1), sample.stop, budget
         )
     # Noise in the gap and in its bound both fall as 1/√m.

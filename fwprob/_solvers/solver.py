@@ -127,6 +127,10 @@ class Solver(eqx.Module):
         state = with_gap(problem, oracle, state, may_stall=may_stall, **effort)
         return native(state._replace(last_gain=last_gain(problem, state)))
 
+    def _value(self, problem: Problem, state: State) -> Any:
+        mu = state.support
+        return problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
+
     def _moved(self, problem: Problem, state: State, may_pool: bool = True) -> State:
         """The measure and the surrogate one step on. The result has not been searched."""
         if problem._is_smoothed or problem._constraints.is_smoothed:
@@ -184,6 +188,10 @@ class Solver(eqx.Module):
     def _adds_one_atom(self) -> bool:
         """Whether the recursion is slow by design, so that slow progress is no reason to stop."""
         return True
+
+    @property
+    def _adds_many_atoms(self) -> bool:
+        return not self._adds_one_atom
 
     @property
     def _default_max_steps(self) -> int:

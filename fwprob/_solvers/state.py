@@ -123,6 +123,8 @@ class State(NamedTuple):
     noise: SamplingNoise
     last_gain: LastGain
     profile: Profile | None
+    density: Any = None
+    """In a solve over densities, its own iterate. The atoms are then nodes, in no special order."""
 
     @property
     def measure(self) -> Measure:

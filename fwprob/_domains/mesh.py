@@ -1,0 +1,142 @@
+"""Cells that can be halved along any axis, each with a Gaussian rule and rules to check that by."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float, Int
+
+from .._numerics.precision import eps
+from .charts import Atlas
+
+MOST_DIMENSIONS = 6
+"""Beyond this, cells are so few that the nodes of one say little of its error."""
+_ORDERS = (1, 8, 6, 4, 4, 3, 3)
+"""Nodes on each axis of a cell, by dimension. High orders suit smooth densities, and low kinks."""
+_INSIDE = 1e-10
+"""Of a cell. A rule's end nodes lie so far within it, since h may jump or blow up on its faces."""
+_NARROWEST = 256
+"""In rounding errors."""
+_BISECTIONS = 36
+"""To find where a line leaves a region, to about the precision that `_INSIDE` allows."""
+
+_Line = tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]
+
+
+class Cells(NamedTuple):
+    chart: Int[np.ndarray, " c"]
+    lower: Float[np.ndarray, "c dim"]
+    width: Float[np.ndarray, "c dim"]
+
+    @property
+    def is_divisible(self) -> np.ndarray:
+        return self.width > _NARROWEST * eps() * np.maximum(self.lower, eps())
+
+    def halves(self, rows: Int[np.ndarray, " m"], axes: Int[np.ndarray, " m"]) -> "Cells":
+        step = self.width[rows] / 2 * np.eye(self.width.shape[1])[axes]
+        lower = np.vstack([self.lower[rows], self.lower[rows] + step])
+        return Cells(np.tile(self.chart[rows], 2), lower, np.tile(self.width[rows] - step, (2, 1)))
+
+
+class Rule(NamedTuple):
+    """For each cell. A node of zero volume may lie outside the domain."""
+
+    points: Float[np.ndarray, "c k d"]
+    volumes: Float[np.ndarray, "c k"]
+
+
+class Mesh(NamedTuple):
+    atlas: Atlas
+    order: int
+    cells: Cells
+
+    @property
+    def size(self) -> int:
+        return len(self.cells.chart) * self.order**self.atlas.dim
+
+    def rule(self) -> Rule:
+        return self._rule([_gauss(self.order)] * self.atlas.dim)
+
+    def checks(self, axis: int) -> tuple[Rule, Rule]:
+        """With other nodes along one axis: Lobatto's, which reach the faces; and on each half."""
+        nodes, weights = line = _gauss(self.order)
+        halved = np.append(nodes, 1 + nodes) / 2, np.tile(weights, 2) / 2
+        before, after = [line] * axis, [line] * (self.atlas.dim - axis - 1)
+        first, second = (self._rule([*before, x, *after]) for x in (_lobatto(self.order), halved))
+        return first, second
+
+    def _rule(self, lines: list[_Line]) -> Rule:
+        (chart, lower, width), z, weights = self.cells, np.zeros((1, 0)), np.ones(1)
+        for nodes, shares in lines:
+            z = np.column_stack([np.repeat(z, len(nodes), axis=0), np.tile(nodes, len(z))])
+            weights = np.outer(weights, shares).ravel()
+        z = np.broadcast_to(z, (len(chart), *z.shape))
+        if self.atlas.is_cut and lines:
+            z, kept = self._clipped(z)
+            weights = weights * kept
+        points, stretch = self._placed(np.arange(len(chart))[:, None], z)
+        return Rule(points, weights * stretch * width.prod(axis=1, keepdims=True))
+
+    def _placed(self, rows: Any, z: Any) -> tuple[Any, Any]:
+        """For points of the unit cube in those cells."""
+        (chart, lower, width), shape = self.cells, z.shape[:-1]
+        charts = np.broadcast_to(chart[rows], shape).ravel()
+        cube = (lower[rows] + width[rows] * z).reshape(len(charts), z.shape[-1])
+        points, stretch = self.atlas.place(charts, cube)
+        return points.reshape(*shape, points.shape[-1]), stretch.reshape(shape)
+
+    def _clipped(self, z: Float[np.ndarray, "c k dim"]) -> tuple[Any, Any]:
+        """Where a region's edge crosses a cell, the nodes shrunk onto the part of each line that is
+        inside, and that part's length. Only dropping those outside would converge far more slowly.
+        """
+        axes, index = np.eye(z.shape[-1], dtype=bool), np.arange(len(z))
+
+        def inside(rows: Any, z: Any, along: Any, t: Any) -> Any:
+            return self._placed(rows, np.where(along, t, z))[1] > 0
+
+        ends = np.array(
+            [[inside(index[:, None], z, axis, t) for t in (_INSIDE, 1 - _INSIDE)] for axis in axes]
+        )
+        across = (ends[:, 0] != ends[:, 1]).sum(axis=2).argmax(axis=0)
+        first, last = ends[across, 0, index], ends[across, 1, index]
+        rows, nodes = np.nonzero(first != last)
+        z, kept, along, starts_in = z.copy(), np.ones(first.shape), axes[across[rows]], first[rows, nodes]
+        crossing = np.full(len(rows), 0.5)
+        for halving in range(2, _BISECTIONS * bool(len(rows))):
+            is_before = inside(rows, z[rows, nodes], along, crossing[:, None]) == starts_in
+            crossing += np.where(is_before, 1, -1) / 2**halving
+        kept[rows, nodes] = np.where(starts_in, crossing, 1 - crossing)
+        moved = (crossing * ~starts_in)[:, None] + kept[rows, nodes, None] * z[rows, nodes]
+        z[rows, nodes] = np.where(along, moved, z[rows, nodes])
+        return z, kept
+
+
+def even_mesh(atlas: Atlas, aim: int, most: int) -> Mesh:
+    """Of about `aim` nodes, and of no more than `most` unless there are more charts than that."""
+    dim = atlas.dim
+
+    def per_axis(nodes: int) -> int:
+        return max(int((nodes / atlas.charts) ** (1 / max(dim, 1)) + 1e-9), 1)
+
+    order = min(_ORDERS[dim], per_axis(most))
+    count = max(per_axis(min(aim, most)) // order, 1)
+    corners = np.indices([count] * dim).reshape(dim, count**dim).T / count
+    lower = np.tile(corners, (atlas.charts, 1))
+    chart = np.repeat(np.arange(atlas.charts), len(corners))
+    return Mesh(atlas, order, Cells(chart, lower, np.full(lower.shape, 1 / count)))
+
+
+@functools.cache
+def _gauss(order: int) -> _Line:
+    nodes, weights = scipy.special.roots_legendre(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+@functools.cache
+def _lobatto(order: int) -> _Line:
+    """One node more than Gauss's rule, for the same degree and an error of the other sign."""
+    inner = scipy.special.roots_jacobi(order - 1, 1, 1)[0] if order > 1 else []
+    nodes = np.array([-1, *inner, 1])
+    weights = 1 / (order * (order + 1) * scipy.special.eval_legendre(order, nodes) ** 2)
+    return np.clip((nodes + 1) / 2, _INSIDE, 1 - _INSIDE), weights

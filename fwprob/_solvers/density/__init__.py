@@ -1,0 +1,7 @@
+"""The recursion over densities, whose linear step is a function of h in place of a point mass."""
+
+from .function import DensityFunction
+from .penalty import Density
+from .recursion import OverDensities
+
+__all__ = ["Density", "DensityFunction", "OverDensities"]

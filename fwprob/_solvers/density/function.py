@@ -1,0 +1,74 @@
+"""A solution's density, at any points."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..._domains.charts import contains
+from ..._functionals import Influence
+from ..._functionals.sharding import own_mesh
+from ..._inputs import reals
+from ..._numerics.precision import real_dtype
+from ..._numerics.settings import solver_settings
+from ..._problem import Problem
+from ..state import State
+from .iterate import Iterate
+from .nodes import influence_at
+
+
+class DensityFunction:
+    """The response to h. On a finite domain it is read from the weights, and is exact."""
+
+    def __init__(self, problem: Problem, state: State):
+        it: Iterate = state.density
+        self.domain, self.is_exact, self.error = problem.domain, it.nodes.is_exact, it.error
+        self._problem, self._nodes, self._softened = problem, it.nodes, it.softened
+        self._weights, self._surrogate = state.weights[: len(it.nodes.volumes)], it.fitted
+        # Without a linear step there is no level. Only the weights say anything then.
+        is_stepped = it.step is not None and not it.step.is_restoring
+        self._level = it.step.h_and_level(self._weights)[1] if it.step and is_stepped else None
+
+    def __call__(self, points: Any) -> np.ndarray:
+        points, dim = reals("points", points), self.domain.dim
+        if dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
+            points = points[..., None]
+        if points.shape[-1:] != (dim,):
+            raise ValueError(
+                f"points must have a last axis of length {dim}, but their shape is {points.shape}."
+            )
+        rows, p = points.reshape(-1, dim), np.zeros(points.size // dim)
+        with solver_settings(), own_mesh(self._problem.objective):
+            if self.is_exact:
+                p = self._looked_up(rows)
+            elif (inside := contains(self.domain, rows)).any():
+                p[inside] = self._inside(self.domain._retract(rows[inside]))
+        return p.reshape(points.shape[:-1]).astype(real_dtype())[()]
+
+    def _inside(self, points: Any) -> Any:
+        if self._level is None:
+            return self._nodes.density_near(points, self._weights)
+        return self._softened.response(self._level - self._h(points))
+
+    @functools.cached_property
+    def _h(self) -> Influence:
+        assert self._surrogate is not None
+        derivatives = self._problem._derivatives(self._surrogate)
+        return influence_at(derivatives, self._nodes.measure(self._weights))[1]
+
+    @functools.cached_property
+    def _table(self) -> tuple[Any, Any]:
+        """The distinct points in order, and the mean density of each one's copies."""
+        keys, places = np.unique(_keys(self._nodes.points[: len(self._weights)]), return_inverse=True)
+        return keys, np.bincount(places, self._weights) / np.bincount(places, self._nodes.volumes)
+
+    def _looked_up(self, points: Any) -> Any:
+        (keys, p), wanted = self._table, _keys(points)
+        rows = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.where(keys[rows] == wanted, p[rows], 0)
+
+
+def _keys(points: Any) -> Any:
+    """Each row as one sortable value. Adding zero makes −0 equal to 0."""
+    rows = np.ascontiguousarray(points.astype(real_dtype()) + 0.0)
+    return rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]

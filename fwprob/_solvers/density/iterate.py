@@ -1,0 +1,53 @@
+"""What a solve over densities carries from one step to the next, beside the usual state."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..._oracles import Minima
+from ..._problem import Surrogate
+from ..constrained.master import Point
+from .linear_step import LinearStep
+from .nodes import Nodes
+from .penalty import Penalty
+from .survey import Survey
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterate:
+    nodes: Nodes
+    penalty: Penalty
+    first_width: float = np.nan
+    width: float = np.nan
+    """The range of h over which the density rises. It narrows to the penalty's own, or to zero."""
+
+    at: Point | None = None
+    """J and the constraints at the weights, if they are known."""
+    step: LinearStep | None = None
+    fitted: Surrogate | None = None
+    """The one whose h gives the density. For an `Expectation`, the state's has fresh draws."""
+    soft_gap: float = np.inf
+    """On the nodes, and under the softened penalty: the part that Newton's method can remove."""
+    softening_gap: float = np.inf
+    """What the true penalty adds to that."""
+    idle_steps: int = 0
+    is_solved: bool = False
+
+    survey: Survey | None = None
+    """Only once the problem on the nodes is solved."""
+    wells: Minima | None = None
+    error: float = 0.0
+    """Of the quadrature, when it was last surveyed."""
+    is_confirmed: bool = False
+    knows_rounding: bool = False
+    looks: int = 0
+    """At fresh draws."""
+    saw_concavity: bool = False
+
+    @property
+    def softened(self) -> Penalty:
+        return self.penalty.softened(self.width)
+
+    def replace(self, **changes: Any) -> "Iterate":
+        return dataclasses.replace(self, **changes)
