@@ -85,7 +85,7 @@ class Domain(eqx.Module):
 
     def _outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """A point of the boundary for nearly each of these."""
-        return self._retract(points + _OUTWARD * (points - points.mean(axis=0)))
+        return self._retract(pushed_out(points))
 
     @property
     def _continuous(self) -> np.ndarray:
@@ -113,6 +113,10 @@ class Domain(eqx.Module):
     def _inset(self) -> "Domain":
         """The domain with its faces moved in by a rounding error, where log 0 is not met."""
         return self
+
+
+def pushed_out(points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    return points + _OUTWARD * (points - points.mean(axis=0))
 
 
 def cover(domain: Domain, n: int) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:

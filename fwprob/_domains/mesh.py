@@ -67,7 +67,7 @@ class Mesh(NamedTuple):
         return first, second
 
     def _rule(self, lines: list[_Line]) -> Rule:
-        (chart, lower, width), z, weights = self.cells, np.zeros((1, 0)), np.ones(1)
+        (chart, _, width), z, weights = self.cells, np.zeros((1, 0)), np.ones(1)
         for nodes, shares in lines:
             z = np.column_stack([np.repeat(z, len(nodes), axis=0), np.tile(nodes, len(z))])
             weights = np.outer(weights, shares).ravel()
@@ -101,7 +101,12 @@ class Mesh(NamedTuple):
         across = (ends[:, 0] != ends[:, 1]).sum(axis=2).argmax(axis=0)
         first, last = ends[across, 0, index], ends[across, 1, index]
         rows, nodes = np.nonzero(first != last)
-        z, kept, along, starts_in = z.copy(), np.ones(first.shape), axes[across[rows]], first[rows, nodes]
+        z, kept, along, starts_in = (
+            z.copy(),
+            np.ones(first.shape),
+            axes[across[rows]],
+            first[rows, nodes],
+        )
         crossing = np.full(len(rows), 0.5)
         for halving in range(2, _BISECTIONS * bool(len(rows))):
             is_before = inside(rows, z[rows, nodes], along, crossing[:, None]) == starts_in

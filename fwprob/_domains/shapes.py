@@ -20,9 +20,11 @@ from .._inputs import (
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
 from .._numerics.switch import nearest, normal_quantile, xp
-from .base import Domain, hair, unit_cube
+from .base import Domain, hair, pushed_out, unit_cube
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
+_MOST_OUTWARD = 2**16
+"""Of a longer list, only so many points and its extremes stand for its boundary."""
 
 
 def _vector(name: str, values: Any) -> Any:
@@ -250,6 +252,14 @@ class Points(Domain):
 
     def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return self._listed()[nearest(points, self._listed(), 1)[:, 0]]
+
+    def _outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        listed = self._listed()
+        if len(listed) <= _MOST_OUTWARD:
+            return super()._outward(points)
+        extremes = xp.append(listed.argmin(axis=0), listed.argmax(axis=0))
+        some = xp.vstack([listed[extremes], listed[:: 1 + len(listed) // _MOST_OUTWARD]])
+        return some[nearest(pushed_out(points), some, 1)[:, 0]]
 
     def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return xp.zeros_like(directions)

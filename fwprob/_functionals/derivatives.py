@@ -53,6 +53,11 @@ def _gradient(J: Functional, atoms: Atoms, weights: Weights, *, linearise: bool)
 
 
 @Kernel
+def _by_weights(J: Functional, atoms: Atoms, weights: Weights) -> Any:
+    return J.gradient(atoms, weights)[0][:2]
+
+
+@Kernel
 def _curvature(
     J: Functional, atoms: Atoms, weights: Weights, live: Any, *, move: bool
 ) -> Curvature:
@@ -177,6 +182,12 @@ class Derivatives:
 
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
         return self._linearised(atoms, weights, self.costs.entries < _HUGE)[0]
+
+    def by_weights(self, atoms: Atoms, weights: Weights) -> tuple[Any, Float[Array, " n"]]:
+        """J, and h at the atoms. Without slopes it takes far less time and memory."""
+        n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
+        value, h = native(self._run(_by_weights, atoms, 0, weights))
+        return value, h[:n]
 
     def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
         """J and its gradient in the parameters."""

@@ -39,7 +39,9 @@ def _with_kept_tables(J: Functional, atoms: int) -> Functional:
             return part
         length = num_rows(part.rows)
         if part.costs.entries * atoms > _MOST_KEPT and length > 1:
-            return part if part.used is not None else dataclasses.replace(part, used=np.int32(length))
+            return (
+                part if part.used is not None else dataclasses.replace(part, used=np.int32(length))
+            )
         if part.used is None:
             return part
         factors = (np.arange(length) < part.used) * (length / part.used)

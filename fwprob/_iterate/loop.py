@@ -102,5 +102,7 @@ def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = Fal
     """The state with its gap from a thorough search, since that gap will be reported."""
     with solver_settings():
         again = solver._searched(problem, state, confirm_within=np.inf, rugged=rugged)
+    if state.density is not None:
+        return again
     value = state.value if problem._over is None else xp.maximum(again.value, state.value)
     return state._replace(value=value, gap=xp.maximum(again.gap, state.gap), profile=again.profile)

@@ -13,7 +13,7 @@ from .._solvers import Solver, State
 from .._solvers.convergence import IDLE_STEPS
 from .._status import Status
 
-_FINAL = Status.CONVERGED, Status.UNPROVED, Status.INFEASIBLE, Status.MAX_NODES
+_FINAL = Status.CONVERGED, Status.UNPROVED, Status.INFEASIBLE
 """A state with such a status holds the evidence for it."""
 _NEAR_ROUNDING = 1e3
 """A solve that stalls within this many rounding errors of h has met the limit of precision."""
@@ -54,14 +54,23 @@ def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
     replaces = lower | (tied & (state.gap <= best.gap)) | xp.isnan(best.value)
     if state.surrogate.sample is not None:
         replaces = state.gap < np.inf  # Values from different samples say less than their order.
-    if state.density is not None and state.density.nodes is not best.density.nodes:
-        return xp.isfinite(state.value)  # A coarser quadrature may flatter its value.
+    elif state.density is not None:
+        replaces = _is_better_density(state, best, replaces)
     if chosen_step is not None:
         replaces = state.steps <= chosen_step
     nearer = state.admissible | (state.violation <= best.violation)
     replaces = xp.where(best.admissible, state.admissible & replaces, nearer)
     is_final = (state.status == xp.array([*map(int, _FINAL)])).any()
     return is_final | (xp.isfinite(state.value) & replaces)
+
+
+def _is_better_density(state: State, best: State, by_value: Any) -> Any:
+    """Values compare only on the same nodes, and gaps only once those nodes have been checked."""
+    if state.density.survey is not None and best.density.survey is not None:
+        return state.gap <= best.gap
+    if state.density.nodes is best.density.nodes and best.density.survey is None:
+        return by_value
+    return best.density.survey is None or state.value < best.value - best.density.error
 
 
 def wants_endless_atoms(problem: Problem, state: State, capacity: int) -> bool:

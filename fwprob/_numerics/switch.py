@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .clock import check_deadline
 from .jax_internals import Tracer, is_eager, outside_transformations, trace
+from .matching import matching_rows
 
 T = TypeVar("T")
 
@@ -30,6 +31,8 @@ _MOST_TREE_DIMENSIONS = 4
 """Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
 _ROWS_OF_DISTANCES = 512
 """How many rows of a table of distances are held at once."""
+_WORTH_HASHING = 2**14
+"""Among so many, points that are members already are found without any distance."""
 _MOST_UNROLLED = 16
 """XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
 
@@ -268,8 +271,14 @@ def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int
         rows = np.argpartition(squares, count - 1, axis=1)[:, :count]
         return np.take_along_axis(rows, np.take_along_axis(squares, rows, 1).argsort(axis=1), 1)
 
-    size = max(_ROWS_OF_DISTANCES**2 // len(others), 1)
-    return np.concatenate([of_some(points[i : i + size]) for i in range(0, len(points) or 1, size)])
+    def of_all(points: Any) -> np.ndarray:
+        size = max(_ROWS_OF_DISTANCES**2 // len(others), 1)
+        return np.vstack([of_some(points[i : i + size]) for i in range(0, len(points) or 1, size)])
+
+    if count > 1 or len(others) < _WORTH_HASHING or len(points) < others.shape[1]:
+        return of_all(points)
+    rows = matching_rows(points, others)[:, None]  # pyright: ignore[reportArgumentType]
+    return put(rows, rows[:, 0] < 0, of_all(points[rows[:, 0] < 0]))
 
 
 def room_for(count: int, standard: int) -> int:

@@ -6,4 +6,12 @@ from .fully_corrective import FullyCorrective
 from .solver import Solver
 from .state import State
 
-__all__ = ["Density", "DensityFunction", "FrankWolfe", "FullyCorrective", "OverDensities", "Solver", "State"]
+__all__ = [
+    "Density",
+    "DensityFunction",
+    "FrankWolfe",
+    "FullyCorrective",
+    "OverDensities",
+    "Solver",
+    "State",
+]

@@ -81,7 +81,9 @@ def solved(programme: Programme, prices: Float[np.ndarray, " m"], is_warm: bool)
         if is_case.any():
             slope -= is_case * slope[is_case & (prices > 0)].mean()
             sizes[is_case] = sizes[is_case & (prices > 0)].max()
-        error = (np.where(is_signed & (prices <= 0), np.maximum(-slope, 0), abs(slope)) / sizes).max()
+        error = (
+            np.where(is_signed & (prices <= 0), np.maximum(-slope, 0), abs(slope)) / sizes
+        ).max()
         if error <= _MET or last / 2 < error <= _NEARLY_MET or not np.isfinite(error):
             break
         if iteration and len(targets) > 1 and not give.any():
@@ -93,7 +95,9 @@ def solved(programme: Programme, prices: Float[np.ndarray, " m"], is_warm: bool)
         step = _newton_step((columns * rates) @ columns.T + np.diag(give), slope, prices, programme)
         rise, falls = -step @ rows, is_signed & (step < 0)
         room = np.where(falls, prices / np.where(falls, -step, 1), np.inf)
-        length = _line_search(programme, depth, p, rise, step @ slope, step @ (give * step), room.min())
+        length = _line_search(
+            programme, depth, p, rise, step @ slope, step @ (give * step), room.min()
+        )
         if not length:
             break
         prices, last = np.where(room <= length, 0, prices + length * step), error
@@ -134,7 +138,10 @@ def _newton_step(hessian: Any, slope: Any, prices: Any, programme: Programme) ->
     system = np.zeros((m + 1, m + 1))
     system[:m, :m] = hessian * scale * scale[:, None] + _RIDGE * np.eye(m)
     system[m, :m] = system[:m, m] = is_case
-    slope, floor = np.append(slope * scale, 0), np.append(np.where(is_signed, -prices, -np.inf) / scale, -np.inf)
+    slope, floor = (
+        np.append(slope * scale, 0),
+        np.append(np.where(is_signed, -prices, -np.inf) / scale, -np.inf),
+    )
     step, free = np.zeros(m + 1), np.append(~is_signed | (prices > 0), is_case.any())
     for _ in range(4 * is_signed.sum() + 1):
         move = np.zeros(m + 1)

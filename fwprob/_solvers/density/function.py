@@ -9,6 +9,7 @@ from ..._domains.charts import contains
 from ..._functionals import Influence
 from ..._functionals.sharding import own_mesh
 from ..._inputs import reals
+from ..._numerics.matching import matching_rows
 from ..._numerics.precision import real_dtype
 from ..._numerics.settings import solver_settings
 from ..._problem import Problem
@@ -56,19 +57,10 @@ class DensityFunction:
         derivatives = self._problem._derivatives(self._surrogate)
         return influence_at(derivatives, self._nodes.measure(self._weights))[1]
 
-    @functools.cached_property
-    def _table(self) -> tuple[Any, Any]:
-        """The distinct points in order, and the mean density of each one's copies."""
-        keys, places = np.unique(_keys(self._nodes.points[: len(self._weights)]), return_inverse=True)
-        return keys, np.bincount(places, self._weights) / np.bincount(places, self._nodes.volumes)
-
     def _looked_up(self, points: Any) -> Any:
-        (keys, p), wanted = self._table, _keys(points)
-        rows = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        return np.where(keys[rows] == wanted, p[rows], 0)
-
-
-def _keys(points: Any) -> Any:
-    """Each row as one sortable value. Adding zero makes −0 equal to 0."""
-    rows = np.ascontiguousarray(points.astype(real_dtype()) + 0.0)
-    return rows.view(f"V{rows.itemsize * rows.shape[1]}")[:, 0]
+        """Copies of a point share its density."""
+        listed = self._nodes.points[: len(self._weights)]
+        firsts = matching_rows(listed, listed)
+        p = np.bincount(firsts, self._weights) / np.bincount(firsts, self._nodes.volumes)
+        rows = matching_rows(points.astype(real_dtype()), listed)
+        return np.where(rows >= 0, p[rows], 0)

@@ -4,18 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._functionals import Gradient, Influence
-from ..._measure import Measure, unchecked
+from ..._functionals import Gradient
+from ..._measure import unchecked
 from ..._numerics.precision import eps, is_double, nan_to_inf
-from ..._numerics.sequences import branch
-from ..._oracles import Landmarks, Minima, Multistart, search
+from ..._oracles import Minima
 from ..._problem import Problem
 from ..._problem.start import positive_size
 from ..._status import Status
 from ..adversary import regrets, with_worst_cases
-from ..constrained.master import Point
 from ..convergence import Evidence, status
-from ..feasibility import measured, with_feasibility
+from ..feasibility import with_feasibility
 from ..rounding import measure_rounding
 from ..smoothing import with_true_constraints
 from ..state import Rounding, State
@@ -32,12 +30,14 @@ from .refinement import (
 )
 from .sampling import judged_afresh
 from .survey import Survey
+from .tangent import is_finite, tangent
+from .wells import quantiles, wells_of
 
 _RELATIVE = (1e-7, 1e-7, 1e-5, 1e-4, 1e-3, 1e-3, 1e-3)
 """The default tolerance as a part of the size of h, by dimension. At the edge of a level set the
 error falls only as the square of a cell's width, so these are what the default nodes can reach."""
 _IN_FLOAT32, _SAMPLED = 1e-4, 1e-2
-_OVER_THE_SUPPORT, _OF_THE_FIRST = 30, 1e-3
+_OVER_THE_SUPPORT, _OF_THE_FIRST = 30, 0.1
 """The size of h is at most the first times that under the density, since a domain may be far wider.
 Under a cap alone h may vanish, and the size is at least the second of that at the start."""
 _SIZE_POINTS = 1024
@@ -47,8 +47,8 @@ _FIRST_WIDTH = {False: 1.0, True: 0.1}
 """In sizes of h, by whether there is a penalty. A mild one then needs no softening."""
 _SOLVED, _IDLE_STEPS = 0.1, 2
 """Newton's method stops within the first of the gap's other parts, or after steps with no gain."""
-_SEARCH_PRECISION, _LANDMARKS, _MOST_HINTS = 1e-3, 16, {False: 16_384, True: 256}
-"""The last is by whether each value of h is costly."""
+_SEARCH_PRECISION = 1e-3
+"""The part of the tolerance to within which a minimum of h or a worst case is located."""
 
 
 def on_the_nodes(problem: Problem, state: State) -> State:
@@ -56,12 +56,17 @@ def on_the_nodes(problem: Problem, state: State) -> State:
     it: Iterate = state.density
     mu, volumes, worst = unchecked(state.atoms, state.weights), it.nodes.volumes, None
     if problem._over is not None:
-        level, precision = state.surrogate.prices.of_cases @ regrets(problem, state), _precision(state)
-        state, saw_nan = with_worst_cases(problem, state, mu, np.nan_to_num(level, posinf=0), precision, state.tol)
+        level, precision = (
+            state.surrogate.prices.of_cases @ regrets(problem, state),
+            _precision(state),
+        )
+        state, saw_nan = with_worst_cases(
+            problem, state, mu, np.nan_to_num(level, posinf=0), precision, state.tol
+        )
         worst, it = np.nan if saw_nan else state.value, it.replace(at=None)
     elif problem._is_smoothed:
         worst = problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
-    at, weights = it.at or measured(problem, state, mu), state.weights[: len(volumes)]
+    at, weights = it.at or tangent(problem, state, mu), state.weights[: len(volumes)]
     worst = at.value if worst is None else np.maximum(worst, at.value)
     state = state._replace(value=worst + volumes @ it.penalty(weights / volumes))
     if not is_finite(at):
@@ -80,17 +85,15 @@ def on_the_nodes(problem: Problem, state: State) -> State:
     soft_gap = found = step.programme.penalty.gap(level - h, p, volumes)
     if it.softened != it.penalty and not step.is_restoring:
         found = it.penalty.gap(it.penalty.level(h, volumes) - h, p, volumes)
-    it = it.replace(at=at, step=step, fitted=surrogate, survey=None, is_solved=False, is_confirmed=False)
+    it = it.replace(
+        at=at, step=step, fitted=surrogate, survey=None, is_solved=False, is_confirmed=False
+    )
     soft_gap += slackness * (not step.is_restoring)
     it = it.replace(soft_gap=soft_gap, softening_gap=max(found + slackness - soft_gap, 0))
     state = _with_tolerance(problem, state._replace(density=it), h)
     if problem._constraints.is_smoothed:
         state = with_true_constraints(problem, state, mu)
     return _summed(state._replace(surrogate_gap=max(found, 0) + slackness))
-
-
-def is_finite(at: Point) -> bool:
-    return all(np.isfinite(x).all() for rows in (at.cases, at.rows) for x in rows[:3])
 
 
 def with_gap(problem: Problem, state: State, must_confirm: bool) -> State:
@@ -123,8 +126,7 @@ def _precision(state: State) -> float:
 
 def _over_the_domain(h: Any, volumes: Any) -> float:
     """The median of the positive values of h."""
-    levels = (np.arange(_SIZE_POINTS) + 0.5) / _SIZE_POINTS
-    return positive_size(h[np.searchsorted(volumes.cumsum(), levels)])
+    return positive_size(h[quantiles(volumes, _SIZE_POINTS)])
 
 
 def _with_tolerance(problem: Problem, state: State, h: Any) -> State:
@@ -141,7 +143,9 @@ def _with_tolerance(problem: Problem, state: State, h: Any) -> State:
 
 def _with_rounding(problem: Problem, state: State, rounding: Rounding) -> State:
     state = state._replace(rounding=rounding)
-    return state._replace(tol=_default_tol(problem, state) if np.isnan(problem._tol) else problem._tol)
+    return state._replace(
+        tol=_default_tol(problem, state) if np.isnan(problem._tol) else problem._tol
+    )
 
 
 def _default_tol(problem: Problem, state: State) -> float:
@@ -191,66 +195,76 @@ def _checked(
     state, h, errors = state._replace(density=it.replace(is_solved=True)), None, None
     derivatives = problem._derivatives(state.surrogate)
 
-    def surveyed(state: State, survey: Survey, wells: Minima | None, bend: Any) -> tuple[State, Any, Any]:
+    def surveyed(
+        state: State, survey: Survey, wells: Minima | None, bend: Any
+    ) -> tuple[State, Any, Any]:
         errors = survey.errors(bound_integrand(state, at_nodes, it.nodes.volumes)[0], wells)
         if bend is None:
             points, volumes, fresh = survey.fresh_rule(errors)
             weights = volumes * it.softened.response(it.softened.level(fresh, volumes) - fresh)
             bend = curvature_error(problem, state, points, weights / weights.sum(), fresh)
         error = errors.sum() + bend
-        return _summed(state._replace(density=state.density.replace(survey=survey, wells=wells, error=error))), errors, bend
+        return (
+            _summed(
+                state._replace(
+                    density=state.density.replace(survey=survey, wells=wells, error=error)
+                )
+            ),
+            errors,
+            bend,
+        )
 
-    bend = 0.0 if restoring or (it.penalty.strength and it.softened != it.penalty and not must_confirm) else None
+    bend = (
+        0.0
+        if restoring or (it.penalty.strength and it.softened != it.penalty and not must_confirm)
+        else None
+    )
     if not it.nodes.is_exact:
         gradient, h = influence_at(derivatives, mu)
         wells = it.wells and Minima(it.wells.points, nan_to_inf(h(it.wells.points)))
         state, errors, bend = surveyed(state, Survey.of(it.nodes.mesh, h, at_nodes), wells, bend)
 
     def is_spent(state: State) -> bool:
-        is_large = state.density.error > max(state.tol - state.surrogate_gap - state.smoothing_gap, state.tol / 2) and state.density.error > state.smoothing_gap
+        is_large = (
+            state.density.error
+            > max(state.tol - state.surrogate_gap - state.smoothing_gap, state.tol / 2)
+            and state.density.error > state.smoothing_gap
+        )
         return is_large and not has_room(state.density, errors) and next_width(state) == it.width
 
     def is_refuted(state: State) -> bool:
-        excusable = abs(state.surrogate.prices.multipliers) @ problem._constraints.tolerance(it.at.sizes)
+        excusable = abs(state.surrogate.prices.multipliers) @ problem._constraints.tolerance(
+            it.at.sizes
+        )
         margin = priced_violation(state) / 2 - excusable
         return restoring and _on_the_nodes_at_most(state) + state.density.error < margin
 
-    is_within = state.admissible and state.gap <= max(state.tol, 2 * state.rounding.h_noise) * (1 - problem._is_sampled / 2)
+    is_within = state.admissible and state.gap <= max(state.tol, 2 * state.rounding.h_noise) * (
+        1 - problem._is_sampled / 2
+    )
     if not (must_confirm or is_within or is_refuted(state) or is_spent(state)):
         return state, seen, False
     saw_nan = False
     if h is not None:
-        wells, saw_nan = _wells(problem, state, mu, h)
+        wells, saw_nan = wells_of(problem, state, h, _precision(state))
         state, errors, _ = surveyed(state, state.density.survey, wells, bend)
         saw_nan |= state.density.survey.saw_nan
-    at_atoms = Gradient(it.at.value, it.at.h(state.surrogate.prices), None)  # pyright: ignore
-    rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms, state.rounding.h_size)
+    rows = np.flatnonzero(mu.weights) if it.nodes.is_exact else slice(None)
+    at_atoms = Gradient(it.at.value, it.at.h(state.surrogate.prices)[rows], None)  # pyright: ignore
+    support = unchecked(mu.atoms[rows], mu.weights[rows])
+    rounding, inconsistency = measure_rounding(
+        problem, derivatives, support, at_atoms, state.rounding.h_size
+    )
     state = _with_rounding(problem, state, rounding)
     state = state._replace(density=state.density.replace(is_confirmed=True, knows_rounding=True))
-    seen = seen._replace(saw_nan=saw_nan, inconsistency=inconsistency, was_thorough=True, is_infeasible=is_refuted(state))
+    seen = seen._replace(
+        saw_nan=saw_nan,
+        inconsistency=inconsistency,
+        was_thorough=True,
+        is_infeasible=is_refuted(state),
+    )
     spent = is_spent(state)
     if problem._is_sampled and not restoring:
         state, nan_draw = judged_afresh(problem, state)
         state, seen = _summed(state), seen._replace(nan_draw=nan_draw)
     return state, seen, spent
-
-
-def _wells(problem: Problem, state: State, mu: Measure, h: Influence) -> tuple[Minima, Any]:
-    """The minima of h, among which are any that are too narrow for the nodes to show."""
-    levels = (np.arange(_LANDMARKS) + 0.5) / _LANDMARKS
-    atoms = mu.atoms[np.unique(np.searchsorted(mu.weights.cumsum(), levels))]
-    hints = None if problem._hints is None else problem._hints[: _MOST_HINTS[problem._is_costly]]
-    previous = state.minima.points
-    known = Landmarks(atoms, len(atoms), previous, hints, state.rounding.h_size, True, False)
-    minima, saw_nan = search(
-        Multistart(),
-        None,
-        h,
-        problem.domain,
-        known,
-        branch(state.seed, 0),
-        turn=state.steps,
-        precision=_precision(state),
-        confirm_within=np.inf,
-    )
-    return Minima(*(x[minima.values < np.inf] for x in minima)) if (minima.values < np.inf).any() else minima, saw_nan

@@ -15,11 +15,11 @@ from ..._numerics.precision import eps
 from ..._numerics.switch import padded
 from ..._problem import Problem
 from ..constrained.master import Point
-from ..feasibility import measured
 from ..state import State
 from .dual import Optimum, Programme, solved
 from .linear_step import LinearStep
 from .nodes import Nodes, slots_for
+from .tangent import tangent
 
 _MOST_PRODUCTS, _FEWEST_PRODUCTS, _MODEL_ENTRIES = 128, 16, 2**23
 """The model keeps a row for each product. Between the first two, it holds about so many numbers."""
@@ -62,14 +62,16 @@ def newton_step(
         return np.bincount(rows, optimum.weights / optimum.weights.sum(), n)
 
     def trial(weights: Any) -> Point:
-        return measured(problem, state, nodes.measure(weights))
+        return tangent(problem, state, nodes.measure(weights))
 
     prices = step.prices(optimum, len(at.cases.values))
     merit = _merit(problem, step, abs(prices.multipliers))
     target, start = spread(optimum), merit(at.cases.values, at.rows.values, weights)
     linear = (x.offsets + x.columns[:, :n] @ target for x in (at.cases, at.rows))
     promised = max(start - merit(*linear, target), 0)
-    noise = state.rounding.value_noise + abs(prices.multipliers) @ problem._constraints.rounding(at.sizes)
+    noise = state.rounding.value_noise + abs(prices.multipliers) @ problem._constraints.rounding(
+        at.sizes
+    )
     deepest = _BLOWN_UP * min(at.cases.columns.min(), -state.rounding.h_size)
     is_concave = bool(least < -_CONCAVE * gap - state.rounding.value_noise)
 
@@ -122,7 +124,10 @@ def _with_curvature(
     (n,), known, least = weights.shape, len(programme.targets), 0.0
     if J is None:
         return programme, optimum, least
-    product, penalty = hessian_product(J, points, padded(weights, len(points), 0)), programme.penalty
+    product, penalty = (
+        hessian_product(J, points, padded(weights, len(points), 0)),
+        programme.penalty,
+    )
     for _ in range(np.clip(_MODEL_ENTRIES // n, _FEWEST_PRODUCTS, _MOST_PRODUCTS)):
         target, learnt = optimum.weights / optimum.weights.sum(), programme.rows[known:]
         move, change = target - weights, product(padded(target, len(points), 0))[:n]
@@ -130,9 +135,14 @@ def _with_curvature(
         energy, least = move @ missed, min(least, move @ change)
         # The error in h is felt again, in the response to it.
         p = target / programme.volumes
-        rates = programme.volumes * penalty.rate(p) * (p > 0) * (p < penalty.cap * (1 - eps() ** 0.5))
+        rates = (
+            programme.volumes * penalty.rate(p) * (p > 0) * (p < penalty.cap * (1 - eps() ** 0.5))
+        )
         echo = rates @ (missed - (rates @ missed) / (rates.sum() or 1)) ** 2
-        if not energy > _ROUNDING_ERRORS * eps() * (abs(move) @ abs(change)) or energy + echo <= 2 * enough:
+        if (
+            not energy > _ROUNDING_ERRORS * eps() * (abs(move) @ abs(change))
+            or energy + echo <= 2 * enough
+        ):
             break
         row = missed / energy**0.5
         larger = programme.with_square(row, row @ weights)
@@ -151,7 +161,9 @@ def _corrected(model: Programme, step: LinearStep, at: Point, there: Point) -> P
         for old, new in ((at.cases, there.cases), (at.rows, there.rows))
     )
     missed = np.concatenate([[0], cases[: model.is_case.sum()], step.sides @ rows])
-    return model._replace(targets=model.targets - padded(np.nan_to_num(missed, posinf=0), len(model.targets), 0))
+    return model._replace(
+        targets=model.targets - padded(np.nan_to_num(missed, posinf=0), len(model.targets), 0)
+    )
 
 
 def _merit(problem: Problem, step: LinearStep, prices: Any) -> Any:

@@ -18,7 +18,7 @@ _FIRST_NODES = (1, 224, 576, *[1728] * 4)
 """By dimension. With the rule that checks them, they fit a standard size."""
 _FEWEST_SLOTS, _SPARSE_SIZES = 256, 4096
 """Slots double from the first to the second, and then quadruple. Each size is compiled anew."""
-_MOST_SLOTS, _LEAST_BUDGET, _PAIRWISE_SLOTS = 2**16, 2048, 4096
+_MOST_SLOTS, _LEAST_BUDGET, _PAIRWISE_SLOTS = 2**18, 2048, 4096
 """Bounds on the default. An objective with a term for each pair of atoms has the third."""
 _ENTRIES = {False: 2**26, True: 2**24}
 """In one evaluation, by whether the objective is a plain function, which holds them all at once."""

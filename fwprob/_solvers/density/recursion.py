@@ -11,17 +11,17 @@ from ..._numerics.settings import solver_settings
 from ..._problem import Problem
 from ..adversary import with_room_for_cases
 from ..convergence import last_gain
-from ..feasibility import measured
 from ..sampling import first_size
 from ..smoothing import sharpened
 from ..solver import Solver
 from ..state import State, first_state, with_sample
-from .gap import is_finite, on_the_nodes, with_gap
+from .gap import on_the_nodes, with_gap
 from .iterate import Iterate
 from .newton import newton_step
 from .nodes import Nodes, first_nodes
 from .penalty import Density, Penalty
 from .refinement import next_width, refined
+from .tangent import is_finite, tangent
 
 _STARTS = 16
 """Of the search for narrow wells. The nodes have found the wide ones."""
@@ -42,11 +42,16 @@ class OverDensities(Solver):
             state = self._with_next_surrogate(problem, state)
             before: Any = state.density
             if before.step is not None:
-                at, is_concave = newton_step(problem, state, before.nodes, before.at, before.step, before.soft_gap)
+                at, is_concave = newton_step(
+                    problem, state, before.nodes, before.at, before.step, before.soft_gap
+                )
                 it = before.replace(at=at, saw_concavity=before.saw_concavity or is_concave)
                 moved = on_the_nodes(problem, state._replace(weights=at.weights, density=it))
                 gained = moved.density.soft_gap < _GAIN * before.soft_gap
-                gained |= moved.value < state.value - (1 - _GAIN) ** 2 * before.soft_gap - state.rounding.value_noise
+                gained |= (
+                    moved.value
+                    < state.value - (1 - _GAIN) ** 2 * before.soft_gap - state.rounding.value_noise
+                )
                 idle_steps = 0 if gained else before.idle_steps + 1
                 state = moved._replace(density=moved.density.replace(idle_steps=idle_steps))
             state = state._replace(steps=state.steps + 1, seed=branch(state.seed, 1))
@@ -57,19 +62,27 @@ class OverDensities(Solver):
         it: Iterate = state.density
         if not it.is_solved:
             return state
-        state, width, last = state._replace(surrogate=it.fitted._replace(sample=state.surrogate.sample)), next_width(state), state  # pyright: ignore
+        state, width, last = (
+            state._replace(surrogate=it.fitted._replace(sample=state.surrogate.sample)),
+            next_width(state),
+            state,
+        )  # pyright: ignore
         if (sample := state.surrogate.sample) is not None:
             state = with_sample(state, sample._replace(start=0 * sample.start))
         if problem._is_smoothed or problem._constraints.is_smoothed:
             state = sharpened(problem, state)
         state = refined(problem, state)
-        is_same = state.surrogate.smoothing == last.surrogate.smoothing and not (problem._is_sampled and it.is_confirmed)
+        is_same = state.surrogate.smoothing == last.surrogate.smoothing and not (
+            problem._is_sampled and it.is_confirmed
+        )
         is_closer = not (is_same and width == it.width and state.density.nodes is it.nodes)
         it = state.density.replace(width=width, is_solved=False)
         if not is_same or problem._constraints.is_smoothed:
             it = it.replace(at=None)
         if is_closer:  # The old values are no marks to beat.
-            marks = state.last_gain._replace(gap=np.inf, value=np.inf, violation=np.inf, steps_since=np.int32(0))
+            marks = state.last_gain._replace(
+                gap=np.inf, value=np.inf, violation=np.inf, steps_since=np.int32(0)
+            )
             state, it = state._replace(last_gain=marks), it.replace(idle_steps=0)
         return on_the_nodes(problem, state._replace(density=it))
 
@@ -91,7 +104,9 @@ class OverDensities(Solver):
     def _judged(self, problem: Problem, state: State, must_confirm: bool) -> State:
         state = with_gap(problem, state, must_confirm)
         # Between surveys, Newton's progress would be hidden by the parts that it cannot lower.
-        own = state._replace(gap=state.density.soft_gap, surrogate=state.surrogate._replace(sample=None))
+        own = state._replace(
+            gap=state.density.soft_gap, surrogate=state.surrogate._replace(sample=None)
+        )
         return state._replace(last_gain=last_gain(problem, own))
 
     def _unsearched(self, problem: Problem, measure: Measure | None, seed: Seed) -> State:
@@ -106,10 +121,12 @@ class OverDensities(Solver):
             given = nodes.volumes if measure is None else nodes.gathered(measure)
             for share in _UNIFORM_SHARES if measure else (1,):
                 weights = nodes.under_cap((1 - share) * given + share * nodes.volumes, penalty.cap)
-                if is_finite(at := measured(problem, state, nodes.measure(weights))):
+                if is_finite(at := tangent(problem, state, nodes.measure(weights))):
                     break
             # A likelihood may vanish between the nodes.
-            finer = even_mesh(nodes.mesh.atlas, 2 ** max(nodes.mesh.atlas.dim, 2) * nodes.mesh.size, nodes.most)
+            finer = even_mesh(
+                nodes.mesh.atlas, 2 ** max(nodes.mesh.atlas.dim, 2) * nodes.mesh.size, nodes.most
+            )
             if is_finite(at) or finer.size <= nodes.mesh.size:  # pyright: ignore
                 break
             nodes = Nodes.of(finer, nodes.most)
@@ -119,7 +136,9 @@ class OverDensities(Solver):
 
     def _value(self, problem: Problem, state: State) -> Any:
         it: Any = state.density
-        return it.at.value + it.nodes.volumes @ it.penalty(state.weights[: len(it.nodes.volumes)] / it.nodes.volumes)
+        return it.at.value + it.nodes.volumes @ it.penalty(
+            state.weights[: len(it.nodes.volumes)] / it.nodes.volumes
+        )
 
     @property
     def _adds_one_atom(self) -> bool:

@@ -9,12 +9,12 @@ from ..._measure import unchecked
 from ..._numerics.precision import nan_to_inf
 from ..._numerics.switch import padded
 from ..._problem import Problem
-from ..feasibility import measured
 from ..state import State
 from .iterate import Iterate
 from .nodes import Nodes, influence_at
 from .penalty import Penalty
 from .survey import Integrand, Survey
+from .tangent import tangent
 
 OF_THE_TOLERANCE = 1 / 4
 """For each of the quadrature's error and the softening."""
@@ -31,7 +31,9 @@ _NO_CAP = 1e30
 """A density that makes any depth count."""
 
 
-def bound_integrand(state: State, h: Any, volumes: Any, level: float | None = None) -> tuple[Integrand, float]:
+def bound_integrand(
+    state: State, h: Any, volumes: Any, level: float | None = None
+) -> tuple[Integrand, float]:
     """The lower bound on the optimum is a level less the mean of a function of h. Both, here."""
     it: Iterate = state.density
     penalty = Penalty(it.penalty.cap) if state.surrogate.prices.restoring else it.penalty
@@ -53,13 +55,15 @@ def curvature_error(problem: Problem, state: State, points: Any, weights: Any, h
     """How far J at other weights lies from its tangent: what an error in its integrals costs."""
     it: Any = state.density
     prices, slots = state.surrogate.prices, len(state.weights)
-    there = measured(problem, state, unchecked(padded(points, slots), padded(weights, slots, 0)))
+    there = tangent(problem, state, unchecked(padded(points, slots), padded(weights, slots, 0)))
     rise = there.priced(prices, "values") - it.at.priced(prices, "values")
     return float(nan_to_inf(abs(rise - np.where(weights > 0, h, 0) @ weights)))
 
 
 def has_room(it: Iterate, errors: Any) -> bool:
-    return it.nodes.spare_cells > 0 and bool(np.any((errors > 0) & it.nodes.mesh.cells.is_divisible))
+    return it.nodes.spare_cells > 0 and bool(
+        np.any((errors > 0) & it.nodes.mesh.cells.is_divisible)
+    )
 
 
 def next_width(state: State) -> float:
@@ -86,7 +90,9 @@ def refined(problem: Problem, state: State) -> State:
     is_final = it.softened == it.penalty or not it.penalty.strength
     if (it.error if is_final or restoring else errors.sum()) <= aim:
         return state
-    h: Callable[[Any], Any] = influence_at(problem._derivatives(it.fitted), it.nodes.measure(state.weights))[1]  # pyright: ignore
+    h: Callable[[Any], Any] = influence_at(
+        problem._derivatives(it.fitted), it.nodes.measure(state.weights)
+    )[1]  # pyright: ignore
     aim, count = min(aim, errors.sum() / _LEAST_GAIN), len(errors)
     most = count + min(it.nodes.spare_cells, (_MOST_GROWTH - 1) * count)
     for _ in range(_MOST_HALVINGS[restoring]):
@@ -115,7 +121,9 @@ def _errors_to_follow(state: State, survey: Survey) -> Any:
         return survey.errors(bound_integrand(state, h, volumes)[0], wells)
     level = softened.level(h, volumes)
     in_the_bound: Integrand = (
-        (lambda h: softened.conjugate(level - h)) if it.penalty.strength else bound_integrand(state, h, volumes)[0]
+        (lambda h: softened.conjugate(level - h))
+        if it.penalty.strength
+        else bound_integrand(state, h, volumes)[0]
     )
     # Mass that is out by δ costs about δ² times the size of h, through J's curvature.
     per_mass = (_aim(state) * state.rounding.h_size) ** 0.5
@@ -134,8 +142,10 @@ def _moved_to(problem: Problem, state: State, survey: Survey) -> State:
     options = [nodes.under_cap(w, softened.cap) for w in options if w.sum() > 0] + [nodes.volumes]
 
     def scored(weights: Any) -> tuple[float, Any]:
-        at = measured(problem, state, nodes.measure(weights))
-        excess = abs(state.surrogate.prices.multipliers) @ abs(problem._constraints.excess(at.rows.values))
+        at = tangent(problem, state, nodes.measure(weights))
+        excess = abs(state.surrogate.prices.multipliers) @ abs(
+            problem._constraints.excess(at.rows.values)
+        )
         merit = at.cases.values.max() + nodes.volumes @ softened(weights / nodes.volumes) + excess
         return (nan_to_inf(merit) if np.isfinite(at.cases.columns).all() else np.inf), at
 

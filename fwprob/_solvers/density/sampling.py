@@ -7,10 +7,10 @@ import scipy.special
 
 from ..._measure import unchecked
 from ..._problem import Problem
-from ..feasibility import measured
 from ..sampling import risk_at, within_budget
 from ..state import Doubt, SamplingNoise, State, with_sample
 from .linear_step import linear_step
+from .tangent import tangent
 
 _BATCHES = 16
 """Their scatter gives the standard errors."""
@@ -29,7 +29,7 @@ def judged_afresh(problem: Problem, state: State) -> tuple[State, bool]:
     size = max(within_budget(_GROWTH * int(sample.stop), sample.stop, problem._max_samples), 2)
     edges = np.unique(sample.stop + np.linspace(0, size, _BATCHES + 1).astype(np.int32))
     batches = [
-        measured(problem, with_sample(state, sample._replace(start=start, stop=stop)), mu).cases
+        tangent(problem, with_sample(state, sample._replace(start=start, stop=stop)), mu).cases
         for start, stop in zip(edges, edges[1:], strict=False)
     ]
     state = with_sample(state, sample._replace(start=edges[0], stop=edges[-1]))
@@ -38,8 +38,12 @@ def judged_afresh(problem: Problem, state: State) -> tuple[State, bool]:
         return state._replace(surrogate_gap=np.inf), bool(np.isnan(values).any())
     shares, weights = np.diff(edges) / size, state.weights[: len(volumes)]
     value = shares @ values
-    cases = it.at.cases._replace(values=value[None], offsets=value[None], columns=(shares @ columns)[None])
-    step = linear_step(problem, it.at._replace(cases=cases), volumes, it.softened, state.surrogate.prices)
+    cases = it.at.cases._replace(
+        values=value[None], offsets=value[None], columns=(shares @ columns)[None]
+    )
+    step = linear_step(
+        problem, it.at._replace(cases=cases), volumes, it.softened, state.surrogate.prices
+    )
     h, p = step.h_and_level(weights)[0], weights / volumes
     multipliers = step.prices(step.optimum, 1).multipliers
     slackness = abs(problem._constraints.slackness(it.at.rows.values, multipliers).sum())
@@ -47,7 +51,9 @@ def judged_afresh(problem: Problem, state: State) -> tuple[State, bool]:
     falls = columns[:, : len(volumes)] @ (weights - step.optimum.weights)
     value_stderr, gap_stderr = np.std([values, falls], axis=1, ddof=1) / len(values) ** 0.5
     margin = -scipy.special.stdtrit(len(values) - 1, risk_at(it.looks)) * gap_stderr
-    noise = SamplingNoise(value_stderr, gap_stderr, margin, 0.0, Doubt(state.atoms[0], -np.inf, gap_stderr))
+    noise = SamplingNoise(
+        value_stderr, gap_stderr, margin, 0.0, Doubt(state.atoms[0], -np.inf, gap_stderr)
+    )
     return state._replace(
         value=value + volumes @ it.penalty(p),
         surrogate_gap=gap,

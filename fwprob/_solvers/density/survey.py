@@ -39,7 +39,9 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, mesh: Mesh, h: Callable[[Any], Any], at_nodes: Any = None) -> "Survey":
         rules = [mesh.rule(), *(x for axis in range(mesh.atlas.dim) for x in mesh.checks(axis))]
-        points = np.vstack([rule.points[rule.volumes > 0] for rule in rules[at_nodes is not None :]])
+        points = np.vstack(
+            [rule.points[rule.volumes > 0] for rule in rules[at_nodes is not None :]]
+        )
         values = np.append([] if at_nodes is None else at_nodes, h(points) if len(points) else [])
         ends = np.cumsum([(rule.volumes > 0).sum() for rule in rules])
         own, *checks = map(_read, rules, np.split(values, ends[:-1]))
@@ -89,7 +91,9 @@ class Survey(NamedTuple):
             most, least = seen.max(initial=0), seen.min() if len(seen) else 0
             if peak - most > most - least:
                 whole = self.mesh.cells.width[around].prod(axis=1) / self.mesh.atlas.charts
-                errors[around] += (peak - most) * np.where(shares[around] > 0, shares[around], whole)
+                errors[around] += (peak - most) * np.where(
+                    shares[around] > 0, shares[around], whole
+                )
         width = self.mesh.cells.width
         return errors[:, None] * np.eye(width.shape[1])[width.argmax(axis=1)]
 
@@ -112,7 +116,9 @@ class Survey(NamedTuple):
         if not (count and shares[-1] > 0):
             return None
         rows, kept = order[:count], order[count:]
-        new = Survey.of(self.mesh._replace(cells=cells.halves(rows, errors[rows].argmax(axis=1))), h)
+        new = Survey.of(
+            self.mesh._replace(cells=cells.halves(rows, errors[rows].argmax(axis=1))), h
+        )
         joined: Any = jax.tree.map(
             lambda old, new: np.concatenate([old[kept], new]),
             (cells, *self[1:]),

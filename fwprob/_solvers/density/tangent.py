@@ -1,0 +1,23 @@
+"""J and the constraints to first order in the weights. Nodes do not slide, so no slope is kept."""
+
+import numpy as np
+
+from ..._measure import Measure
+from ..._problem import Problem, Rows
+from ..constrained.master import Point
+from ..feasibility import measured
+from ..state import State
+
+
+def tangent(problem: Problem, state: State, mu: Measure) -> Point:
+    if problem._has_prices:
+        at = measured(problem, state, mu)
+        cases, rows = (x._replace(slopes=x.slopes[..., :0].copy()) for x in (at.cases, at.rows))
+        return at._replace(cases=cases, rows=rows)
+    value, h = problem._smooth(state.surrogate).by_weights(mu.atoms, mu.weights)
+    cases = Rows(value[None], value[None], h[None], np.zeros((1, len(h), 0)))
+    return Point(mu.atoms, mu.weights, cases, cases.part(slice(0)), np.zeros(0))
+
+
+def is_finite(at: Point) -> bool:
+    return all(np.isfinite(x).all() for rows in (at.cases, at.rows) for x in rows)
