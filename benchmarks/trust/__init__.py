@@ -12,7 +12,10 @@ import numpy as np
 import fwprob as fw
 
 from ..report import table
-from .families import FAMILIES
+from .densities import DENSITIES, DensityProblem
+from .families import FAMILIES as OVER_MEASURES
+
+FAMILIES = OVER_MEASURES | DENSITIES
 
 
 class Verdict(NamedTuple):
@@ -34,6 +37,8 @@ def judge(family: str, seed: int) -> Verdict:
             sol = case.solve()
         except ValueError as error:
             return Verdict("refused", str(error)[:100])
+        if isinstance(case, DensityProblem):
+            return _of_density(case, sol)
         if sol.status == fw.Status.INFEASIBLE:
             return Verdict("false" if case.feasible else "found infeasible", sol.message[:50])
         if not sol.converged:
@@ -44,6 +49,15 @@ def judge(family: str, seed: int) -> Verdict:
         gap = case.gap(atoms, weights / weights.sum()) if case.feasible else np.inf
     outcome = "converged" if gap <= 2 * tol + 1e-12 else "false"
     return Verdict(outcome, f"gap {gap:.1e}, reported {sol.gap:.1e}, tol {tol:.1e}")
+
+
+def _of_density(case: DensityProblem, sol: fw.Solution) -> Verdict:
+    """Every such problem is feasible, and its error must be within its gap, converged or not."""
+    with np.errstate(all="ignore"):
+        error = np.inf if sol.status == fw.Status.INFEASIBLE else case.error(sol)
+    outcome = "converged" if sol.converged else "not converged"
+    detail = f"error {error:.1e}, gap {sol.gap:.1e}, tol {sol.tol:.1e}. {sol.message[:40]}"
+    return Verdict(outcome if error <= sol.gap else "false", detail)
 
 
 def sweep(families: Iterable[str], seeds: Iterable[int]) -> str:

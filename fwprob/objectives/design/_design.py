@@ -1,13 +1,13 @@
 """Optimal experimental design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ..._domains import Domain, as_domain, cover
 from ..._functionals import Composite, ObjectiveError, WorstCase
@@ -27,6 +27,7 @@ from ..._numerics.kernels import Compiled
 from ..._numerics.precision import eps
 from ..._numerics.settings import tracing_settings
 from ..._numerics.switch import constant, native, xp
+from ..._problem import Moment
 from ._criteria import whitening_basis
 from ._minimax import AtCase, DesignAtCase
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
@@ -34,6 +35,7 @@ from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identif
 from ._rounding import round_weights
 from ._sensitivity import require_sound_adjoint
 from ._targets import read_criterion, targets
+from .exact import exact_design
 
 _CHECKED_CASES = 8
 """A minimax design must be identified at so many even values of θ, and as many extreme ones."""
@@ -282,6 +284,26 @@ class OptimalDesign(eqx.Module):
                 f"{runs} runs at this design's points cannot estimate the model. Add runs."
             )
         return np.asarray(design.atoms)[counts > 0], counts[counts > 0]
+
+    def exact(
+        self,
+        domain: Any,
+        runs: int,
+        *,
+        repeats: bool = True,
+        constraints: Sequence[Moment] = (),
+        key: PRNGKeyArray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best design found of that many runs: settings (k, d), and the runs at each (k,).
+
+        Args:
+            domain: as for `minimize`.
+            runs: how many. With `previous_runs` these are the new ones, in place of `new_runs`.
+            repeats: whether a setting may be used for more than one of them.
+            constraints: a list of `Moment`, which bound the mean over those runs.
+            key: for the starts. Without one, the result repeats exactly.
+        """
+        return exact_design(self, domain, runs, bool(repeats), constraints, key)
 
 
 class _AtParameters(eqx.Module):
