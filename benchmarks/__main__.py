@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from . import compiling, constrained, costs, models, races
+from . import compiling, constrained, costs, densities, exact, models, races
 from .report import Report
 from .trust import trust
 
@@ -16,6 +16,7 @@ CASES = {
         *(costs.scaling, costs.influence, costs.batch, costs.proof),
         *(constrained.constraints, constrained.moments),
         *(models.parameters, models.ode, models.effects, models.censoring),
+        *(densities.densities, densities.subsampling, exact.exact),
         trust,
     )
 }

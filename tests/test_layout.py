@@ -38,11 +38,10 @@ def test_imports_point_down():
     assert len(found) > 100 and upward == []
 
 
-def test_ready_models_use_nothing_of_the_solver():
+def test_ready_models_use_only_the_solvers_public_names():
     used = [(module, names) for part, module, names in imports() if part == "objectives"]
-    assert max(HEIGHT[module.split(".")[0]] for module, _ in used) == HEIGHT["_functionals"]
-    of_functionals = {name for module, names in used if "_functionals" in module for name in names}
-    assert of_functionals <= set(fw.__all__)
+    high = [names for module, names in used if HEIGHT[module.split(".")[0]] > HEIGHT["_domains"]]
+    assert high and {name for names in high for name in names} <= set(fw.__all__)
 
 
 def test_solvers_and_searches_do_not_ask_whether_they_are_traced():

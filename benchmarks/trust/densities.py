@@ -37,11 +37,13 @@ class DensityProblem(NamedTuple):
             self.objective, box, args=self.args, density=self.density, constraints=held
         )
 
-    def _grid(self, sol: fw.Solution) -> tuple[np.ndarray, np.ndarray]:
+    def _grid(self, sol: fw.Solution, fineness: int) -> tuple[np.ndarray, np.ndarray]:
         """Simpson's rule, on a line with finer steps wherever the density bends."""
-        edges = np.linspace(0, 1, _STEPS[self.dim] + 1)
+        edges = np.linspace(0, 1, fineness * _STEPS[self.dim] + 1)
         for _ in range(_SUBDIVISIONS * (self.dim == 1)):
-            p, middles = (sol.density(x * self.scale) for x in (edges, (edges[1:] + edges[:-1]) / 2))
+            p, middles = (
+                sol.density(x * self.scale) for x in (edges, (edges[1:] + edges[:-1]) / 2)
+            )
             steps, bends = np.diff(edges), abs(p[1:] + p[:-1] - 2 * middles)
             rough = (bends * steps > _SMOOTH) | (abs(np.diff(p)) > 0.1 * p.max())
             inner = edges[:-1][rough, None] + steps[rough, None] * np.arange(1, 8) / 8
@@ -53,8 +55,14 @@ class DensityProblem(NamedTuple):
         return u, shares if self.dim == 1 else np.outer(shares, shares).ravel()
 
     def error(self, sol: fw.Solution) -> float:
-        """How far `sol.value` is from the value of `sol.density`, or above the dual bound."""
-        u, volumes = self._grid(sol)
+        """How far `sol.value` is from the value of `sol.density`, or above the dual bound.
+
+        A disagreement is tried again on a finer grid, since the fault may be the grid's.
+        """
+        return error if (error := self._error(sol, 1)) <= sol.gap else self._error(sol, 4)
+
+    def _error(self, sol: fw.Solution, fineness: int) -> float:
+        u, volumes = self._grid(sol, fineness)
         p = sol.density(u * self.scale)
         prices = 0 if self.mean is None else sol.multipliers[0] * self.scale * (u[:, 0] - self.mean)
         atoms, weights = np.asarray(sol.measure.atoms) / self.scale, np.asarray(sol.measure.weights)
@@ -90,7 +98,9 @@ class DensityProblem(NamedTuple):
             return volumes @ self._response(level - h) - 1
 
         reach = 100 * (self.density.entropy + self.density.l2)
-        return scipy.optimize.brentq(surplus, h.min() - reach, h.max() + reach, xtol=1e-13 * np.ptp(h), maxiter=500)
+        return scipy.optimize.brentq(
+            surplus, h.min() - reach, h.max() + reach, xtol=1e-13 * np.ptp(h), maxiter=500
+        )
 
 
 def _options(rng: np.random.Generator, size: float) -> tuple[fw.Density, float | None]:
@@ -131,7 +141,9 @@ def deconvolution(rng: np.random.Generator) -> DensityProblem:
     def value_and_slope(u: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         kernel = np.exp(-((y[:, None] - u[:, 0]) ** 2) / (2 * noise**2))
         fits = kernel @ weights
-        return -np.log(fits / (scale * noise * (2 * np.pi) ** 0.5)).mean(), -(1 / fits) @ kernel / 60
+        return -np.log(fits / (scale * noise * (2 * np.pi) ** 0.5)).mean(), -(
+            1 / fits
+        ) @ kernel / 60
 
     model = GaussianMixture(scale * y, scale * noise)
     return DensityProblem(model, (), 1, scale, *_options(rng, 1), value_and_slope)

@@ -8,6 +8,7 @@ import scipy.special
 from jaxtyping import Float, Int
 
 from .._numerics.precision import eps
+from .._numerics.sequences import FIXED_SEED, low_discrepancy
 from .charts import Atlas
 
 MOST_DIMENSIONS = 6
@@ -65,6 +66,13 @@ class Mesh(NamedTuple):
         before, after = [line] * axis, [line] * (self.atlas.dim - axis - 1)
         first, second = (self._rule([*before, x, *after]) for x in (_lobatto(self.order), halved))
         return first, second
+
+    def scattered(self, count: int) -> Rule:
+        """About that many even points, which unlike the nodes lie on no lattice."""
+        cells, dim = len(self.cells.chart), self.atlas.dim
+        z = low_discrepancy(FIXED_SEED, cells * max(count // cells, 1), dim).reshape(cells, -1, dim)
+        points, stretch = self._placed(np.arange(cells)[:, None], z)
+        return Rule(points, stretch * self.cells.width.prod(axis=1, keepdims=True))
 
     def _rule(self, lines: list[_Line]) -> Rule:
         (chart, _, width), z, weights = self.cells, np.zeros((1, 0)), np.ones(1)

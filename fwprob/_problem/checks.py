@@ -33,12 +33,23 @@ _OFF_THE_CUSP = 1e-3
 """Of the domain's size. Hinted atoms often sit on cusps, where no slope is right."""
 _DIFFERENCE_STEPS = {True: (1e-4, 1e-5, 1e-6), False: (4e-3, 1e-3, 2.5e-4)}
 """In float64 and in float32, as parts of the domain's size."""
+_TWIN_DISTANCES = {True: (1e-6, 1e-9, 1e-12), False: (1e-3, 1e-4, 1e-5)}
+"""Likewise, as parts of the way to another atom. Any softening is wider than the last."""
 _FINER_STEPS = 12
 """From the last of those down to a rounding error, each is then under a tenth of the one before."""
 
 _IGNORES_WEIGHTS = (
     "The objective ignores its weights. Average over atoms with `weights @ values`, "
     "not with jnp.mean or jnp.sum."
+)
+_SOFTEN = (
+    "An atom's energy with itself is infinite under a singular kernel, such as 1/r or −log r, and "
+    "leaving that term out rewards piling atoms up. Soften the kernel, as in "
+    "1/jnp.sqrt(r**2 + 1e-4), and for a smooth answer add density=fw.Density(...)."
+)
+_PENALISE = (
+    " A term such as `weights @ jnp.log(weights)` or `weights @ weights` belongs to a density: "
+    "leave it out, and pass density=fw.Density(entropy=...) or fw.Density(l2=...)."
 )
 
 
@@ -62,6 +73,8 @@ def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
                     f"{summary} The likely cause: {name}{index.tolist()} is {value}. "
                     "Drop that row, or correct it."
                 )
+    if binding.functional.costs.is_pairwise:
+        summary += f" Its terms for pairs of atoms may be infinite where two coincide. {_SOFTEN}"
     return ObjectiveError(
         f"{summary} Check that the domain covers the data and that the model can be identified on "
         "it, and look for the log or root of a negative number. Write a likelihood that underflows "
@@ -88,7 +101,7 @@ def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, sl
 
 def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
     """Raise `ObjectiveError` unless J is a function of the measure and its derivatives hold."""
-    evaluate = derivatives.gradient
+    evaluate, is_pairwise = derivatives.gradient, derivatives.costs.is_pairwise
     rng = np.random.default_rng(0)
     weights = trial.weights * rng.uniform(0.5, 1.5, len(trial.points))
     weights /= weights.sum()
@@ -102,7 +115,9 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
     def check(seen: float) -> None:
         noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + seen)
         slack = _REWRITING_MARGIN * noise + eps() ** 0.5 * h_size
-        _check_invariance(evaluate, atoms, weights, trial, here, slack)
+        _check_invariance(evaluate, atoms, weights, trial, here, slack, is_pairwise)
+        if is_pairwise and domain._continuous.any() and trial.size < len(atoms):
+            _check_twins(evaluate, domain, atoms, weights, here, slack)
         for end in ends:
             _check_weight_derivative(evaluate, atoms, weights, end, noise)
         if domain._continuous.any():
@@ -131,7 +146,13 @@ def _rounding_error(
 
 
 def _check_invariance(
-    evaluate: _Evaluate, atoms: Any, weights: Any, trial: Trial, here: Gradient, slack: float
+    evaluate: _Evaluate,
+    atoms: Any,
+    weights: Any,
+    trial: Trial,
+    here: Gradient,
+    slack: float,
+    is_pairwise: bool,
 ) -> None:
     """Other ways of writing the same measure must give the same J."""
     reordered = np.roll(np.arange(len(atoms))[::-1], 3)
@@ -154,7 +175,27 @@ def _check_invariance(
                 f"{change} changed the objective from {here.value:.8g} to {other.value:.8g}, so it "
                 "is not a function of the measure. Let atoms enter only through sums weighted by "
                 "`weights`, such as `weights @ f(atoms)`."
+                + _PENALISE * change.startswith("Splitting")
+                + f" {_SOFTEN}" * (is_pairwise and not change.startswith("Reordering"))
             )
+
+
+def _check_twins(
+    evaluate: _Evaluate, domain: Domain, atoms: Any, weights: Any, here: Gradient, slack: float
+) -> None:
+    """As two halves of an atom come together, J must not move ever further from the whole's."""
+    split, changes = weights.copy(), []
+    split[[0, -1]] = weights[0] / 2
+    for distance in _TWIN_DISTANCES[is_double()]:
+        twins = np.vstack(
+            [
+                atoms[:-1],
+                _shifted(domain, atoms[:1], distance * (atoms[1] - atoms[0]) / domain._unit),
+            ]
+        )
+        changes.append(abs(evaluate(twins, split).value - here.value))
+    if (np.diff(changes) > slack).all():
+        raise ObjectiveError(f"The objective grows without bound as two atoms approach. {_SOFTEN}")
 
 
 def _check_weight_derivative(

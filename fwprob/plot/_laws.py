@@ -8,6 +8,7 @@ import numpy as np
 from .._measure import Measure
 from .._solution import Solution
 from ._axes import as_measure, axes, axis_names, coordinates, discs, label
+from ._density import draw_density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +27,8 @@ def measure(
 ) -> "Axes":
     """Stems in one dimension, and discs with area by weight in two.
 
+    A solution with a density is drawn as that: a curve, or shades in the plane.
+
     Args:
         measure: a measure, or a solution.
         dims: the one or two coordinates to project on, by number or name. By default the first two.
@@ -35,6 +38,8 @@ def measure(
     mu = as_measure(measure)
     names = axis_names(names, mu.atoms.shape[1], measure)
     dims, ax = coordinates(dims, names), axes(ax)
+    if isinstance(measure, Solution) and measure._density and not measure._density.is_exact:
+        return draw_density(ax, measure, dims, names)
     if len(dims) == 1:
         x, weights = np.asarray(mu.atoms)[:, dims[0]], np.asarray(mu.weights)
         (heads,) = ax.plot(x, weights, "o", markersize=6 if len(x) < 50 else 2)

@@ -46,6 +46,17 @@ class DensityFunction:
                 p[inside] = self._inside(self.domain._retract(rows[inside]))
         return p.reshape(points.shape[:-1]).astype(real_dtype())[()]
 
+    @property
+    def dim(self) -> int:
+        """Of the set, which may be less than its number of coordinates."""
+        return self._nodes.mesh.atlas.dim
+
+    def scattered(self, count: int) -> tuple[Any, Any]:
+        """About that many points, with weights in proportion to the mass around each."""
+        with solver_settings():
+            points, volumes = self._nodes.mesh.scattered(count)
+        return points[volumes > 0], volumes[volumes > 0] * self(points[volumes > 0])
+
     def _inside(self, points: Any) -> Any:
         if self._level is None:
             return self._nodes.density_near(points, self._weights)

@@ -16,6 +16,8 @@ _VERIFIED = 12
 """Where exchanges are only ranked roughly, so many of the best are scored exactly."""
 _TENURE = 1 / 4
 """A move cannot be undone for up to this share of the runs in steps, and two more."""
+_MOST_KNOWN = 2**23
+"""Numbers, in the rows of remembered neighbours."""
 _FIRST_PRICE, _PRICE_CHANGE, _PRICES = 2.0, 1.3, (1e-3, 1e6)
 """Of a violation. It rises while the budget is broken and falls while it is met, so that the search
 can cross designs that break it."""
@@ -29,6 +31,16 @@ class Task(NamedTuple):
     moves: Moves
     is_distinct: bool
     """Whether exchanges must keep the settings distinct."""
+    known: dict[bytes, Table]
+    """The neighbours of the settings met so far. A search keeps returning to the same few."""
+
+    def neighbours(self, setting: Float[np.ndarray, " d"]) -> Table:
+        if (found := self.known.get(setting.tobytes())) is None:
+            found = self.tabulate(self.moves.of(setting[None])[0][0])
+            if len(self.known) * found.rows.size > _MOST_KNOWN:
+                self.known.clear()
+            self.known[setting.tobytes()] = found
+        return found
 
     def standing(self, table: Table, counts: Any) -> tuple[float, float]:
         """Lower is better: the violation, and then the score."""
@@ -41,7 +53,12 @@ def is_better(standing: tuple[float, float], other: tuple[float, float]) -> bool
 
 
 def exchanged(
-    task: Task, settings: Float[np.ndarray, "n d"], pool: Table, patience: int, floor: float, rng: np.random.Generator
+    task: Task,
+    settings: Float[np.ndarray, "n d"],
+    pool: Table,
+    patience: int,
+    floor: float,
+    rng: np.random.Generator,
 ) -> tuple[Table, int]:
     """The best design seen and the steps taken, once `patience` steps have found no better, or one
     has scored `floor`. A run may move to any setting in the pool, or change one factor."""
@@ -65,11 +82,20 @@ def exchanged(
         scores, fines = score.exchanges(M, values, held.rows, rows, pool.rows), np.zeros(())
         if len(means):
             price = np.clip(price * _PRICE_CHANGE ** (1 if standing[0] else -1), *_PRICES)
-            costs = own.costs.reshape(n, k, len(means)), np.broadcast_to(pool.costs, (n, *pool.costs.shape))
-            fines = budget.violation(means + (np.concatenate(costs, axis=1) - held.costs[:, None]) / n)
+            costs = (
+                own.costs.reshape(n, k, len(means)),
+                np.broadcast_to(pool.costs, (n, *pool.costs.shape)),
+            )
+            fines = budget.violation(
+                means + (np.concatenate(costs, axis=1) - held.costs[:, None]) / n
+            )
             fines *= price if patience else _PRICES[1]
-        is_barred = (frozen_until > step) & ((scores >= record[1] - GAIN) | (fines > 0) | (not score.ranks_exactly(held.rows)))
-        is_barred |= np.isin(entering, leaving) if task.is_distinct else entering == leaving[:, None]
+        is_barred = (frozen_until > step) & (
+            (scores >= record[1] - GAIN) | (fines > 0) | (not score.ranks_exactly(held.rows))
+        )
+        is_barred |= (
+            np.isin(entering, leaving) if task.is_distinct else entering == leaving[:, None]
+        )
         scores = np.where(is_barred, np.inf, np.fmin(scores + fines, np.inf))
 
         def candidate(run: Any, column: Any) -> Table:
@@ -84,7 +110,7 @@ def exchanged(
         left, leaving[run], step = leaving[run], entering[run, column], step + 1
         held.put(run, candidate(run, column))
         if k:
-            own.put(slice(run * k, run * k + k), task.tabulate(task.moves.of(held.settings[run, None])[0][0]))
+            own.put(slice(run * k, run * k + k), task.neighbours(held.settings[run]))
             entering[run, :k] = names(own.settings[run * k : run * k + k])
         until = step + rng.integers(1, _TENURE * n + 3)
         frozen_until[run, (factors == factors[column]) | (factors < 0) | (column >= k)] = until
@@ -94,7 +120,9 @@ def exchanged(
 def _verified(score: Score, M: Any, held: Table, scores: Any, fines: Any, candidate: Any) -> Any:
     """Exact for the most promising exchanges, and infinite for the others."""
     count = min(_VERIFIED, np.sum(scores < np.inf))
-    runs, columns = np.unravel_index(np.argpartition(scores, count - 1, axis=None)[:count], scores.shape)
+    runs, columns = np.unravel_index(
+        np.argpartition(scores, count - 1, axis=None)[:count], scores.shape
+    )
     exact = np.full(scores.shape, np.inf)
     if count:
         added = np.stack([candidate(*at).rows for at in zip(runs, columns, strict=True)])

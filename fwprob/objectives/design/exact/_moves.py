@@ -26,7 +26,9 @@ class Moves(NamedTuple):
         distances = (abs(settings[:, None] - self.values) * self.changes).sum(axis=2)
         order = np.lexsort((distances, np.broadcast_to(self.factors, distances.shape)))
         kept = order[:, np.diff(self.factors, prepend=-1) == 0]
-        return np.where(self.changes[kept], self.values[kept], settings[:, None]), self.factors[kept]
+        return np.where(self.changes[kept], self.values[kept], settings[:, None]), self.factors[
+            kept
+        ]
 
     def at_random(self, settings: Float[np.ndarray, "n d"], rng: np.random.Generator) -> Any:
         for factor in np.unique(self.factors):

@@ -84,7 +84,9 @@ class Score(NamedTuple):
             return K
         sizes, directions = np.linalg.eigh(K.mT @ inverse @ K)
         sizes = abs(sizes / sizes[:, -1:])
-        weights = sizes ** (power - 1) * (sizes**power).sum(axis=1, keepdims=True) ** (1 / power - 1)
+        weights = sizes ** (power - 1) * (sizes**power).sum(axis=1, keepdims=True) ** (
+            1 / power - 1
+        )
         return K @ directions * weights[:, None] ** 0.5
 
     def slope(self, M: Information) -> Information:
@@ -92,7 +94,9 @@ class Score(NamedTuple):
         inverse, scaled = np.linalg.inv(M), (self.values(M) + self.offsets) / self.units
         if self.prior is None:
             logs = scaled if self.is_logarithm else np.log(scaled)
-            shares = scipy.special.softmax(logs / self.softness) / (1 if self.is_logarithm else scaled)
+            shares = scipy.special.softmax(logs / self.softness) / (
+                1 if self.is_logarithm else scaled
+            )
         else:
             shares = self.prior / (1 if self.is_logarithm else self.prior @ scaled)
         if self.criterion != "D":
@@ -113,14 +117,16 @@ class Score(NamedTuple):
         These are Fedorov's formulas for a change of rank two, summed over the responses.
         """
         inverse = np.linalg.inv(M)
-        rows = np.concatenate([held, own.reshape(*held.shape[:2], -1, held.shape[-1]), shared], axis=2)
+        rows = np.concatenate(
+            [held, own.reshape(*held.shape[:2], -1, held.shape[-1]), shared], axis=2
+        )
         solved, (n, k) = rows @ inverse[:, None], own.shape[2:4]
 
         def forms(left: Any, right: Any) -> tuple[Any, Any, Any]:
             """For the run that leaves, for the one that enters, and between them."""
             squares, leaving = np.einsum("...p,...p", left, right), left[:, :, :n]
             mine = right[:, :, n : n + n * k].reshape(*leaving.shape[:3], k, leaving.shape[-1])
-            ours = np.broadcast_to(squares[:, :, None, n + n * k :], (*mine.shape[:3], shared.shape[2]))
+            ours = squares[:, :, None, n + n * k :].repeat(n, axis=2)
             entering = squares[:, :, n : n + n * k].reshape(mine.shape[:4]), ours
             between = (mine @ leaving[..., None])[..., 0], leaving @ right[:, :, n + n * k :].mT
             return squares[:, :, :n, None], np.concatenate(entering, 3), np.concatenate(between, 3)
@@ -135,5 +141,7 @@ class Score(NamedTuple):
             changes = ((1 + entering) * lost - (1 - leaving) * won - 2 * between * mixed) / ratio
         changes = changes[:, 0] if changes.shape[1] == 1 else changes.sum(axis=1)
         if not (self.is_logarithm or self.ranks_exactly(held)):  # A guide may promise too much.
-            changes = values[:, None, None] * np.expm1(np.minimum(changes / values[:, None, None], 1))
+            changes = values[:, None, None] * np.expm1(
+                np.minimum(changes / values[:, None, None], 1)
+            )
         return self.total(values + np.moveaxis(changes, 0, -1))

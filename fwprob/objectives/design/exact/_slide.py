@@ -38,7 +38,10 @@ def slid(task: Task, design: Table, counts: Any, finely: bool) -> Table:
     prices, moved = 0 * budget.units, design
     for stage in stages:
         ridge = max(_RIDGES[stage], 100 * eps() ** 2)
-        smooth, stiffness = score._replace(softness=_SOFTNESS[stage], ridge=ridge), _STIFFNESS[stage]
+        smooth, stiffness = (
+            score._replace(softness=_SOFTNESS[stage], ridge=ridge),
+            _STIFFNESS[stage],
+        )
 
         def excess(table: Table, prices: Any = prices, stiffness: float = stiffness) -> Any:
             return budget.excess(shares @ table.costs + prices * budget.units / stiffness)
@@ -65,7 +68,10 @@ def _slopes(task: Task, design: Table, of: Callable[[Table], Float[np.ndarray, "
     steps = eps() ** 0.4 * np.diag(domain._unit)[domain._continuous]
     probes = design.settings + np.stack([steps, -steps])[:, :, None]
     table = task.tabulate(domain._retract(probes.reshape(-1, d)))
-    rises, moves = (np.subtract(*x.reshape(2, len(steps), n, -1)).swapaxes(0, 1) for x in (of(table), table.settings / domain._unit))
+    rises, moves = (
+        np.subtract(*x.reshape(2, len(steps), n, -1)).swapaxes(0, 1)
+        for x in (of(table), table.settings / domain._unit)
+    )
     normal = moves.mT @ moves + _DAMPING * eps() ** 0.8 * np.eye(d)
     return np.linalg.solve(normal, moves.mT @ finite_or_zero(rises))
 
@@ -97,7 +103,10 @@ def _descended(task: Task, design: Table, counts: Any, pull: Any, steps: int, id
         else:
             break
         idle_steps = idle_steps + 1 if abs(value - recent[-1]) <= max(idle, eps()) else 0
-        best, move = min(best, (value, trial), key=lambda x: x[0]), (trial.settings - design.settings) / unit
+        best, move = (
+            min(best, (value, trial), key=lambda x: x[0]),
+            (trial.settings - design.settings) / unit,
+        )
         if idle_steps >= _IDLE_STEPS or not move.any():
             break
         design, (last, slope) = trial, (slope, gradient(trial, slopes))
@@ -122,7 +131,9 @@ def repaired(task: Task, design: Table, counts: Any) -> Table:
         ways = -np.moveaxis(slopes, 2, 0) * np.where(broken < 0, -1, 1)[:, None, None]
         small = eps() ** 0.4 / (abs(ways).max() or 1)
         trials = (design.settings + small * ways * domain._unit).reshape(-1, domain.dim)
-        ways = (domain._retract(trials).reshape(ways.shape) - design.settings) / domain._unit / small
+        ways = (
+            (domain._retract(trials).reshape(ways.shape) - design.settings) / domain._unit / small
+        )
         effects = np.einsum("n,ndk,jnd->kj", shares, slopes, ways)
         move = np.tensordot(np.linalg.lstsq(effects, -broken)[0], ways, 1)
         design = task.tabulate(domain._retract(design.settings + move * domain._unit))

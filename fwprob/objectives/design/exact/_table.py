@@ -40,7 +40,11 @@ Tabulate = Callable[[Float[np.ndarray, "m d"]], Table]
 
 
 def tabulator(
-    model: Model, thetas: Array, bases: Float[np.ndarray, "s p p"], moments: Sequence[Moment], dim: int
+    model: Model,
+    thetas: Array,
+    bases: Float[np.ndarray, "s p p"],
+    moments: Sequence[Moment],
+    dim: int,
 ) -> Tabulate:
     """Only values are compiled, so any model serves, whatever derivatives it lacks."""
 
@@ -56,7 +60,9 @@ def tabulator(
     def tabulate(settings: Any) -> Table:
         settings = settings.astype(real_dtype()).astype(float)
         F, costs = in_batches(batch, settings, _BATCH, _BATCH)
-        return Table(settings, finite_or_zero(F).transpose(1, 3, 0, 2) @ bases[:, None], costs.copy())
+        return Table(
+            settings, finite_or_zero(F).transpose(1, 3, 0, 2) @ bases[:, None], costs.copy()
+        )
 
     return tabulate
 
@@ -76,7 +82,15 @@ class Budget(NamedTuple):
         point = reals_of(usual.settings.shape[1])
         sizes = [jax.eval_shape(lambda x, m=m: m._values(x), point).size for m in moments]
         lower, upper = (
-            np.concatenate([[], *(np.broadcast_to(getattr(m, side), k) for m, k in zip(moments, sizes, strict=True))])
+            np.concatenate(
+                [
+                    [],
+                    *(
+                        np.broadcast_to(getattr(m, side), k)
+                        for m, k in zip(moments, sizes, strict=True)
+                    ),
+                ]
+            )
             for side in ("lower", "upper")
         )
         costs = finite_or_zero(usual.costs)

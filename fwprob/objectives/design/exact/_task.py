@@ -46,7 +46,11 @@ def require_enough_runs(design: "OptimalDesign", domain: Domain, runs: int, repe
             f"{runs} run{'s' * (runs > 1)} cannot estimate the model's {wanted}: that takes at least {needed}"
             f"{' more' * bool(old.size)}. Add runs, or drop terms."
         )
-    if not repeats and (points := listed(domain)) is not None and runs > (size := len(np.unique(points, axis=0))):
+    if (
+        not repeats
+        and (points := listed(domain)) is not None
+        and runs > (size := len(np.unique(points, axis=0)))
+    ):
         raise ValueError(
             f"The domain has only {size} settings, so {runs} runs must repeat some. Allow repeats, "
             "or add settings."
@@ -74,7 +78,9 @@ def approximate_optimum(
         domain,
         constraints=moments,
         density=None if points is None else Density(max=len(points) / runs),
-        max_steps=_ROUGH_STEPS if p > _MANY_PARAMETERS and not moments and points is None else _STEPS,
+        max_steps=_ROUGH_STEPS
+        if p > _MANY_PARAMETERS and not moments and points is None
+        else _STEPS,
         key=key,
         progress=False,
     )
@@ -131,7 +137,7 @@ def posed(
     usual = np.append(weights, np.full(len(others), _EVEN_SHARE / len(others)))
     budget = Budget.of(moments, candidates, usual / usual.sum())
     is_distinct = not (repeats or frozen._continuous.any())
-    task = Task(frozen, tabulate, score, budget, moves_on(frozen, atoms, weights), is_distinct)
+    task = Task(frozen, tabulate, score, budget, moves_on(frozen, atoms, weights), is_distinct, {})
     return task, candidates, weights
 
 

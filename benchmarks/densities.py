@@ -1,0 +1,175 @@
+"""Densities against CVXPY on a grid, and subsampling as the points grow."""
+
+import json
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fwprob as fw
+from fwprob.objectives import GaussianMixture, OptimalDesign
+
+from . import data
+from .costs import peak_megabytes
+from .races import quadratic
+from .report import table
+from .runs import timed
+
+_SEED = 7000
+_TICKS = {1: 25 * 2 ** np.arange(12), 2: np.round(12 * 2 ** np.arange(0, 6, 0.5)).astype(int)}
+_PATIENCE, _LEAST_SECONDS = 20, 5
+"""A grid is refined until it is accurate enough, or takes the first times as long as we do."""
+
+
+class Race(NamedTuple):
+    objective: Any
+    domain: Any
+    density: fw.Density
+    in_cvxpy: Callable[[Any, np.ndarray, Any], Any]
+    """J, from the module, a grid and a variable for its weights."""
+
+    def solve(self, **options: Any) -> fw.Solution:
+        return fw.minimize(
+            self.objective, self.domain, density=self.density, progress=False, **options
+        )
+
+    def on_grid(self, cvxpy: Any, grid: np.ndarray) -> float:
+        """The variable is the density, which scales the programme better than the weights do."""
+        n, (cap, entropy, l2) = (
+            len(grid),
+            (getattr(self.density, x) for x in ("max", "entropy", "l2")),
+        )
+        p = cvxpy.Variable(n, nonneg=True)
+        value = self.in_cvxpy(cvxpy, grid, p / n)
+        value = value - entropy * cvxpy.sum(cvxpy.entr(p)) / n if entropy else value
+        value = value + l2 * cvxpy.sum_squares(p) / n if l2 else value
+        held = [cvxpy.sum(p) / n == 1, *([p <= cap] if cap else [])]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return cvxpy.Problem(cvxpy.Minimize(value), held).solve(solver="CLARABEL")
+        except cvxpy.SolverError:
+            return np.inf
+
+    def grids(self) -> list[np.ndarray]:
+        if isinstance(self.domain, fw.Points):
+            return [np.asarray(self.domain.points)]
+        lower, upper, d = (
+            np.asarray(self.domain.lower),
+            np.asarray(self.domain.upper),
+            self.domain.dim,
+        )
+        return [
+            lower + (upper - lower) * (np.indices([k] * d).reshape(d, -1).T + 0.5) / k
+            for k in _TICKS[d]
+        ]
+
+
+def _d_criterion(regressors: Callable[..., Any]) -> Callable[..., Any]:
+    def in_cvxpy(cvxpy: Any, grid: np.ndarray, weights: Any) -> Any:
+        f = np.asarray(jax.vmap(regressors)(grid))
+        products, p = (f[:, :, None] * f[:, None]).reshape(len(f), -1), f.shape[1]
+        return -cvxpy.log_det(cvxpy.reshape(weights @ products, (p, p), order="C"))
+
+    return in_cvxpy
+
+
+def _with_intercept(x: Any) -> Any:
+    return jnp.append(1, x)
+
+
+def _crowd(atoms: Any, weights: Any) -> Any:
+    squares = sum((atoms[:, k, None] - atoms[:, k]) ** 2 for k in range(2))
+    return weights @ (atoms**2).sum(axis=1) / 2 + weights @ jnp.exp(-squares / 2) @ weights
+
+
+def _crowd_in_cvxpy(cvxpy: Any, grid: np.ndarray, weights: Any) -> Any:
+    kernel = np.exp(-((grid[:, None] - grid) ** 2).sum(axis=2) / 2)
+    return (grid**2).sum(axis=1) @ weights / 2 + cvxpy.quad_form(weights, cvxpy.psd_wrap(kernel))
+
+
+def _races() -> dict[str, Race]:
+    y, interval = data.three_spikes(1500, _SEED), fw.Box(-5, 15)
+    model, points = GaussianMixture(y), np.random.default_rng(_SEED).standard_normal((20_000, 10))
+
+    def likelihood(cvxpy: Any, grid: np.ndarray, weights: Any) -> Any:
+        kernel = np.exp(-((y[:, None] - grid[:, 0]) ** 2) / 2) / (2 * np.pi) ** 0.5
+        return -cvxpy.sum(cvxpy.log(np.where(kernel > 1e-12, kernel, 0) @ weights)) / len(y)
+
+    def linear(f: Callable[[Any], Any], domain: Any, density: fw.Density) -> Race:
+        return Race(lambda x, w: w @ f(x[:, 0]), domain, density, lambda _, x, w: f(x[:, 0]) @ w)
+
+    def design(regressors: Callable[..., Any], domain: Any, cap: float) -> Race:
+        return Race(OptimalDesign(regressors), domain, fw.Density(cap), _d_criterion(regressors))
+
+    return {
+        "∫x²/2, `entropy=1`": linear(lambda x: x**2 / 2, fw.Box(-5, 5), fw.Density(entropy=1)),
+        "∫x, `l2=1/8`": linear(lambda x: x, fw.Box(0, 1), fw.Density(l2=1 / 8)),
+        "D-optimal line, `max=3.3`": design(_with_intercept, fw.Box(-1, 1), 3.3),
+        "Deconvolution, `entropy=0.01`": Race(
+            model, interval, fw.Density(entropy=0.01), likelihood
+        ),
+        "Deconvolution, `l2=0.001`": Race(model, interval, fw.Density(l2=0.001), likelihood),
+        "Deconvolution, `max=5`": Race(model, interval, fw.Density(5), likelihood),
+        "Mean field in the plane, `l2=0.01`": Race(
+            _crowd, fw.Box([-4, -4], 4), fw.Density(l2=0.01), _crowd_in_cvxpy
+        ),
+        "D-optimal quadratic in the plane, `max=4`": design(quadratic, fw.Box([-1, -1], 1), 4),
+        "1% of 20,000 points in 10 dimensions": design(_with_intercept, fw.Points(points), 100),
+    }
+
+
+def densities() -> str:
+    """Against CVXPY with Clarabel, on the coarsest even grid whose value is within our tolerance."""
+    try:
+        import cvxpy
+    except ImportError:
+        return "Skipped: this needs CVXPY (pip install cvxpy)."
+    rows = []
+    for name, race in _races().items():
+        first, sol = timed(race.solve), race.solve()
+        ours, best = timed(race.solve, 3), race.solve(tol=sol.tol / 10)
+        assert sol.converged, name
+        for grid in race.grids():
+            began, value = time.perf_counter(), race.on_grid(cvxpy, grid)
+            theirs, error = time.perf_counter() - began, abs(value - best.value)
+            if error <= sol.tol or theirs > max(_PATIENCE * ours, _LEAST_SECONDS):
+                break
+        errors = (f"{x:.0e}" for x in (sol.tol, abs(sol.value - best.value), error))
+        ratio = f"{'over ' * bool(error > sol.tol)}{theirs / ours:.2g}×"  # pyright: ignore
+        rows.append([name, ours, first, theirs, len(grid), *errors, ratio])
+        print(*rows[-1], file=sys.stderr, flush=True)
+    header = "Problem", "fwprob, s", "First call", "CVXPY, s", "Its grid", "tol", "Our error"
+    return table([*header, "Its error", "Ratio"], rows)
+
+
+def _subsample(size: int) -> list[Any]:
+    points = np.random.default_rng(_SEED).standard_normal((size, 10))
+
+    def solve() -> tuple[float, bool, int]:
+        began, model = time.perf_counter(), OptimalDesign(_with_intercept)
+        sol = fw.minimize(model, fw.Points(points), density=fw.Density(max=100), progress=False)
+        return time.perf_counter() - began, sol.converged, len(sol.measure.weights)
+
+    (first, _, _), (seconds, converged, used) = solve(), solve()
+    assert converged
+    return [f"{size:,}", seconds, first, 1e6 * seconds / size, peak_megabytes(), f"{used:,}"]
+
+
+def subsampling() -> str:
+    """The D-optimal 1% of normal points in ten dimensions, each size in a fresh process."""
+    command = [sys.executable, "-m", "benchmarks.densities"]
+    sizes = 125_000 * 2 ** np.arange(4)
+    rows = [json.loads(subprocess.check_output([*command, str(size)])) for size in sizes]
+    header = "Points", "Seconds", "First call", "µs for each point", "Peak memory, MB"
+    return table([*header, "Points with weight"], rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(_subsample(int(sys.argv[1]))))

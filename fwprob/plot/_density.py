@@ -1,0 +1,59 @@
+"""A solution's density, or its marginal on the coordinates that are drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._domains import cover
+from .._domains.charts import contains
+from .._numerics.settings import solver_settings
+from .._solution import Solution
+from ._axes import label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TICKS, _QUANTILES = {1: 1000, 2: 120}, {1: 1000, 2: 40}
+"""On each axis: even ones, and those of the density, so that no narrow peak is stepped over."""
+_OUTLINE = 512
+_BINS, _DRAWS = {1: 50, 2: 30}, 200_000
+"""For a marginal. The nodes are too few and too regular to bin."""
+
+
+def draw_density(ax: "Axes", sol: Solution, dims: list[int], names: list[str]) -> "Axes":
+    function: Any = sol._density
+    domain, height = function.domain, "density, relative to uniform"
+    if len(dims) == domain.dim == function.dim:
+        ticks, p = _on_a_grid(sol, domain, dims)
+    else:
+        (ticks, p), height = _marginal(function, dims), "marginal density"
+    label(ax, dims, names, height)
+    if len(dims) == 2:
+        shades = ax.pcolormesh(
+            *ticks, p.T, shading="nearest", cmap="Blues", vmin=0, rasterized=True
+        )
+        ax.figure.colorbar(shades, ax=ax, label=height)
+    else:
+        (curve,) = ax.plot(ticks[0], p)
+        area = ax.fill_between(ticks[0], p, color=curve.get_color(), alpha=0.2, linewidth=0)
+        area.sticky_edges.y.append(0)  # pyright: ignore[reportOptionalMemberAccess]
+    return ax
+
+
+@solver_settings()
+def _on_a_grid(sol: Solution, domain: Any, dims: list[int]) -> tuple[list[Any], Any]:
+    """NaN outside the domain."""
+    edges, count = np.vstack(cover(domain, _OUTLINE)), _QUANTILES[domain.dim]
+    atoms, weights, ticks = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights), []
+    for x, extent in zip(atoms.T, edges.T, strict=True):
+        own = np.quantile(x, np.linspace(0, 1, count), weights=weights, method="inverted_cdf")
+        ticks.append(np.union1d(np.linspace(extent.min(), extent.max(), _TICKS[domain.dim]), own))
+    grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    inside = contains(domain, grid.reshape(-1, domain.dim)).reshape(grid.shape[:-1])
+    return [ticks[k] for k in dims], np.where(inside, sol.density(grid), np.nan).transpose(dims)
+
+
+def _marginal(function: Any, dims: list[int]) -> tuple[list[Any], Any]:
+    points, weights = function.scattered(_DRAWS)
+    p, edges = np.histogramdd(points[:, dims], _BINS[len(dims)], weights=weights, density=True)
+    return [(x[1:] + x[:-1]) / 2 for x in edges], p
