@@ -23,8 +23,9 @@ from .runs import timed
 
 _SEED = 7000
 _TICKS = {1: 25 * 2 ** np.arange(12), 2: np.round(12 * 2 ** np.arange(0, 6, 0.5)).astype(int)}
-_PATIENCE, _LEAST_SECONDS = 20, 5
-"""A grid is refined until it is accurate enough, or takes the first times as long as we do."""
+_PATIENCE, _SECONDS = 20, (5, 15)
+"""A grid is refined until it is accurate enough, or takes the first times as long as we do,
+within those bounds."""
 
 
 class Race(NamedTuple):
@@ -138,7 +139,7 @@ def densities() -> str:
         for grid in race.grids():
             began, value = time.perf_counter(), race.on_grid(cvxpy, grid)
             theirs, error = time.perf_counter() - began, abs(value - best.value)
-            if error <= sol.tol or theirs > max(_PATIENCE * ours, _LEAST_SECONDS):
+            if error <= sol.tol or theirs > np.clip(_PATIENCE * ours, *_SECONDS):
                 break
         errors = (f"{x:.0e}" for x in (sol.tol, abs(sol.value - best.value), error))
         ratio = f"{'over ' * bool(error > sol.tol)}{theirs / ours:.2g}×"  # pyright: ignore

@@ -139,7 +139,7 @@ class Solution(eqx.Module):
         """An interval for the optimal value of a convex objective.
 
         It allows for sampling error and for the optimisation error that remains. Without sampling
-        it is (value − gap, value), with the quadrature's error added to the upper end for a density.
+        it is (value − gap, value). For a density, the quadrature's error raises its upper end.
         """
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")

@@ -5,14 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array
 
 from .._numerics.kernels import Kernel
 from .._numerics.precision import difference_step, eps, finite_or_zero, real_dtype
 from .._numerics.switch import native
 from .base import Atoms, Functional, Weights
 from .blocks import num_rows
+from .composite import weighted_total
 from .derivatives import Derivatives
 from .row_mean import RowMean
 
@@ -27,27 +30,40 @@ def _linearised(J: Functional, atoms: Atoms, weights: Weights) -> Partial:
 
 
 @Kernel
+def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> Partial:
+    """Two products with the table of features. They run several times faster than the above."""
+    terms, length = J.terms, num_rows(J.rows)
+    share = (
+        jnp.full(length, 1 / length) if J.used is None else (jnp.arange(length) < J.used) / J.used
+    )
+    share = share if J.factors is None else share * J.factors
+    shift, mass = terms.integrate(table := terms.table(atoms, J.rows), weights)
+    slope = jax.grad(lambda mass: weighted_total(terms.losses(shift, mass, J.rows), share))
+    return Partial(_through, terms.masses(table, shift), jax.linearize(slope, mass)[1])
+
+
+def _through(masses: Array, loss_hessian: Partial, direction: Weights) -> Weights:
+    return loss_hessian(masses @ direction).ravel() @ masses.reshape(-1, len(direction))
+
+
+@Kernel
 def _applied(product: Partial, direction: Weights) -> Weights:
     return product(direction)
 
 
-def _with_kept_tables(J: Functional, atoms: int) -> Functional:
+def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Partial:
+    if J.costs.entries * len(atoms) > _MOST_KEPT:
+        J = jax.tree.map(_keeping_nothing, J, is_leaf=lambda node: isinstance(node, RowMean))
+    elif isinstance(J, RowMean) and not J.terms.factored:
+        return _from_a_table(J, atoms, weights)
+    return _linearised(J, atoms, weights)
+
+
+def _keeping_nothing(part: Any) -> Any:
     """Linearising keeps what a loop of fixed length makes, and nothing of any other loop."""
-
-    def looped(part: Any) -> Any:
-        if not isinstance(part, RowMean) or part.rows is None:
-            return part
-        length = num_rows(part.rows)
-        if part.costs.entries * atoms > _MOST_KEPT and length > 1:
-            return (
-                part if part.used is not None else dataclasses.replace(part, used=np.int32(length))
-            )
-        if part.used is None:
-            return part
-        factors = (np.arange(length) < part.used) * (length / part.used)
-        return dataclasses.replace(part, used=None, factors=factors)
-
-    return jax.tree.map(looped, J, is_leaf=lambda node: isinstance(node, RowMean))
+    if isinstance(part, RowMean) and part.used is None and part.rows is not None:
+        return dataclasses.replace(part, used=np.int32(num_rows(part.rows)))
+    return part
 
 
 def hessian_product(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[Weights], Weights]:
@@ -65,7 +81,7 @@ def hessian_product(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[
     else:
         # Through log(w), a second derivative at a negligible weight is all rounding error.
         raised = weights + eps() ** 0.5 / len(weights)
-        linearised = _linearised(_with_kept_tables(near, len(atoms)), atoms, raised / raised.sum())
+        linearised = _linear_map(near, atoms, raised / raised.sum())
 
         def change(direction: Weights) -> Weights:
             return native(_applied(linearised, direction.astype(real_dtype())))

@@ -115,7 +115,7 @@ class Penalty(NamedTuple):
             return h.min() + self.entropy * (1 - math.log(weights @ volumes))
         order = np.argsort(h)
         h, volumes = h[order], volumes[order]
-        # Each of these levels fills the nodes up to one of them to a density that holds all the mass.
+        # At each of these levels, the nodes up to some one already hold all the mass.
         even = 1 / volumes.cumsum()
         holds = even <= self.cap
         holds[-1] = True

@@ -30,7 +30,7 @@ _UNIFORM_SHARES = (0, 1e-3, 1)
 _WARM_WIDTH = 1e-2
 """Of the usual first width. A wider one would forget `init`."""
 _GAIN = 0.9
-"""A Newton step is idle unless it brings the gap on the nodes to this share, or lowers the value."""
+"""A step is idle unless it brings the gap on the nodes to this share, or lowers the value."""
 
 
 class OverDensities(Solver):

@@ -1,4 +1,4 @@
-"""Tabu search: make the best exchange that is allowed, even if it loses, and keep the best design."""
+"""Tabu search: make the best exchange that is allowed, even if it loses, and keep what was best."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ from ._moves import Moves
 from ._score import Score
 from ._table import Budget, Table, Tabulate
 
-GAIN = 1e-9
-"""A smaller fall in the score is rounding."""
+GAIN, SAME_SCORE = 1e-9, 1e-6
+"""A fall in the score below the first is rounding, and one below the second is of no account."""
+_ELITE, _DIGITS = 3, 8
+"""So many designs are kept, whose scores differ within the second in decimal places."""
 _VERIFIED = 12
 """Where exchanges are only ranked roughly, so many of the best are scored exactly."""
 _TENURE = 1 / 4
@@ -31,6 +33,8 @@ class Task(NamedTuple):
     moves: Moves
     is_distinct: bool
     """Whether exchanges must keep the settings distinct."""
+    floor: float
+    """A score that no design can beat, so that reaching it ends the search."""
     known: dict[bytes, Table]
     """The neighbours of the settings met so far. A search keeps returning to the same few."""
 
@@ -57,85 +61,115 @@ def exchanged(
     settings: Float[np.ndarray, "n d"],
     pool: Table,
     patience: int,
-    floor: float,
     rng: np.random.Generator,
-) -> tuple[Table, int]:
-    """The best design seen and the steps taken, once `patience` steps have found no better, or one
-    has scored `floor`. A run may move to any setting in the pool, or change one factor."""
-    score, budget, (n, d) = task.score, task.budget, settings.shape
-    held, names = task.tabulate(settings), _Names(task.domain, rng)
-    near, factors = task.moves.of(held.settings)
-    k, own = near.shape[1], task.tabulate(near.reshape(-1, d)) if near.size else held[:0]
-    entering = np.hstack([names(own.settings).reshape(n, k), np.tile(names(pool.settings), (n, 1))])
-    factors = np.append(factors[0], np.full(len(pool.settings), -1))
-    leaving, frozen_until = names(held.settings), np.zeros(entering.shape, int)
-    best, record, price, step, last_gain = held[np.arange(n)], (np.inf, np.inf), _FIRST_PRICE, 0, 0
+) -> tuple[list[Table], int]:
+    """The best few designs met, best first, and the number of steps taken.
+
+    It stops once `patience` steps have found no better. With none, it only descends.
+    """
+    walk, elite = _Walk(task, settings, pool, rng), {}
+    record, last_gain, price = (np.inf, np.inf), 0, _FIRST_PRICE if patience else _PRICES[1]
     while True:
-        M, means = score.information(held.rows), held.costs.mean(axis=0)
-        values = score.values(M)
-        standing = float(budget.violation(means)) if len(means) else 0.0, float(score.total(values))
+        standing = walk.standing
+        if len(elite) < _ELITE or standing < max(elite):
+            elite.setdefault((standing[0], round(standing[1], _DIGITS)), walk.design())
+            if len(elite) > _ELITE:
+                del elite[max(elite)]
         if is_better(standing, record):
-            best, record, last_gain = held[np.arange(n)], standing, step
-        if step - last_gain > patience or record <= (0, floor):
-            return best, step
-        rows = own.rows.reshape(*held.rows.shape[:3], k, held.rows.shape[-1])
-        scores, fines = score.exchanges(M, values, held.rows, rows, pool.rows), np.zeros(())
-        if len(means):
-            price = np.clip(price * _PRICE_CHANGE ** (1 if standing[0] else -1), *_PRICES)
-            costs = (
-                own.costs.reshape(n, k, len(means)),
-                np.broadcast_to(pool.costs, (n, *pool.costs.shape)),
-            )
-            fines = budget.violation(
-                means + (np.concatenate(costs, axis=1) - held.costs[:, None]) / n
-            )
-            fines *= price if patience else _PRICES[1]
-        is_barred = (frozen_until > step) & (
-            (scores >= record[1] - GAIN) | (fines > 0) | (not score.ranks_exactly(held.rows))
+            record, last_gain = standing, walk.steps
+        price = min(
+            max(price * _PRICE_CHANGE ** (1 if standing[0] else -1), _PRICES[0]), _PRICES[1]
         )
-        is_barred |= (
-            np.isin(entering, leaving) if task.is_distinct else entering == leaving[:, None]
-        )
-        scores = np.where(is_barred, np.inf, np.fmin(scores + fines, np.inf))
+        if (
+            walk.steps - last_gain > patience
+            or record <= (0, task.floor)
+            or not walk.step(record[1], price)
+        ):
+            return [elite[standing] for standing in sorted(elite)], walk.steps
 
-        def candidate(run: Any, column: Any) -> Table:
-            return own[run * k + column] if column < k else pool[column - k]
 
-        if not score.ranks_exactly(held.rows):
-            scores = _verified(score, M, held, scores, fines, candidate)
-        if scores.min() == np.inf:
-            return best, step
-        ties = np.flatnonzero(scores <= scores.min() + GAIN)
-        run, column = divmod(int(ties[rng.integers(len(ties))]), scores.shape[1])
-        left, leaving[run], step = leaving[run], entering[run, column], step + 1
-        held.put(run, candidate(run, column))
+class _Walk:
+    """A design, and for each of its n runs a row of candidates: its k neighbours, then the pool."""
+
+    def __init__(self, task: Task, settings: Any, pool: Table, rng: np.random.Generator):
+        self.task, self.pool, self.rng, self.steps = task, pool, rng, 0
+        self.mixture = rng.uniform(1, 2, task.domain.dim) / task.domain._unit
+        self.held = task.tabulate(settings)
+        near, factors = task.moves.of(self.held.settings)
+        self.n, self.k, d = near.shape
+        self.own = task.tabulate(near.reshape(-1, d)) if self.k else self.held[:0]
+        self.factors = np.append(factors[0], np.full(len(pool.settings), -1))
+        self.leaving = self._names(self.held.settings)
+        self.entering = self._by_run(self._names(self.own.settings), self._names(pool.settings))
+        self.frozen_until = np.zeros(self.entering.shape, int)
+        self._measure()
+
+    def _names(self, settings: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+        """One number for each, to compare them by. It is summed in one order, for any shape."""
+        return (settings * self.mixture).cumsum(axis=1)[:, -1]
+
+    def _by_run(self, own: Any, shared: Any) -> Any:
+        own = own.reshape(self.n, self.k, *shared.shape[1:])
+        return np.concatenate([own, shared[None].repeat(self.n, axis=0)], axis=1)
+
+    def _measure(self) -> None:
+        score, budget = self.task.score, self.task.budget
+        self.M = score.information(self.held.rows)
+        self.values, self.means = score.values(self.M), self.held.costs.sum(axis=0) / self.n
+        violation = float(budget.violation(self.means)) if len(self.means) else 0.0
+        self.standing = violation, float(score.total(self.values))
+
+    def _candidate(self, run: Any, column: Any) -> Table:
+        return self.own[run * self.k + column] if column < self.k else self.pool[column - self.k]
+
+    def design(self) -> Table:
+        return self.held[np.arange(self.n)]
+
+    def step(self, record: float, price: float) -> bool:
+        """Make the best exchange that is allowed, and say whether there was one."""
+        scores = self._scores(record, price)
+        if (least := scores.min()) == np.inf:
+            return False
+        ties, k = np.flatnonzero(scores <= least + GAIN), self.k
+        run, column = divmod(int(ties[self.rng.integers(len(ties))]), scores.shape[1])
+        left, self.leaving[run] = self.leaving[run], self.entering[run, column]
+        self.held.put(run, self._candidate(run, column))
         if k:
-            own.put(slice(run * k, run * k + k), task.neighbours(held.settings[run]))
-            entering[run, :k] = names(own.settings[run * k : run * k + k])
-        until = step + rng.integers(1, _TENURE * n + 3)
-        frozen_until[run, (factors == factors[column]) | (factors < 0) | (column >= k)] = until
-        frozen_until[entering == left] = until
+            near = self.task.neighbours(self.held.settings[run])
+            self.own.put(slice(run * k, run * k + k), near)
+            self.entering[run, :k] = self._names(near.settings)
+        self.steps += 1
+        until = self.steps + self.rng.integers(1, _TENURE * self.n + 3)
+        undoing = (self.factors == self.factors[column]) | (self.factors < 0) | (column >= k)
+        self.frozen_until[run, undoing] = self.frozen_until[self.entering == left] = until
+        self._measure()
+        return True
 
+    def _scores(self, record: float, price: float) -> Float[np.ndarray, "n k+m"]:
+        """With the fine for any violation, and infinite where an exchange is not allowed."""
+        score, rows, fines = self.task.score, self.held.rows, np.zeros(())
+        own = self.own.rows.reshape(*rows.shape[:3], self.k, rows.shape[-1])
+        scores = score.exchanges(self.M, self.values, rows, own, self.pool.rows)
+        if len(self.means):
+            changes = self._by_run(self.own.costs, self.pool.costs) - self.held.costs[:, None]
+            fines = price * self.task.budget.violation(self.means + changes / self.n)
+        is_barred, is_exact = self.frozen_until > self.steps, score.ranks_exactly(rows)
+        if is_exact:  # A new best is always allowed.
+            is_barred &= (scores >= record - GAIN) | (fines > 0)
+        if self.task.is_distinct:
+            is_barred |= np.isin(self.entering, self.leaving)
+        else:
+            is_barred |= self.entering == self.leaving[:, None]
+        scores = np.where(is_barred, np.inf, np.fmin(scores + fines, np.inf))
+        return scores if is_exact else np.fmin(self._verified(scores) + fines, np.inf)
 
-def _verified(score: Score, M: Any, held: Table, scores: Any, fines: Any, candidate: Any) -> Any:
-    """Exact for the most promising exchanges, and infinite for the others."""
-    count = min(_VERIFIED, np.sum(scores < np.inf))
-    runs, columns = np.unravel_index(
-        np.argpartition(scores, count - 1, axis=None)[:count], scores.shape
-    )
-    exact = np.full(scores.shape, np.inf)
-    if count:
-        added = np.stack([candidate(*at).rows for at in zip(runs, columns, strict=True)])
-        removed = np.moveaxis(held.rows[:, :, runs], 2, 0)
-        exact[runs, columns] = score(M + added.mT @ added - removed.mT @ removed)
-    return np.fmin(exact + fines, np.inf)
-
-
-class _Names:
-    """One number for each setting, so that settings are quick to compare."""
-
-    def __init__(self, domain: Domain, rng: np.random.Generator):
-        self._mixture = rng.uniform(1, 2, domain.dim) / domain._unit
-
-    def __call__(self, settings: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        return (settings * self._mixture).cumsum(axis=1)[:, -1]  # In one order, for any shape.
+    def _verified(self, scores: Any) -> Any:
+        """Exact for the most promising exchanges, and infinite for the others."""
+        exact = np.full(scores.shape, np.inf)
+        if count := min(_VERIFIED, np.sum(scores < np.inf)):
+            chosen = np.argpartition(scores, count - 1, axis=None)[:count]
+            runs, columns = np.unravel_index(chosen, scores.shape)
+            added = np.stack([self._candidate(*at).rows for at in zip(runs, columns, strict=True)])
+            removed = np.moveaxis(self.held.rows[:, :, runs], 2, 0)
+            exact[runs, columns] = self.task.score(self.M + added.mT @ added - removed.mT @ removed)
+        return exact

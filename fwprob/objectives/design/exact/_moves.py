@@ -30,6 +30,19 @@ class Moves(NamedTuple):
             kept
         ]
 
+    def finer(self, domain: Domain) -> "Moves":
+        """With a level halfway between each two of an interval's."""
+        on_interval = (self.changes & domain._separable).any(axis=1)
+        rows = np.flatnonzero((np.diff(self.factors) == 0) & on_interval[1:])
+        halfway = (
+            self.changes[rows],
+            (self.values[rows] + self.values[rows + 1]) / 2,
+            self.factors[rows],
+        )
+        return Moves(
+            *(np.insert(old, rows + 1, new, axis=0) for old, new in zip(self, halfway, strict=True))
+        )
+
     def at_random(self, settings: Float[np.ndarray, "n d"], rng: np.random.Generator) -> Any:
         for factor in np.unique(self.factors):
             chosen = rng.choice(np.flatnonzero(self.factors == factor), len(settings))

@@ -26,8 +26,8 @@ _REPAIRS = 30
 _DAMPING = 1e-8
 """For the directions in which the domain lets a setting move little or not at all."""
 
-_Pull = Callable[[Table], tuple[float, Any, Any]]
-"""A function of a design, and its slopes in M and in the mean costs."""
+_Pull = Callable[[Table], tuple[float, Callable[[], tuple[Any, Any]]]]
+"""A function of a design, and a way to its slopes in M and in the mean costs."""
 
 
 def slid(task: Task, design: Table, counts: Any, finely: bool) -> Table:
@@ -76,9 +76,11 @@ def _slopes(task: Task, design: Table, of: Callable[[Table], Float[np.ndarray, "
     return np.linalg.solve(normal, moves.mT @ finite_or_zero(rises))
 
 
-def _descended(task: Task, design: Table, counts: Any, pull: Any, steps: int, idle: float) -> Table:
+def _descended(
+    task: Task, design: Table, counts: Any, pull: _Pull, steps: int, idle: float
+) -> Table:
     """Projected gradient descent, with Barzilai and Borwein's step."""
-    unit, (n, _) = task.domain._unit, design.settings.shape
+    unit = task.domain._unit
 
     def gradient(design: Table, slopes: Any) -> Any:
         """For one run at each setting."""

@@ -17,7 +17,7 @@ from ...._solution import Solution
 from ...._solvers import Density
 from ...._status import Status
 from .._prepared import candidate_runs
-from ._exchange import Task
+from ._exchange import SAME_SCORE, Task
 from ._moves import moves_on
 from ._score import Score
 from ._table import Budget, Table, tabulator
@@ -43,8 +43,8 @@ def require_enough_runs(design: "OptimalDesign", domain: Domain, runs: int, repe
     if runs < (needed := -(-(targets - known) // responses)):
         wanted = f"{p} parameters" if targets == p else f"{targets} quantities"
         raise ValueError(
-            f"{runs} run{'s' * (runs > 1)} cannot estimate the model's {wanted}: that takes at least {needed}"
-            f"{' more' * bool(old.size)}. Add runs, or drop terms."
+            f"{runs} run{'s' * (runs > 1)} cannot estimate the model's {wanted}: that takes at "
+            f"least {needed}{' more' * bool(old.size)}. Add runs, or drop terms."
         )
     if (
         not repeats
@@ -88,8 +88,9 @@ def approximate_optimum(
         raise KeyboardInterrupt
     if sol.status == Status.INFEASIBLE:
         raise ValueError(
-            f"No design{' without repeats' * (points is not None)} meets the constraints, even with fractions of a run. A Moment bounds "
-            "the mean over the runs: divide a total budget by their number, or loosen it."
+            f"No design{' without repeats' * (points is not None)} meets the constraints, even "
+            "with fractions of a run. A Moment bounds the mean over the runs: divide a total "
+            "budget by their number, or loosen it."
         )
     return sol
 
@@ -137,8 +138,13 @@ def posed(
     usual = np.append(weights, np.full(len(others), _EVEN_SHARE / len(others)))
     budget = Budget.of(moments, candidates, usual / usual.sum())
     is_distinct = not (repeats or frozen._continuous.any())
-    task = Task(frozen, tabulate, score, budget, moves_on(frozen, atoms, weights), is_distinct, {})
-    return task, candidates, weights
+    floor = -np.inf
+    if approximate.converged and design.over is None:
+        floor = (
+            score(score.information(candidates[: len(weights)].rows, runs * weights)) + SAME_SCORE
+        )
+    moves = moves_on(frozen, atoms, weights)
+    return Task(frozen, tabulate, score, budget, moves, is_distinct, floor, {}), candidates, weights
 
 
 def _cases(over: Domain, approximate: Solution) -> Any:
