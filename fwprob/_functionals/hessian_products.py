@@ -1,6 +1,7 @@
 """Products with the Hessian in the weights, for more atoms than that matrix could be formed for."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,8 +31,8 @@ def _linearised(J: Functional, atoms: Atoms, weights: Weights) -> Partial:
 
 
 @Kernel
-def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> Partial:
-    """Two products with the table of features. They run several times faster than the above."""
+def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> tuple[Array, Partial]:
+    """The features of each row at each atom, and the product with the loss's Hessian."""
     terms, length = J.terms, num_rows(J.rows)
     share = (
         jnp.full(length, 1 / length) if J.used is None else (jnp.arange(length) < J.used) / J.used
@@ -39,11 +40,7 @@ def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> Partial:
     share = share if J.factors is None else share * J.factors
     shift, mass = terms.integrate(table := terms.table(atoms, J.rows), weights)
     slope = jax.grad(lambda mass: weighted_total(terms.losses(shift, mass, J.rows), share))
-    return Partial(_through, terms.masses(table, shift), jax.linearize(slope, mass)[1])
-
-
-def _through(masses: Array, loss_hessian: Partial, direction: Weights) -> Weights:
-    return loss_hessian(masses @ direction).ravel() @ masses.reshape(-1, len(direction))
+    return terms.masses(table, shift), jax.linearize(slope, mass)[1]  # pyright: ignore
 
 
 @Kernel
@@ -51,12 +48,17 @@ def _applied(product: Partial, direction: Weights) -> Weights:
     return product(direction)
 
 
-def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Partial:
+def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[Any], Any]:
     if J.costs.entries * len(atoms) > _MOST_KEPT:
         J = jax.tree.map(_keeping_nothing, J, is_leaf=lambda node: isinstance(node, RowMean))
-    elif isinstance(J, RowMean) and not J.terms.factored:
-        return _from_a_table(J, atoms, weights)
-    return _linearised(J, atoms, weights)
+    elif isinstance(J, RowMean) and not J.terms.factored and jax.default_backend() == "cpu":
+        # BLAS multiplies a vector by a matrix ten times faster than XLA does, and needs no copy.
+        masses, loss_hessian = _from_a_table(J, atoms, weights)
+        table, shape = np.asarray(masses).reshape(-1, len(atoms)), masses.shape[:-1]
+        return lambda v: (
+            np.asarray(_applied(loss_hessian, (table @ v).reshape(shape))).ravel() @ table
+        )
+    return functools.partial(_applied, _linearised(J, atoms, weights))
 
 
 def _keeping_nothing(part: Any) -> Any:
@@ -84,7 +86,7 @@ def hessian_product(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[
         linearised = _linear_map(near, atoms, raised / raised.sum())
 
         def change(direction: Weights) -> Weights:
-            return native(_applied(linearised, direction.astype(real_dtype())))
+            return native(linearised(direction.astype(real_dtype())))
 
     def product(others: Weights) -> Weights:
         found = finite_or_zero(change(others - weights))

@@ -27,8 +27,7 @@ class DensityFunction:
         self._problem, self._nodes, self._softened = problem, it.nodes, it.softened
         self._weights, self._surrogate = state.weights[: len(it.nodes.volumes)], it.fitted
         # Without a linear step there is no level. Only the weights say anything then.
-        is_stepped = it.step is not None and not it.step.is_restoring
-        self._level = it.step.h_and_level(self._weights)[1] if it.step and is_stepped else None
+        self._level = it.level if it.step and not it.step.is_restoring else None
 
     def __call__(self, points: Any) -> np.ndarray:
         points, dim = reals("points", points), self.domain.dim

@@ -59,6 +59,11 @@ class Nodes:
     def spare_cells(self) -> int:
         return max(self.most - self.mesh.size, 0) // self.mesh.order**self.mesh.atlas.dim
 
+    def evenly_finer(self) -> "Nodes | None":
+        atlas, size = self.mesh.atlas, self.mesh.size
+        finer = even_mesh(atlas, 2 ** max(atlas.dim, 2) * size, self.most)
+        return Nodes.of(finer, self.most) if finer.size > size else None
+
     def measure(self, weights: Float[np.ndarray, " n"]) -> Measure:
         return unchecked(self.points, padded(weights, len(self.points), 0))
 
@@ -76,6 +81,11 @@ class Nodes:
     def density_near(self, points: Any, weights: Float[np.ndarray, " n"]) -> Any:
         """That of the nearest node."""
         return (weights / self.volumes)[nearest(points, self.points[: len(weights)], 1)[:, 0]]
+
+
+def quantiles(weights: Any, count: int) -> Any:
+    """Rows that split the mass evenly."""
+    return np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
 
 
 def slots_for(count: int) -> int:

@@ -4,21 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ..._domains.mesh import even_mesh
 from ..._measure import Measure
 from ..._numerics.sequences import Seed, branch
 from ..._numerics.settings import solver_settings
 from ..._problem import Problem
 from ..adversary import with_room_for_cases
+from ..constrained.master import Point
 from ..convergence import last_gain
 from ..sampling import first_size
 from ..smoothing import sharpened
 from ..solver import Solver
-from ..state import State, first_state, with_sample
-from .gap import on_the_nodes, with_gap
+from ..state import State, first_state
+from .gap import with_status
 from .iterate import Iterate
 from .newton import newton_step
 from .nodes import Nodes, first_nodes
+from .on_the_nodes import on_the_nodes
 from .penalty import Density, Penalty
 from .refinement import next_width, refined
 from .tangent import is_finite, tangent
@@ -27,10 +28,8 @@ _STARTS = 16
 """Of the search for narrow wells. The nodes have found the wide ones."""
 _UNIFORM_SHARES = (0, 1e-3, 1)
 """Mixed into `init`. The least that makes J finite is taken."""
-_WARM_WIDTH = 1e-2
-"""Of the usual first width. A wider one would forget `init`."""
-_GAIN = 0.9
-"""A step is idle unless it brings the gap on the nodes to this share, or lowers the value."""
+_LESS_GAP, _FAIR_FALL = 0.9, 0.01
+"""A step is idle unless the gap on the nodes falls to the first, or J by the second of that."""
 
 
 class OverDensities(Solver):
@@ -39,52 +38,12 @@ class OverDensities(Solver):
     def step(self, problem: Problem, state: State) -> State:
         """Move towards the density that best answers h, corrected by J's curvature."""
         with solver_settings():
-            state = self._with_next_surrogate(problem, state)
-            before: Any = state.density
-            if before.step is not None:
-                at, is_concave = newton_step(
-                    problem, state, before.nodes, before.at, before.step, before.soft_gap
-                )
-                it = before.replace(at=at, saw_concavity=before.saw_concavity or is_concave)
-                moved = on_the_nodes(problem, state._replace(weights=at.weights, density=it))
-                gained = moved.density.soft_gap < _GAIN * before.soft_gap
-                gained |= (
-                    moved.value
-                    < state.value - (1 - _GAIN) ** 2 * before.soft_gap - state.rounding.value_noise
-                )
-                idle_steps = 0 if gained else before.idle_steps + 1
-                state = moved._replace(density=moved.density.replace(idle_steps=idle_steps))
+            if state.density.is_solved:
+                state = _closer(problem, state)
+            if state.density.step is not None:
+                state = _corrected(problem, state)
             state = state._replace(steps=state.steps + 1, seed=branch(state.seed, 1))
             return self._judged(problem, state, False)
-
-    def _with_next_surrogate(self, problem: Problem, state: State) -> State:
-        """Once the problem on the nodes is solved, one that is closer to the true problem."""
-        it: Iterate = state.density
-        if not it.is_solved:
-            return state
-        state, width, last = (
-            state._replace(surrogate=it.fitted._replace(sample=state.surrogate.sample)),
-            next_width(state),
-            state,
-        )  # pyright: ignore
-        if (sample := state.surrogate.sample) is not None:
-            state = with_sample(state, sample._replace(start=0 * sample.start))
-        if problem._is_smoothed or problem._constraints.is_smoothed:
-            state = sharpened(problem, state)
-        state = refined(problem, state)
-        is_same = state.surrogate.smoothing == last.surrogate.smoothing and not (
-            problem._is_sampled and it.is_confirmed
-        )
-        is_closer = not (is_same and width == it.width and state.density.nodes is it.nodes)
-        it = state.density.replace(width=width, is_solved=False)
-        if not is_same or problem._constraints.is_smoothed:
-            it = it.replace(at=None)
-        if is_closer:  # The old values are no marks to beat.
-            marks = state.last_gain._replace(
-                gap=np.inf, value=np.inf, violation=np.inf, steps_since=np.int32(0)
-            )
-            state, it = state._replace(last_gain=marks), it.replace(idle_steps=0)
-        return on_the_nodes(problem, state._replace(density=it))
 
     def update(self, problem: Problem, state: State) -> Measure:
         return self.step(problem, state).measure
@@ -102,7 +61,7 @@ class OverDensities(Solver):
         return self._judged(problem, on_the_nodes(problem, state), must_confirm)
 
     def _judged(self, problem: Problem, state: State, must_confirm: bool) -> State:
-        state = with_gap(problem, state, must_confirm)
+        state = with_status(problem, state, must_confirm)
         # Between surveys, Newton's progress would be hidden by the parts that it cannot lower.
         own = state._replace(
             gap=state.density.soft_gap, surrogate=state.surrogate._replace(sample=None)
@@ -117,28 +76,16 @@ class OverDensities(Solver):
         state = first_state(start, seed, surrogate, len(start.weights), _STARTS)
         state = state._replace(rounding=state.rounding._replace(h_size=problem._typical))
         nodes = first_nodes(problem, self.density.nodes, problem._derivatives(surrogate).costs)
-        while True:
-            given = nodes.volumes if measure is None else nodes.gathered(measure)
-            for share in _UNIFORM_SHARES if measure else (1,):
-                weights = nodes.under_cap((1 - share) * given + share * nodes.volumes, penalty.cap)
-                if is_finite(at := tangent(problem, state, nodes.measure(weights))):
-                    break
-            # A likelihood may vanish between the nodes.
-            finer = even_mesh(
-                nodes.mesh.atlas, 2 ** max(nodes.mesh.atlas.dim, 2) * nodes.mesh.size, nodes.most
-            )
-            if is_finite(at) or finer.size <= nodes.mesh.size:  # pyright: ignore
-                break
-            nodes = Nodes.of(finer, nodes.most)
-        it = Iterate(nodes, penalty, first_width=1 if measure is None else _WARM_WIDTH, at=at)  # pyright: ignore
-        it = it.replace(error=0.0 if nodes.is_exact else np.inf)
-        return state._replace(atoms=at.atoms, weights=at.weights, density=it)  # pyright: ignore
+        at = _start_on(problem, state, nodes, measure, penalty.cap)
+        # A likelihood may vanish between the nodes.
+        while not is_finite(at) and (finer := nodes.evenly_finer()) is not None:
+            nodes, at = finer, _start_on(problem, state, finer, measure, penalty.cap)
+        it = Iterate(nodes, penalty, is_warm=measure is not None, at=at)
+        return state._replace(atoms=at.atoms, weights=at.weights, density=it)
 
     def _value(self, problem: Problem, state: State) -> Any:
-        it: Any = state.density
-        return it.at.value + it.nodes.volumes @ it.penalty(
-            state.weights[: len(it.nodes.volumes)] / it.nodes.volumes
-        )
+        it, volumes = state.density, state.density.nodes.volumes
+        return it.at.value + volumes @ it.penalty(state.weights[: len(volumes)] / volumes)
 
     @property
     def _adds_one_atom(self) -> bool:
@@ -147,3 +94,51 @@ class OverDensities(Solver):
     @property
     def _adds_many_atoms(self) -> bool:
         return False
+
+
+def _start_on(
+    problem: Problem, state: State, nodes: Nodes, init: Measure | None, cap: float
+) -> Point:
+    given = nodes.volumes if init is None else nodes.gathered(init)
+
+    def mixed(share: float) -> Point:
+        weights = nodes.under_cap((1 - share) * given + share * nodes.volumes, cap)
+        return tangent(problem, state, nodes.measure(weights))
+
+    options = map(mixed, _UNIFORM_SHARES if init else ())
+    return next(filter(is_finite, options), None) or mixed(1)
+
+
+def _corrected(problem: Problem, state: State) -> State:
+    it = state.density
+    at, is_concave = newton_step(problem, state, it.nodes, it.at, it.step, it.soft_gap)
+    after = it.replace(at=at, saw_concavity=it.saw_concavity or is_concave)
+    moved = on_the_nodes(problem, state._replace(weights=at.weights, density=after))
+    fair = _FAIR_FALL * it.soft_gap + state.rounding.value_noise
+    gained = moved.density.soft_gap < _LESS_GAP * it.soft_gap or moved.value < state.value - fair
+    return moved._replace(
+        density=moved.density.replace(idle_steps=0 if gained else it.idle_steps + 1)
+    )
+
+
+def _closer(problem: Problem, solved: State) -> State:
+    """The same density, in a problem nearer to the true one: with any fresh draws, less smoothing,
+    more nodes and a narrower width, as far as each is called for."""
+    it, sample = solved.density, solved.surrogate.sample
+    pooled = sample and sample._replace(start=0 * sample.start)
+    state = solved._replace(surrogate=solved.surrogate._replace(sample=pooled))
+    if problem._is_smoothed or problem._constraints.is_smoothed:
+        state = sharpened(problem, state)
+    has_new_draws = sample is not None and sample.start > 0
+    is_other = has_new_draws or state.surrogate.smoothing != solved.surrogate.smoothing
+    state = refined(problem, state)
+    new = state.density.replace(width=next_width(solved))
+    if is_other or problem._constraints.is_smoothed:
+        new = new.replace(at=None)
+    if is_other or new.width != it.width or new.nodes is not it.nodes:
+        # The old values are no marks to beat.
+        marks = state.last_gain._replace(
+            gap=np.inf, value=np.inf, violation=np.inf, steps_since=np.int32(0)
+        )
+        state, new = state._replace(last_gain=marks), new.replace(idle_steps=0)
+    return on_the_nodes(problem, state._replace(density=new))

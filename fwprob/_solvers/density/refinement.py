@@ -1,10 +1,10 @@
 """The quadrature's part of the gap, and the changes of nodes and of width that lower it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..._functionals import Influence
 from ..._measure import unchecked
 from ..._numerics.precision import nan_to_inf
 from ..._numerics.switch import padded
@@ -60,10 +60,10 @@ def curvature_error(problem: Problem, state: State, points: Any, weights: Any, h
     return float(nan_to_inf(abs(rise - np.where(weights > 0, h, 0) @ weights)))
 
 
-def has_room(it: Iterate, errors: Any) -> bool:
-    return it.nodes.spare_cells > 0 and bool(
-        np.any((errors > 0) & it.nodes.mesh.cells.is_divisible)
-    )
+def influence_of(problem: Problem, state: State) -> Influence:
+    """The h that gives the state's density."""
+    mu = unchecked(state.atoms, state.weights)
+    return influence_at(problem._derivatives(state.density.fitted), mu)[1]
 
 
 def next_width(state: State) -> float:
@@ -87,12 +87,9 @@ def refined(problem: Problem, state: State) -> State:
     if survey is None or not it.nodes.spare_cells:
         return state
     errors = _errors_to_follow(state, survey)
-    is_final = it.softened == it.penalty or not it.penalty.strength
-    if (it.error if is_final or restoring else errors.sum()) <= aim:
+    if (errors.sum() if it.is_narrowing else it.error) <= aim:
         return state
-    h: Callable[[Any], Any] = influence_at(
-        problem._derivatives(it.fitted), it.nodes.measure(state.weights)
-    )[1]  # pyright: ignore
+    h = influence_of(problem, state)
     aim, count = min(aim, errors.sum() / _LEAST_GAIN), len(errors)
     most = count + min(it.nodes.spare_cells, (_MOST_GROWTH - 1) * count)
     for _ in range(_MOST_HALVINGS[restoring]):
@@ -108,7 +105,7 @@ def _aim(state: State) -> float:
     it: Iterate = state.density
     if state.surrogate.prices.restoring:
         return OF_THE_TOLERANCE * priced_violation(state) / 2
-    if it.softened != it.penalty and it.penalty.strength:
+    if it.is_narrowing:
         return _ON_THE_WAY * it.width
     ahead = 0 if it.penalty.strength else it.softening_gap / _NARROWER**2
     return max(OF_THE_TOLERANCE * state.tol, ahead)

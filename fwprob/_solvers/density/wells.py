@@ -11,7 +11,8 @@ from ..._numerics.sequences import branch
 from ..._oracles import Landmarks, Minima, Multistart, search
 from ..._problem import Problem
 from ..state import State
-from .nodes import influence_at
+from .nodes import influence_at, quantiles
+from .tolerance import search_precision
 
 _LANDMARKS = 16
 """Quantiles of the density, around which the search looks as it does around atoms."""
@@ -23,7 +24,7 @@ _UNIFORM_SHARE = 1e-3
 """It keeps a likelihood finite."""
 
 
-def wells_of(problem: Problem, state: State, h: Influence, precision: float) -> tuple[Minima, Any]:
+def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]:
     """Also returns whether h was NaN anywhere."""
     atoms = state.atoms[np.unique(quantiles(state.weights, _LANDMARKS))]
     hints = problem._hints
@@ -37,16 +38,11 @@ def wells_of(problem: Problem, state: State, h: Influence, precision: float) -> 
         Landmarks(atoms, len(atoms), starts, hints, size, costly=True, rugged=False),
         branch(state.seed, 0),
         turn=state.steps,
-        precision=precision,
+        precision=search_precision(state),
         confirm_within=np.inf,
     )
     points = points[: max(np.sum(values < np.inf), 1)]
     return Minima(points, nan_to_inf(h(points))), saw_nan
-
-
-def quantiles(weights: Any, count: int) -> Any:
-    """Rows that split the mass evenly."""
-    return np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
 
 
 def _cheaper(problem: Problem, state: State, h: Influence) -> Influence:

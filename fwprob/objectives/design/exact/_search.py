@@ -13,8 +13,9 @@ from ._table import Table
 _STEPS_PER_PARAMETER, _STEPS, _STEPS_IN_A_SLIDE = 600, (4000, 16_000), 30
 """Of exchange, over all the starts, within the second's bounds. A slide counts as the third."""
 _FEWEST_STARTS, _MOST_STARTS = 8, 256
-_AGREEING, _LEAST_SPENT = 8, 0.1
-"""The search ends early once so many starts have found its best, and that share of it is spent."""
+_AGREEING, _LEAST_SPENT = 8, {False: 0.1, True: 0.6}
+"""The search ends early once so many starts have found its best, and that share of the steps is
+spent, by whether sliding gains. Starts can agree on few levels, and all miss the best between."""
 _PATIENCE, _MOST_PATIENCE = 8, 400
 """Steps without a gain, for each run and in all."""
 _POOLED = 5
@@ -61,7 +62,8 @@ def from_many_starts(task: Task, starts: Starts, rng: np.random.Generator) -> li
             greatest_gain = max(greatest_gain, min(before[1] - after[1], 1) * is_near)
         of_starts.append(min(reached))
         agreeing = sum(standing <= (0, record[1] + SAME_SCORE) for standing in of_starts)
-        is_settled = steps >= budget or (agreeing >= _AGREEING and steps >= budget * _LEAST_SPENT)
+        share = _LEAST_SPENT[greatest_gain > _WORTH_SLIDING] if agreeing >= _AGREEING else 1
+        is_settled = steps >= share * budget
         if record <= (0, task.floor) or (number + 1 >= _FEWEST_STARTS and is_settled):
             break
     by_score = {_rounded(standing): table for standing, table in outcomes.values()}
