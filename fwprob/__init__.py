@@ -8,9 +8,9 @@ from ._influence import influence
 from ._measure import Measure
 from ._minimize import minimize
 from ._oracles import Multistart
-from ._problem import Constraint, Moment, Problem
+from ._problem import Constraint, Density, Moment, Problem
 from ._solution import Solution
-from ._solvers import Density, FrankWolfe, FullyCorrective, Solver
+from ._solvers import FrankWolfe, FullyCorrective, Solver
 from ._status import Status
 
 __all__ = [

@@ -22,9 +22,9 @@ from ._numerics.clock import Clock
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
-from ._problem import Constraint, Moment, Problem
+from ._problem import Constraint, Density, Moment, Problem
 from ._solution import Solution, solution_of
-from ._solvers import Density, FullyCorrective, OverDensities, Solver
+from ._solvers import FullyCorrective, OverDensities, Solver
 
 _DEFAULT_SAMPLES = 4_000_000
 

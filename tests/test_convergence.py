@@ -97,15 +97,15 @@ def test_max_steps_is_advised_only_where_it_is_not_set():
     assert "max_steps" in free.message and "max_steps" not in limited.message
 
 
-def masked_log_energy(atoms, weights):
+def masked_energy(atoms, weights):
     squares = (atoms - atoms.T) ** 2
-    return -weights @ jnp.log(jnp.where(squares > 0, squares, 1)) @ weights / 2
+    return weights @ jnp.where(squares > 0, jnp.exp(-9 * squares), 0) @ weights
 
 
 @pytest.mark.parametrize(
     ("objective", "is_convex"),
     [
-        (masked_log_energy, False),
+        (masked_energy, False),
         (lambda x, w: -((w @ x[:, 0] - 0.4) ** 2), False),
         (lambda x, w: -w @ abs(x - x.T) @ w, True),
         (lambda x, w: w @ jnp.sin(9 * x[:, 0]) + 1e9, True),

@@ -1,7 +1,6 @@
 """The recursion over densities, whose linear step is a function of h in place of a point mass."""
 
 from .function import DensityFunction
-from .penalty import Density
 from .recursion import OverDensities
 
-__all__ = ["Density", "DensityFunction", "OverDensities"]
+__all__ = ["DensityFunction", "OverDensities"]

@@ -7,7 +7,7 @@ import numpy as np
 from ..._measure import Measure
 from ..._numerics.sequences import Seed, branch
 from ..._numerics.settings import solver_settings
-from ..._problem import Problem
+from ..._problem import Density, Problem
 from ..adversary import with_room_for_cases
 from ..constrained.master import Point
 from ..convergence import last_gain
@@ -20,7 +20,7 @@ from .iterate import Iterate
 from .newton import newton_step
 from .nodes import Nodes, first_nodes
 from .on_the_nodes import on_the_nodes
-from .penalty import Density, Penalty
+from .penalty import Penalty
 from .refinement import next_width, refined
 from .tangent import is_finite, tangent
 

@@ -12,9 +12,8 @@ from ...._inputs import on_device
 from ...._minimize import minimize
 from ...._numerics.kernels import Compiled
 from ...._numerics.switch import native
-from ...._problem import Moment
+from ...._problem import Density, Moment
 from ...._solution import Solution
-from ...._solvers import Density
 from ...._status import Status
 from .._prepared import candidate_runs
 from ._exchange import SAME_SCORE, Task
