@@ -126,7 +126,7 @@ def _races() -> dict[str, Race]:
 
 
 def densities() -> str:
-    """Against CVXPY with Clarabel, on the coarsest even grid whose value is within our tolerance."""
+    """Against CVXPY with Clarabel, on the coarsest even grid that comes within our tolerance."""
     try:
         import cvxpy
     except ImportError:

@@ -4,7 +4,12 @@ import nbclient
 import nbformat
 import pytest
 
-SLOW = "4_placing_volunteers", "6_benchmark_your_device", "8_population_pharmacokinetics"
+SLOW = (
+    "4_placing_volunteers",
+    "6_benchmark_your_device",
+    "8_population_pharmacokinetics",
+    "9_densities",
+)
 NOTEBOOKS = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
     for path in sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))

@@ -25,7 +25,7 @@ def score(F: np.ndarray, L: np.ndarray | None) -> float:
 def _descend(
     f: Regressors, X: np.ndarray, L: np.ndarray | None, levels: Callable[..., np.ndarray]
 ) -> None:
-    """Visit the runs in turn, each time making the best change of one coordinate, until none gains."""
+    """Visit the runs in turn, making the best change of one coordinate, until none gains."""
     (n, d), F, idle, run = X.shape, f(X), 0, 0
     inverse, changed = None, np.eye(d, dtype=bool)[:, None]
     while idle < n:
@@ -56,8 +56,8 @@ def coordinate_exchange(
     seconds: float,
     seed: int,
 ) -> tuple[np.ndarray, int]:
-    """The best design and the number of starts. It tries `count` levels, and refines them if that is
-    more than two. A start under way when the time is up is finished."""
+    """The best design and the number of starts. It tries `count` levels, and refines them if
+    that is more than two. A start under way when the time is up is finished."""
     rng, levels, deadline = (
         np.random.default_rng(seed),
         np.linspace(-1, 1, count),
