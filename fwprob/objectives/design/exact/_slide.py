@@ -1,14 +1,14 @@
 """Sliding all of a design's settings at once, on the continuous axes of its domain."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ...._numerics.precision import eps, finite_or_zero
 from ._exchange import Task, is_better
-from ._score import Score
 from ._table import Table
 
 _ROUGH, _FINE = (40, 1e-6), (400, 1e-13)
@@ -17,11 +17,8 @@ _MEMORY, _IDLE_STEPS, _HALVINGS = 8, 4, 20
 """A step must beat the worst of the first number before it, which lets long steps through."""
 _FIRST_MOVE = 1e-2
 """Of the domain's size."""
-_SOFTNESS = (3e-2, 3e-3, 3e-4, 3e-5)
-_RIDGES = (1e-4, 1e-6, 1e-8, 1e-10)
-"""A singular optimum estimates its target only on a thin set, which a falling ridge leads to."""
-_STIFFNESS = (10.0, 30.0, 100.0, 300.0)
-"""Of the augmented Lagrangian that holds a budget."""
+_MORE_ROUNDS, _SETTLED = 12, 1e-7
+"""The last stage is repeated until a budget's prices change by less than the second."""
 _REPAIRS = 30
 _DAMPING = 1e-8
 """For the directions in which the domain lets a setting move little or not at all."""
@@ -30,33 +27,53 @@ _Pull = Callable[[Table], tuple[float, Callable[[], tuple[Any, Any]]]]
 """A function of a design, and a way to its slopes in M and in the mean costs."""
 
 
+class _Stage(NamedTuple):
+    softness: float
+    ridge: float
+    """A singular optimum estimates its target only on a thin set, where a falling ridge leads."""
+    stiffness: float
+    """Of the augmented Lagrangian that holds a budget."""
+
+
+_STAGES = (
+    _Stage(3e-2, 1e-4, 10),
+    _Stage(3e-3, 1e-6, 30),
+    _Stage(3e-4, 1e-8, 30),
+    _Stage(3e-5, 1e-10, 30),
+)
+
+
 def slid(task: Task, design: Table, counts: Any, finely: bool) -> Table:
     """The design at a nearby optimum within its budget, or as it was if that is no better."""
-    score, budget, shares = task.score, task.budget, counts / counts.sum()
+    score, budget = task.score, task.budget
     is_staged = score.has_kinks or len(budget.units) or (finely and score.criterion not in "DA")
-    stages = range(len(_SOFTNESS) if finely else 2) if is_staged else [1]
+    stages = list(_STAGES if finely else _STAGES[:2]) if is_staged else [_STAGES[1]]
     prices, moved = 0 * budget.units, design
-    for stage in stages:
-        ridge = max(_RIDGES[stage], 100 * eps() ** 2)
-        smooth, stiffness = (
-            score._replace(softness=_SOFTNESS[stage], ridge=ridge),
-            _STIFFNESS[stage],
-        )
-
-        def excess(table: Table, prices: Any = prices, stiffness: float = stiffness) -> Any:
-            return budget.excess(shares @ table.costs + prices * budget.units / stiffness)
-
-        def pull(table: Table, smooth: Score = smooth, stiffness: float = stiffness) -> Any:
-            M, broken = smooth.information(table.rows, counts), excess(table)
-            value = smooth(M) + stiffness * broken @ broken / 2
-            return value, lambda: (smooth.slope(M), stiffness * broken / budget.units)
-
+    for number, stage in enumerate(stages + stages[-1:] * _MORE_ROUNDS * finely):
+        pull = functools.partial(_pull, task, stage, prices, counts)
         moved = _descended(task, moved, counts, pull, *(_FINE if finely else _ROUGH))
-        prices = stiffness * excess(moved)
+        last, prices = prices, _prices(task, stage, prices, counts, moved)
+        if number + 1 >= len(stages) and np.allclose(prices, last, 0, _SETTLED):
+            break
     moved = repaired(task, moved, counts)
-    judge = task._replace(score=score._replace(ridge=ridge))  # pyright: ignore[reportPossiblyUnboundVariable]
+    judge = task._replace(score=score._replace(ridge=stages[-1].ridge))
     before, after = (judge.standing(table, counts) for table in (design, moved))
     return design if is_better(before, after) or not np.isfinite(after).all() else moved
+
+
+def _prices(task: Task, stage: _Stage, prices: Any, counts: Any, design: Table) -> Any:
+    """The augmented Lagrangian's next multipliers, for the budget in its units."""
+    means = counts @ design.costs / counts.sum()
+    return stage.stiffness * task.budget.excess(
+        means + prices * task.budget.units / stage.stiffness
+    )
+
+
+def _pull(task: Task, stage: _Stage, prices: Any, counts: Any, design: Table) -> Any:
+    score = task.score._replace(softness=stage.softness, ridge=stage.ridge)
+    M, prices = score.information(design.rows, counts), _prices(task, stage, prices, counts, design)
+    value = score(M) + prices @ prices / (2 * stage.stiffness)
+    return value, lambda: (score.slope(M), prices / task.budget.units)
 
 
 def _slopes(task: Task, design: Table, of: Callable[[Table], Float[np.ndarray, "... n k"]]) -> Any:
