@@ -62,7 +62,7 @@ def atlas_of(domain: Domain) -> Atlas:
     return _cut(_box(edges.min(axis=0), edges.max(axis=0)), lambda x: contains(domain, x))
 
 
-def contains(domain: Domain, points: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
+def contains(domain: Domain, points: Any) -> Bool[np.ndarray, " n"]:
     slack = _ROUNDING * eps() * (abs(points) + domain._unit)
     return np.all(abs(domain._retract(points) - points) <= slack, axis=1)
 

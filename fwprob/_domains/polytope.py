@@ -82,7 +82,7 @@ def _extreme_points(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(A, axis=1)
     lengths[lengths == 0] = 1
     size = np.abs(b / lengths).max() or 1.0
-    points = []
+    points: list[Any] = []
     for cost in np.concatenate([np.eye(A.shape[1]), -np.eye(A.shape[1])]):
         result = scipy.optimize.linprog(
             cost, A / lengths[:, None], b / lengths / size, bounds=(None, None)

@@ -41,7 +41,7 @@ def _halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 def prove_minimum(
     h: Influence,
-    boxes: np.ndarray,
+    boxes: Any,
     found: Proof,
     tolerance: float,
     max_boxes: int,
@@ -59,7 +59,8 @@ def prove_minimum(
     enclose = enclosing(h.__call__, (size, boxes.shape[2]))
     unit = np.maximum((boxes[:, 1] - boxes[:, 0]).max(axis=0), np.finfo(float).tiny)
     _, lowest, point = found
-    bounds, closed = np.full(len(boxes), -np.inf), np.inf
+    bounds: Any = np.full(len(boxes), -np.inf)
+    closed = np.inf
 
     def bounded(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The bound on each box, and h at its centre."""
@@ -69,7 +70,9 @@ def prove_minimum(
         _require_consistent(values, enclosure.low, enclosure.high, centers, tolerance)
         return enclosure.low[: len(batch)], values[: len(batch)]
 
-    batch, floors, boxes, bounds = boxes, bounds, boxes[:0], bounds[:0]
+    batch: Any = boxes
+    floors: Any = bounds
+    boxes, bounds = boxes[:0], bounds[:0]
     while len(batch):
         while 2 * len(batch) <= size:
             batch, floors = _halved(batch, unit), np.tile(floors, 2)

@@ -51,7 +51,7 @@ class Programme(NamedTuple):
 
     def ceiling(self) -> float:
         """No weights cost more, so a higher dual value shows that none meet the rows."""
-        densest = np.float64(min(self.penalty.cap, 1 / self.volumes.min()))
+        densest: Any = np.float64(min(self.penalty.cap, 1 / self.volumes.min()))
         cases = (self.rows[self.is_case].max(axis=1) - self.targets[self.is_case]).max(initial=0)
         return self.cost.max() + cases + self.penalty(densest) / densest + self.penalty.strength
 
@@ -62,10 +62,11 @@ class Optimum(NamedTuple):
     is_met: bool
 
 
-def solved(programme: Programme, prices: Float[np.ndarray, " m"], is_warm: bool) -> Optimum:
+def solved(programme: Programme, prices: Any, is_warm: bool) -> Optimum:
     """From these prices, of which the first is found afresh unless they are warm."""
     penalty, volumes, cost, rows, targets, is_signed, is_case, give = programme
-    prices, depth = prices.copy(), -cost - prices[1:] @ rows[1:]
+    prices = prices.copy()
+    depth: Any = -cost - prices[1:] @ rows[1:]
     if not is_warm:
         prices[0] = -penalty.level(-depth, volumes)
     # The depths are updated, never made again. A narrow penalty needs the digits near zero.
@@ -142,7 +143,8 @@ def _newton_step(hessian: Any, slope: Any, prices: Any, programme: Programme) ->
         np.append(slope * scale, 0),
         np.append(np.where(is_signed, -prices, -np.inf) / scale, -np.inf),
     )
-    step, free = np.zeros(m + 1), np.append(~is_signed | (prices > 0), is_case.any())
+    step: Any = np.zeros(m + 1)
+    free: Any = np.append(~is_signed | (prices > 0), is_case.any())
     for _ in range(4 * is_signed.sum() + 1):
         move = np.zeros(m + 1)
         move[free] = np.linalg.solve(system[free][:, free], -(slope + system @ step)[free])

@@ -25,7 +25,8 @@ class DensityFunction:
         it: Iterate = state.density
         self.domain, self.is_exact, self.error = problem.domain, it.nodes.is_exact, it.error
         self._problem, self._nodes, self._softened = problem, it.nodes, it.softened
-        self._weights, self._surrogate = state.weights[: len(it.nodes.volumes)], it.fitted
+        self._weights: Any = state.weights[: len(it.nodes.volumes)]
+        self._surrogate = it.fitted
         # Without a linear step there is no level. Only the weights say anything then.
         self._level = it.level if it.step and not it.step.is_restoring else None
 
@@ -59,7 +60,7 @@ class DensityFunction:
     def _inside(self, points: Any) -> Any:
         if self._level is None:
             return self._nodes.density_near(points, self._weights)
-        return self._softened.response(self._level - self._h(points))
+        return self._softened.response(self._level - np.asarray(self._h(points)))
 
     @functools.cached_property
     def _h(self) -> Influence:

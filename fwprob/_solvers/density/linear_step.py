@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..._numerics.precision import finite_or_zero
 from ..._problem import Problem
@@ -23,14 +23,16 @@ class LinearStep(NamedTuple):
     optimum: Optimum
     sides: Float[np.ndarray, "k m"]
     """Which constraint each of the programme's last rows bounds, with −1 for a lower bound."""
-    units: Float[np.ndarray, " m"]
+    units: Float[Array, " m"]
     is_restoring: bool
     """Whether no weights on these nodes meet the constraints, so that J is set aside."""
 
     def prices(self, optimum: Optimum, cases: int) -> Prices:
         first = len(self.programme.targets) - len(self.sides)
-        multipliers = optimum.prices[first : first + len(self.sides)] @ self.sides
-        shares = optimum.prices[1:first] if first > 1 else np.full(cases, 1.0 - self.is_restoring)
+        multipliers: Any = optimum.prices[first : first + len(self.sides)] @ self.sides
+        shares: Any = (
+            optimum.prices[1:first] if first > 1 else np.full(cases, 1.0 - self.is_restoring)
+        )
         return Prices(shares / (shares.sum() or 1), multipliers, self.units)
 
     def h_and_level(self, weights: Float[np.ndarray, " n"]) -> tuple[Any, float]:

@@ -43,7 +43,8 @@ def newton_step(
     problem: Problem, state: State, nodes: Nodes, at: Point, step: LinearStep, gap: float
 ) -> tuple[Point, bool]:
     """The next weights, measured; and whether J was seen to be concave."""
-    weights, n = at.weights[: len(nodes.volumes)], len(nodes.volumes)
+    n = len(nodes.volumes)
+    weights: Any = at.weights[:n]
     rows = _candidates(step, weights, len(nodes.points))
     points = nodes.points
     if len(rows) < n:
@@ -75,7 +76,7 @@ def newton_step(
     deepest = _BLOWN_UP * min(at.cases.columns.min(), -state.rounding.h_size)
     is_concave = bool(least < -_CONCAVE * gap - state.rounding.value_noise)
 
-    def is_acceptable(there: Point, length: float) -> bool:
+    def is_acceptable(there: Point, length: float) -> Any:
         value = merit(there.cases.values, there.rows.values, there.weights[:n])
         is_sound = step.is_restoring or there.cases.columns.min() >= deepest or length < 1
         return is_sound and value <= start - _SUFFICIENT * length * promised + noise
@@ -111,7 +112,7 @@ def _candidates(step: LinearStep, weights: Any, slots: int) -> Any:
 
 def _with_curvature(
     J: Functional | None,
-    points: Float[np.ndarray, "slots d"],
+    points: Any,
     weights: Float[np.ndarray, " n"],
     programme: Programme,
     optimum: Optimum,
@@ -169,7 +170,7 @@ def _corrected(model: Programme, step: LinearStep, at: Point, there: Point) -> P
 def _merit(problem: Problem, step: LinearStep, prices: Any) -> Any:
     penalty, volumes = step.programme[:2]
 
-    def merit(cases: Any, rows: Any, weights: Any) -> float:
+    def merit(cases: Any, rows: Any, weights: Any) -> Any:
         excess, own = abs(problem._constraints.excess(rows)), volumes @ penalty(weights / volumes)
         if step.is_restoring:
             return own + ((excess / step.units) ** 2).sum() / 2

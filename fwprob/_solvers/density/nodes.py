@@ -32,8 +32,8 @@ class Nodes:
     mesh: Mesh
     most: int
     """That the mesh may grow to."""
-    points: Float[np.ndarray, "slots d"]
-    """Padded with copies of the last."""
+    points: Any
+    """Of shape (slots, d), padded with copies of the last."""
     volumes: Float[np.ndarray, " n"]
     """They sum to one."""
 

@@ -29,7 +29,7 @@ def on_the_nodes(problem: Problem, state: State) -> State:
         at=at, step=None, survey=None, is_solved=False, is_confirmed=False
     )
     volumes = it.nodes.volumes
-    weights = state.weights[: len(volumes)]
+    weights: Any = state.weights[: len(volumes)]
     state = state._replace(value=value + volumes @ it.penalty(weights / volumes))
     if not is_finite(at):
         return state._replace(gap=np.float64(np.inf), density=it)

@@ -83,7 +83,7 @@ class Penalty(NamedTuple):
         if not self.entropy:
             h, volumes = h[h < high], volumes[h < high]
 
-        def surplus(level: float) -> float:
+        def surplus(level: float) -> Any:
             return self.response(level - h) @ volumes - 1
 
         if surplus(high) <= 0 or surplus(low) >= 0:

@@ -132,7 +132,7 @@ def _moved_to(problem: Problem, state: State, survey: Survey) -> State:
     """With the better of the old density and the response to its h, which may overshoot."""
     it: Iterate = state.density
     nodes, (h, _), softened = Nodes.of(survey.mesh, it.nodes.most), survey.at_nodes(), it.softened
-    old = state.weights[: len(it.nodes.volumes)]
+    old: Any = state.weights[: len(it.nodes.volumes)]
     options = [nodes.volumes * it.nodes.density_near(nodes.points[: len(h)], old)]
     if not state.surrogate.prices.restoring:
         options.append(nodes.volumes * softened.response(softened.level(h, nodes.volumes) - h))

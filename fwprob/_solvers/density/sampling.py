@@ -36,7 +36,8 @@ def judged_afresh(problem: Problem, state: State) -> tuple[State, bool]:
     values, columns = (np.concatenate([x[k] for x in batches]) for k in (0, 2))
     if not (np.isfinite(values).all() and np.isfinite(columns).all()):
         return state._replace(surrogate_gap=np.inf), bool(np.isnan(values).any())
-    shares, weights = np.diff(edges) / size, state.weights[: len(volumes)]
+    shares = np.diff(edges) / size
+    weights: Any = state.weights[: len(volumes)]
     value = shares @ values
     cases = it.at.cases._replace(
         values=value[None], offsets=value[None], columns=(shares @ columns)[None]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._measure import Measure
+from ..._numerics.switch import xp
 from ..._problem import Problem, Rows
 from ..constrained.master import Point
 from ..feasibility import measured
@@ -15,8 +16,8 @@ def tangent(problem: Problem, state: State, mu: Measure) -> Point:
         cases, rows = (x._replace(slopes=x.slopes[..., :0].copy()) for x in (at.cases, at.rows))
         return at._replace(cases=cases, rows=rows)
     value, h = problem._smooth(state.surrogate).by_weights(mu.atoms, mu.weights)
-    cases = Rows(value[None], value[None], h[None], np.zeros((1, len(h), 0)))
-    return Point(mu.atoms, mu.weights, cases, cases.part(slice(0)), np.zeros(0))
+    cases = Rows(value[None], value[None], h[None], xp.zeros((1, len(h), 0)))
+    return Point(mu.atoms, mu.weights, cases, cases.part(slice(0)), xp.zeros(0))
 
 
 def is_finite(at: Point) -> bool:

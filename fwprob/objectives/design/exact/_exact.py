@@ -67,7 +67,7 @@ def _best_of(
             f"No design of {runs} runs was found that meets the constraints, although fractions of "
             "runs can. Loosen them, above all any equality, or change the number of runs."
         )
-    judged = design if design.over is None else at_cases(design, np.asarray(design.thetas))
+    judged: Any = design if design.over is None else at_cases(design, np.asarray(design.thetas))
     for table, counts in sorted(affordable, key=lambda pair: task.standing(*pair)):
         if np.isfinite(judged(np.repeat(table.settings, counts, axis=0), np.full(runs, 1 / runs))):
             return table, counts

@@ -38,6 +38,10 @@ class Task(NamedTuple):
     known: dict[bytes, Table]
     """The neighbours of the settings met so far. A search keeps returning to the same few."""
 
+    def nearest(self, points: Any) -> Table:
+        """The settings of the domain that these points project to."""
+        return self.tabulate(np.asarray(self.domain._retract(points)))
+
     def neighbours(self, setting: Float[np.ndarray, " d"]) -> Table:
         if (found := self.known.get(setting.tobytes())) is None:
             found = self.tabulate(self.moves.of(setting[None])[0][0])

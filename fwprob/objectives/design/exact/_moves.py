@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...._domains import Box, Domain, Product, listed
 
@@ -50,7 +50,7 @@ class Moves(NamedTuple):
         return settings
 
 
-def moves_on(domain: Domain, atoms: Float[np.ndarray, "m d"], weights: Any) -> Moves:
+def moves_on(domain: Domain, atoms: Float[Array, "m d"], weights: Any) -> Moves:
     """The levels are those that the approximate optimum uses, and the ends of each interval."""
     found, first = [], 0
     for factor in _factors(domain):
@@ -71,7 +71,7 @@ def _factors(domain: Domain) -> list[Domain]:
     return [domain]
 
 
-def _levels(factor: Domain, used: Float[np.ndarray, "m k"], weights: Any) -> Any:
+def _levels(factor: Domain, used: Float[Array, "m k"], weights: Any) -> Any:
     if (points := listed(factor)) is not None and len(points) <= _MOST_LEVELS[False]:
         return np.unique(points, axis=0)
     if not isinstance(factor, Box):

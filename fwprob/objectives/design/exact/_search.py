@@ -84,8 +84,8 @@ def _locally_best(task: Task, table: Table, pool: Table, rng: np.random.Generato
             break
         # Repeats that start together would slide together, even where they do better apart.
         jitter = _JITTER * domain._unit * domain._continuous
-        parted = domain._retract(table.settings + jitter * rng.uniform(-1, 1, table.settings.shape))
-        moved = slid(task, task.tabulate(parted), ones, finely=False)
+        parted = task.nearest(table.settings + jitter * rng.uniform(-1, 1, table.settings.shape))
+        moved = slid(task, parted, ones, finely=False)
         table = min(table, moved, key=lambda design: task.standing(design, ones))
         wider = task.tabulate(np.vstack([table.settings, pool.settings]))
         (again, *_), _ = exchanged(task, table.settings, wider, 0, rng)

@@ -84,7 +84,7 @@ def _slopes(task: Task, design: Table, of: Callable[[Table], Float[np.ndarray, "
     domain, (n, d) = task.domain, design.settings.shape
     steps = eps() ** 0.4 * np.diag(domain._unit)[domain._continuous]
     probes = design.settings + np.stack([steps, -steps])[:, :, None]
-    table = task.tabulate(domain._retract(probes.reshape(-1, d)))
+    table = task.nearest(probes.reshape(-1, d))
     rises, moves = (
         np.subtract(*x.reshape(2, len(steps), n, -1)).swapaxes(0, 1)
         for x in (of(table), table.settings / domain._unit)
@@ -114,7 +114,7 @@ def _descended(
     length = _FIRST_MOVE / (abs(slope).max() or 1)
     for _ in range(steps):
         for _ in range(_HALVINGS):
-            trial = task.tabulate(task.domain._retract(design.settings - length * slope * unit))
+            trial = task.nearest(design.settings - length * slope * unit)
             value, slopes = pull(trial)
             if value <= max(recent[-_MEMORY:]):
                 break
@@ -155,5 +155,5 @@ def repaired(task: Task, design: Table, counts: Any) -> Table:
         )
         effects = np.einsum("n,ndk,jnd->kj", shares, slopes, ways)
         move = np.tensordot(np.linalg.lstsq(effects, -broken)[0], ways, 1)
-        design = task.tabulate(domain._retract(design.settings + move * domain._unit))
+        design = task.nearest(design.settings + move * domain._unit)
     return design

@@ -1,5 +1,6 @@
 """Settings with their rows and their costs, and the budget on those costs."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,17 +24,19 @@ _MET = 1e-10, 8
 """A budget is met to the first of its size, or to the second in rounding errors."""
 
 
-class Table(NamedTuple):
+@dataclasses.dataclass
+class Table:
     settings: Float[np.ndarray, "m d"]
     rows: Rows
     costs: Float[np.ndarray, "m k"]
     """Each entry of each `Moment`'s g."""
 
-    def __getitem__(self, index: Any) -> "Table":  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __getitem__(self, index: Any) -> "Table":
         return Table(self.settings[index], self.rows[:, :, index], self.costs[index])
 
     def put(self, index: Any, other: "Table") -> None:
-        self.settings[index], self.rows[:, :, index], self.costs[index] = other
+        self.settings[index], self.costs[index] = other.settings, other.costs
+        self.rows[:, :, index] = other.rows
 
 
 Tabulate = Callable[[Float[np.ndarray, "m d"]], Table]

@@ -117,7 +117,7 @@ def posed(
     frozen, every = domain._frozen(), listed(domain)
     others = frozen._retract(candidate_runs(domain)) if every is None else every
     even = candidate_runs(domain) if every is not None else others
-    points = np.vstack([atoms, even])
+    points: Any = np.vstack([atoms, even])
     shares = np.append(weights, np.full(len(even), _EVEN_SHARE / len(even)))
     scenarios = native(scored._in_basis_of(points, shares)[0].data)
 

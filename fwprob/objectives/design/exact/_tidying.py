@@ -24,7 +24,7 @@ def tidied(task: Task, table: Table) -> tuple[Table, Any]:
     if not domain._continuous.any():
         return _counted(table, ones)
     table = slid(task, table, ones, finely=True)
-    scaled = table.settings / domain._unit * np.where(domain._continuous, 1, 1 / eps())
+    scaled: Any = table.settings / domain._unit * np.where(domain._continuous, 1, 1 / eps())
     groups = scipy.sparse.csgraph.connected_components(
         squared_distances(scaled, scaled) < _TWINS**2
     )[1]
@@ -57,5 +57,5 @@ def without_repeats(
             return spread, ones
         moves = reach * rng.uniform(-1, 1, spread.settings.shape)
         moves[firsts] = 0
-        spread = repaired(task, task.tabulate(domain._retract(spread.settings + moves)), ones)
+        spread = repaired(task, task.nearest(spread.settings + moves), ones)
     return _counted(spread, ones)
