@@ -1,5 +1,8 @@
 """Densities against closed forms, CVXPY, and fixed points found in NumPy."""
 
+import copy
+import pickle
+
 import cvxpy
 import jax
 import jax.numpy as jnp
@@ -202,6 +205,15 @@ def test_init_chooses_among_the_equilibria_of_an_objective_that_is_not_convex():
         sol = fw.minimize(aligned, fw.Box(-1, 1), density=fw.Density(entropy=0.1), init=start)
         assert sol.converged and "not convex" in sol.message
         assert sol.measure.mean()[0] == pytest.approx(sign * mean, abs=1e-3)
+
+
+def test_a_solution_can_be_copied_and_pickled():
+    sol = solve(UNIT, entropy=1)
+    assert copy.deepcopy(sol).density(0.5) == sol.density(0.5)
+    loaded = pickle.loads(pickle.dumps(sol))
+    assert repr(loaded) == repr(sol)
+    with pytest.raises(ValueError, match="pickled solution keeps its measure"):
+        loaded.density(0.5)
 
 
 def test_float32(float32):

@@ -38,7 +38,8 @@ def measure(
     mu = as_measure(measure)
     names = axis_names(names, mu.atoms.shape[1], measure)
     dims, ax = coordinates(dims, names), axes(ax)
-    if isinstance(measure, Solution) and measure._density and not measure._density.is_exact:
+    density = getattr(measure, "_density", None)
+    if isinstance(measure, Solution) and density and density.is_callable and not density.is_exact:
         return draw_density(ax, measure, dims, names)
     if len(dims) == 1:
         x, weights = np.asarray(mu.atoms)[:, dims[0]], np.asarray(mu.weights)

@@ -30,7 +30,23 @@ class DensityFunction:
         # Without a linear step there is no level. Only the weights say anything then.
         self._level = it.level if it.step and not it.step.is_restoring else None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A traced objective cannot be pickled. The rest of a solution can."""
+        return {"is_exact": self.is_exact, "error": self.error}
+
+    def __deepcopy__(self, memo: Any) -> "DensityFunction":
+        return self
+
+    @property
+    def is_callable(self) -> bool:
+        return hasattr(self, "_problem")
+
     def __call__(self, points: Any) -> np.ndarray:
+        if not self.is_callable:
+            raise ValueError(
+                "A pickled solution keeps its measure, but not its density. Solve again, with "
+                "init=sol.measure."
+            )
         points, dim = reals("points", points), self.domain.dim
         if dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
