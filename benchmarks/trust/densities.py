@@ -11,7 +11,7 @@ import scipy.special
 import fwprob as fw
 from fwprob.objectives import GaussianMixture, OptimalDesign
 
-_STEPS, _SUBDIVISIONS, _SMOOTH = {1: 8192, 2: 400}, 6, 1e-10
+_STEPS, _SUBDIVISIONS, _SMOOTH = {1: 8192, 2: 64}, 6, 1e-10
 """On each axis. On a line, a step is divided so many times while its bend holds more mass."""
 _GRID_ERROR = 0.05
 """What the judge's own grid may be off by, in tolerances."""
@@ -37,22 +37,33 @@ class DensityProblem(NamedTuple):
             self.objective, box, args=self.args, density=self.density, constraints=held
         )
 
-    def _grid(self, sol: fw.Solution, fineness: int) -> tuple[np.ndarray, np.ndarray]:
-        """Simpson's rule, on a line with finer steps wherever the density bends."""
-        edges = np.linspace(0, 1, fineness * _STEPS[self.dim] + 1)
-        for _ in range(_SUBDIVISIONS * (self.dim == 1)):
-            p, middles = (
-                sol.density(x * self.scale) for x in (edges, (edges[1:] + edges[:-1]) / 2)
-            )
-            steps, bends = np.diff(edges), abs(p[1:] + p[:-1] - 2 * middles)
+    def _line(self, sol: fw.Solution, fineness: int) -> tuple[np.ndarray, np.ndarray]:
+        """Simpson's rule, with finer steps wherever the density bends."""
+        edges = np.linspace(0, 1, fineness * _STEPS[1] + 1)
+        for _ in range(_SUBDIVISIONS):
+            steps = np.diff(edges)
+            p, middles = (sol.density(x * self.scale) for x in (edges, edges[:-1] + steps / 2))
+            bends = abs(p[1:] + p[:-1] - 2 * middles)
             rough = (bends * steps > _SMOOTH) | (abs(np.diff(p)) > 0.1 * p.max())
             inner = edges[:-1][rough, None] + steps[rough, None] * np.arange(1, 8) / 8
             edges = np.union1d(edges, inner)
         steps = np.diff(edges)
-        ticks = np.append(edges, edges[:-1] + steps / 2)
         shares = np.append(np.convolve(steps, [1, 1]), 4 * steps) / 6
-        u = np.stack(np.meshgrid(*[ticks] * self.dim), axis=-1).reshape(-1, self.dim)
-        return u, shares if self.dim == 1 else np.outer(shares, shares).ravel()
+        return np.append(edges, edges[:-1] + steps / 2)[:, None], shares
+
+    def _plane(self, sol: fw.Solution, fineness: int) -> tuple[np.ndarray, np.ndarray]:
+        """A product of Gaussian rules, on even steps and on those between the solution's nodes."""
+        (z, shares), levels = (
+            np.polynomial.legendre.leggauss(4),
+            np.linspace(0, 1, fineness * _STEPS[2]),
+        )
+        ticks, volumes = [], []
+        for x in np.asarray(sol.measure.atoms).T / self.scale:
+            edges = np.union1d(levels, np.quantile(x, levels))[:, None]
+            ticks.append((edges[:-1] + np.diff(edges, axis=0) * (z + 1) / 2).ravel())
+            volumes.append((np.diff(edges, axis=0) * shares / 2).ravel())
+        u = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 2)
+        return u, np.outer(*volumes).ravel()
 
     def error(self, sol: fw.Solution) -> float:
         """How far `sol.value` is from the value of `sol.density`, or above the dual bound.
@@ -62,7 +73,7 @@ class DensityProblem(NamedTuple):
         return error if (error := self._error(sol, 1)) <= sol.gap else self._error(sol, 4)
 
     def _error(self, sol: fw.Solution, fineness: int) -> float:
-        u, volumes = self._grid(sol, fineness)
+        u, volumes = (self._line if self.dim == 1 else self._plane)(sol, fineness)
         p = sol.density(u * self.scale)
         prices = 0 if self.mean is None else sol.multipliers[0] * self.scale * (u[:, 0] - self.mean)
         atoms, weights = np.asarray(sol.measure.atoms) / self.scale, np.asarray(sol.measure.weights)
