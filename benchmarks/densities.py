@@ -117,8 +117,8 @@ def _races() -> dict[str, Race]:
         ),
         "Deconvolution, `l2=0.001`": Race(model, interval, fw.Density(l2=0.001), likelihood),
         "Deconvolution, `max=5`": Race(model, interval, fw.Density(5), likelihood),
-        "Mean field in the plane, `l2=0.01`": Race(
-            _crowd, fw.Box([-4, -4], 4), fw.Density(l2=0.01), _crowd_in_cvxpy
+        "Mean field in the plane, `entropy=0.1`": Race(
+            _crowd, fw.Box([-4, -4], 4), fw.Density(entropy=0.1), _crowd_in_cvxpy
         ),
         "D-optimal quadratic in the plane, `max=4`": design(quadratic, fw.Box([-1, -1], 1), 4),
         "1% of 20,000 points in 10 dimensions": design(_with_intercept, fw.Points(points), 100),

@@ -159,6 +159,11 @@ def test_generated_problems(family):
     assert [verdict for verdict in verdicts if verdict.outcome not in RIGHT] == []
 
 
+@slow
+def test_a_level_set_that_crosses_a_large_cells_face_between_its_nodes():
+    assert judge("density-wells-2d", 111029).outcome == "converged"
+
+
 def test_the_judge_sees_a_density_that_is_slightly_off():
     case = wells(np.random.default_rng(0), 1)
     sol = case.solve()

@@ -34,6 +34,26 @@ class Cells(NamedTuple):
     def is_divisible(self) -> np.ndarray:
         return self.width > _NARROWEST * eps() * np.maximum(self.lower, eps())
 
+    def beside_larger(self, axis: int, side: int) -> tuple[Any, Any, Any]:
+        """Pairs of cells that meet across the first's lower (0) or upper (1) face on an axis, where
+        the second's face is the larger; and the share of that face which the first covers."""
+        upper, others = self.lower + self.width, np.arange(self.width.shape[1]) != axis
+        faces = [self.chart + x[:, axis] / 2 for x in (self.lower, upper)]
+        order, slack = np.argsort(faces[1 - side]), self.width[:, axis] * _INSIDE**0.5
+        first, last = (
+            np.searchsorted(faces[1 - side][order], faces[side] + x) for x in (-slack, slack)
+        )
+        small = np.repeat(np.arange(len(first)), last - first)
+        large = order[
+            np.arange(len(small)) + np.repeat(last - (last - first).cumsum(), last - first)
+        ]
+        common = np.minimum(upper[small], upper[large]) - np.maximum(
+            self.lower[small], self.lower[large]
+        )
+        shares = (np.maximum(common, 0) / self.width[large])[:, others].prod(axis=1)
+        kept = (shares > _INSIDE) & (shares < 1 - _INSIDE)
+        return small[kept], large[kept], shares[kept]
+
     def halves(self, rows: Int[np.ndarray, " m"], axes: Int[np.ndarray, " m"]) -> "Cells":
         step = self.width[rows] / 2 * np.eye(self.width.shape[1])[axes]
         lower = np.vstack([self.lower[rows], self.lower[rows] + step])

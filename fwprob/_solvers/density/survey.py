@@ -1,5 +1,6 @@
 """The quadrature's error in each cell, from h at fresh nodes; and halving the worst cells."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._domains.mesh import Cells, Mesh, Rule
-from ..._numerics.precision import nan_to_inf
+from ..._numerics.precision import finite_or_zero, nan_to_inf
 from ..._oracles import Minima
 
 Integrand = Callable[[Any], Any]
@@ -18,6 +19,8 @@ _ON_HALVES = 2
 """At a kink, the rule on halves keeps a part of the error, which the difference does not show."""
 _MARKED = 0.8
 """The cells that hold this share of the error are halved together."""
+_BEYOND_THE_BEND = 16
+"""Times a cell's own departure from a line. Any less is the same bend, a little further on."""
 _AROUND_A_CELL = 0.05
 """Of its extent. A curved cell bulges beyond the box around its nodes."""
 
@@ -75,7 +78,39 @@ class Survey(NamedTuple):
                 for lobatto, halves in self.checks
             ]
         )
+        errors = errors + self._intruding(f)
         return nan_to_inf(errors if wells is None else errors + self._unseen(f, wells))
+
+    def _intruding(self, f: Integrand) -> Float[np.ndarray, "c dim"]:
+        """A level set may cross a cell's face between all its nodes. A smaller neighbour then reads
+        an h there at which f is far from the line that the cell's own readings lie on."""
+        (_, order, cells), errors = self.mesh, np.zeros(self.mesh.cells.width.shape)
+        h = np.concatenate([reading.h for reading in self._readings], axis=1)
+        low, high = np.fmin.reduce(h, axis=1), np.where(h < np.inf, h, -np.inf).max(axis=1)
+        at_low, at_high = f(low), f(high)
+        slopes = np.where(high > low, (at_high - at_low) / (high - low), 0)
+        bends = _BEYOND_THE_BEND * abs((at_low + at_high) / 2 - f((low + high) / 2))
+        volumes = self.own.volumes.sum(axis=1) / self.own.volumes.sum()
+        for (axis, (lobatto, _)), side in itertools.product(enumerate(self.checks), (0, 1)):
+            small, large, shares = cells.beside_larger(axis, side)
+            after = order ** (len(self.checks) - axis - 1)
+            face = (
+                lobatto.h.reshape(len(h), -1, order + 1, after)[:, :, -side]
+                .reshape(len(h), -1)[small]
+                .T
+            )
+            off = finite_or_zero(f(face) - at_low[large] - slopes[large] * (face - low[large]))
+            off = np.where(off > bends[large], off, 0).mean(axis=0)
+            along = np.where(
+                np.arange(len(self.checks)) == axis, 0, cells.width[large] / cells.width[small]
+            )
+            # It reaches in about as far as it runs along the face.
+            np.add.at(
+                errors,
+                (large, along.argmax(axis=1)),
+                off * volumes[large] * shares / along.max(axis=1),
+            )
+        return errors
 
     def _unseen(self, f: Integrand, wells: Minima) -> Float[np.ndarray, "c dim"]:
         """As if each well that the nodes around it do not show filled those nodes' cells."""

@@ -8,7 +8,9 @@ from ..._functionals import Influence
 from ..._measure import unchecked
 from ..._numerics.precision import nan_to_inf
 from ..._numerics.sequences import branch
+from ..._numerics.switch import nearest
 from ..._oracles import Landmarks, Minima, Multistart, search
+from ..._oracles.descent import Starts, descend
 from ..._problem import Problem
 from ..state import State
 from .nodes import influence_at, quantiles
@@ -17,6 +19,8 @@ from .tolerance import search_precision
 _LANDMARKS = 16
 """Quantiles of the density, around which the search looks as it does around atoms."""
 _MOST_COSTLY_HINTS = 256
+_NEIGHBOURS, _MOST_DIPS, _ITERATIONS = 8, 64, 30
+"""Of a dip; of the lowest dips, which are followed down; and of each descent, which starts near."""
 _MOST_SEARCHED, _THINNED, _UNIFORM = 512, 192, 64
 """A plain function takes every node with each move of a descent. Beyond the first number of them,
 the descent sees so many quantiles of the density and of the uniform law."""
@@ -30,19 +34,40 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
     hints = problem._hints
     hints = hints[:_MOST_COSTLY_HINTS] if hints is not None and problem._is_costly else hints
     starts, size = state.minima.points, state.rounding.h_size
+    cheaper, precision = _cheaper(problem, state, h), search_precision(state)
     (points, values), saw_nan = search(
         Multistart(),
         None,
-        _cheaper(problem, state, h),
+        cheaper,
         problem.domain,
         Landmarks(atoms, len(atoms), starts, hints, size, costly=True, rugged=False),
         branch(state.seed, 0),
         turn=state.steps,
-        precision=search_precision(state),
+        precision=precision,
         confirm_within=np.inf,
     )
     points = points[: max(np.sum(values < np.inf), 1)]
+    if len((dips := _dips(problem, state)).points):
+        seed, enough = branch(state.seed, 2), (precision, 0)
+        found, met_nan = descend(cheaper, problem.domain, dips, seed, enough, False, _ITERATIONS)
+        points, saw_nan = np.vstack([points, found.points]), saw_nan | met_nan
     return Minima(points, nan_to_inf(h(points))), saw_nan
+
+
+def _dips(problem: Problem, state: State) -> Starts:
+    """Nodes of little density that are lower than their neighbours.
+
+    The search seeks the lowest wells, but a shallow one holds mass too if it reaches the level.
+    """
+    it = state.density
+    scaled = state.atoms[: len(it.h)] / problem.domain._unit
+    rows = np.flatnonzero(state.weights[: len(it.h)] < it.nodes.volumes)
+    count = min(1 + min(3**it.nodes.mesh.atlas.dim - 1, _NEIGHBOURS), len(it.h))
+    others = nearest(scaled[rows], scaled, count)
+    is_dip = it.h[rows] <= it.h[others].min(axis=1)
+    lowest = np.flatnonzero(is_dip)[np.argsort(it.h[rows[is_dip]])[:_MOST_DIPS]]
+    spacing = np.linalg.norm(scaled[others[lowest, -1]] - scaled[rows[lowest]], axis=1)
+    return Starts(state.atoms[rows[lowest]], spacing / 2, spacing > 0)
 
 
 def _cheaper(problem: Problem, state: State, h: Influence) -> Influence:
