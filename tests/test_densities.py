@@ -92,6 +92,16 @@ def test_a_well_that_no_node_falls_in():
     assert_right(sol, -0.05 * np.log1p(1e-11**0.5 * extra))
 
 
+def test_a_needle_in_a_shallow_well_far_from_the_mass():
+    def field(xp, x):
+        squares = (x - 0.713) ** 2
+        return xp.minimum(x, 0.6) - 0.05 * xp.exp(-squares / 2e-4) - 0.15 * xp.exp(-squares / 2e-9)
+
+    sol = fw.minimize(lambda x, w: w @ field(jnp, x[:, 0]), UNIT, density=fw.Density(max=2))
+    lower_half = np.sort(field(np, (np.arange(2_000_000) + 0.5) / 2e6))[:1_000_000]
+    assert sol.converged and sol.value == pytest.approx(lower_half.mean(), abs=sol.tol)
+
+
 def test_the_normal_has_the_most_entropy_for_its_moments():
     held = fw.Moment(lambda x: [x, x**2], [1, 5], [1, 5])
     sol = fw.minimize(

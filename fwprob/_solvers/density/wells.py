@@ -46,12 +46,12 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
         precision=precision,
         confirm_within=np.inf,
     )
-    points = points[: max(np.sum(values < np.inf), 1)]
+    wells: Any = points[: max(np.sum(values < np.inf), 1)]
     if len((dips := _dips(problem, state)).points):
         seed, enough = branch(state.seed, 2), (precision, 0)
-        found, met_nan = descend(cheaper, problem.domain, dips, seed, enough, False, _ITERATIONS)
-        points, saw_nan = np.vstack([points, found.points]), saw_nan | met_nan
-    return Minima(points, nan_to_inf(h(points))), saw_nan
+        found, met_nan = descend(cheaper, problem.domain, dips, seed, enough, True, _ITERATIONS)
+        wells, saw_nan = np.vstack([wells, found.points]), saw_nan | met_nan
+    return Minima(wells, nan_to_inf(h(wells))), saw_nan
 
 
 def _dips(problem: Problem, state: State) -> Starts:
@@ -66,7 +66,7 @@ def _dips(problem: Problem, state: State) -> Starts:
     others = nearest(scaled[rows], scaled, count)
     is_dip = it.h[rows] <= it.h[others].min(axis=1)
     lowest = np.flatnonzero(is_dip)[np.argsort(it.h[rows[is_dip]])[:_MOST_DIPS]]
-    spacing = np.linalg.norm(scaled[others[lowest, -1]] - scaled[rows[lowest]], axis=1)
+    spacing: Any = np.linalg.norm(scaled[others[lowest, -1]] - scaled[rows[lowest]], axis=1)
     return Starts(state.atoms[rows[lowest]], spacing / 2, spacing > 0)
 
 
