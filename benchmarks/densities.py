@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ from .runs import timed
 
 _SEED = 7000
 _TICKS = {1: 25 * 2 ** np.arange(12), 2: np.round(12 * 2 ** np.arange(0, 6, 0.5)).astype(int)}
-_PATIENCE, _SECONDS = 20, (5, 15)
+_PATIENCE, _SECONDS = 20, (3, 12)
 """A grid is refined until it is accurate enough, or takes the first times as long as we do,
 within those bounds."""
 
@@ -40,22 +40,49 @@ class Race(NamedTuple):
             self.objective, self.domain, density=self.density, progress=False, **options
         )
 
-    def on_grid(self, cvxpy: Any, grid: np.ndarray) -> float:
-        """The variable is the density, which scales the programme better than the weights do."""
-        n, (cap, entropy, l2) = (
-            len(grid),
-            (getattr(self.density, x) for x in ("max", "entropy", "l2")),
+    def on_grid(
+        self, cvxpy: Any, grid: np.ndarray, total: float, **solver: Any
+    ) -> tuple[float, float]:
+        """The value and the seconds, with weights that sum to `total` as the variable."""
+        began, n, density = time.perf_counter(), len(grid), self.density
+        scaled = cvxpy.Variable(n, nonneg=True)
+        p, value = scaled * (n / total), self.in_cvxpy(cvxpy, grid, scaled / total)
+        if density.entropy:
+            value -= density.entropy * cvxpy.sum(cvxpy.entr(p)) / n
+        if density.l2:
+            value += density.l2 * cvxpy.sum_squares(p) / n
+        held = [cvxpy.sum(scaled) == total] + (
+            [scaled <= density.max * total / n] if density.max else []
         )
-        p = cvxpy.Variable(n, nonneg=True)
-        value = self.in_cvxpy(cvxpy, grid, p / n)
-        value = value - entropy * cvxpy.sum(cvxpy.entr(p)) / n if entropy else value
-        value = value + l2 * cvxpy.sum_squares(p) / n if l2 else value
-        held = [cvxpy.sum(p) / n == 1, *([p <= cap] if cap else [])]
         try:
             with warnings.catch_warnings(action="ignore"):
-                return cvxpy.Problem(cvxpy.Minimize(value), held).solve(solver="CLARABEL")
+                found = cvxpy.Problem(cvxpy.Minimize(value), held).solve(**solver)
         except cvxpy.SolverError:
-            return np.inf
+            found = np.inf
+        return found, time.perf_counter() - began
+
+    def attempts(self, cvxpy: Any, grid: np.ndarray) -> Iterator[tuple[float, float]]:
+        """Clarabel fails under some scalings of the variable, and SCS is tried if under all."""
+        has_answer, n = False, len(grid)
+        for total in dict.fromkeys([n, 1, n / (self.density.max or 1)]):
+            yield (attempt := self.on_grid(cvxpy, grid, total, solver="CLARABEL"))
+            has_answer |= np.isfinite(attempt[0])
+        if not has_answer:
+            yield self.on_grid(
+                cvxpy, grid, total, solver="SCS", eps=1e-7, time_limit_secs=_SECONDS[1]
+            )
+
+    def best_attempt(
+        self, cvxpy: Any, value: float, tol: float, limit: float
+    ) -> tuple[float, float, int]:
+        """The error, seconds and grid size of the first within `tol`, or else of the nearest."""
+        found = []
+        for grid in self.grids():
+            for theirs, seconds in self.attempts(cvxpy, grid):
+                found.append((abs(theirs - value), seconds, len(grid)))
+                if found[-1][0] <= tol or seconds > limit:
+                    return min(found)
+        return min(found)
 
     def grids(self) -> list[np.ndarray]:
         if isinstance(self.domain, fw.Points):
@@ -126,7 +153,7 @@ def _races() -> dict[str, Race]:
 
 
 def densities() -> str:
-    """Against CVXPY with Clarabel, on the coarsest even grid that comes within our tolerance."""
+    """Against CVXPY, on the coarsest even grid that comes within our tolerance."""
     try:
         import cvxpy
     except ImportError:
@@ -136,14 +163,11 @@ def densities() -> str:
         first, sol = timed(race.solve), race.solve()
         ours, best = timed(race.solve, 3), race.solve(tol=sol.tol / 10)
         assert sol.converged, name
-        for grid in race.grids():
-            began, value = time.perf_counter(), race.on_grid(cvxpy, grid)
-            theirs, error = time.perf_counter() - began, abs(value - best.value)
-            if error <= sol.tol or theirs > np.clip(_PATIENCE * ours, *_SECONDS):
-                break
+        limit = np.clip(_PATIENCE * ours, *_SECONDS)
+        error, theirs, size = race.best_attempt(cvxpy, best.value, sol.tol, limit)
         errors = (f"{x:.0e}" for x in (sol.tol, abs(sol.value - best.value), error))
-        ratio = f"{'over ' * bool(error > sol.tol)}{theirs / ours:.2g}×"  # pyright: ignore
-        rows.append([name, ours, first, theirs, len(grid), *errors, ratio])
+        ratio = f"{'over ' * bool(error > sol.tol)}{theirs / ours:.2g}×"
+        rows.append([name, ours, first, theirs, size, *errors, ratio])
         print(*rows[-1], file=sys.stderr, flush=True)
     header = "Problem", "fwprob, s", "First call", "CVXPY, s", "Its grid", "tol", "Our error"
     return table([*header, "Its error", "Ratio"], rows)
