@@ -174,6 +174,7 @@ def test_a_level_set_that_crosses_a_large_cells_face_between_its_nodes():
     assert judge("density-wells-2d", 111029).outcome == "converged"
 
 
+@slow
 def test_the_judge_sees_a_density_that_is_slightly_off():
     case = wells(np.random.default_rng(0), 1)
     sol = case.solve()

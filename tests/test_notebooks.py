@@ -6,7 +6,9 @@ import pytest
 
 SLOW = (
     "4_placing_volunteers",
+    "5_your_own_solver",
     "6_benchmark_your_device",
+    "7_confidence_intervals",
     "8_population_pharmacokinetics",
     "9_densities",
 )
