@@ -1,5 +1,6 @@
 import jax
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
@@ -13,6 +14,13 @@ def pytest_collection_modifyitems(items):
     # The longest files first, so that no worker is left to finish one alone.
     longest = "test_notebooks", "test_docs", "test_stochastic", "test_optima", "test_scale"
     items.sort(key=lambda item: item.path.stem not in longest)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """A plot draws on the current axes, so a figure left open would reach the next test."""
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

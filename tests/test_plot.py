@@ -15,12 +15,6 @@ from .problems import LINE, mixture_h, nll, random_measure, three_spikes
 Y = three_spikes(50)
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def squared_mean(atoms, weights):
     return ((weights @ atoms) ** 2).sum()
 

@@ -15,7 +15,6 @@ from .._numerics.switch import (
     logged,
     select,
     while_loop,
-    xp,
 )
 from .._problem import Problem
 from .._solvers import Solver, State
@@ -78,7 +77,7 @@ def iterate(
         roomy = solver.make_room(problem, run.state)
         hold = may_hold and wants_endless_atoms(problem, run.state, len(roomy.weights))
         state, held = vet(solver.step(problem, run.state if hold else roomy)), run.steps_held + hold
-        best = select(is_better(state, run.best, chosen), state, run.best)
+        best = select(is_better(solver, state, run.best, chosen), state, run.best)
         drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
         entry = Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
         status = outcome(problem, solver, state, max_steps, held)
@@ -101,8 +100,4 @@ def iterate(
 def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = False) -> State:
     """The state with its gap from a thorough search, since that gap will be reported."""
     with solver_settings():
-        again = solver._searched(problem, state, confirm_within=np.inf, rugged=rugged)
-    if state.density is not None:
-        return again
-    value = state.value if problem._over is None else xp.maximum(again.value, state.value)
-    return state._replace(value=value, gap=xp.maximum(again.gap, state.gap), profile=again.profile)
+        return solver._with_confirmed_gap(problem, state, rugged)

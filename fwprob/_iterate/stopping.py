@@ -47,30 +47,13 @@ def outcome(problem: Problem, solver: Solver, state: State, max_steps: int, step
     return xp.where(state.status == int(Status.RUNNING), reason, state.status)
 
 
-def is_better(state: State, best: State, chosen_step: Any = None) -> Any:
-    """Whether to return `state` rather than `best`. The gap decides between equal values."""
-    tied = state.value <= best.value + state.rounding.value_noise
-    lower = state.value < best.value - state.rounding.value_noise
-    replaces = lower | (tied & (state.gap <= best.gap)) | xp.isnan(best.value)
-    if state.surrogate.sample is not None:
-        replaces = state.gap < np.inf  # Values from different samples say less than their order.
-    elif state.density is not None:
-        replaces = _is_better_density(state, best, replaces)
-    if chosen_step is not None:
-        replaces = state.steps <= chosen_step
+def is_better(solver: Solver, state: State, best: State, chosen_step: Any) -> Any:
+    """Whether to return `state` rather than `best`."""
+    replaces = solver._is_better(state, best) if chosen_step is None else state.steps <= chosen_step
     nearer = state.admissible | (state.violation <= best.violation)
     replaces = xp.where(best.admissible, state.admissible & replaces, nearer)
     is_final = (state.status == xp.array([*map(int, _FINAL)])).any()
     return is_final | (xp.isfinite(state.value) & replaces)
-
-
-def _is_better_density(state: State, best: State, by_value: Any) -> Any:
-    """Values compare only on the same nodes, and gaps only once those nodes have been checked."""
-    if state.density.survey is not None and best.density.survey is not None:
-        return state.gap <= best.gap
-    if state.density.nodes is best.density.nodes and best.density.survey is None:
-        return by_value
-    return best.density.survey is None or state.value < best.value - best.density.error
 
 
 def wants_endless_atoms(problem: Problem, state: State, capacity: int) -> bool:

@@ -16,10 +16,15 @@ def _hashes(rows: Float[np.ndarray, "n d"]) -> np.ndarray:
     return hashes
 
 
-def matching_rows(
-    points: Float[np.ndarray, "m d"], others: Float[np.ndarray, "n d"]
-) -> Int[np.ndarray, " m"]:
-    """For each point, the first of `others` that equals it, or −1."""
-    hashes, firsts = np.unique(_hashes(others), return_index=True)
-    rows = firsts[np.minimum(np.searchsorted(hashes, _hashes(points)), len(hashes) - 1)]
-    return np.where((others[rows] == points).all(axis=1), rows, -1)
+class RowIndex:
+    def __init__(self, rows: Float[np.ndarray, "n d"]):
+        self._rows = rows
+        self._hashes, self._distinct, copies = np.unique(_hashes(rows), True, True)
+        self.firsts = self._distinct[copies]
+        """For each row, the first that equals it."""
+
+    def rows_of(self, points: Float[np.ndarray, "m d"]) -> Int[np.ndarray, " m"]:
+        """For each point, the first row that equals it, or −1."""
+        places = np.searchsorted(self._hashes, _hashes(points))
+        rows = self._distinct[np.minimum(places, len(self._hashes) - 1)]
+        return np.where((self._rows[rows] == points).all(axis=1), rows, -1)

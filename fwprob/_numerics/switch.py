@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .clock import check_deadline
 from .jax_internals import Tracer, is_eager, outside_transformations, trace
-from .matching import matching_rows
+from .matching import RowIndex
 
 T = TypeVar("T")
 
@@ -277,7 +277,7 @@ def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int
 
     if count > 1 or len(others) < _WORTH_HASHING or len(points) < others.shape[1]:
         return of_all(points)
-    rows = matching_rows(points, others)[:, None]  # pyright: ignore[reportArgumentType]
+    rows = RowIndex(others).rows_of(points)[:, None]  # pyright: ignore[reportArgumentType]
     return put(rows, rows[:, 0] < 0, of_all(points[rows[:, 0] < 0]))
 
 

@@ -127,6 +127,20 @@ class Solver(eqx.Module):
         state = with_gap(problem, oracle, state, may_stall=may_stall, **effort)
         return native(state._replace(last_gain=last_gain(problem, state)))
 
+    def _with_confirmed_gap(self, problem: Problem, state: State, rugged: bool) -> State:
+        again = self._searched(problem, state, confirm_within=np.inf, rugged=rugged)
+        value = state.value if problem._over is None else xp.maximum(again.value, state.value)
+        gap = xp.maximum(again.gap, state.gap)
+        return state._replace(value=value, gap=gap, profile=again.profile)
+
+    def _is_better(self, state: State, best: State) -> Any:
+        """Constraints aside. The gap decides between equal values."""
+        if state.surrogate.sample is not None:
+            return state.gap < np.inf  # Values from different samples say less than their order.
+        tied = state.value <= best.value + state.rounding.value_noise
+        lower = state.value < best.value - state.rounding.value_noise
+        return lower | (tied & (state.gap <= best.gap)) | xp.isnan(best.value)
+
     def _value(self, problem: Problem, state: State) -> Any:
         mu = state.support
         return problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value

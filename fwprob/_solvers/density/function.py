@@ -9,7 +9,7 @@ from ..._domains.charts import contains
 from ..._functionals import Influence
 from ..._functionals.sharding import own_mesh
 from ..._inputs import reals
-from ..._numerics.matching import matching_rows
+from ..._numerics.matching import RowIndex
 from ..._numerics.precision import real_dtype
 from ..._numerics.settings import solver_settings
 from ..._problem import Problem
@@ -86,8 +86,12 @@ class DensityFunction:
 
     def _looked_up(self, points: Any) -> Any:
         """Copies of a point share its density."""
-        listed = self._nodes.points[: len(self._weights)]
-        firsts = matching_rows(listed, listed)
-        p = np.bincount(firsts, self._weights) / np.bincount(firsts, self._nodes.volumes)
-        rows = matching_rows(points.astype(real_dtype()), listed)
+        rows = (index := self._index).rows_of(points.astype(real_dtype()))
+        p = np.bincount(index.firsts, self._weights) / np.bincount(
+            index.firsts, self._nodes.volumes
+        )
         return np.where(rows >= 0, p[rows], 0)
+
+    @functools.cached_property
+    def _index(self) -> RowIndex:
+        return RowIndex(self._nodes.points[: len(self._weights)])

@@ -18,7 +18,7 @@ from ..constrained.master import Point
 from ..state import State
 from .dual import Optimum, Programme, solved
 from .linear_step import LinearStep
-from .nodes import Nodes, slots_for
+from .nodes import slots_for
 from .tangent import tangent
 
 _MOST_PRODUCTS, _FEWEST_PRODUCTS, _MODEL_ENTRIES = 128, 16, 2**23
@@ -39,13 +39,12 @@ _BLOWN_UP = 10
 """A step that makes h so many times deeper has starved some observation, which recovers slowly."""
 
 
-def newton_step(
-    problem: Problem, state: State, nodes: Nodes, at: Point, step: LinearStep, gap: float
-) -> tuple[Point, bool]:
+def newton_step(problem: Problem, state: State) -> tuple[Point, bool]:
     """The next weights, measured; and whether J was seen to be concave."""
-    n = len(nodes.volumes)
+    it = state.density
+    nodes, at, step, gap, n = it.nodes, it.at, it.step, it.soft_gap, len(it.nodes.volumes)
     weights: Any = at.weights[:n]
-    rows = _candidates(step, weights, len(nodes.points))
+    rows = _candidates(step, weights, it.h, len(nodes.points))
     points = nodes.points
     if len(rows) < n:
         points = padded(points[rows], slots_for(len(rows)))
@@ -101,12 +100,12 @@ def _curved_part(problem: Problem, state: State) -> Functional | None:
     return None if surrogate.prices.restoring else problem._smooth(surrogate).functional
 
 
-def _candidates(step: LinearStep, weights: Any, slots: int) -> Any:
+def _candidates(step: LinearStep, weights: Any, h: Any, slots: int) -> Any:
     is_held = (weights > 0) | (step.optimum.weights > 0)
     count = _NEIGHBOURS * is_held.sum()
     if _WORTH_A_SUBSET * slots_for(int(count + is_held.sum())) > slots:
         return np.arange(len(weights))
-    is_held[np.argpartition(step.h_and_level(weights)[0], count)[:count]] = True
+    is_held[np.argpartition(h, count)[:count]] = True
     return np.flatnonzero(is_held)
 
 
@@ -171,7 +170,7 @@ def _merit(problem: Problem, step: LinearStep, prices: Any) -> Any:
     penalty, volumes = step.programme[:2]
 
     def merit(cases: Any, rows: Any, weights: Any) -> Any:
-        excess, own = abs(problem._constraints.excess(rows)), volumes @ penalty(weights / volumes)
+        excess, own = abs(problem._constraints.excess(rows)), penalty.integral(weights, volumes)
         if step.is_restoring:
             return own + ((excess / step.units) ** 2).sum() / 2
         return own + cases.max() + _OVER_THE_PRICE * prices @ excess

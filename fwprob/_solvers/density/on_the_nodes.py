@@ -30,7 +30,7 @@ def on_the_nodes(problem: Problem, state: State) -> State:
     )
     volumes = it.nodes.volumes
     weights: Any = state.weights[: len(volumes)]
-    state = state._replace(value=value + volumes @ it.penalty(weights / volumes))
+    state = state._replace(value=value + it.penalty.integral(weights, volumes))
     if not is_finite(at):
         return state._replace(gap=np.float64(np.inf), density=it)
     it = _with_first_width(it, at) if np.isnan(it.width) else it
@@ -42,9 +42,9 @@ def on_the_nodes(problem: Problem, state: State) -> State:
     state, slackness, _ = with_feasibility(problem, state, at)
     slackness = (abs(slackness) + at.value - at.mean(prices)) * (not step.is_restoring)
     h, level = step.h_and_level(weights)
-    soft = true = step.programme.penalty.gap(level - h, weights / volumes, volumes)
+    soft = true = step.programme.penalty.gap(h, weights, volumes, level)
     if it.softened != it.penalty and not step.is_restoring:
-        true = it.penalty.gap(it.penalty.level(h, volumes) - h, weights / volumes, volumes)
+        true = it.penalty.gap(h, weights, volumes)
 
     it = it.replace(step=step, fitted=surrogate, h=h, level=level)
     it = it.replace(soft_gap=soft + slackness, softening_gap=max(true - soft, 0))

@@ -43,6 +43,10 @@ class Penalty(NamedTuple):
         squares = self.l2 * p**2
         return squares + self.entropy * scipy.special.xlogy(p, p) if self.entropy else squares
 
+    def integral(self, weights: Values, volumes: Values) -> Any:
+        """∫ ψ(p), for the density that gives these weights to nodes of these volumes."""
+        return volumes @ self(weights / volumes)
+
     def response(self, depth: Values) -> Values:
         """The p that maximises depth · p − ψ(p): Gibbs's law, water-filling, or a level set."""
         if not self.strength:
@@ -94,6 +98,7 @@ class Penalty(NamedTuple):
     def _slope(self, p: Any) -> Any:
         return 2 * self.l2 * p + self.entropy * (1 + np.log(p))
 
-    def gap(self, depth: Values, p: Values, volumes: Values) -> float:
-        """How far p is from minimising ∫ (h p + ψ(p)). Each node's term is at least zero."""
+    def gap(self, h: Values, weights: Values, volumes: Values, level: float | None = None) -> float:
+        """How far the weights are from minimising ∫ (h p + ψ(p)). No node's term is negative."""
+        depth, p = (self.level(h, volumes) if level is None else level) - h, weights / volumes
         return float(volumes @ (self(p) + self.conjugate(depth) - np.where(p > 0, depth * p, 0)))

@@ -85,7 +85,19 @@ class OverDensities(Solver):
 
     def _value(self, problem: Problem, state: State) -> Any:
         it, volumes = state.density, state.density.nodes.volumes
-        return it.at.value + volumes @ it.penalty(state.weights[: len(volumes)] / volumes)
+        return it.at.value + it.penalty.integral(state.weights[: len(volumes)], volumes)
+
+    def _with_confirmed_gap(self, problem: Problem, state: State, rugged: bool) -> State:
+        return self._searched(problem, state, confirm_within=np.inf)
+
+    def _is_better(self, state: State, best: State) -> Any:
+        """Values compare only on the same nodes, and gaps only once those have been checked."""
+        new, old = state.density, best.density
+        if state.surrogate.sample is not None or (new.nodes is old.nodes and old.survey is None):
+            return super()._is_better(state, best)
+        if new.survey is not None and old.survey is not None:
+            return state.gap <= best.gap
+        return old.survey is None or state.value < best.value - old.error
 
     @property
     def _adds_one_atom(self) -> bool:
@@ -111,7 +123,7 @@ def _start_on(
 
 def _corrected(problem: Problem, state: State) -> State:
     it = state.density
-    at, is_concave = newton_step(problem, state, it.nodes, it.at, it.step, it.soft_gap)
+    at, is_concave = newton_step(problem, state)
     after = it.replace(at=at, saw_concavity=it.saw_concavity or is_concave)
     moved = on_the_nodes(problem, state._replace(weights=at.weights, density=after))
     fair = _FAIR_FALL * it.soft_gap + state.rounding.value_noise

@@ -31,15 +31,13 @@ _NO_CAP = 1e30
 """A density that makes any depth count."""
 
 
-def bound_integrand(
-    state: State, h: Any, volumes: Any, level: float | None = None
-) -> tuple[Integrand, float]:
+def bound_integrand(state: State, h: Any, volumes: Any) -> tuple[Integrand, float]:
     """The lower bound on the optimum is a level less the mean of a function of h. Both, here."""
     it: Iterate = state.density
     penalty = Penalty(it.penalty.cap) if state.surrogate.prices.restoring else it.penalty
     if penalty == Penalty(np.inf):
         penalty, level = Penalty(_NO_CAP), -priced_violation(state) / 2
-    elif level is None:
+    else:
         level = penalty.level(h, volumes)
     return lambda h: penalty.conjugate(level - h), level
 
@@ -86,8 +84,10 @@ def refined(problem: Problem, state: State) -> State:
     survey, restoring, aim = it.survey, bool(state.surrogate.prices.restoring), _aim(state)
     if survey is None or not it.nodes.spare_cells:
         return state
+    if not it.is_narrowing and it.error <= aim:
+        return state
     errors = _errors_to_follow(state, survey)
-    if (errors.sum() if it.is_narrowing else it.error) <= aim:
+    if it.is_narrowing and errors.sum() <= aim:
         return state
     h = influence_of(problem, state)
     aim, count = min(aim, errors.sum() / _LEAST_GAIN), len(errors)
@@ -136,17 +136,17 @@ def _moved_to(problem: Problem, state: State, survey: Survey) -> State:
     options = [nodes.volumes * it.nodes.density_near(nodes.points[: len(h)], old)]
     if not state.surrogate.prices.restoring:
         options.append(nodes.volumes * softened.response(softened.level(h, nodes.volumes) - h))
-    options = [nodes.under_cap(w, softened.cap) for w in options if w.sum() > 0] + [nodes.volumes]
+    options = [nodes.under_cap(w, softened.cap) for w in options if w.sum() > 0]
 
     def scored(weights: Any) -> tuple[float, Any]:
         at = tangent(problem, state, nodes.measure(weights))
         excess = abs(state.surrogate.prices.multipliers) @ abs(
             problem._constraints.excess(at.rows.values)
         )
-        merit = at.cases.values.max() + nodes.volumes @ softened(weights / nodes.volumes) + excess
+        merit = at.cases.values.max() + softened.integral(weights, nodes.volumes) + excess
         return (nan_to_inf(merit) if np.isfinite(at.cases.columns).all() else np.inf), at
 
-    merit, at = min(map(scored, options[:-1] or options), key=lambda pair: pair[0])
+    merit, at = min(map(scored, options or [nodes.volumes]), key=lambda pair: pair[0])
     at = at if merit < np.inf else scored(nodes.volumes)[1]
     it = it.replace(nodes=nodes, at=at, survey=None)
     return state._replace(atoms=at.atoms, weights=at.weights, density=it)

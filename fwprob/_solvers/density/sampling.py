@@ -45,10 +45,9 @@ def judged_afresh(problem: Problem, state: State) -> tuple[State, bool]:
     step = linear_step(
         problem, it.at._replace(cases=cases), volumes, it.softened, state.surrogate.prices
     )
-    h, p = step.h_and_level(weights)[0], weights / volumes
     multipliers = step.prices(step.optimum, 1).multipliers
     slackness = abs(problem._constraints.slackness(it.at.rows.values, multipliers).sum())
-    gap = it.penalty.gap(it.penalty.level(h, volumes) - h, p, volumes) + slackness
+    gap = it.penalty.gap(step.h_and_level(weights)[0], weights, volumes) + slackness
     falls = columns[:, : len(volumes)] @ (weights - step.optimum.weights)
     value_stderr, gap_stderr = np.std([values, falls], axis=1, ddof=1) / len(values) ** 0.5
     margin = -scipy.special.stdtrit(len(values) - 1, risk_at(it.looks)) * gap_stderr
@@ -56,7 +55,7 @@ def judged_afresh(problem: Problem, state: State) -> tuple[State, bool]:
         value_stderr, gap_stderr, margin, 0.0, Doubt(state.atoms[0], -np.inf, gap_stderr)
     )
     return state._replace(
-        value=value + volumes @ it.penalty(p),
+        value=value + it.penalty.integral(weights, volumes),
         surrogate_gap=gap,
         noise=noise,
         density=it.replace(looks=it.looks + 1),
