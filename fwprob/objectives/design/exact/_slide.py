@@ -55,8 +55,10 @@ def slid(task: Task, design: Table, counts: Any, finely: bool) -> Table:
         last, prices = prices, _prices(task, stage, prices, counts, moved)
         if number + 1 >= len(stages) and np.allclose(prices, last, 0, _SETTLED):
             break
-    moved = repaired(task, moved, counts)
     judge = task._replace(score=score._replace(ridge=stages[-1].ridge))
+    # Pulling a setting off a face costs more than the budget's price, but may be the only way.
+    mended = (repaired(task, moved, counts, on_faces) for on_faces in (False, True)[: 1 + finely])
+    moved = min(mended, key=lambda table: judge.standing(table, counts))
     before, after = (judge.standing(table, counts) for table in (design, moved))
     return design if is_better(before, after) or not np.isfinite(after).all() else moved
 
@@ -136,9 +138,17 @@ def _descended(
     return best[1]
 
 
-def repaired(task: Task, design: Table, counts: Any) -> Table:
-    """Moved as little as meets the budget, by Gauss-Newton steps that the domain allows."""
+def repaired(task: Task, design: Table, counts: Any, on_faces: bool = False) -> Table:
+    """Moved as little as meets the budget, by Gauss-Newton steps that the domain allows.
+
+    With `on_faces`, no setting leaves a face of the domain that it lies on.
+    """
     budget, domain, shares = task.budget, task.domain, counts / counts.sum()
+
+    def allowed(moves: Float[np.ndarray, "k n d"]) -> Any:
+        trials = (design.settings + moves * domain._unit).reshape(-1, domain.dim)
+        return (domain._retract(trials).reshape(moves.shape) - design.settings) / domain._unit
+
     for _ in range(_REPAIRS):
         if not 0 < budget.violation(means := shares @ design.costs) < np.inf:
             break
@@ -149,10 +159,8 @@ def repaired(task: Task, design: Table, counts: Any) -> Table:
         # One trial move for each bound, as the domain lets it happen, and then the best blend.
         ways = -np.moveaxis(slopes, 2, 0) * np.where(broken < 0, -1, 1)[:, None, None]
         small = eps() ** 0.4 / (abs(ways).max() or 1)
-        trials = (design.settings + small * ways * domain._unit).reshape(-1, domain.dim)
-        ways = (
-            (domain._retract(trials).reshape(ways.shape) - design.settings) / domain._unit / small
-        )
+        ways = allowed(small * ways)
+        ways = (-allowed(-ways) if on_faces else ways) / small
         effects = np.einsum("n,ndk,jnd->kj", shares, slopes, ways)
         move = np.tensordot(np.linalg.lstsq(effects, -broken)[0], ways, 1)
         design = task.nearest(design.settings + move * domain._unit)
