@@ -170,6 +170,7 @@ def cubic(x):
     return x ** jnp.arange(4)
 
 
+@pytest.mark.slow
 def test_a_c_optimal_design_with_a_given_d_efficiency():
     c, d_criterion = np.array([0, 1.0, 0, 0]), OptimalDesign(cubic)
     f = np.vander([-1, -(0.2**0.5), 0.2**0.5, 1], 4)
@@ -186,6 +187,7 @@ def test_a_c_optimal_design_with_a_given_d_efficiency():
     assert d_criterion(sol.measure.atoms, sol.measure.weights) == pytest.approx(limit, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_kinked_constraint_holds_as_given():
     """With mass p on ±1 and the rest on 0, the slope's variance is 1/p and det M is p²(1 − p)."""
     slope = OptimalDesign(lambda x: x ** jnp.arange(3), "c", c=[0, 1, 0])
@@ -231,6 +233,7 @@ def test_a_mixture_with_a_fixed_mean_beats_a_grid():
     assert 0 <= grid.solve(solver="CLARABEL") - sol.value < 1e-3
 
 
+@pytest.mark.slow
 def test_a_sampled_objective_under_a_constraint():
     cap = [fw.Moment(lambda x: x, upper=0.2)]
     sol = fw.minimize(calibration().objective, UNIT, constraints=cap, tol=0.03)

@@ -37,6 +37,7 @@ def test_no_well_is_missed_in_a_box_that_one_row_stretches(outlier, seeds):
         assert sol.converged and gap <= sol.tol < 1e-6
 
 
+@pytest.mark.slow
 def test_a_plain_likelihood_with_many_narrow_wells_reaches_the_ready_models_value():
     for rng in map(np.random.default_rng, range(3)):
         scale = 10 ** rng.uniform(-4, 1, ROWS)

@@ -5,6 +5,7 @@ import nbformat
 import pytest
 
 SLOW = (
+    "3_dose_response",
     "4_placing_volunteers",
     "5_your_own_solver",
     "6_benchmark_your_device",

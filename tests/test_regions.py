@@ -23,6 +23,7 @@ def squared_distance(atoms, weights, target):
     return weights @ ((atoms - target) ** 2).sum(axis=1)
 
 
+@pytest.mark.slow
 def test_the_quadratic_design_outside_a_disc():
     sol = fw.minimize(OptimalDesign(quadratic), outside_a_disc())
     assert sol.converged and sol.value == pytest.approx(4.5807277, abs=1e-7)

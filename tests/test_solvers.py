@@ -80,6 +80,7 @@ def test_without_sliding(settings):
     assert (np.diff(sol.history.value) <= 1e-13).all()
 
 
+@pytest.mark.slow
 def test_algorithm_1_adds_one_atom_and_forgets_none():
     solver = fw.FullyCorrective(slide=False, max_insert=1, prune=False, max_atoms=32)
     problem = fw.Problem(nll, LINE, args=(Y,))

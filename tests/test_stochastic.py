@@ -175,6 +175,7 @@ def test_bad_input(build, message):
         fw.minimize(build(), UNIT)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_an_optimum_that_is_noisier_than_the_measure_found():
     # Staking nothing has no variance, and is the sample's optimum nearly half the time.
     bet = fw.Expectation(lambda x, w, z: w @ x[:, 0] * (z - 0.005), jax.random.normal)

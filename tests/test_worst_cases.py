@@ -75,6 +75,7 @@ def test_a_plain_max_that_stalls_points_here():
     assert not sol.converged and "fw.WorstCase" in sol.message
 
 
+@pytest.mark.slow
 def test_the_minimax_logistic_design():
     design = OptimalDesign.nonlinear(
         lambda x, theta: jax.nn.sigmoid(theta[1] * (x[0] - theta[0])),
