@@ -145,7 +145,7 @@ def repaired(task: Task, design: Table, counts: Any, on_faces: bool = False) -> 
     """
     budget, domain, shares = task.budget, task.domain, counts / counts.sum()
 
-    def allowed(moves: Float[np.ndarray, "k n d"]) -> Any:
+    def allowed(moves: Any) -> Any:
         trials = (design.settings + moves * domain._unit).reshape(-1, domain.dim)
         return (domain._retract(trials).reshape(moves.shape) - design.settings) / domain._unit
 
