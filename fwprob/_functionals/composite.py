@@ -124,6 +124,13 @@ class RowTerms:
     def losses(self, shift: Array, mass: Array, rows: PyTree) -> Float[Array, " b"]:
         return jax.vmap(self.loss)(shift + (jnp.log(mass) if self.log else mass), rows)
 
+    def loss_derivatives(
+        self, shift: Array, mass: Array, rows: PyTree, share: Float[Array, " b"]
+    ) -> tuple[Array, Any]:
+        """Of the block's total, in the mass: the slope, and the product with the Hessian."""
+        slope = jax.grad(lambda mass: weighted_total(self.losses(shift, mass, rows), share))
+        return jax.linearize(slope, mass)
+
     def total(
         self, atoms: Array, weights: Array, rows: PyTree, share: Float[Array, " b"]
     ) -> Scalar:

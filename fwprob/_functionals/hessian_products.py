@@ -16,7 +16,6 @@ from .._numerics.precision import difference_step, eps, finite_or_zero, real_dty
 from .._numerics.switch import native
 from .base import Atoms, Functional, Weights
 from .blocks import num_rows
-from .composite import weighted_total
 from .derivatives import Derivatives
 from .row_mean import RowMean
 
@@ -39,8 +38,7 @@ def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> tuple[Array, Pa
     )
     share = share if J.factors is None else share * J.factors
     shift, mass = terms.integrate(table := terms.table(atoms, J.rows), weights)
-    slope = jax.grad(lambda mass: weighted_total(terms.losses(shift, mass, J.rows), share))
-    return terms.masses(table, shift), jax.linearize(slope, mass)[1]  # pyright: ignore
+    return terms.masses(table, shift), terms.loss_derivatives(shift, mass, J.rows, share)[1]
 
 
 @Kernel

@@ -160,8 +160,7 @@ class RowMean(Functional):
 
         def term(rows: PyTree, share: Array) -> tuple[Curvature, None]:
             shift, mass = terms.integrate(terms.table(atoms, rows), occupied(weights))
-            loss = jax.grad(lambda mass: weighted_total(terms.losses(shift, mass, rows), share))
-            loss_slope, loss_hessian = jax.linearize(loss, mass)
+            loss_slope, loss_hessian = terms.loss_derivatives(shift, mass, rows, share)
 
             def masses(points: Atoms) -> Array:
                 return terms.masses(terms.table(points, rows), shift)

@@ -21,10 +21,8 @@ from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
 from .smoothing import with_true_constraints
 from .state import State
-from .tolerance import default_tolerance
+from .tolerance import default_tolerance, search_precision
 
-_SEARCH_PRECISION = 1e-3
-"""The part of the tolerance to within which a minimum of h is located."""
 _HINTS_PER_START, _MOST_COSTLY_HINTS, _MOST_SAMPLED_HINTS = 16, 4096, 256
 """Where h at each hint is a pass over many rows or draws, only so many are screened."""
 
@@ -59,9 +57,7 @@ def with_gap(
     # Where it costs little, a gap is as precise under a loose tolerance as under the default.
     scale = state.tol if problem._many_rows else xp.minimum(state.tol, default_tol)
     scale, restoring = xp.maximum(scale, expected_margin(state)), state.surrogate.prices.restoring
-    precision = xp.maximum(
-        _SEARCH_PRECISION * xp.where(restoring, abs(slackness), scale), rounding.h_noise
-    )
+    precision = search_precision(xp.where(restoring, abs(slackness), scale), rounding)
     state, to_the_worst, nan_case = _with_value(problem, state, mu, precision, confirm_within)
     if problem._constraints.is_smoothed:
         state = with_true_constraints(problem, state, mu)

@@ -8,7 +8,7 @@ from .._numerics.switch import cond, xp
 from .._problem import Problem
 from .._problem.start import positive_size
 from .convergence import IDLE_STEPS
-from .state import State
+from .state import Rounding, State
 
 _RELATIVE = {True: 1e-7, False: 1e-4}
 """The default tolerance as a part of the size of h, in float64 and in float32."""
@@ -22,6 +22,12 @@ _FLAT, _FLAT_IF_STALLING = 1e-3, 0.1
 """Of the size of h off the optimum: the least that is used, while the solve gains and after."""
 _STRAY_ATOMS = 8
 """They take half the mass, to lead off the optimum."""
+_SEARCH_PRECISION = 1e-3
+"""The part of the tolerance to within which a minimum of h or a worst case is located."""
+
+
+def search_precision(tol: Any, rounding: Rounding) -> Any:
+    return xp.maximum(_SEARCH_PRECISION * tol, rounding.h_noise)
 
 
 def default_tolerance(

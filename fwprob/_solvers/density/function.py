@@ -85,13 +85,13 @@ class DensityFunction:
         return influence_at(derivatives, self._nodes.measure(self._weights))[1]
 
     def _looked_up(self, points: Any) -> Any:
-        """Copies of a point share its density."""
-        rows = (index := self._index).rows_of(points.astype(real_dtype()))
-        p = np.bincount(index.firsts, self._weights) / np.bincount(
-            index.firsts, self._nodes.volumes
-        )
+        index, p = self._by_row
+        rows = index.rows_of(points.astype(real_dtype()))
         return np.where(rows >= 0, p[rows], 0)
 
     @functools.cached_property
-    def _index(self) -> RowIndex:
-        return RowIndex(self._nodes.points[: len(self._weights)])
+    def _by_row(self) -> tuple[RowIndex, Any]:
+        """Copies of a point share its density."""
+        index = RowIndex(self._nodes.points[: len(self._weights)])
+        mass, volume = (np.bincount(index.firsts, x) for x in (self._weights, self._nodes.volumes))
+        return index, mass / volume

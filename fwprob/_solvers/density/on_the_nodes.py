@@ -11,10 +11,11 @@ from ..constrained.master import Point
 from ..feasibility import with_feasibility
 from ..smoothing import with_true_constraints
 from ..state import State
+from ..tolerance import search_precision
 from .iterate import Iterate
 from .linear_step import linear_step
 from .tangent import is_finite, tangent
-from .tolerance import search_precision, size_over_the_domain, with_tolerance
+from .tolerance import size_over_the_domain, with_tolerance
 
 _FIRST_WIDTH = {False: 1.0, True: 0.1}
 """In sizes of h, by whether there is a penalty. A mild one then needs no softening."""
@@ -65,7 +66,7 @@ def _measured(problem: Problem, state: State, mu: Measure) -> tuple[State, Point
     at, value = state.density.at, -np.inf
     if problem._over is not None:
         level = np.nan_to_num(state.surrogate.prices.of_cases @ regrets(problem, state), posinf=0)
-        precision = search_precision(state)
+        precision = search_precision(state.tol, state.rounding)
         state, saw_nan = with_worst_cases(problem, state, mu, level, precision, state.tol)
         at, value = None, np.nan if saw_nan else state.value
     elif problem._is_smoothed:

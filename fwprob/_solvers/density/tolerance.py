@@ -20,12 +20,6 @@ Under a cap alone h may vanish, and the size is at least the second of that at t
 _SIZE_POINTS = 1024
 _ERRORS_IN_H, _ABOVE_ROUNDING = 4, 8
 """Until it is measured, h is taken to hold the first in rounding errors."""
-_SEARCH_PRECISION = 1e-3
-"""The part of the tolerance to within which a minimum of h or a worst case is located."""
-
-
-def search_precision(state: State) -> float:
-    return max(_SEARCH_PRECISION * state.tol, state.rounding.h_noise)
 
 
 def size_over_the_domain(h: Any, volumes: Any) -> float:

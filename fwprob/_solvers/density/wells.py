@@ -13,8 +13,8 @@ from ..._oracles import Landmarks, Minima, Multistart, search
 from ..._oracles.descent import Starts, descend
 from ..._problem import Problem
 from ..state import State
+from ..tolerance import search_precision
 from .nodes import influence_at, quantiles
-from .tolerance import search_precision
 
 _LANDMARKS = 16
 """Quantiles of the density, around which the search looks as it does around atoms."""
@@ -34,7 +34,7 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
     hints = problem._hints
     hints = hints[:_MOST_COSTLY_HINTS] if hints is not None and problem._is_costly else hints
     starts, size = state.minima.points, state.rounding.h_size
-    cheaper, precision = _cheaper(problem, state, h), search_precision(state)
+    cheaper, precision = _cheaper(problem, state, h), search_precision(state.tol, state.rounding)
     (points, values), saw_nan = search(
         Multistart(),
         None,

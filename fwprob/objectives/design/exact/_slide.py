@@ -58,8 +58,8 @@ def slid(task: Task, design: Table, counts: Any, finely: bool) -> Table:
     judge = task._replace(score=score._replace(ridge=stages[-1].ridge))
     # Pulling a setting off a face costs more than the budget's price, but may be the only way.
     mended = (repaired(task, moved, counts, on_faces) for on_faces in (False, True)[: 1 + finely])
-    moved = min(mended, key=lambda table: judge.standing(table, counts))
-    before, after = (judge.standing(table, counts) for table in (design, moved))
+    after, moved = min(((judge.standing(x, counts), x) for x in mended), key=lambda pair: pair[0])
+    before = judge.standing(design, counts)
     return design if is_better(before, after) or not np.isfinite(after).all() else moved
 
 
