@@ -1,5 +1,7 @@
 """The simulated data sets."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -47,3 +49,25 @@ def interval_censored(size: int, seed: int, visits: int, wait: float) -> tuple[n
     return np.where(seen < event, seen, 0).max(axis=1), np.where(seen < event, np.inf, seen).min(
         axis=1
     )
+
+
+def _spike_and_slab(rng: np.random.Generator, size: int) -> np.ndarray:
+    return np.where(rng.random(size) < 0.8, 0, 3 * rng.standard_normal(size))
+
+
+_LAWS = {
+    "three bumps": lambda rng, size: rng.choice([-1.0, 1.0, 10.0], size),
+    "spike and slab": _spike_and_slab,
+    "Gaussian": lambda rng, size: 2 * rng.standard_normal(size),
+    "heavy tails": lambda rng, size: rng.standard_t(3, size),
+    "a scale for each row": lambda rng, size: rng.choice([-1.0, 1.0, 10.0], size),
+}
+MIXTURES = list(_LAWS)
+
+
+def mixture(family: str, size: int, seed: int, dim: int = 1) -> tuple[np.ndarray, Any]:
+    """Observations of shape (size, dim), with independent coordinates, and their scale."""
+    rng = np.random.default_rng(seed)
+    means = np.column_stack([_LAWS[family](rng, size) for _ in range(dim)])
+    scale = rng.uniform(0.5, 1.5, size) if family == MIXTURES[-1] else 1.0
+    return means + np.reshape(scale, (-1, 1)) * rng.standard_normal((size, dim)), scale

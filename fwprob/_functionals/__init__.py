@@ -3,15 +3,17 @@
 from .base import Atoms, Curvature, Functional, Gradient, Weights
 from .binding import Binding, bind
 from .composite import Composite, ObjectiveError, OuterProduct
-from .derivatives import Derivatives, Influence
+from .derivatives import MOST_COSTLY_HINTS, Derivatives, Influence
 from .expectation import Expectation
 from .forms import functional_of
+from .guided import Guided
 from .lagrangian import Lagrangian
 from .parameters import Layout, Parameters, at_params, opened, read_parameters
 from .sharding import shard
 from .worst_case import WorstCase
 
 __all__ = [
+    "MOST_COSTLY_HINTS",
     "Atoms",
     "Binding",
     "Composite",
@@ -20,6 +22,7 @@ __all__ = [
     "Expectation",
     "Functional",
     "Gradient",
+    "Guided",
     "Influence",
     "Lagrangian",
     "Layout",

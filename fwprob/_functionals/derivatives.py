@@ -4,6 +4,7 @@ A measure is padded to a standard size, and points go in batches of one size. So
 each kernel once or twice, whatever the solver does between the calls.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -30,6 +31,8 @@ from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_we
 from .blocks import entries_per_block
 from .composite import ObjectiveError
 
+MOST_COSTLY_HINTS = 4096
+"""Where h at each hint is a pass over many rows, only so many are screened."""
 _HEAVY = 2**14
 """The entries in h at one point, from which a solve runs for longer than it compiles."""
 _HUGE = 2**21
@@ -78,8 +81,8 @@ def _by_params(J: Functional, atoms: Atoms, weights: Weights, params: Any) -> An
 
 
 @Kernel
-def _own_terms(J: Any, linearisation: PyTree, hints: Array) -> Array:
-    return J.own_terms(linearisation, hints)
+def _sharpest(J: Any, linearisation: PyTree, hints: Array) -> Any:
+    return J.sharpest(linearisation, hints, min(len(hints), MOST_COSTLY_HINTS))
 
 
 @Kernel
@@ -139,20 +142,34 @@ class Influence:
     def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
         return self._at(points, True)
 
-    def own_terms(self, hints: Float[Array, "rows d"]) -> Float[Array, " rows"]:
-        """For a `Composite` with one hint for each row, what each row adds to h at its own."""
-        return native(_own_terms(self.functional, self.linearisation, hints))
+    def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "m d"]:
+        """Of a `Composite`'s hints, one for each row, some of those where a row alone digs the
+        deepest wells, deepest first."""
+        points, terms = native(_sharpest(self.functional, self.linearisation, hints))
+        count = min(count, len(terms))
+        # The best of each stretch again, so that the very sharpest rows do not take every place.
+        stretches = padded(terms, len(terms) + -len(terms) % count, np.inf).reshape(-1, count)
+        rows = stretches.argmin(axis=0) * count + xp.arange(count)
+        return points[rows[xp.argsort(stretches.min(axis=0))]].astype(float)
 
 
 class Derivatives:
     """Of a functional, at measures of any size, in `xp` arrays."""
 
-    def __init__(self, functional: Functional):
+    def __init__(self, functional: Functional, summary: Functional | None = None):
         self.functional, self.costs = functional, functional.costs
-        self._is_heavy = self.costs.entries >= _HEAVY
+        self.summary = summary and Derivatives(summary)
+        """Of the same functional, on a summary of its rows."""
+        self._is_heavy, self._for_curvature = self.costs.entries >= _HEAVY, None
 
     def head(self, rows: int) -> "Derivatives":
-        return Derivatives(self.functional.head(rows))
+        return self.summary or Derivatives(self.functional.head(rows))
+
+    def with_rough_curvature(self) -> "Derivatives":
+        """That of the summary."""
+        derivatives = copy.copy(self)
+        derivatives._for_curvature = self.summary
+        return derivatives
 
     def slots(self, atoms: int) -> int:
         return room_for(atoms, size_class(atoms, self._is_heavy))
@@ -243,6 +260,8 @@ class Derivatives:
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
         """Zero in the entries of atoms that are not `live`."""
+        if self._for_curvature is not None:
+            return self._for_curvature.curvature(atoms, weights, live, move)
         n, d = atoms.shape
         slots = min(self.slots(n), max(power_of_two(n), _SMALL_HESSIAN))  # The work grows as n².
         (atoms, weights), live = self._padded(atoms, weights, slots), padded(live, slots, False)

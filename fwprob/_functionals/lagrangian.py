@@ -58,8 +58,8 @@ class Lagrangian(Functional):
         parts = zip(self.parts, linearisation, strict=True)
         return self._total(part.influence(own, points, probe_weight) for part, own in parts)
 
-    def own_terms(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
-        return self.parts[0].own_terms(linearisation[0], hints)  # pyright: ignore
+    def sharpest(self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int) -> Any:
+        return self.parts[0].sharpest(linearisation[0], hints, count)  # pyright: ignore
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._inputs import on_device
 from .._numerics.sizes import power_of_two
@@ -36,7 +36,6 @@ def is_shuffled(total: Any) -> bool:
 def arranged(data: PyTree, hints: Any) -> RowLayout | None:
     """The rows padded to a standard length, and shuffled if they are many."""
     total = num_rows(data)
-    length = max(power_of_two(total), _SMALLEST_CLASS) if total <= _MOST_PADDED else total
     if total < _FEWEST_PADDED:
         return None
     if any(len(column.devices()) > 1 for column in jax.tree.leaves(data)):
@@ -45,15 +44,17 @@ def arranged(data: PyTree, hints: Any) -> RowLayout | None:
     if is_shuffled(total):  # Such strides spread evenly through sorted or periodic data.
         strides = range(round(_GOLDEN_RATIO * total), 2 * total)
         stride = next(s for s in strides if math.gcd(s, total) == 1)
-    order = np.arange(length) * stride % total
-
-    def reordered(column: Any) -> Array:
-        return on_device(np.take(np.asarray(column), order, axis=0))
-
     by_row = is_shuffled(total) and hints is not None and len(hints) == total
-    return RowLayout(
-        jax.tree.map(reordered, data), np.int32(total), reordered(hints) if by_row else None
-    )
+    return selected(data, hints if by_row else None, np.arange(total) * stride % total)
+
+
+def selected(data: PyTree, hints: Any, rows: Int[np.ndarray, " used"]) -> RowLayout:
+    """These rows in this order, and then again, as padding."""
+    used = len(rows)
+    if used <= _MOST_PADDED:
+        rows = np.resize(rows, max(power_of_two(used), _SMALLEST_CLASS))
+    data, hints = jax.tree.map(lambda x: on_device(np.asarray(x).take(rows, axis=0)), (data, hints))
+    return RowLayout(data, np.int32(used), hints)
 
 
 def subsample_sizes(total: int) -> list[int]:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.lifting import pytree
+from .._numerics.precision import finite_or_zero
 from .._numerics.switch import xp
 from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupied
 from .blocks import entries_per_block, num_rows, over_rows
@@ -57,11 +58,9 @@ class RowMean(Functional):
         return Costs(entries, False, _JOINT_LIMIT, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
 
     def head(self, rows: int) -> Functional:
-        return (
-            self
-            if self.used is None
-            else dataclasses.replace(self, used=xp.minimum(self.used, rows))
-        )
+        if self.used is None or self.factors is not None:
+            return self
+        return dataclasses.replace(self, used=xp.minimum(self.used, rows))
 
     def on_rows(self, rows: PyTree, factors: Any) -> "RowMean":
         return dataclasses.replace(self, rows=rows, factors=factors, used=None)
@@ -143,14 +142,20 @@ class RowMean(Functional):
         h, slope = self._over_rows(term, linearisation[:2], len(points) * self._entries)[0]
         return h - linearisation.offset[0], slope
 
-    def own_terms(self, linearisation: PyTree, hints: Float[Array, "rows d"]) -> Array:
-        """What each row alone adds to h at its own hint."""
+    def sharpest(self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int) -> Any:
+        """From each of `count` stretches of the rows, the hint of the row that alone adds least to
+        h there, and what it adds. The rows are shuffled, so these stand in for the best of all."""
 
         def term(hint: Array, *row: PyTree) -> Scalar:
             rows, *rest = jax.tree.map(lambda x: x[None], row)
             return self._paired(self.terms.table(hint[None], rows), *rest)[0]
 
-        return jax.vmap(term)(hints, self.rows, *linearisation[:2])
+        terms, index = jax.vmap(term)(hints, self.rows, *linearisation[:2]), np.arange(count)
+        terms = finite_or_zero(terms if self.factors is None else terms * self.factors)
+        terms = jnp.where(jnp.arange(len(terms)) < self.used, terms, jnp.inf)
+        stretches = jnp.pad(terms, (0, -len(terms) % count), constant_values=jnp.inf)
+        stretches = stretches.reshape(-1, count)
+        return hints[stretches.argmin(axis=0) * count + index], stretches.min(axis=0)
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool

@@ -1,6 +1,7 @@
 """Better starts than `Solver.init` alone gives, for a solve that runs from Python."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -9,10 +10,13 @@ from .._functionals.row_layout import subsample_sizes
 from .._measure import Measure
 from .._problem import Problem
 from .._solvers import Solver, State
+from .._solvers.summarised import is_faithful
 from .._status import Status
 
 _STEPS_PER_SUBSAMPLE, _WITHIN_SAMPLING_ERROR = 12, 0.1
 """A subsample's optimum is off by its sampling error, so finding it more exactly gains nothing."""
+_STEPS_ON_A_SUMMARY, _IDLE_STEPS, _OF_THE_TOLERANCE = 100, 2, 0.5
+"""A summary's optimum is often the answer, if it leaves room in the gap for the summary's error."""
 _FLAT, _VAST = 1e-6, 1e8
 """Beside h at the default start."""
 _SHARES = (0.5, 1e-2, 1e-4)
@@ -31,7 +35,7 @@ def first_state(
     if (
         problem._many_rows
         and solver._adds_many_atoms
-        and (found := _from_subsamples(problem, solver, key))
+        and (found := _from_fewer_rows(problem, solver, key))
     ):
         return _usable(problem, solver, found, key)[0], ""
     return solver.init(problem, None, key), ""
@@ -68,18 +72,31 @@ def _usable(
     return state, ""
 
 
-def _from_subsamples(problem: Problem, solver: Solver, key: PRNGKeyArray) -> Measure | None:
-    """Solve on ever more of the rows, each time only to well within their sampling error."""
-    measure = None
+def _from_fewer_rows(problem: Problem, solver: Solver, key: PRNGKeyArray) -> Measure | None:
+    """The optimum on a summary of the rows, if that is faithful, or else on ever more of them."""
+    problem, measure = problem._replaced(_confirms=False), None
+    if problem._summary is not None:
+        state = _roughly(problem._on_summary(), solver, None, key, _STEPS_ON_A_SUMMARY, 0.0)
+        measure = state.measure if state.gap < np.inf else None
+        if measure is not None and is_faithful(problem, state):
+            return measure
     for size in subsample_sizes(problem._many_rows):
         functional = dataclasses.replace(problem._functional, used=np.int32(size))  # pyright: ignore
-        # A tolerance of zero spares the thorough search.
-        smaller = problem._replaced(_functional=functional, _many_rows=size, _tol=np.float64(0))
-        state = solver.init(smaller, measure, key)
-        for _ in range(_STEPS_PER_SUBSAMPLE):
-            close = state.gap < _WITHIN_SAMPLING_ERROR * state.rounding.h_size / size**0.5
-            if close or state.status != Status.RUNNING:
-                break
-            state = solver.step(smaller, solver.make_room(smaller, state))
+        smaller = problem._replaced(_functional=functional, _many_rows=size, _summary=None)
+        share = _WITHIN_SAMPLING_ERROR / size**0.5
+        state = _roughly(smaller, solver, measure, key, _STEPS_PER_SUBSAMPLE, share)
         measure = state.measure if state.gap < np.inf else measure
     return measure
+
+
+def _roughly(
+    problem: Problem, solver: Solver, init: Any, key: PRNGKeyArray, steps: int, share: float
+) -> State:
+    """Until a quick search finds the gap within the tolerance, or within a `share` of h's size."""
+    state = solver.init(problem, init, key)
+    for _ in range(steps):
+        close = state.gap < max(share * state.rounding.h_size, _OF_THE_TOLERANCE * state.tol)
+        if close or state.status != Status.RUNNING or state.last_gain.steps_since > _IDLE_STEPS:
+            break
+        state = solver.step(problem, solver.make_room(problem, state))
+    return state

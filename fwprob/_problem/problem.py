@@ -30,6 +30,7 @@ from .._functionals import (
 from .._functionals.draws import MOST_DRAWS, first_draws, sample_size
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE, arranged, is_shuffled
 from .._functionals.row_mean import RowMean
+from .._functionals.summary import summarise, without_repeats
 from .._functionals.worst_case import gradients_by_case, least_values, mixed
 from .._inputs import as_key, coordinate_names, is_traced, on_device
 from .._measure import Measure, require_measure, unchecked
@@ -52,6 +53,7 @@ _REFERENCE_POINTS = 32
 _STATIC = (
     "_is_smoothed",
     "_many_rows",
+    "_confirms",
     "_may_jump",
     "_takes_maximum",
     "_takes_logs",
@@ -107,6 +109,7 @@ class Problem:
                     "A regret's least values would change with params. Pass them through args."
                 )
             domain = domain._frozen()
+            self._shorten_rows(binding, domain, seed)
             found, others = read_constraints(constraints, domain)
             self._choose_start(binding, others, domain, seed, max_atoms)
             self._constraints = found.with_ranges(self.domain) if found else Constraints.none()
@@ -123,7 +126,7 @@ class Problem:
         self._over = objective.over._frozen() if isinstance(objective, WorstCase) else None
         self._cases = None if self._over is None else native(self._functional.rows)
         self._row_hints: Any = None
-        self._many_rows = 0
+        self._many_rows, self._confirms = 0, True
         arrangeable = isinstance(self._functional, RowMean) and is_eager() and not self._is_smoothed
         arrangeable = arrangeable and self._over is None and not self._functional.costs.runs_solver
         if arrangeable and (layout := arranged(self._functional.rows, own)):
@@ -132,6 +135,24 @@ class Problem:
             )
             self._row_hints = layout.hints
             self._many_rows = int(layout.used * is_shuffled(layout.used))
+
+    def _shorten_rows(self, binding: Binding, domain: Domain, seed: Seed) -> None:
+        """Merge many rows that repeat, or else summarise them."""
+        self._summary: Any = None
+        if getattr(self._functional, "used", None) is None:
+            return
+        if merged := without_repeats(self._functional):
+            self._functional, self._many_rows, self._row_hints = merged, 0, None
+        elif self._many_rows and not binding.may_jump:
+            even = domain._spread(seed, size_class(1))
+            probes = even if self._hints is None else np.vstack([self._hints, even])[: len(even)]
+            # What is smooth at the first parameters may be sharp at the last.
+            hints = self._row_hints if self._params is None else None
+            self._summary = summarise(self._functional, hints, domain._retract(probes))
+
+    def _on_summary(self) -> "Problem":
+        functional, hints = self._summary.of(self._functional), self._summary.layout.hints
+        return self._replaced(_functional=functional, _row_hints=hints, _summary=None)
 
     def _choose_start(
         self,
@@ -142,7 +163,8 @@ class Problem:
         max_atoms: int | None,
     ) -> None:
         """Also fixes the points at which the size of h is measured, and its size at the start."""
-        derivatives = Derivatives(self._functional)
+        summary = self._summary and self._summary.of(self._functional)
+        derivatives = Derivatives(self._functional, summary)
         if is_eager():
             derivatives, domain, trial = _checked(
                 binding, derivatives, domain, self._hints, seed, max_atoms
@@ -263,7 +285,8 @@ class Problem:
 
     def _exact(self, surrogate: Surrogate) -> Derivatives:
         """Of J itself, or of its mean over the surrogate's sample or cases."""
-        return self._selected(self._functional, surrogate)
+        summary = self._summary and self._on_summary()._exact(surrogate).functional
+        return Derivatives(self._selected(self._functional, surrogate).functional, summary)
 
     def _smooth(self, surrogate: Surrogate) -> Derivatives:
         """The same, of `smoothed(τ)` if J offers that."""
@@ -296,7 +319,11 @@ class Problem:
         if not self._constraints:
             return smooth
         constraints, share = self._smooth_constraints(surrogate), 1.0 * ~prices.restoring
-        return Derivatives(constraints.lagrangian(smooth.functional, share, prices.multipliers))
+        whole, summary = (
+            part and constraints.lagrangian(part.functional, share, prices.multipliers)
+            for part in (smooth, smooth.summary)
+        )
+        return Derivatives(whole, summary)  # pyright: ignore[reportArgumentType]
 
     def _rows(self, surrogate: Surrogate, atoms: Atoms, weights: Weights) -> Rows:
         """The smooth J in each case, and then the constraints."""

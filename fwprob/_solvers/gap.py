@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._functionals import Influence
+from .._functionals import MOST_COSTLY_HINTS
 from .._functionals.worst_case import least_values
 from .._measure import Measure, unchecked
 from .._numerics.precision import finite_or_zero
@@ -21,9 +21,10 @@ from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
 from .smoothing import with_true_constraints
 from .state import State
+from .summarised import Searched, to_search
 from .tolerance import default_tolerance, search_precision
 
-_HINTS_PER_START, _MOST_COSTLY_HINTS, _MOST_SAMPLED_HINTS = 16, 4096, 256
+_HINTS_PER_START, _MOST_SAMPLED_HINTS = 16, 256
 """Where h at each hint is a pass over many rows or draws, only so many are screened."""
 
 
@@ -71,15 +72,16 @@ def with_gap(
     )
     # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
     allowed = xp.fmax(allowed, confirm_within)
-    propose = proposals(oracle)
-    known = _landmarks(problem, state, mu, h, rugged)
+    allowed = allowed if problem._confirms else xp.full((), -np.inf)
+    propose, searched = proposals(oracle), to_search(problem, state, derivatives, mu, at_atoms, h)
+    known = _landmarks(problem, state, mu, searched, rugged)
     # No well should wait if a step costs far more than a thorough search, or has gained nothing.
     is_urgent = problem._has_prices | (state.last_gain.steps_since > 0)
     spares_steps = is_urgent & (propose is None and misses_wells(known))
     minima, saw_nan = search(
         oracle,
         propose and problem._compiled(oracle, propose),
-        h,
+        searched.h,
         problem.domain,
         known,
         branch(state.seed, 0),
@@ -87,9 +89,10 @@ def with_gap(
         precision=precision,
         confirm_within=xp.where(spares_steps, np.inf, allowed),
     )
-    found = xp.maximum(-xp.minimum(minima.values[0], at_atoms.h.min()), 0)
+    found = xp.maximum(-xp.minimum(minima.values[0] - searched.doubt, at_atoms.h.min()), 0)
     gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
     state = state._replace(seed=branch(state.seed, 1), minima=minima, surrogate_gap=found, gap=gap)
+    state = state._replace(summary_error=searched.error_with(minima))
 
     nan_draw = np.False_
     if problem._is_sampled:
@@ -132,26 +135,18 @@ def _with_value(
 
 
 def _landmarks(
-    problem: Problem, state: State, mu: Measure, h: Influence, rugged: bool
+    problem: Problem, state: State, mu: Measure, searched: Searched, rugged: bool
 ) -> Landmarks:
     hints, previous = problem._hints, state.minima.points
-    if problem._row_hints is not None:
-        count = min(_HINTS_PER_START * len(previous), _MOST_COSTLY_HINTS)
-        hints = _sharpest(problem, h, count)
+    if searched.rough is not None and (kept := problem._summary.layout.hints) is not None:
+        hints = searched.rough.sharpest(kept, _HINTS_PER_START * len(previous))
+    elif problem._row_hints is not None:
+        hints = searched.h.sharpest(problem._row_hints, _HINTS_PER_START * len(previous))
     elif hints is not None and problem._is_costly:
-        hints = hints[: _MOST_SAMPLED_HINTS if problem._is_sampled else _MOST_COSTLY_HINTS]
+        hints = hints[: _MOST_SAMPLED_HINTS if problem._is_sampled else MOST_COSTLY_HINTS]
     live, h_size = (mu.weights > 0).sum(), state.rounding.h_size
     jumps = problem._may_jump and (problem._has_prices or problem.domain.dim > 1)
     speck = None if problem._constraints.g is None else mu.atoms[mu.weights.argmax()]
     return Landmarks(
         mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged, speck, jumps
     )
-
-
-def _sharpest(problem: Problem, h: Influence, count: int) -> Any:
-    """Of many rows' hints, those of the rows that alone dig the deepest wells, deepest first."""
-    terms = h.own_terms(problem._row_hints)[: problem._many_rows // count * count]
-    # The rows are shuffled, so the best of each stretch stand in for the best of all.
-    stretches = finite_or_zero(terms).reshape(-1, count)
-    rows = stretches.argmin(axis=0) * count + xp.arange(count)
-    return xp.asarray(problem._row_hints)[rows[xp.argsort(stretches.min(axis=0))]].astype(float)

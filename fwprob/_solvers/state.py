@@ -123,6 +123,8 @@ class State(NamedTuple):
     noise: SamplingNoise
     last_gain: LastGain
     profile: Profile | None
+    summary_error: Any
+    """In h, of a summary of the rows. It is infinite if there is none."""
     density: Any = None
     """In a solve over densities, its own iterate. The atoms are then nodes, in no special order."""
 
@@ -207,6 +209,7 @@ def first_state(
             fair_share=np.float64(_FAIR_GAIN),
             latest_gap=infinity,
         ),
+        summary_error=infinity,
         profile=None if params is None else Profile.unmeasured(abs(params) + (params == 0)),
     )
     return holding(native(blank), measure, prune=True)

@@ -9,6 +9,7 @@ from ..._measure import Measure, unchecked
 from ..._numerics.switch import known_to_hold, needed, select, while_loop, xp
 from ..._problem import Problem
 from ..state import State, live_slots
+from ..summarised import for_a_step
 from .faces import pinned_at_jumps
 from .merge import merge
 from .newton import newton
@@ -80,7 +81,7 @@ def polish(problem: Problem, state: State, slide: bool, target: Any, iterations:
 def _subproblem(problem: Problem, state: State, mu: Measure) -> Subproblem:
     h_size, h_noise, value_noise = state.rounding
     return Subproblem(
-        problem._derivatives(state.surrogate),
+        for_a_step(problem, state),
         problem.domain,
         live=live_slots(mu.atoms, mu.weights),
         movable=xp.broadcast_to(problem.domain._continuous, mu.atoms.shape),
