@@ -6,7 +6,6 @@ from .composite import Composite, ObjectiveError, OuterProduct
 from .derivatives import MOST_COSTLY_HINTS, Derivatives, Influence
 from .expectation import Expectation
 from .forms import functional_of
-from .guided import Guided
 from .lagrangian import Lagrangian
 from .parameters import Layout, Parameters, at_params, opened, read_parameters
 from .sharding import shard
@@ -22,7 +21,6 @@ __all__ = [
     "Expectation",
     "Functional",
     "Gradient",
-    "Guided",
     "Influence",
     "Lagrangian",
     "Layout",

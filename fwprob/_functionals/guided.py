@@ -1,37 +1,72 @@
-"""An influence function that visits all the rows only where their summary leaves its sign in doubt."""
+"""An influence function that visits all the rows only where their summary leaves it in doubt."""
 
 import dataclasses
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.lifting import pytree
-from .._numerics.switch import known_to_hold, needed, put
+from .._numerics.precision import nan_to_inf, tiny
+from .._numerics.switch import known_to_hold, nearest, needed, put, xp
 from .derivatives import Influence
+
+_MARGIN = 4
+"""The summary's error is taken to be at most so many times the largest that was measured."""
+
+
+def error_bound(errors: Float[Array, " m"]) -> Any:
+    return _MARGIN * nan_to_inf(abs(errors)).max()
 
 
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Guided:
-    """It offers what a search asks of an `Influence`."""
+    """It offers what a search asks of an `Influence`.
+
+    The summary's error is smooth, so near an anchor its tangent there serves as a control variate.
+    """
 
     rough: Influence
     exact: Influence
-    margin: Any
-    """A rough value above this is surely positive."""
+    anchors: Float[Array, "m d"]
+    errors: Float[Array, " m"]
+    """The true h less the summary's, at the anchors."""
+    error_slopes: Float[Array, "m d"]
+    negligible: Any
+    """A doubt this slight is accepted, and must be added to the gap."""
 
     def for_batches_of(self, size: int) -> Influence:
         return self.exact.for_batches_of(size)
 
-    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
-        values = self.rough(points)
-        if known_to_hold((is_clear := values > self.margin).all()):
-            return values
-        return put(values, rows := needed(~is_clear), self.exact(points[rows]))
+    def _correction(self, points: Any) -> tuple[Any, Any, Any]:
+        """To the summary's h and slope, and by how much that h may still be wrong."""
+        # The error changes by its own size over about the inverse of these lengths.
+        rates = abs(self.error_slopes).max(axis=0) / (abs(self.errors).max() + tiny())
+        scaled = ((x - self.anchors[0]) * rates for x in (points, self.anchors))
+        rows = nearest(*scaled, 1)[:, 0]
+        offsets = points - self.anchors[rows]
+        squares = ((offsets * rates) ** 2).sum(axis=1)
+        slopes = xp.where(squares[:, None] < 1, self.error_slopes[rows], 0)
+        values = xp.where(squares < 1, self.errors[rows], 0) + (slopes * offsets).sum(axis=1)
+        return values, slopes, error_bound(self.errors) * xp.fmin(squares, 1)
 
-    def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
-        values, slopes = self.rough.with_slope(points)
-        if known_to_hold((is_clear := values > self.margin).all()):
+    def doubt(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """How far below a value the true h may be, unless it is surely positive."""
+        doubt = self._correction(points)[2]
+        return xp.where(doubt <= self.negligible, doubt, 0)
+
+    def _settled(self, points: Any, values: Any, slopes: Any) -> tuple[Any, Any]:
+        in_values, in_slopes, doubt = self._correction(points)
+        values, slopes = values + in_values, slopes + in_slopes
+        is_clear = (values > doubt) | (doubt <= self.negligible)
+        if known_to_hold(is_clear.all()):
             return values, slopes
         exact = self.exact.with_slope(points[rows := needed(~is_clear)])
         return put(values, rows, exact[0]), put(slopes, rows, exact[1])
+
+    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self._settled(points, self.rough(points), np.zeros(points.shape))[0]
+
+    def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
+        return self._settled(points, *self.rough.with_slope(points))

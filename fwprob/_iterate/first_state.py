@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._functionals.row_layout import subsample_sizes
+from .._functionals.covering import covering
+from .._functionals.row_layout import selected, subsample_sizes
 from .._measure import Measure
 from .._problem import Problem
 from .._solvers import Solver, State
@@ -17,6 +18,8 @@ _STEPS_PER_SUBSAMPLE, _WITHIN_SAMPLING_ERROR = 12, 0.1
 """A subsample's optimum is off by its sampling error, so finding it more exactly gains nothing."""
 _STEPS_ON_A_SUMMARY, _IDLE_STEPS, _OF_THE_TOLERANCE = 100, 2, 0.5
 """A summary's optimum is often the answer, if it leaves room in the gap for the summary's error."""
+_MOST_BINS = 256
+"""With more, as in many dimensions, a histogram is no better than the default start."""
 _FLAT, _VAST = 1e-6, 1e8
 """Beside h at the default start."""
 _SHARES = (0.5, 1e-2, 1e-4)
@@ -76,17 +79,31 @@ def _from_fewer_rows(problem: Problem, solver: Solver, key: PRNGKeyArray) -> Mea
     """The optimum on a summary of the rows, if that is faithful, or else on ever more of them."""
     problem, measure = problem._replaced(_confirms=False), None
     if problem._summary is not None:
-        state = _roughly(problem._on_summary(), solver, None, key, _STEPS_ON_A_SUMMARY, 0.0)
+        smaller = problem._on_summary()
+        start = _like_a_histogram(smaller, solver)
+        state = _roughly(smaller, solver, start, key, _STEPS_ON_A_SUMMARY, 0.0)
         measure = state.measure if state.gap < np.inf else None
         if measure is not None and is_faithful(problem, state):
             return measure
     for size in subsample_sizes(problem._many_rows):
         functional = dataclasses.replace(problem._functional, used=np.int32(size))  # pyright: ignore
         smaller = problem._replaced(_functional=functional, _many_rows=size, _summary=None)
+        measure = measure or _like_a_histogram(smaller, solver)
         share = _WITHIN_SAMPLING_ERROR / size**0.5
         state = _roughly(smaller, solver, measure, key, _STEPS_PER_SUBSAMPLE, share)
         measure = state.measure if state.gap < np.inf else measure
     return measure
+
+
+def _like_a_histogram(problem: Problem, solver: Solver) -> Measure | None:
+    J, hints = problem._functional, problem._row_hints
+    if hints is None or not problem._is_mixture:
+        return None
+    if J.factors is None:  # A subsample, beyond which the kernel must not look.
+        rows, used, hints = selected(J.rows, hints, np.arange(J.used))
+        J = dataclasses.replace(J, rows=rows, used=used)
+    found = covering(J, hints, min(solver.max_atoms or _MOST_BINS, _MOST_BINS))
+    return found and Measure(problem.domain._retract(found[0]), found[1])
 
 
 def _roughly(

@@ -89,7 +89,7 @@ def with_gap(
         precision=precision,
         confirm_within=xp.where(spares_steps, np.inf, allowed),
     )
-    found = xp.maximum(-xp.minimum(minima.values[0] - searched.doubt, at_atoms.h.min()), 0)
+    found = xp.maximum(-xp.minimum(searched.lowest(minima), at_atoms.h.min()), 0)
     gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
     state = state._replace(seed=branch(state.seed, 1), minima=minima, surrogate_gap=found, gap=gap)
     state = state._replace(summary_error=searched.error_with(minima))

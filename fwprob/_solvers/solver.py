@@ -53,6 +53,10 @@ class Solver(eqx.Module):
     _is_corrective: ClassVar[bool] = False
     """Whether an update optimises over all the weights."""
 
+    def __getattribute__(self, name: str) -> Any:
+        # equinox wraps each bound method in a module, which takes longer than most of ours to run.
+        return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+
     @abc.abstractmethod
     def update(self, problem: Problem, state: State) -> Measure:
         """The next measure, given the minima of h in `state`. Atoms of zero weight are dropped."""

@@ -4,22 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._functionals import Derivatives, Gradient, Guided, Influence
+from .._functionals import Derivatives, Gradient, Influence
+from .._functionals.guided import Guided, error_bound
 from .._measure import Measure
-from .._numerics.precision import nan_to_inf
 from .._numerics.switch import known_to_hold, native
 from .._oracles import Minima
 from .._problem import Problem
 from .state import State
 
-_PROBES, _MARGIN = 16, 4
-"""The error of h is measured at the atoms and at that many hints, and taken to be so much larger."""
+_PROBES = 16
+"""The summary's error is measured at the atoms, and at so many hints."""
 _NEGLIGIBLE = 0.25
-"""Of the tolerance. So small an error is added to the gap, and no search visits all the rows."""
+"""Of the tolerance. So small an error is added to the gap, in place of a visit to all the rows."""
 _OF_THE_GAP = 1e-2
 """A step may be taken on the summary while its error is under this part of the gap."""
-_FOR_A_HESSIAN = 1e-2
-"""Of the size of h. Newton's method converges nearly as fast with a Hessian that is this wrong."""
+_FAITHFUL = 1e-2
+"""Of the size of h. A summary that is no more wrong gives a good start, and a good Hessian."""
 
 
 class Searched(NamedTuple):
@@ -29,20 +29,20 @@ class Searched(NamedTuple):
     rough: Influence | None = None
     """The summary's."""
     error: Any = np.float64(np.inf)
-    """Of that."""
-    doubt: Any = 0.0
-    """How far below `h` the true h may be."""
+    """In that."""
+
+    def lowest(self, minima: Minima) -> Any:
+        """The least that the true h may be at any of them."""
+        if isinstance(self.h, Guided):
+            return (minima.values - self.h.doubt(minima.points)).min()
+        return minima.values[0] - (self.error if self.h is self.rough else 0)
 
     def error_with(self, minima: Minima) -> Any:
         """The next step puts atoms at the minima, so the summary must be right there too."""
-        if self.rough is None or self.h is self.rough:
+        if self.rough is None or self.h is self.rough or not (minima.values < 0).any():
             return self.error
         points, values = (x[minima.values < 0] for x in minima)
-        return max(self.error, _error(self.rough(points), values)) if len(points) else self.error
-
-
-def _error(rough: Any, exact: Any) -> Any:
-    return _MARGIN * nan_to_inf(abs(rough - exact)).max()
+        return max(self.error, error_bound(values - self.rough(points)))
 
 
 def to_search(
@@ -53,26 +53,33 @@ def to_search(
     at_atoms: Gradient,
     h: Influence,
 ) -> Searched:
-    if derivatives.summary is None or not known_to_hold(True):
+    if derivatives.summary is None or not known_to_hold(np.isfinite(at_atoms.value)):
         return Searched(h)
     at, rough = derivatives.summary.influence(mu.atoms, mu.weights)
-    error = _error(at.h, at_atoms.h)
     if problem._summary.layout.hints is None:  # Some row may dig a well that the summary lacks.
-        return Searched(h, rough, error)
-    probes = problem.domain._retract(problem._hints[:_PROBES])
-    error = max(error, _error(rough(probes), h(probes)))
-    if error <= _NEGLIGIBLE * state.tol:
-        return Searched(rough, rough, error, doubt=error)
-    return Searched(Guided(rough, h, error), rough, error)
+        return Searched(h, rough, error_bound(at_atoms.h - at.h))
+    probes = problem.domain._retract(problem._hints[-_PROBES:])
+    exact, summarised = (
+        [np.concatenate(pair) for pair in zip(own[1:], influence.with_slope(probes), strict=True)]
+        for own, influence in ((at_atoms, h), (at, rough))
+    )
+    errors, slopes = map(np.subtract, exact, summarised)
+    error, negligible = error_bound(errors), _NEGLIGIBLE * state.tol
+    if error <= negligible:
+        return Searched(rough, rough, error)
+    if not np.isfinite(error + slopes.sum()):
+        return Searched(h)
+    anchors = np.concatenate([mu.atoms, probes])
+    return Searched(Guided(rough, h, anchors, errors, slopes, negligible), rough, error)
 
 
 def is_faithful(problem: Problem, state: State) -> bool:
     """Whether the summary's optimum is worth starting from. A column of labels, say, spoils it."""
     if problem._summary.layout.hints is not None:
         return True
-    derivatives, mu = problem._exact(state.surrogate), state.measure
-    exact, rough = (x.gradient(*native((mu.atoms, mu.weights))).h for x in (derivatives, derivatives.summary))
-    return _error(rough, exact) <= _FOR_A_HESSIAN * state.rounding.h_size
+    exact, mu = problem._exact(state.surrogate), native(state.measure)
+    h, rough = (x.gradient(mu.atoms, mu.weights).h for x in (exact, exact.summary or exact))
+    return error_bound(h - rough) <= _FAITHFUL * state.rounding.h_size
 
 
 def for_a_step(problem: Problem, state: State) -> Derivatives:
@@ -80,7 +87,7 @@ def for_a_step(problem: Problem, state: State) -> Derivatives:
     derivatives, error = problem._derivatives(state.surrogate), state.summary_error
     if derivatives.summary is None or not known_to_hold(state.last_gain.steps_since == 0):
         return derivatives
-    if error <= max(_NEGLIGIBLE * state.tol, _OF_THE_GAP * state.surrogate_gap):
+    if error <= max(_NEGLIGIBLE * state.tol, _OF_THE_GAP * state.surrogate_gap) < np.inf:
         return derivatives.summary
-    is_close = error <= _FOR_A_HESSIAN * state.rounding.h_size
-    return derivatives.with_rough_curvature() if is_close else derivatives
+    is_faithful = error <= _FAITHFUL * state.rounding.h_size
+    return derivatives.with_rough_curvature() if is_faithful else derivatives

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
 from .._numerics.precision import is_double
 from .._numerics.switch import cond, xp
@@ -66,5 +67,5 @@ def _size_off_the_optimum(problem: Problem, state: State, mu: Measure) -> Any:
     """
     atoms = xp.concatenate([mu.atoms, problem._reference[:_STRAY_ATOMS]])
     weights = xp.append(mu.weights, xp.full(_STRAY_ATOMS, 1 / _STRAY_ATOMS)) / 2
-    h = problem._smooth(state.surrogate).gradient(atoms, weights).h
+    h = problem._smooth(state.surrogate).head(SMALLEST_SUBSAMPLE).gradient(atoms, weights).h
     return positive_size(xp.where(weights > 0, h, 0))

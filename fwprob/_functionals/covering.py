@@ -1,0 +1,47 @@
+"""A start for a mixture that is like a histogram of its rows' own estimates.
+
+From atoms far out in the rows' tails, or with weights wrong by orders of magnitude, Newton's method
+takes dozens of iterations merely to come near.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.kernels import Kernel
+from .._numerics.precision import nan_to_inf
+from .._numerics.switch import native, padded
+from .base import Atoms, Weights
+from .row_mean import RowMean
+
+_COVERED = 1.0
+"""An atom covers a row whose log-likelihood there is within this of that at the row's own hint."""
+_CANDIDATES = 16
+"""In one call of the kernel."""
+
+
+@Kernel
+def _shortfalls(J: RowMean, hints: Array, points: Atoms) -> Float[Array, "rows n"]:
+    own = jax.vmap(J.terms.feature)(hints, J.rows)
+    return (own[..., None] - J.terms.table(points, J.rows)).reshape(len(own), -1, len(points)).max(1)
+
+
+def covering(J: RowMean, hints: Any, most: int) -> tuple[Atoms, Weights] | None:
+    """Atoms that cover every row, each weighted by the rows that it suits best, if `most` will do."""
+    used = int(J.used)
+    points, shares = native(hints)[:used], 1.0 if J.factors is None else native(J.factors)[:used]
+    least, owners, count = np.full(used, np.inf), np.zeros(used, int), 0
+    while len(rows := np.flatnonzero(least > _COVERED)[:_CANDIDATES]):
+        table = native(_shortfalls(J, hints, padded(points[rows], _CANDIDATES)))[:used]
+        for row, column in zip(rows, table.T, strict=False):
+            if least[row] > _COVERED:
+                column = nan_to_inf(column)
+                column[row] = 0
+                owners[column < least], least, count = count, np.minimum(least, column), count + 1
+        if count > most:
+            return None
+    sums = np.array([np.bincount(owners, shares * x) for x in (np.ones(used), *points.T)]).T
+    sums = sums[sums[:, 0] > 0]
+    return sums[:, 1:] / sums[:, :1], sums[:, 0] / sums[:, 0].sum()  # pyright: ignore
