@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics.failures import at_points
-from .._numerics.kernels import Kernel
+from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import finite_or_zero
 from .._numerics.sizes import power_of_two, size_class
@@ -39,8 +39,10 @@ _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
 """From this many slots, a Hessian is padded only to the next power of two."""
-_HEAVY_PROBES, _WIDER_SCREEN = 2**10, 4
-"""From the first in entries, a plain function's screens take the second times larger batches."""
+_SCREENS_APART = {True: 2**10, False: 2**12}
+"""The entries from which a screen has a kernel of its own, with and without probes."""
+_WIDER_SCREEN, _LONG_CALL = 4, 2**16
+"""It takes the first times larger batches, unless h at one point has the second in entries."""
 _FEWEST_POINTS, _MOST_POINTS = 16, 256
 """In a batch. Fewer do not repay the call, and more are mostly padding late in a descent."""
 _POINTS_PER_AXIS = 24
@@ -49,7 +51,7 @@ _MOST_TRACED_POINTS = 512
 """Under a trace a batch is as large as the search asks for, up to this bound on memory."""
 
 
-@Kernel
+@Fetched
 def _gradient(J: Functional, atoms: Atoms, weights: Weights, *, linearise: bool) -> Any:
     gradient, linearisation = J.gradient(atoms, weights)
     return gradient, linearisation if linearise else None
@@ -67,12 +69,12 @@ def _curvature(
     return J.curvature(atoms, weights, live, move)
 
 
-@Kernel
+@Fetched
 def _influence(
     J: Functional, linearisation: PyTree, points: Any, probe: Any, *, slope: bool
 ) -> Any:
     h, slopes = J.influence(linearisation, points, probe)
-    return h, slopes if slope else None
+    return (h, slopes if slope else None), None
 
 
 @Kernel
@@ -123,15 +125,17 @@ class Influence:
     def _at(self, points: Any, slope: bool) -> Any:
         def batch(points: Any) -> Any:
             J, *rest = self._arguments(points)
-            return _influence(J.near(points, 1 * slope), *rest, slope=slope)
+            return _influence(J.near(points, 1 * slope), *rest, slope=slope)[0]
 
         explained = functools.partial(_explained, self.functional, batch)
         most = max(_MOST_TRACED_POINTS, 2 * self.slots)
         return in_batches(explained, points, self._size(slope), most)
 
     def _size(self, slope: bool) -> int:
-        """A screen has many more points than a descent, so it can share out the atoms' cost."""
-        return self.batch * (1 if slope or not self.functional.costs.uses_probes else _WIDER_SCREEN)
+        """A screen has many more points than a descent, so it can share out the cost of a call."""
+        costs = self.functional.costs
+        is_wide = not slope and (costs.uses_probes or costs.entries < _LONG_CALL)
+        return self.batch * (_WIDER_SCREEN if is_wide and not costs.runs_solver else 1)
 
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
         values = functools.partial(self._at, slope=not self.screens_apart)
@@ -190,7 +194,7 @@ class Derivatives:
     def _linearised(self, atoms: Atoms, weights: Weights, linearise: bool) -> tuple[Gradient, Any]:
         n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
         gradient, linearisation = self._run(_gradient, atoms, 1, weights, linearise=linearise)
-        value, h, slope = native(gradient)
+        value, h, slope = gradient
         if self.costs.uses_probes and len(weights) > n:
             # A maximum over the atoms shares its derivative among the copies of one.
             host, shared = weights.argmax(), finite_or_zero(slope[n:]).sum(axis=0)
@@ -228,7 +232,7 @@ class Derivatives:
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
         if self.costs.revisits_atoms:
             batch = slots if self.costs.runs_solver else max(batch, slots)
-        apart = self._is_heavy or (self.costs.uses_probes and self.costs.entries >= _HEAVY_PROBES)
+        apart = self.costs.entries >= _SCREENS_APART[self.costs.uses_probes]
         apart |= self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
         return gradient, Influence(

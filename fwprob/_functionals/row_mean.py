@@ -23,6 +23,8 @@ _JOINT_LIMIT, _WEIGHTS_LIMIT = 512, 2048
 """The Hessian is one matrix product, so it is the factorisations that limit its size."""
 _FEW_AXES = 3
 """Up to here, forward mode along each axis gives products that XLA runs twice as fast."""
+_FOR_PRODUCTS = 8
+"""With more axes a feature is often a matrix product, which wants so many times larger blocks."""
 _ATOMS_PER_COLUMN = 16
 """Keeps the blocks of a very large Hessian from growing without bound."""
 _TALL = 2**14
@@ -52,7 +54,7 @@ class RowMean(Functional):
     def _entries(self) -> int:
         return math.prod(self.terms.feature.result.shape)  # pyright: ignore
 
-    @property
+    @functools.cached_property
     def costs(self) -> Costs:
         entries, is_padded = num_rows(self.rows) * self._entries, self.used is not None
         return Costs(entries, False, _JOINT_LIMIT, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
@@ -71,6 +73,11 @@ class RowMean(Functional):
             return term(rows, share if factors is None else share * factors, *extra)
 
         return over_rows(weighted, (self.rows, self.factors, extra), width, self.used)
+
+    def _width(self, points: Atoms) -> int:
+        """Of a row, for choosing the size of a block."""
+        entries = len(points) * self._entries
+        return entries if points.shape[1] <= _FEW_AXES else -(-entries // _FOR_PRODUCTS)
 
     def _paired(self, table: Array, shift: Array, loss_slope: Array) -> Float[Array, " n"]:
         """A block's part of h, but for the offset."""
@@ -128,9 +135,7 @@ class RowMean(Functional):
             gradient = Gradient(weighted_total(losses, share), h - offset, slope)
             return (gradient, offset), (shift, loss_slope)
 
-        (gradient, offset), (shift, loss_slope) = self._over_rows(
-            term, (), len(atoms) * self._entries
-        )
+        (gradient, offset), (shift, loss_slope) = self._over_rows(term, (), self._width(atoms))
         return gradient, _Linearisation(shift, loss_slope, offset[None])
 
     def influence(
@@ -139,7 +144,7 @@ class RowMean(Functional):
         def term(rows: PyTree, share: Array, shift: Array, loss_slope: Array) -> PyTree:
             return self._table(points, rows)[1](shift, _shared(loss_slope, share)), None
 
-        h, slope = self._over_rows(term, linearisation[:2], len(points) * self._entries)[0]
+        h, slope = self._over_rows(term, linearisation[:2], self._width(points))[0]
         return h - linearisation.offset[0], slope
 
     def sharpest(self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int) -> Any:

@@ -22,7 +22,7 @@ from .blocks import num_rows
 from .row_layout import SMALLEST_SUBSAMPLE, RowLayout, selected
 from .row_mean import RowMean
 
-_FIRST_NODES = {1: 448, 2: 3600, 3: 14_400}
+_FIRST_NODES = {1: 448, 2: 7200, 3: 14_400}
 """By the numbers that vary in a row. With the rows kept whole, these nearly fill a padded size."""
 _TYPICAL_ROWS = 100_000
 """From here the nodes grow as the root of the rows, since a pass that they spare costs ever more."""
@@ -130,15 +130,12 @@ def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[n
         stretch = np.maximum(rates**0.5, _LEAST_STRETCH * rates.max() ** 0.5) + (not rates.any())
         return misfit, stretch / sizes, logs
 
-    _, stretch, logs = fitted(tuple(_spans_a_ratio(column) for column in columns))
+    choices = ((False, True)[: 1 + int(column.min() > 0)] for column in columns)
+    _, stretch, logs = min(map(fitted, itertools.product(*choices)), key=lambda fit: fit[0])
     return [
         factor * (np.log(column) if log else column)
         for column, factor, log in zip(columns, stretch, logs, strict=True)
     ]
-
-
-def _spans_a_ratio(column):
-    return bool(column.min() > 0)
 
 
 @Kernel

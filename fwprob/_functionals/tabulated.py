@@ -85,7 +85,7 @@ class Tabulated(RowMean):
 
     @property
     def costs(self) -> Costs:
-        return RowMean.costs.fget(self)._replace(runs_solver=True)  # pyright: ignore
+        return RowMean.costs.func(self)._replace(runs_solver=True)  # pyright: ignore
 
     def _at(self, function: Any, points: Any) -> PyTree:
         """With the points on the last axis. Repeats, such as padding, are solved once."""

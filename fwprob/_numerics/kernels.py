@@ -6,12 +6,15 @@ the same code in a fresh lambda is a hit, and any change in what it computes is 
 
 import collections
 import functools
+import itertools
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from .clock import check_deadline, compiling
 from .jax_internals import compiler_options, is_eager
@@ -62,11 +65,41 @@ class Kernel(Generic[P, R]):
                 return self._function(*structure.unflatten(leaves), **options)  # pyright: ignore
 
         call.__name__ = self._function.__name__
-        if not is_eager():  # JAX takes compiler options only for the outermost program.
-            return jax.jit(call)
+        # JAX takes compiler options only for the outermost program.
+        return self._compiled(call, leaves) if is_eager() else jax.jit(call)
+
+    def _compiled(self, call: Callable[..., Any], leaves: list[Any]) -> Callable[..., Any]:
         jitted = jax.jit(call, compiler_options=compiler_options())
         require_room_for_kernel(jitted.lower(*leaves).compile())  # The call reuses this.
         return jitted
+
+
+class Fetched(Kernel[P, R]):
+    """A kernel that returns a pair. The first holds reals, which come as `xp` arrays.
+
+    They travel as one array, since each costs more to fetch than a small kernel does to run.
+    """
+
+    def _compiled(self, call: Callable[..., Any], leaves: list[Any]) -> Callable[..., Any]:
+        layout: list[Any] = []
+
+        @functools.wraps(call)
+        def packed(*leaves: Any) -> Any:
+            small, large = call(*leaves)
+            parts, structure = jax.tree.flatten(small)
+            ends = itertools.accumulate(part.size for part in parts)
+            places = [(slice(end - x.size, end), x.shape) for end, x in zip(ends, parts, strict=True)]
+            layout[:] = structure, places
+            return jnp.concatenate([part.ravel() for part in parts]), large
+
+        jitted = super()._compiled(packed, leaves)
+
+        def unpacked(*leaves: Any) -> Any:
+            (flat, large), (structure, places) = jitted(*leaves), layout
+            flat = np.asarray(flat, float)
+            return structure.unflatten([flat[at].reshape(shape)[()] for at, shape in places]), large
+
+        return unpacked
 
 
 @Kernel

@@ -131,7 +131,8 @@ def thorough_starts(
     rows = needed(xp.arange(len(known.atoms)) < known.count)
     atoms, live = known.atoms[rows], xp.arange(len(known.atoms))[rows] < known.count
     factor = _WIDER_IF_COSTLY if known.costly or domain.dim > _DENSE_DIMENSIONS else _WIDER
-    points = _candidates(domain, known, seed, 0, factor) + [known.hints] * (known.hints is not None)
+    points = _candidates(domain, known, seed, 0, factor)
+    points += [known.hints] if known.hints is not None and known.costly else []
     points += [isolated] if (isolated := domain._isolated()) is not None else []
     starts = len(known.previous) * (1 if known.costly else 2)
     found, saw_nan = screen(h, domain, domain._retract(xp.concatenate(points)), starts)

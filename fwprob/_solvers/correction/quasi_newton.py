@@ -90,7 +90,7 @@ def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
         mass = xp.maximum(start.weights, _LIGHTEST / sub.live.sum())[:, None]
         of_atoms = finite_or_zero(xp.sqrt(bend / (mass * _atom_curvature(sub, start))))
         lengths = xp.column_stack([lengths, of_atoms * sub.live[:, None]])
-        limit = _FEW_ITERATIONS if len(lengths) <= _FEW_ATOMS else _ITERATIONS
+        limit = _FEW_ITERATIONS if len(lengths) <= _FEW_ATOMS or sub.derivatives.costs.entries < 256 else _ITERATIONS
 
     def joined(of_roots: Any, of_atoms: Any) -> Float[Array, "n columns"]:
         return xp.column_stack([of_roots, of_atoms]) if move else of_roots[:, None]
