@@ -3,15 +3,16 @@
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..runs import MissingPeer, Run
 
 
-def mixsqp(y: np.ndarray, grid_size: int, repeats: int) -> Run:
+def mixsqp(y: np.ndarray, scale: Any, grid_size: int, repeats: int) -> Run:
     with tempfile.TemporaryDirectory() as folder:
-        y.astype(float).tofile(data := Path(folder) / "y")
+        np.append(y, np.broadcast_to(scale, len(y))).tofile(data := Path(folder) / "y")
         command = ["Rscript", Path(__file__).with_suffix(".R"), data, str(grid_size), str(repeats)]
         try:
             output = subprocess.run(command, capture_output=True, check=True, text=True).stdout

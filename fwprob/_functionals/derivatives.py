@@ -35,6 +35,8 @@ MOST_COSTLY_HINTS = 4096
 """Where h at each hint is a pass over many rows, only so many are screened."""
 _HEAVY = 2**14
 """The entries in h at one point, from which a solve runs for longer than it compiles."""
+_MIDDLING = 2**12
+"""From here, a measure is padded no further than to a power of two."""
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
@@ -176,7 +178,10 @@ class Derivatives:
         return derivatives
 
     def slots(self, atoms: int) -> int:
-        return room_for(atoms, size_class(atoms, self._is_heavy))
+        standard = size_class(atoms, self._is_heavy)
+        if self.costs.entries >= _MIDDLING:
+            standard = min(standard, max(power_of_two(atoms), size_class(1)))
+        return room_for(atoms, standard)
 
     def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""
@@ -228,7 +233,8 @@ class Derivatives:
         """A sound h does not change when its probes are `probe_factor` times heavier."""
         gradient, linearisation = self._linearised(atoms, weights, True)
         slots, d = self.slots(len(weights)), atoms.shape[1]
-        batch = max(entries_per_block() // self.costs.entries, _POINTS_PER_AXIS * d * (d > 3))
+        entries = entries_per_block() // (1 if self.costs.uses_probes else 2)
+        batch = max(entries // self.costs.entries, _POINTS_PER_AXIS * d * (d > 3))
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
         if self.costs.revisits_atoms:
             batch = slots if self.costs.runs_solver else max(batch, slots)

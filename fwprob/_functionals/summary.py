@@ -22,8 +22,10 @@ from .blocks import num_rows
 from .row_layout import SMALLEST_SUBSAMPLE, RowLayout, selected
 from .row_mean import RowMean
 
-_FIRST_NODES = {1: 448, 2: 7200, 3: 14_400}
+_FIRST_NODES = {1: 448, 2: 3600, 3: 7200}
 """By the numbers that vary in a row. With the rows kept whole, these nearly fill a padded size."""
+_IN_A_PLANE = 2
+"""Times more, since the atoms are then many, and each pass over all the rows is that much dearer."""
 _TYPICAL_ROWS = 100_000
 """From here the nodes grow as the root of the rows, since a pass that they spare costs ever more."""
 _WORTHWHILE = 4
@@ -69,6 +71,7 @@ def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
         return None
     points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
     nodes = int(_FIRST_NODES[len(points)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
+    nodes *= _IN_A_PLANE if probes.shape[1] > 1 else 1
     hints = hints if J.terms.log else None
     while _WORTHWHILE * nodes <= total:
         cells = cells_of(points, nodes)

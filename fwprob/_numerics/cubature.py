@@ -21,7 +21,7 @@ _FINEST = 2.0**-20
 """Of the points' extent. It lets three cell numbers share one integer."""
 _LARGEST_CELL = 2**16
 """In points, as a bound on memory."""
-_CANDIDATES, _ROUNDS = 4, 8
+_CANDIDATES, _ROUNDS = 5, 8
 """For each polynomial. In each round, the points that would most lower the misfit join them."""
 _EXACT = 1e-11
 """The misfit allowed in the means of polynomials of size 1."""

@@ -166,8 +166,9 @@ class Problem:
         summary = self._summary and self._summary.of(self._functional)
         derivatives = Derivatives(self._functional, summary)
         if is_eager():
+            checked = derivatives.summary if self._summary_covers_rows else derivatives
             derivatives, domain, trial = _checked(
-                binding, derivatives, domain, self._hints, seed, max_atoms
+                binding, checked, domain, self._hints, seed, max_atoms
             )
         else:  # Nothing can be checked or resized.
             capacity = max_atoms or size_class(1)
@@ -246,6 +247,11 @@ class Problem:
     def _is_costly(self) -> bool:
         """Whether each value of h is a pass over many rows or draws."""
         return self._is_sampled or self._many_rows > 0
+
+    @property
+    def _summary_covers_rows(self) -> bool:
+        """Whether each row's term is known to be smooth between the summary's rows."""
+        return self._summary is not None and self._summary.layout.hints is not None
 
     @property
     def _has_prices(self) -> bool:

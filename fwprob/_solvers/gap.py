@@ -138,8 +138,8 @@ def _landmarks(
     problem: Problem, state: State, mu: Measure, searched: Searched, rugged: bool
 ) -> Landmarks:
     hints, previous = problem._hints, state.minima.points
-    if searched.rough is not None and (kept := problem._summary.layout.hints) is not None:
-        hints = searched.rough.sharpest(kept, _HINTS_PER_START * len(previous))
+    if searched.rough is not None and problem._summary_covers_rows:
+        hints = searched.rough.sharpest(problem._summary.layout.hints, _HINTS_PER_START * len(previous))
     elif problem._row_hints is not None:
         hints = searched.h.sharpest(problem._row_hints, _HINTS_PER_START * len(previous))
     elif hints is not None and problem._is_costly:

@@ -56,7 +56,7 @@ def to_search(
     if derivatives.summary is None or not known_to_hold(np.isfinite(at_atoms.value)):
         return Searched(h)
     at, rough = derivatives.summary.influence(mu.atoms, mu.weights)
-    if problem._summary.layout.hints is None:  # Some row may dig a well that the summary lacks.
+    if not problem._summary_covers_rows:  # Some row may dig a well that the summary lacks.
         return Searched(h, rough, error_bound(at_atoms.h - at.h))
     probes = problem.domain._retract(problem._hints[-_PROBES:])
     exact, summarised = (
@@ -75,7 +75,7 @@ def to_search(
 
 def is_faithful(problem: Problem, state: State) -> bool:
     """Whether the summary's optimum is worth starting from. A column of labels, say, spoils it."""
-    if problem._summary.layout.hints is not None:
+    if problem._summary_covers_rows:
         return True
     exact, mu = problem._exact(state.surrogate), native(state.measure)
     h, rough = (x.gradient(mu.atoms, mu.weights).h for x in (exact, exact.summary or exact))
