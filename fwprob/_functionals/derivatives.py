@@ -33,10 +33,8 @@ from .composite import ObjectiveError
 
 MOST_COSTLY_HINTS = 4096
 """Where h at each hint is a pass over many rows, only so many are screened."""
-_HEAVY = 2**14
-"""The entries in h at one point, from which a solve runs for longer than it compiles."""
-_MIDDLING = 2**12
-"""From here, a measure is padded no further than to a power of two."""
+_HEAVY = 2**18
+"""The entries in a gradient, from which a solve runs for longer than it compiles."""
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
@@ -166,7 +164,7 @@ class Derivatives:
         self.functional, self.costs = functional, functional.costs
         self.summary = summary and Derivatives(summary)
         """Of the same functional, on a summary of its rows."""
-        self._is_heavy, self._for_curvature = self.costs.entries >= _HEAVY, None
+        self._for_curvature: Derivatives | None = None
 
     def head(self, rows: int) -> "Derivatives":
         return self.summary or Derivatives(self.functional.head(rows))
@@ -178,10 +176,7 @@ class Derivatives:
         return derivatives
 
     def slots(self, atoms: int) -> int:
-        standard = size_class(atoms, self._is_heavy)
-        if self.costs.entries >= _MIDDLING:
-            standard = min(standard, max(power_of_two(atoms), size_class(1)))
-        return room_for(atoms, standard)
+        return room_for(atoms, size_class(atoms, self.costs.entries * size_class(atoms) >= _HEAVY))
 
     def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""

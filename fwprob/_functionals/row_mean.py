@@ -18,9 +18,11 @@ from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupi
 from .blocks import entries_per_block, num_rows, over_rows
 from .composite import RowTerms, weighted_total
 from .parameters import at_params
+from .row_layout import SMALLEST_SUBSAMPLE
 
-_JOINT_LIMIT, _WEIGHTS_LIMIT = 512, 2048
-"""The Hessian is one matrix product, so it is the factorisations that limit its size."""
+_JOINT_LIMITS, _WEIGHTS_LIMIT = {False: 512, True: 1024}, 2048
+"""The Hessian is one matrix product, so it is the factorisations that limit its size. With many
+rows, they cost less beside the gradients that they spare."""
 _FEW_AXES = 3
 """Up to here, forward mode along each axis gives products that XLA runs twice as fast."""
 _FOR_PRODUCTS = 8
@@ -57,7 +59,8 @@ class RowMean(Functional):
     @functools.cached_property
     def costs(self) -> Costs:
         entries, is_padded = num_rows(self.rows) * self._entries, self.used is not None
-        return Costs(entries, False, _JOINT_LIMIT, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
+        joint_limit = _JOINT_LIMITS[num_rows(self.rows) >= SMALLEST_SUBSAMPLE]
+        return Costs(entries, False, joint_limit, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
 
     def head(self, rows: int) -> Functional:
         if self.used is None or self.factors is not None:
