@@ -176,7 +176,10 @@ class Derivatives:
         return derivatives
 
     def slots(self, atoms: int) -> int:
-        return room_for(atoms, size_class(atoms, self.costs.entries * size_class(atoms) >= _HEAVY))
+        return room_for(atoms, size_class(atoms, self.is_heavy(atoms)))
+
+    def is_heavy(self, atoms: int) -> bool:
+        return self.costs.entries * size_class(atoms) >= _HEAVY
 
     def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""

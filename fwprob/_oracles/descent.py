@@ -55,11 +55,23 @@ class _Walkers(NamedTuple):
     ceiling: Float[Array, " b"]
     """Trials up to this value are accepted: spectral steps need to climb now and then."""
     rate: Float[Array, " b"]
+    stride: Float[Array, "b d"]
+    """Added to the step down the slope, to follow a valley."""
     radius: Float[Array, " b"]
     """Of polls, which are trials at random."""
     flat: Bool[Array, " b"]
     failures: Any
     small_steps: Any
+
+
+def _along_valley(move: Any, slope: Any, change: Any, bend: Any) -> tuple[Any, Any]:
+    """The rate and the stride of a BFGS step that remembers only the last move.
+
+    Where an atom is about to split, its well is a valley in which gradient steps take hundreds.
+    """
+    rate, along = bend / (change * change).sum(axis=1), (move * slope).sum(axis=1) / bend
+    back = rate * (change * slope).sum(axis=1) / bend - 2 * along
+    return rate, (rate * along)[:, None] * change + back[:, None] * move
 
 
 def _after(
@@ -69,9 +81,13 @@ def _after(
     slope: Any,
     move: Any,
     polled: Any,
+    is_free: Any,
     precision: tuple[Any, Any],
 ) -> _Walkers:
-    """Accept or refuse each trial, and choose the next rate by Barzilai and Borwein's rule."""
+    """Accept or refuse each trial, and choose the next rate by Barzilai and Borwein's rule.
+
+    A trial `is_free` if the domain did not cut it short.
+    """
     accepted, gained = value <= xp.where(polled, now.value, now.ceiling), value < now.best_value
     squared, promised = (move * move).sum(axis=1), -(move * now.slope).sum(axis=1)
     bend = (move * slope).sum(axis=1) + promised
@@ -81,6 +97,12 @@ def _after(
     rate = xp.where(convex, squared / bend, _LEAP * taken)
     retreat = xp.minimum(xp.maximum(rate, _MOST_RETREAT * taken), _LEAST_RETREAT * taken)
     rate = xp.where(polled, now.rate, xp.where(accepted, rate, retreat))
+    next_rate, stride = rate, now.stride
+    if move.shape[1] > 1:
+        secant = _along_valley(move, slope, slope - now.slope, bend)
+        shortened = jax.tree.map(lambda x: (x.T * rate / taken).T, (now.rate, stride))
+        otherwise = select(is_free & ~accepted & stride.any(axis=1), shortened, (rate, 0 * stride))
+        next_rate, stride = select(is_free & accepted & convex, secant, otherwise)
 
     on_smooth_minimum = now.flat & ~accepted & slope.any(axis=1)
     best_point = xp.where(gained[:, None], point, now.best_point)
@@ -90,7 +112,8 @@ def _after(
     )
     value = xp.where(accepted, value, now.value)
     steepness = xp.maximum(abs(slope).max(axis=1), tiny())
-    rate = xp.where((polled & accepted) | still, now.radius / steepness, rate)
+    restarts = (polled & accepted) | still
+    rate, next_rate = (xp.where(restarts, now.radius / steepness, x) for x in (rate, next_rate))
 
     absolute, relative = precision
     enough = xp.maximum(absolute, xp.maximum(_ROUGH_ABOVE_ZERO * value, -relative * value))
@@ -105,7 +128,8 @@ def _after(
         best_point,
         best_value,
         ceiling=value if move.shape[1] == 1 else (now.ceiling + value) / 2,
-        rate=xp.minimum(rate, _LONGEST_STEP / steepness),
+        rate=xp.minimum(next_rate, _LONGEST_STEP / steepness),
+        stride=finite_or_zero(stride),
         radius=xp.minimum(radius, 1),
         flat=steepness <= tiny(),
         failures=(now.failures + 1) * ~gained,
@@ -187,9 +211,10 @@ def _descent(
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         iteration, now, busy, saw_nan = carry
         polled = now.flat | ((now.failures >= _POLL_AFTER) & (iteration % 2 == 0))
-        poll, step = now.radius[:, None] * polls[iteration], -now.rate[:, None] * now.slope * unit
+        poll = now.radius[:, None] * polls[iteration]
+        downhill = now.point + (now.stride - now.rate[:, None] * now.slope) * unit
         rows = needed(busy)
-        tried = domain._retract((now.point + xp.where(polled[:, None], poll, step))[rows])
+        tried = domain._retract(xp.where(polled[:, None], now.point + poll, downhill)[rows])
         values, slopes = h.with_slope(tried)
         # A settled start tries its own point again, which changes nothing.
         trial, own = (tried, nan_to_inf(values), finite_or_zero(slopes * movable)), now[:3]
@@ -198,9 +223,8 @@ def _descent(
             for old, new in zip(own, trial, strict=True)
         )
         saw_nan = put(saw_nan, rows, saw_nan[rows] | xp.isnan(values))
-        walkers = _after(
-            now, point, value, slope, (point - now.point) / unit, polled & busy, precision
-        )
+        move, is_free = (point - now.point) / unit, ~polled & (point == downhill).all(axis=1)
+        walkers = _after(now, point, value, slope, move, polled & busy, is_free, precision)
         return iteration + 1, walkers, busy & unsettled(walkers), saw_nan
 
     values, slopes = h.with_slope(starts.points)
@@ -208,7 +232,8 @@ def _descent(
     radius = xp.maximum(starts.spacing / 2, eps() ** _SHORTEST_POLL)
     steepness, none = xp.maximum(abs(slope).max(axis=1), tiny()), xp.zeros(count, int)
     points, rate, flat = starts.points, radius / steepness, steepness <= tiny()
-    walkers = _Walkers(points, value, slope, points, value, value, rate, radius, flat, none, none)
+    here = points, value, slope, points, value, value
+    walkers = _Walkers(*here, rate, 0 * slope, radius, flat, none, none)
     first = 1, walkers, starts.wanted & unsettled(walkers), xp.isnan(values)
     _, walkers, _, saw_nan = while_loop(unfinished, iterate, first)
     return Minima(walkers.best_point, walkers.best_value), saw_nan

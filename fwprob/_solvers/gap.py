@@ -56,7 +56,8 @@ def with_gap(
         rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
     )
     # Where it costs little, a gap is as precise under a loose tolerance as under the default.
-    scale = state.tol if problem._many_rows else xp.minimum(state.tol, default_tol)
+    is_dear = problem._many_rows or derivatives.is_heavy(len(mu.weights))
+    scale = state.tol if is_dear else xp.minimum(state.tol, default_tol)
     scale, restoring = xp.maximum(scale, expected_margin(state)), state.surrogate.prices.restoring
     precision = search_precision(xp.where(restoring, abs(slackness), scale), rounding)
     state, to_the_worst, nan_case = _with_value(problem, state, mu, precision, confirm_within)

@@ -14,8 +14,9 @@ from ..._numerics.switch import while_loop, xp
 from .faces import along_faces
 from .subproblem import Iterate, Subproblem, backtrack
 
-_WEIGHT_ITERATIONS, _ITERATIONS, _FEW_ATOMS, _FEW_ITERATIONS = 200, 100, 256, 15
-"""With few atoms, re-weighting and searching are cheap, so it pays to return to them sooner."""
+_WEIGHT_ITERATIONS, _ITERATIONS, _FEW_ITERATIONS = 200, 100, 15
+_FEW_ATOMS, _FEW_ENTRIES = 256, 128
+"""With either, re-weighting and searching are cheap, so it pays to return to them sooner."""
 _TRIALS, _FAILURES = 10, 2
 """A line search that fails clears the memory. If plain descent fails too, the run ends."""
 _WEIGHT_DIRECTIONS, _ATOM_DIRECTIONS = 8, 2
@@ -90,7 +91,8 @@ def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
         mass = xp.maximum(start.weights, _LIGHTEST / sub.live.sum())[:, None]
         of_atoms = finite_or_zero(xp.sqrt(bend / (mass * _atom_curvature(sub, start))))
         lengths = xp.column_stack([lengths, of_atoms * sub.live[:, None]])
-        limit = _FEW_ITERATIONS if len(lengths) <= _FEW_ATOMS or sub.derivatives.costs.entries < 256 else _ITERATIONS
+        is_light = len(lengths) <= _FEW_ATOMS or sub.derivatives.costs.entries <= _FEW_ENTRIES
+        limit = _FEW_ITERATIONS if is_light else _ITERATIONS
 
     def joined(of_roots: Any, of_atoms: Any) -> Float[Array, "n columns"]:
         return xp.column_stack([of_roots, of_atoms]) if move else of_roots[:, None]
