@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .precision import eps, tiny
-from .switch import cholesky_solve, cond, needed, put, select, while_loop, xp
+from .switch import cholesky_solve, cond, needed, put, select, submatrix, while_loop, xp
 
 _FIRST_RIDGE, _RIDGE_GROWTH = 16, 10
 """The first is in rounding errors. It grows until the Hessian on the face is positive definite."""
@@ -36,11 +36,12 @@ def newton_on_face(
     free = free[rows]
     summed = summed[rows]
     column = hessian[pivot, rows]
-    block = hessian[rows][:, rows]
-    reduced = block - summed[:, None] * column - (column - corner * summed)[:, None] * summed
+    block = submatrix(hessian, rows)
     slope = (gradient[rows] - summed * gradient[pivot]) * free
     scale = free / xp.sqrt(abs(block.diagonal()) + summed * (abs(corner) + abs(slope)) + tiny())
-    matrix = reduced * scale[:, None] * scale + xp.diag(xp.where(free, ridge, 1))
+    pair = xp.stack([summed, column - corner / 2 * summed])  # The pivot's part has rank two.
+    reduced = (block - pair.T @ pair[::-1]) * scale[:, None] * scale
+    matrix = reduced + xp.diag(xp.where(free, ridge, 1))
     step = -scale * cholesky_solve(matrix, scale * slope)
     return put(put(xp.zeros(len(gradient)), rows, step), pivot, -summed @ step)
 

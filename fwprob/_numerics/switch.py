@@ -141,6 +141,11 @@ def needed(mask: Bool[Array, " n"]) -> Any:
     return mask.nonzero()[0] if is_eager() else slice(None)
 
 
+def submatrix(matrix: Float[Array, "n n"], rows: Any) -> Any:
+    """The rows and columns that `needed` keeps."""
+    return matrix.take(rows, axis=0).take(rows, axis=1) if is_eager() else matrix
+
+
 def known_to_hold(condition: Any) -> bool:
     """False under a trace. It guards a remedy that is too seldom needed to be worth compiling."""
     return is_eager() and bool(condition)
