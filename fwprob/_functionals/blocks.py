@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._numerics.device import entries_per_block
 from .._numerics.precision import finite_or_zero, is_double
 from .._numerics.settings import tracing_settings
 
@@ -14,11 +15,6 @@ _FEWEST_ROWS = 64
 """In a block. With fewer, the loop costs more than the cache saves."""
 _BLOCKS_OF_PADDED_ROWS = 4
 """At least, so that most of the padding is never visited."""
-
-
-def entries_per_block() -> int:
-    # An accelerator wants few, large kernels; a CPU wants its intermediates to stay in cache.
-    return 2**16 if jax.default_backend() == "cpu" else 2**24
 
 
 def num_rows(rows: PyTree) -> int:
@@ -30,6 +26,7 @@ def over_rows(
     rows: PyTree,
     width: int,
     used: Any = None,
+    for_products: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """Sum the first result of `term(block, share)` over blocks of rows, and join the second.
 
@@ -37,7 +34,7 @@ def over_rows(
     `used` rows count, if that is given. It may be traced.
     """
     length = num_rows(rows)
-    size = max(entries_per_block() // width, _FEWEST_ROWS)
+    size = max(entries_per_block(for_products) // width, _FEWEST_ROWS)
     with tracing_settings():
         if used is None and length <= 2 * size:
             return term(rows, jnp.full(length, 1 / length))

@@ -25,7 +25,9 @@ _CANDIDATES = 16
 @Kernel
 def _shortfalls(J: RowMean, hints: Array, points: Atoms) -> Float[Array, "rows n"]:
     own = jax.vmap(J.terms.feature)(hints, J.rows)
-    return (own[..., None] - J.terms.table(points, J.rows)).reshape(len(own), -1, len(points)).max(1)
+    return (
+        (own[..., None] - J.terms.table(points, J.rows)).reshape(len(own), -1, len(points)).max(1)
+    )
 
 
 def covering(J: RowMean, hints: Any, most: int) -> tuple[Atoms, Weights] | None:

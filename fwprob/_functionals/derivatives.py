@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._numerics.device import entries_per_block, on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
@@ -28,7 +29,6 @@ from .._numerics.switch import (
     xp,
 )
 from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
-from .blocks import entries_per_block
 from .composite import ObjectiveError
 
 MOST_COSTLY_HINTS = 4096
@@ -41,8 +41,8 @@ _SMALL_HESSIAN = 128
 """From this many slots, a Hessian is padded only to the next power of two."""
 _SCREENS_APART = {True: 2**10, False: 2**12}
 """The entries from which a screen has a kernel of its own, with and without probes."""
-_WIDER_SCREEN, _LONG_CALL = 4, 2**16
-"""It takes the first times larger batches, unless h at one point has the second in entries."""
+_WIDER_SCREEN = 4
+"""It takes so many times larger batches, unless h at one point fills a block."""
 _FEWEST_POINTS, _MOST_POINTS = 16, 256
 """In a batch. Fewer do not repay the call, and more are mostly padding late in a descent."""
 _POINTS_PER_AXIS = 24
@@ -134,7 +134,7 @@ class Influence:
     def _size(self, slope: bool) -> int:
         """A screen has many more points than a descent, so it can share out the cost of a call."""
         costs = self.functional.costs
-        is_wide = not slope and (costs.uses_probes or costs.entries < _LONG_CALL)
+        is_wide = not slope and (costs.uses_probes or costs.entries < entries_per_block())
         return self.batch * (_WIDER_SCREEN if is_wide and not costs.runs_solver else 1)
 
     def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
@@ -230,18 +230,25 @@ class Derivatives:
     ) -> tuple[Gradient, Influence]:
         """A sound h does not change when its probes are `probe_factor` times heavier."""
         gradient, linearisation = self._linearised(atoms, weights, True)
-        slots, d = self.slots(len(weights)), atoms.shape[1]
-        entries = entries_per_block() // (1 if self.costs.uses_probes else 2)
-        batch = max(entries // self.costs.entries, _POINTS_PER_AXIS * d * (d > 3))
-        batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
-        if self.costs.revisits_atoms:
-            batch = slots if self.costs.runs_solver else max(batch, slots)
+        slots = self.slots(len(weights))
+        batch = self._batch(slots, atoms.shape[1])
         apart = self.costs.entries >= _SCREENS_APART[self.costs.uses_probes]
         apart |= self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
         return gradient, Influence(
             self.functional, linearisation, probe_weight, slots, batch, apart
         )
+
+    def _batch(self, slots: int, dim: int) -> int:
+        """Of points at which h is evaluated."""
+        costs = self.costs
+        if costs.revisits_atoms and costs.runs_solver:
+            return slots
+        if on_accelerator() and not (costs.uses_probes or costs.runs_solver):
+            return _MOST_POINTS  # The kernel loops over the rows, so more of them add no calls.
+        batch = max(entries_per_block() // costs.entries, _POINTS_PER_AXIS * dim * (dim > 3))
+        batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
+        return max(batch, slots) if costs.revisits_atoms else batch
 
     def moments(self, atoms: Atoms, weights: Weights, points: Float[Array, "m d"]) -> Any:
         """For a sample, J and then h at each point; the sums of the squares and of the fourth

@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.precision import difference_step, eps, finite_or_zero, real_dtype
 from .._numerics.switch import native
@@ -49,7 +50,7 @@ def _applied(product: Partial, direction: Weights) -> Weights:
 def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[Any], Any]:
     if J.costs.entries * len(atoms) > _MOST_KEPT:
         J = jax.tree.map(_keeping_nothing, J, is_leaf=lambda node: isinstance(node, RowMean))
-    elif isinstance(J, RowMean) and not J.terms.factored and jax.default_backend() == "cpu":
+    elif isinstance(J, RowMean) and not J.terms.factored and not on_accelerator():
         # BLAS multiplies a vector by a matrix ten times faster than XLA does, and needs no copy.
         masses, loss_hessian = _from_a_table(J, atoms, weights)
         table, shape = np.asarray(masses).reshape(-1, len(atoms)), masses.shape[:-1]

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
+from .._numerics.device import entries_per_block
 from .._numerics.lifting import pytree
 from .._numerics.precision import finite_or_zero
 from .._numerics.switch import xp
 from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupied
-from .blocks import entries_per_block, num_rows, over_rows
+from .blocks import num_rows, over_rows
 from .composite import RowTerms, weighted_total
 from .parameters import at_params
 from .row_layout import SMALLEST_SUBSAMPLE
@@ -25,8 +26,6 @@ _JOINT_LIMITS, _WEIGHTS_LIMIT = {False: 512, True: 1024}, 2048
 rows, they cost less beside the gradients that they spare."""
 _FEW_AXES = 3
 """Up to here, forward mode along each axis gives products that XLA runs twice as fast."""
-_FOR_PRODUCTS = 8
-"""With more axes a feature is often a matrix product, which wants so many times larger blocks."""
 _ATOMS_PER_COLUMN = 16
 """Keeps the blocks of a very large Hessian from growing without bound."""
 _TALL = 2**14
@@ -70,17 +69,19 @@ class RowMean(Functional):
     def on_rows(self, rows: PyTree, factors: Any) -> "RowMean":
         return dataclasses.replace(self, rows=rows, factors=factors, used=None)
 
-    def _over_rows(self, term: Callable[..., Any], extra: PyTree, width: int) -> Any:
+    def _over_rows(
+        self, term: Callable[..., Any], extra: PyTree, width: int, **options: bool
+    ) -> Any:
         def weighted(block: PyTree, share: Array) -> Any:
             rows, factors, extra = block
             return term(rows, share if factors is None else share * factors, *extra)
 
-        return over_rows(weighted, (self.rows, self.factors, extra), width, self.used)
+        return over_rows(weighted, (self.rows, self.factors, extra), width, self.used, **options)
 
-    def _width(self, points: Atoms) -> int:
-        """Of a row, for choosing the size of a block."""
-        entries = len(points) * self._entries
-        return entries if points.shape[1] <= _FEW_AXES else -(-entries // _FOR_PRODUCTS)
+    def _at_points(self, term: Callable[..., Any], extra: PyTree, points: Atoms) -> Any:
+        """With many axes, a feature is often a matrix product."""
+        n, d = points.shape
+        return self._over_rows(term, extra, n * self._entries, for_products=d > _FEW_AXES)
 
     def _paired(self, table: Array, shift: Array, loss_slope: Array) -> Float[Array, " n"]:
         """A block's part of h, but for the offset."""
@@ -138,7 +139,7 @@ class RowMean(Functional):
             gradient = Gradient(weighted_total(losses, share), h - offset, slope)
             return (gradient, offset), (shift, loss_slope)
 
-        (gradient, offset), (shift, loss_slope) = self._over_rows(term, (), self._width(atoms))
+        (gradient, offset), (shift, loss_slope) = self._at_points(term, (), atoms)
         return gradient, _Linearisation(shift, loss_slope, offset[None])
 
     def influence(
@@ -147,7 +148,7 @@ class RowMean(Functional):
         def term(rows: PyTree, share: Array, shift: Array, loss_slope: Array) -> PyTree:
             return self._table(points, rows)[1](shift, _shared(loss_slope, share)), None
 
-        h, slope = self._over_rows(term, linearisation[:2], self._width(points))[0]
+        h, slope = self._at_points(term, linearisation[:2], points)[0]
         return h - linearisation.offset[0], slope
 
     def sharpest(self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int) -> Any:

@@ -52,7 +52,10 @@ class Summary(NamedTuple):
 def without_repeats(J: RowMean) -> RowMean | None:
     """The same objective on its distinct rows, if those are few, as they are for counts."""
     most = min(int(J.used) // _WORTHWHILE, SMALLEST_SUBSAMPLE)
-    for size in (min(_WORTHWHILE * most, int(J.used)), int(J.used)):  # The first is a quick refusal.
+    for size in (
+        min(_WORTHWHILE * most, int(J.used)),
+        int(J.used),
+    ):  # The first is a quick refusal.
         if (columns := _columns(J.rows, size)) is None:
             return None
         firsts = RowIndex(np.column_stack(columns)).firsts

@@ -43,7 +43,9 @@ def proof_at(
     assert boxes is not None
     # On the rows as they were given, since an enclosure needs loops of fixed length.
     unpadded = functional_of(problem.objective, problem._args, problem.domain.dim, problem.domain)
-    derivatives = problem._replaced(_functional=unpadded, _summary=None)._derivatives(state.surrogate)
+    derivatives = problem._replaced(_functional=unpadded, _summary=None)._derivatives(
+        state.surrogate
+    )
     h = derivatives.influence(mu.atoms, mu.weights)[1]
     searched = Proof(-np.inf, -float(state.surrogate_gap), state.minima.points[0])  # pyright: ignore
     return prove_minimum(h, boxes, searched, reachable(state, tolerance), max_boxes, refuted_below)

@@ -88,7 +88,9 @@ class Fetched(Kernel[P, R]):
             small, large = call(*leaves)
             parts, structure = jax.tree.flatten(small)
             ends = itertools.accumulate(part.size for part in parts)
-            places = [(slice(end - x.size, end), x.shape) for end, x in zip(ends, parts, strict=True)]
+            places = [
+                (slice(end - x.size, end), x.shape) for end, x in zip(ends, parts, strict=True)
+            ]
             layout[:] = structure, places
             return jnp.concatenate([part.ravel() for part in parts]), large
 

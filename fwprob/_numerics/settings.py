@@ -8,14 +8,19 @@ import jax
 import numpy as np
 import threadpoolctl
 
+from .device import on_accelerator
+from .precision import is_double
+
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 @contextlib.contextmanager
 def tracing_settings() -> Iterator[None]:
     """Products keep all their digits, which a GPU's default does not, and arrays broadcast."""
+    # A CPU keeps them in float64 anyway, and asking for that takes it to a slower routine.
+    is_exact = is_double() and not on_accelerator()
     with (
-        jax.default_matmul_precision("highest"),
+        jax.default_matmul_precision(None if is_exact else "highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):

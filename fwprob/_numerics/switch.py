@@ -22,6 +22,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .clock import check_deadline
+from .device import on_accelerator
 from .jax_internals import Tracer, is_eager, outside_transformations, trace
 from .matching import RowIndex
 
@@ -106,7 +107,7 @@ def one_at_a_time(function: Callable[[], T]) -> T:
 
     In lockstep each loop lasts as long as its slowest instance, which pays only on an accelerator.
     """
-    if is_eager() or jax.default_backend() != "cpu":
+    if is_eager() or on_accelerator():
         return function()
     traced, constants = trace(function)
     return sequential_vmap(lambda constants: traced.evaluate(constants, ()))(constants)

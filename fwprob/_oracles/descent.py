@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._domains import Domain
 from .._functionals import Influence
+from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sequences import Seed, low_discrepancy
@@ -142,7 +143,7 @@ def _after(
 def runs_as_kernel() -> bool:
     """An accelerator must not wait for Python at each iteration. On a CPU that costs far less than
     compiling the loop does, and lets settled starts drop out of the batch."""
-    return jax.default_backend() != "cpu"
+    return on_accelerator()
 
 
 def descend(

@@ -140,7 +140,9 @@ def _landmarks(
 ) -> Landmarks:
     hints, previous = problem._hints, state.minima.points
     if searched.rough is not None and problem._summary_covers_rows:
-        hints = searched.rough.sharpest(problem._summary.layout.hints, _HINTS_PER_START * len(previous))
+        hints = searched.rough.sharpest(
+            problem._summary.layout.hints, _HINTS_PER_START * len(previous)
+        )
     elif problem._row_hints is not None:
         hints = searched.h.sharpest(problem._row_hints, _HINTS_PER_START * len(previous))
     elif hints is not None and problem._is_costly:

@@ -52,8 +52,8 @@ def _gaussian(x: Array, y: Array, scale: Array) -> Scalar:
 def _gaussian_by_products(x: Array, y: Array, scale: Array, center: Array) -> Scalar:
     """The square expanded, which makes all the pairs one matrix product."""
     require_dim(x, len(y), "y")
-    x, y, precision = x - center, y - center, scale**-2.0
-    constant = jnp.sum(0.5 * precision * y**2 + jnp.log(scale) + LOG_ROOT_TWO_PI)
+    x, y, precision = x - center, y - center, 1 / scale**2
+    constant = 0.5 * (precision * y) @ y + len(y) * (jnp.log(scale).mean() + LOG_ROOT_TWO_PI)
     if precision.size == 1:
         squares, precision = jnp.sum(x**2, keepdims=True), precision.reshape(1)
     else:
