@@ -1,19 +1,22 @@
 """The speed suite, on whatever device JAX finds. Results go to benchmarks/results/."""
 
 import argparse
+import os
+import traceback
 
 import jax
 
-from . import compiling, constrained, costs, densities, exact, models, races
+from . import compiling, constrained, costs, densities, exact, families, models, races, traffic
 from .report import Report
 from .trust import trust
 
 CASES = {
     case.__name__: case
     for case in (
-        *(races.small, races.large, races.ten, races.plane, races.design),
+        *(families.small, families.large, families.design, families.scaling),
+        *(families.plane, families.ten, races.curves),
         *(compiling.first, compiling.reuse, compiling.memory),
-        *(costs.scaling, costs.influence, costs.batch, costs.proof),
+        *(costs.influence, costs.batch, costs.proof, traffic.traffic),
         *(constrained.constraints, constrained.moments),
         *(models.parameters, models.ode, models.effects, models.censoring),
         *(densities.densities, densities.subsampling, exact.exact),
@@ -22,16 +25,30 @@ CASES = {
 }
 
 
+def run(names: list[str], report: Report) -> list[str]:
+    """A case that fails leaves its error in the report, and the rest go on. Returns the failed."""
+    failed = []
+    for name in names:
+        try:
+            body = CASES[name]()
+        except Exception:
+            failed.append(name)
+            body = f"Failed:\n\n```text\n{traceback.format_exc()}```"
+        report.add(name, f"{CASES[name].__doc__}\n\n{body}")
+    return failed
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
     names = parser.parse_args().cases or list(CASES)
     if unknown := set(names) - set(CASES):
         parser.error(f"there is no case {unknown.pop()}. Choose from {', '.join(CASES)}.")
+    # Some cases start further processes, and by default the first would take most of a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
-    report = Report("speed")
-    for name in names:
-        report.add(name, f"{CASES[name].__doc__}\n\n{CASES[name]()}")
+    if failed := run(names, Report("speed")):
+        raise SystemExit(f"These cases failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,5 @@
-"""What scale, autodiff, batching and proof cost. Each function returns its part of the report."""
+"""What autodiff, batching and proof cost. Each function returns its part of the report."""
 
-import json
-import resource
-import subprocess
-import sys
 from functools import partial
 
 import jax
@@ -14,36 +10,10 @@ import fwprob as fw
 from fwprob.__main__ import CHILDREN, SPELLS
 from fwprob.objectives import GaussianMixture, OptimalDesign, PoissonMixture
 
-from . import data, scoring
+from . import data
 from .races import nll, quadratic
 from .report import table
-from .runs import run_fwprob, timed
-
-
-def peak_megabytes() -> int:
-    # On Linux a child inherits its parent's peak in `ru_maxrss`, but not in VmHWM.
-    try:
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
-    except OSError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20
-
-
-def _one_size(size: int) -> list[object]:
-    y, scale = data.unequal_scales(size)
-    repeats = 3 if size < 10**7 else 1
-    run = run_fwprob(
-        lambda: (GaussianMixture(y, scale), fw.Box(y.min(), y.max())), repeats, tol=1e-6
-    )
-    peak, value = peak_megabytes(), scoring.mixture_value(y, *run.answers[-1][1:], scale)
-    return [f"{size:.0e}", run.name, run.seconds, run.first_call, peak, f"{value:.9f}"]
-
-
-def scaling() -> str:
-    """`GaussianMixture`, d = 1, with a scale for each observation, to a gap of 1e-6."""
-    command = [sys.executable, "-m", "benchmarks.costs"]
-    rows = [json.loads(subprocess.check_output([*command, str(10**k)])) for k in (5, 6, 7)]
-    return table(["N", "Solver", "Seconds", "First call", "Peak memory, MB", "J"], rows)
+from .runs import timed
 
 
 def _distances(y: jax.Array, x: jax.Array) -> jax.Array:
@@ -139,8 +109,3 @@ def proof() -> str:
         proving = timed(lambda p=prove: p().gap, 3)
         rows.append([name, f"{bound:.1e}", solving, proving, f"{proving / solving:.1f}×"])
     return table(["Problem", "Proved gap", "Solve, s", "Proof, s", "Ratio"], rows)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(json.dumps(_one_size(int(sys.argv[1]))))

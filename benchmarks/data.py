@@ -10,12 +10,6 @@ def three_spikes(size: int, seed: int = 0) -> np.ndarray:
     return rng.choice([-1.0, 1.0, 10.0], size) + rng.standard_normal(size)
 
 
-def unequal_scales(size: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    scale = rng.uniform(0.5, 1.5, size)
-    return rng.choice([-1.0, 1.0, 10.0], size) + scale * rng.standard_normal(size), scale
-
-
 def ring(size: int) -> np.ndarray:
     """A uniform law on a circle of radius 3, blurred."""
     rng = np.random.default_rng(0)

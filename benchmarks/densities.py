@@ -16,7 +16,7 @@ import fwprob as fw
 from fwprob.objectives import GaussianMixture, OptimalDesign
 
 from . import data
-from .costs import peak_megabytes
+from .peers.release_worker import peak_megabytes
 from .races import quadratic
 from .report import table
 from .runs import timed

@@ -1,4 +1,4 @@
-"""fwprob against other solvers. Each race returns its part of the report."""
+"""The error of fwprob and of other solvers against time, on one data set each."""
 
 import functools
 import itertools
@@ -79,12 +79,12 @@ def nll(atoms: jax.Array, weights: jax.Array, y: jax.Array) -> jax.Array:
     return -jnp.mean(jnp.log(kernel @ weights))
 
 
-def small() -> str:
+def _small() -> str:
     """d = 1, N = 1,500, as a plain function, to a gap of 1e-6."""
     y = data.three_spikes(1500)
     start = np.linspace(y.min(), y.max(), 50)[:, None]
     peers = [
-        lambda: mixsqp(y, 300, 9),
+        lambda: mixsqp(y, 1.0, 300, 9),
         lambda: run_peer("CVXPY, 300 points", grids.conic(y, 300), np.inf),
         lambda: run_peer("EM, 50 atoms", particles.em(y[:, None], start), 2),
         lambda: run_peer("WFR, 50 atoms", particles.wasserstein_fisher_rao(y[:, None], start), 2),
@@ -93,14 +93,7 @@ def small() -> str:
     return _race("small", ours, peers, *_scores(y))
 
 
-def large() -> str:
-    """`GaussianMixture`, d = 1, N = 100,000, to a gap of 1e-6."""
-    y = data.three_spikes(100_000)
-    ours = run_fwprob(lambda: _gaussian(y), 5, tol=1e-6)
-    return _race("large", ours, [lambda: mixsqp(y, 300, 1)], *_scores(y))
-
-
-def ten() -> str:
+def _ten() -> str:
     """`GaussianMixture`, d = 10, N = 1,500, to a gap of 1e-5. The peers start at the data."""
     y = data.ten_dimensions()
     peers = [
@@ -111,7 +104,7 @@ def ten() -> str:
     return _race("ten", ours, peers, *_scores(y), within=1e-6)
 
 
-def plane() -> str:
+def _plane() -> str:
     """`GaussianMixture`, d = 2, N = 100,000, to a gap of 1e-6. The peer stops at 12× our time."""
     y = data.ring(100_000)
     ours = run_fwprob(lambda: _gaussian(y), 1, tol=1e-6)
@@ -127,10 +120,15 @@ def quadratic(x: jax.Array) -> jax.Array:
     return jnp.concatenate([jnp.ones(1), x, x[first] * x[second]])
 
 
-def design() -> str:
+def _design() -> str:
     """The D-optimal full quadratic model in five factors, to a certified efficiency of 0.999999."""
     grid = np.array(list(itertools.product(np.linspace(-1, 1, 11), repeat=5)))
     domain = fw.Box(-np.ones(5), np.ones(5))
     ours = run_fwprob(lambda: (fw.objectives.OptimalDesign(quadratic), domain), 7, tol=21e-6)
     peers = [lambda: run_peer("REX, 11⁵ points", rex(grid, scoring.quadratic_rows, 0.999999), 60)]
     return _race("design", ours, peers, scoring.design_value)
+
+
+def curves() -> str:
+    """Races on single data sets, each with a picture."""
+    return "\n\n".join(f"{race.__doc__}\n\n{race()}" for race in (_small, _ten, _plane, _design))

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import fwprob as fw
 
 from . import sampled_problems as problems
-from .costs import peak_megabytes
+from .peers.release_worker import peak_megabytes
 from .report import Report, save, table
 from .sampled_problems import DIAMETER, MEAN, growing, intervals, paths
 

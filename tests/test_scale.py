@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 
 import fwprob as fw
+from benchmarks.traffic import as_on_an_accelerator
 from fwprob._oracles import descent
 from fwprob.objectives import GaussianMixture
 
@@ -36,16 +36,16 @@ def calls_the_host(text):
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("solver", [fw.FullyCorrective(max_atoms=16), fw.FrankWolfe(max_atoms=16)])
-def test_each_step_lowers_for_cuda_with_no_host_callback(solver, x64):
+def test_a_whole_solve_lowers_for_cuda_with_no_host_callback(solver, x64):
     with jax.enable_x64(x64):
         sampled = fw.Expectation(fw.Composite(log_kernel, negated, log=True), jax.random.normal)
         for objective, args in [(nll, (Y,)), (sampled, ())]:
 
-            def step(key, objective=objective, args=args):
-                problem = fw.Problem(objective, LINE, args=args, max_atoms=16)
-                return solver.step(problem, solver.init(problem, key=key)).gap
+            def solve(key, objective=objective, args=args):
+                return fw.minimize(objective, LINE, solver, args=args, key=key, max_steps=3).gap
 
-            exported = jax.export.export(jax.jit(step), platforms=["cuda"])(jax.random.key(0))
+            with as_on_an_accelerator():
+                exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jax.random.key(0))
             assert exported.out_avals[0].dtype == (np.float64 if x64 else np.float32)
             assert not calls_the_host(exported.mlir_module())
 
@@ -132,29 +132,3 @@ def test_what_cannot_fit_in_memory_is_refused_with_advice():
         fw.minimize(all_pairs, LINE, args=(three_spikes(100_000),))
     with pytest.raises(MemoryError, match="Lower max_atoms"):
         fw.minimize(nll, LINE, fw.FullyCorrective(max_atoms=10**7), args=(Y,))
-
-
-def test_large_sorted_data_with_rows_that_a_subsample_misses():
-    # An outlier between two clusters, and a very precise observation, each want an atom.
-    y = np.sort(np.append(three_spikes(20_000), [60.0, 140.0]))
-    y[y > 5] += 1000 * (y[y > 5] < 20)
-    scale = np.where(np.arange(len(y)) == 7000, 1e-4, 1.0)
-    model = GaussianMixture(y, scale)
-    sol = fw.minimize(model, model.domain())
-    atoms = np.asarray(sol.measure.atoms)[:, 0]
-    marginal = scipy.stats.norm.pdf(y[:, None], atoms, scale[:, None]) @ np.asarray(
-        sol.measure.weights
-    )
-    points = np.concatenate(
-        [np.linspace(-4, 4, 200), [60, 140, y[7000]], np.linspace(1007, 1013, 200)]
-    )
-    ratios = scipy.stats.norm.pdf(y, points[:, None], scale) @ (1 / marginal) / len(y)
-    assert sol.converged and ratios.max() < 1 + 1e-6
-    assert sol.value == pytest.approx(-np.log(marginal).mean(), abs=1e-12)
-
-
-def test_many_rows_survive_a_shift():
-    y = three_spikes(20_000)
-    near, far = (fw.minimize(GaussianMixture(y + c), fw.Box(c - 5, c + 15)) for c in (0, 1e6))
-    assert far.converged and far.value == pytest.approx(near.value, abs=1e-9)
-    assert scanned_gap(y + 1e6, far.measure, 1e6 - 5, 1e6 + 15) <= far.tol

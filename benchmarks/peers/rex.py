@@ -6,10 +6,13 @@ import numpy as np
 
 
 def rex(
-    grid: np.ndarray, regressors: Callable[[np.ndarray], np.ndarray], efficiency: float
+    grid: np.ndarray,
+    regressors: Callable[[np.ndarray], np.ndarray],
+    efficiency: float,
+    seed: int = 0,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Exchange weight between the support and the points of greatest variance, in random order."""
-    F, rng = regressors(grid), np.random.default_rng(0)
+    F, rng = regressors(grid), np.random.default_rng(seed)
     p, weights = F.shape[1], np.zeros(len(F))
     for _ in range(p):  # A regular start: extreme points along directions not yet spanned.
         direction, chosen = rng.normal(size=p), F[weights > 0]

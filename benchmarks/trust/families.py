@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, xlogy
 import fwprob as fw
 from fwprob.objectives import BinomialMixture, GaussianMixture, OptimalDesign, PoissonMixture
 
-from . import judges, models, moments, surfaces
+from . import judges, many_rows, models, moments, surfaces
 
 ROWS = 150
 Random = np.random.Generator
@@ -181,6 +181,10 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
         f"{family.__name__}-{form}": functools.partial(family, form=form)
         for family in (narrow, poisson, binomial)
         for form in ("model", "plain")
+    },
+    **{
+        f"many-rows-{pose.__name__}": lambda rng, pose=pose: Case(*pose(rng))
+        for pose in (many_rows.line, many_rows.counts, many_rows.plane)
     },
     "design-emax": functools.partial(design, mean=_emax),
     "design-decays": functools.partial(design, mean=_two_decays),

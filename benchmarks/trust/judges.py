@@ -50,8 +50,10 @@ def mean_shift_gap(
     upper: np.ndarray,
     atoms: np.ndarray,
     weights: np.ndarray,
+    starts: np.ndarray | None = None,
 ) -> float:
-    """For a Gaussian mixture on a box, from the atoms, the observations and points among them."""
+    """For a Gaussian mixture on a box, from the atoms and points between them, and from `starts`
+    or else the observations and points around those."""
     rng, precision = np.random.default_rng(0), scale[:, None] ** -2.0
 
     def log_kernel(x: np.ndarray) -> np.ndarray:
@@ -60,7 +62,8 @@ def mean_shift_gap(
     marginal = scipy.special.logsumexp(log_kernel(atoms), axis=1, b=weights, keepdims=True)
     neighbours = atoms[cdist(atoms, atoms).argsort(axis=0)[1:4]]
     blurred = y + scale[:, None] * rng.normal(size=(2, *y.shape)) / y.shape[1] ** 0.5
-    points, gap = np.vstack([atoms, y, *blurred, *(atoms + neighbours) / 2]).clip(lower, upper), 0.0
+    starts = np.vstack([y, *blurred]) if starts is None else starts
+    points, gap = np.vstack([atoms, starts, *(atoms + neighbours) / 2]).clip(lower, upper), 0.0
     for _ in range(_SHIFTS):
         ratios = np.exp(log_kernel(points) - marginal)
         gap, pulls = max(gap, ratios.mean(axis=0).max() - 1), ratios * precision + 1e-300

@@ -31,7 +31,7 @@ def _shortfalls(J: RowMean, hints: Array, points: Atoms) -> Float[Array, "rows n
 
 
 def covering(J: RowMean, hints: Any, most: int) -> tuple[Atoms, Weights] | None:
-    """Atoms that cover every row, each weighted by the rows that it suits best, if `most` will do."""
+    """At most so many atoms that cover every row, each weighted by the rows that it suits best."""
     used = int(J.used)
     points, shares = native(hints)[:used], 1.0 if J.factors is None else native(J.factors)[:used]
     least, owners, count = np.full(used, np.inf), np.zeros(used, int), 0

@@ -25,11 +25,13 @@ from .row_mean import RowMean
 _FIRST_NODES = {1: 448, 2: 3600, 3: 7200}
 """By the numbers that vary in a row. With the rows kept whole, these nearly fill a padded size."""
 _IN_A_PLANE = 2
-"""Times more, since the atoms are then many, and each pass over all the rows is that much dearer."""
+"""Times more, since the atoms are then many, and a pass over all the rows is that much dearer."""
 _TYPICAL_ROWS = 100_000
-"""From here the nodes grow as the root of the rows, since a pass that they spare costs ever more."""
+"""From here the nodes grow as the root of the rows, since the passes that they spare cost more."""
 _WORTHWHILE = 4
 """A summary must have this many times fewer rows."""
+_GLANCE = 512
+"""If the distinct rows are few, some of this many repeat."""
 _STEEPEST = 1.0
 """How far a row's log-likelihood may fall across its cell. A sharper row is kept whole."""
 _PILOT, _NEIGHBOURS = 1024, 4
@@ -51,23 +53,28 @@ class Summary(NamedTuple):
 
 def without_repeats(J: RowMean) -> RowMean | None:
     """The same objective on its distinct rows, if those are few, as they are for counts."""
-    most = min(int(J.used) // _WORTHWHILE, SMALLEST_SUBSAMPLE)
-    for size in (
-        min(_WORTHWHILE * most, int(J.used)),
-        int(J.used),
-    ):  # The first is a quick refusal.
-        if (columns := _columns(J.rows, size)) is None:
-            return None
-        firsts = RowIndex(np.column_stack(columns)).firsts
-        kept, counts = np.unique_counts(firsts)
-        if len(kept) > most or any((column != column[firsts]).any() for column in columns):
-            return None
-    return _weighted(J, None, kept, counts).of(J)  # pyright: ignore[reportPossiblyUnboundVariable]
+    total = int(J.used)
+    if total < _WORTHWHILE * _GLANCE or _firsts(J.rows, _GLANCE) is None:
+        return None
+    if (firsts := _firsts(J.rows, total)) is None:
+        return None
+    kept, counts = np.unique_counts(firsts)
+    is_few = len(kept) <= min(total // _WORTHWHILE, SMALLEST_SUBSAMPLE)
+    return _weighted(J, None, kept, counts).of(J) if is_few else None
+
+
+def _firsts(rows: PyTree, size: int) -> Int[np.ndarray, " size"] | None:
+    """For each of so many rows, the first that equals it; or None, if no row repeats."""
+    if not (columns := _columns(rows, size)):
+        return None
+    firsts = RowIndex(np.column_stack(columns)).firsts
+    is_exact = all((column == column[firsts]).all() for column in columns)  # Hashes may collide.
+    return firsts if is_exact and (firsts != np.arange(size)).any() else None
 
 
 def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
     """The rows must be shuffled. Any `hints` are one for each, and `probes` are typical points."""
-    total, columns = int(J.used), _columns(J.rows, int(J.used)) or []
+    total, columns = int(J.used), _columns(J.rows, int(J.used))
     varying = (column for column in columns if column.min() != column.max())
     columns = list(itertools.islice(varying, max(DEGREES) + 1))
     if len(columns) not in DEGREES or not all(np.isfinite(column).all() for column in columns):
@@ -87,11 +94,11 @@ def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
     return None
 
 
-def _columns(rows: PyTree, size: int) -> list[np.ndarray] | None:
-    """Each number of the first so many rows, if they hold nothing else."""
+def _columns(rows: PyTree, size: int) -> list[np.ndarray]:
+    """Each number of the first so many rows. There are none if the rows hold anything else."""
     leaves = jax.tree.leaves(rows)
     if not all(getattr(leaf.dtype, "kind", "O") in "biuf" for leaf in leaves):
-        return None
+        return []
     return [column for leaf in leaves for column in np.asarray(leaf)[:size].reshape(size, -1).T]
 
 

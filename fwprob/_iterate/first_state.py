@@ -27,7 +27,7 @@ _SHARES = (0.5, 1e-2, 1e-4)
 
 
 def first_state(
-    problem: Problem, solver: Solver, init: Measure | None, key: PRNGKeyArray
+    problem: Problem, solver: Solver, init: Measure | None, key: PRNGKeyArray, max_steps: int | None
 ) -> tuple[State, str]:
     """The state at `init`, mixed with the default start if nothing can be learnt from it.
 
@@ -40,7 +40,10 @@ def first_state(
         and solver._adds_many_atoms
         and (found := _from_fewer_rows(problem, solver, key))
     ):
-        return _usable(problem, solver, found, key)[0], ""
+        state = _usable(problem, solver, found, key)[0]
+        # If that was the whole solve it counts as a step, so that the history has its result.
+        is_step = state.status != Status.RUNNING and max_steps != 0
+        return state._replace(steps=np.int32(is_step)), ""
     return solver.init(problem, None, key), ""
 
 

@@ -73,19 +73,24 @@ def iterate(
     if limits.max_steps is not None:  # A user who sets it gets them, while they gain anything.
         state = state._replace(last_gain=state.last_gain._replace(fair_share=np.float64(0)))
 
+    def entry(state: State) -> Entry:
+        drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
+        return Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
+
     def step(run: Run) -> Run:
         roomy = solver.make_room(problem, run.state)
         hold = may_hold and wants_endless_atoms(problem, run.state, len(roomy.weights))
         state, held = vet(solver.step(problem, run.state if hold else roomy)), run.steps_held + hold
         best = select(is_better(solver, state, run.best, chosen), state, run.best)
-        drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
-        entry = Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
         status = outcome(problem, solver, state, max_steps, held)
-        return watch(Run(state, best, status, held, logged(run.log, run.state.steps, entry)))
+        return watch(Run(state, best, status, held, logged(run.log, run.state.steps, entry(state))))
 
     state = vet(state)
     status = outcome(problem, solver, state, max_steps, 0)
-    first = Run(state, state, status, 0, empty_log(Entry(), max(max_steps, 1)))
+    log = empty_log(Entry(), max(max_steps, 1))
+    if known_to_hold(state.steps == 1):  # The work on a summary of the rows.
+        log = logged(log, 0, entry(state))
+    first = Run(state, state, status, 0, log)
     run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
     converged = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.INFEASIBLE))
     rugged = may_hold and not problem._is_sampled and bool(run.steps_held)

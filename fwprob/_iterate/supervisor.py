@@ -99,7 +99,7 @@ class Supervisor:
         try:
             self.clock.is_strict = True
             with self.clock.running(), progress_bar(progress, self.limits.max_steps) as show:
-                state, note = first_state(problem, solver, init, key)
+                state, note = first_state(problem, solver, init, key, self.limits.max_steps)
                 self.notes.append(note)
                 if prove:
                     require_enclosures(problem, state)

@@ -14,11 +14,11 @@ import scipy.optimize
 from jaxtyping import Bool, Float, Int
 
 DEGREES = {1: 7, 2: 6, 3: 4}
-"""By dimension. A higher degree gains more than smaller cells do, but its weights are slow to find."""
+"""By dimension. A higher degree gains more than smaller cells do, but its weights take longer."""
 _PILOT, _HALVINGS = 2**13, 12
 """The points and the bisections from which the cells' width is chosen."""
-_FINEST = 2.0**-20
-"""Of the points' extent. It lets three cell numbers share one integer."""
+_BITS = 60
+"""In the integer that holds a cell's number along every axis."""
 _LARGEST_CELL = 2**16
 """In points, as a bound on memory."""
 _CANDIDATES, _ROUNDS = 5, 8
@@ -61,13 +61,13 @@ def nodes_per_cell(dim: int) -> int:
 def cells_of(points: Float[np.ndarray, "dim N"], nodes: int) -> Cells:
     """Those of the finest even grid that keeps about so many nodes. The points must be shuffled."""
     (dim, total), low = points.shape, points.min(axis=1, keepdims=True)
-    extent = (points.max(axis=1) - low[:, 0]).max()
+    extent, most = (points.max(axis=1) - low[:, 0]).max(), 2 ** (_BITS // dim)
 
     def numbers(points: np.ndarray, width: float) -> np.ndarray:
         digits = [((x - x0) / width).astype(np.int64) for x, x0 in zip(points, low, strict=True)]
-        return functools.reduce(lambda high, low: high * int(2 / _FINEST) + low, digits)
+        return functools.reduce(lambda number, digit: number * most + digit, digits)
 
-    pilot, bounds = points[:, :_PILOT], [_FINEST * extent, 2 * extent]
+    pilot, bounds = points[:, :_PILOT], [2 * extent / most, 2 * extent]
     for _ in range(_HALVINGS):
         width = (bounds[0] * bounds[1]) ** 0.5
         seen = np.unique_counts(numbers(pilot, width)).counts * total / pilot.shape[1]

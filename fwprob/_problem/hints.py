@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._functionals import Binding, opened
 from .._inputs import is_traced, rows_of_points
+from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero
 from .._numerics.switch import native, xp
 
@@ -52,6 +53,12 @@ def joined_hints(first: Any, second: Any) -> Float[Array, "m d"] | None:
     if first is None or second is None:
         return second if first is None else first
     return _thinned(xp.concatenate([first, second]))
+
+
+def distinct_hints(hints: Any) -> Float[Array, "m d"] | None:
+    if hints is None:
+        return None
+    return _thinned((points := native(hints))[np.unique(RowIndex(points).firsts)])
 
 
 def _is_readable(array: Any) -> bool:

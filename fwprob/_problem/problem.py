@@ -43,7 +43,7 @@ from .._numerics.sizes import size_class
 from .._numerics.switch import eager_unless_traced, is_eager, native, xp
 from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
 from .constraints import Constraint, Moment, blaming, read_constraints
-from .hints import collect_hints, joined_hints, needed_atoms, own_hints
+from .hints import collect_hints, distinct_hints, joined_hints, needed_atoms, own_hints
 from .rows import Constraints, Rows
 from .start import Trial, best_trial, positive_size, trials, trials_holding
 from .surrogate import Prices, Surrogate
@@ -142,6 +142,9 @@ class Problem:
         if getattr(self._functional, "used", None) is None:
             return
         if merged := without_repeats(self._functional):
+            self._hints = distinct_hints(
+                self._hints if self._row_hints is None else self._row_hints
+            )
             self._functional, self._many_rows, self._row_hints = merged, 0, None
         elif self._many_rows and not binding.may_jump:
             even = domain._spread(seed, size_class(1))

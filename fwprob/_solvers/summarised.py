@@ -1,4 +1,4 @@
-"""How far a summary of many rows is from them, and which work it may therefore do in their place."""
+"""How far a summary of many rows is from them, and which work it may do in their place."""
 
 from typing import Any, NamedTuple
 

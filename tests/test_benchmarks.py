@@ -1,0 +1,25 @@
+"""The suite itself, which must finish unattended."""
+
+import numpy as np
+import pytest
+
+from benchmarks import __main__ as suite
+from benchmarks import data, report, scoring
+from benchmarks.peers import particles
+
+
+def test_a_case_that_fails_is_reported_and_the_rest_run(monkeypatch, tmp_path):
+    monkeypatch.setattr(report, "RESULTS", tmp_path)
+    monkeypatch.setattr(suite, "CASES", {"broken": lambda: 1 / 0, "sound": lambda: "its table"})
+    assert suite.run(["broken", "sound"], report.Report("speed")) == ["broken"]
+    written = (tmp_path / "speed.md").read_text()
+    assert "ZeroDivisionError" in written and "its table" in written
+
+
+def test_em_with_one_atom_finds_the_precision_weighted_mean():
+    y, scale = data.mixture("a scale for each row", 50, 0, dim=2)
+    atoms, weights = next(particles.em(y, y[:1], scale))
+    assert atoms[0] == pytest.approx(np.average(y, axis=0, weights=scale**-2))
+    assert scoring.mixture_value(y, atoms, weights, scale) < scoring.mixture_value(
+        y, y.mean(axis=0)[None], weights, scale
+    )
