@@ -34,8 +34,15 @@ def calls_the_host(text):
     return re.search(r"custom_call @\w*callback", text) is not None
 
 
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("solver", [fw.FullyCorrective(max_atoms=16), fw.FrankWolfe(max_atoms=16)])
+@pytest.mark.parametrize(
+    ("solver", "x64"),
+    [
+        (fw.FullyCorrective(max_atoms=16), False),
+        (fw.FrankWolfe(max_atoms=16), True),
+        pytest.param(fw.FullyCorrective(max_atoms=16), True, marks=pytest.mark.slow),
+        pytest.param(fw.FrankWolfe(max_atoms=16), False, marks=pytest.mark.slow),
+    ],
+)
 def test_a_whole_solve_lowers_for_cuda_with_no_host_callback(solver, x64):
     with jax.enable_x64(x64):
         sampled = fw.Expectation(fw.Composite(log_kernel, negated, log=True), jax.random.normal)
@@ -64,6 +71,8 @@ def test_descent_as_a_kernel_for_accelerators_gives_the_same_optimum(monkeypatch
     assert any("descent" in name for name in compiled)
 
 
+@pytest.mark.slow  # The manual's example does as much on the newest versions.
+@pytest.mark.lowest
 def test_whole_solves_under_jit_and_vmap():
     def solve(y):
         return fw.minimize(GaussianMixture(y), LINE, fw.FullyCorrective(max_atoms=6), max_steps=30)

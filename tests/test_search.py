@@ -71,7 +71,7 @@ def test_the_floor_of_a_valley_among_ten_steep_directions_is_reached():
 
     start = fw.Measure(np.full((1, 10), 0.5), [1.0])
     found = fw.certify(valley, start, fw.Box(-3 * np.ones(10), 3))
-    assert found.gap == pytest.approx(valley(start.atoms, start.weights), abs=1e-8)
+    assert found.gap == pytest.approx(float(valley(start.atoms, start.weights)), abs=1e-8)
 
 
 def test_runs_repeat_and_keys_vary_the_path():
