@@ -71,10 +71,11 @@ def test_a_wrong_summary_costs_only_time(monkeypatch, error):
     assert sol.value == pytest.approx(true_value(Y, sol.measure), abs=1e-12)
 
 
-def test_a_row_that_is_sharper_than_its_cell_is_kept_whole():
-    scale = np.where(np.arange(len(Y)) % 500 == 0, 1e-3, 1.0)
+@pytest.mark.parametrize("one_in", [500, len(Y)])
+def test_a_row_that_is_sharper_than_its_cell_is_kept_whole(one_in):
+    scale = np.where(np.arange(len(Y)) % one_in == 7, 1e-3, 0.7)
     rows = fw.Problem(GaussianMixture(Y, scale), LINE)._on_summary()._functional.rows[0]
-    assert set(Y[scale < 1]) <= set(np.asarray(rows["y"])[:, 0])
+    assert set(Y[scale < 0.7]) <= set(np.asarray(rows["y"])[:, 0])
     # Alike but for their places, such rows are told apart by their likelihoods alone.
     assert fw.Problem(GaussianMixture(Y, 1e-3), LINE)._summary is None
 

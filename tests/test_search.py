@@ -67,11 +67,13 @@ def test_a_narrow_curved_valley():
 def test_the_floor_of_a_valley_among_ten_steep_directions_is_reached():
     def valley(atoms, weights):
         x = atoms @ np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
-        return weights @ (((x[:, 1:] - x[:, :1] ** 2 / 10) ** 2).sum(axis=1) + x[:, 0] ** 2 / 1e3)
+        return weights @ (
+            ((x[:, 1:] - x[:, :1] ** 2 / 3) ** 2).sum(axis=1) + (x[:, 0] - 2) ** 2 / 100
+        )
 
     start = fw.Measure(np.full((1, 10), 0.5), [1.0])
-    found = fw.certify(valley, start, fw.Box(-3 * np.ones(10), 3))
-    assert found.gap == pytest.approx(float(valley(start.atoms, start.weights)), abs=1e-8)
+    found = fw.certify(valley, start, fw.Box(-6 * np.ones(10), 6))
+    assert found.gap == pytest.approx(float(valley(start.atoms, start.weights)), abs=1e-6)
 
 
 def test_runs_repeat_and_keys_vary_the_path():

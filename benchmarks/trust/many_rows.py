@@ -70,7 +70,7 @@ def counts(rng: np.random.Generator) -> Posed:
 def plane(rng: np.random.Generator) -> Posed:
     """In units that differ between the axes."""
     y = _prior(rng, (ROWS, 2)).clip(-8, 8) / 2 + rng.normal(size=(ROWS, 2))
-    units, starts = 10 ** rng.uniform(-2, 2, 2), y[_spread(rng, y)[::4]]
+    units, starts = 10 ** rng.uniform(-2, 2, 2), y[_spread(rng, y)[::8]]
     model = GaussianMixture(units * y, units[None])
 
     def gap(atoms: np.ndarray, weights: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from .._inputs import on_device
 from .._numerics.cubature import DEGREES, Cells, cells_of, cubature
 from .._numerics.kernels import Kernel
 from .._numerics.matching import RowIndex
-from .._numerics.precision import finite_or_zero
+from .._numerics.precision import finite_or_zero, tiny
 from .._numerics.sizes import power_of_two
 from .._numerics.switch import native, nearest, padded
 from .base import Atoms
@@ -131,19 +131,22 @@ def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[n
     ranks = 1.0 * np.column_stack([np.searchsorted(np.sort(x), x) for x in pilot.T])
     neighbours = nearest(ranks, ranks, 1 + _NEIGHBOURS)[:, 1:]
     changes = ((terms[neighbours] - terms[:, None]) ** 2).sum(axis=2).ravel()
-    spreads = pilot.std(axis=0)
+    ends = np.array([(column.min(), column.max()) for column in columns], float).T
 
     def fitted(logs: tuple[bool, ...]) -> tuple[float, np.ndarray, tuple[bool, ...]]:
-        x = np.where(logs, np.log(pilot), pilot)
-        sizes = x.std(axis=0) + (spreads == 0)
-        squares = (((x[neighbours] - x[:, None]) / sizes) ** 2).reshape(-1, len(columns))
+        x, extremes = (np.where(logs, np.log(rows), rows) for rows in (pilot, ends))
+        # A column may vary in rows too rare to be in the pilot.
+        sizes = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.ptp(extremes, axis=0)) + tiny()
+        squares = finite_or_zero(((x[neighbours] - x[:, None]) / sizes) ** 2).reshape(-1, len(logs))
         # Each pair counts alike, however far apart it is.
-        scale = squares.sum(axis=1) + np.mean(squares) * _LEAST_STRETCH + np.finfo(float).tiny
-        rates, misfit = scipy.optimize.nnls(squares / scale[:, None], changes / scale)
+        scale = squares.sum(axis=1) + np.mean(squares) * _LEAST_STRETCH + tiny()
+        rates, misfit = scipy.optimize.nnls(
+            squares / scale[:, None], finite_or_zero(changes / scale)
+        )
         stretch = np.maximum(rates**0.5, _LEAST_STRETCH * rates.max() ** 0.5) + (not rates.any())
         return misfit, stretch / sizes, logs
 
-    choices = ((False, True)[: 1 + int(column.min() > 0)] for column in columns)
+    choices = ((False, True)[: 1 + int(least > 0)] for least in ends[0])
     _, stretch, logs = min(map(fitted, itertools.product(*choices)), key=lambda fit: fit[0])
     return [
         factor * (np.log(column) if log else column)
