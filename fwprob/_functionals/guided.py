@@ -43,8 +43,8 @@ class Guided:
         """To the summary's h and slope, and by how much that h may still be wrong."""
         # The error changes by its own size over about the inverse of these lengths.
         rates = abs(self.error_slopes).max(axis=0) / (abs(self.errors).max() + tiny())
-        scaled = ((x - self.anchors[0]) * rates for x in (points, self.anchors))
-        rows = nearest(*scaled, 1)[:, 0]
+        scaled, anchors = ((x - self.anchors[0]) * rates for x in (points, self.anchors))
+        rows = nearest(scaled, anchors, 1)[:, 0]
         offsets = points - self.anchors[rows]
         squares = ((offsets * rates) ** 2).sum(axis=1)
         slopes = xp.where(squares[:, None] < 1, self.error_slopes[rows], 0)

@@ -56,7 +56,7 @@ class RowMean(Functional):
         return math.prod(self.terms.feature.result.shape)  # pyright: ignore
 
     @functools.cached_property
-    def costs(self) -> Costs:
+    def costs(self) -> Costs:  # pyright: ignore[reportIncompatibleMethodOverride]
         entries, is_padded = num_rows(self.rows) * self._entries, self.used is not None
         joint_limit = _JOINT_LIMITS[num_rows(self.rows) >= SMALLEST_SUBSAMPLE]
         return Costs(entries, False, joint_limit, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)

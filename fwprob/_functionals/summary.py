@@ -128,7 +128,7 @@ def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[n
     rows = jax.tree.map(lambda x: np.asarray(x)[:_PILOT], J.rows)
     terms = finite_or_zero(native(_terms(J.on_rows(None, None), rows, probes)))
     pilot = np.array([column[:_PILOT] for column in columns], float).T
-    ranks = 1.0 * np.column_stack([np.searchsorted(np.sort(x), x) for x in pilot.T])
+    ranks: Any = 1.0 * np.column_stack([np.searchsorted(np.sort(x), x) for x in pilot.T])
     neighbours = nearest(ranks, ranks, 1 + _NEIGHBOURS)[:, 1:]
     changes = ((terms[neighbours] - terms[:, None]) ** 2).sum(axis=2).ravel()
     ends = np.array([(column.min(), column.max()) for column in columns], float).T
@@ -167,7 +167,7 @@ def _is_sharp(J: RowMean, hints: Array, cells: Cells) -> Bool[np.ndarray, " rows
     """Whether each row's likelihood falls far, from its own hint to those of its cell."""
     in_order = np.asarray(hints).take(cells.order, axis=0)
     corners = np.stack([f.reduceat(in_order, cells.starts) for f in (np.minimum, np.maximum)], 1)
-    numbers = np.zeros(len(hints), np.int32)
+    numbers: Any = np.zeros(len(hints), np.int32)
     numbers[cells.order] = np.repeat(np.arange(len(corners), dtype=np.int32), cells.sizes)
     corners = padded(corners, max(power_of_two(len(corners)), SMALLEST_SUBSAMPLE))
     return np.asarray(_falls_far(J, hints, numbers, corners))

@@ -5,6 +5,7 @@ points, and every other kernel sees only its Taylor polynomial about them.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -84,7 +85,7 @@ class Tabulated(RowMean):
     """
     stencil: Stencil
 
-    @property
+    @functools.cached_property
     def costs(self) -> Costs:
         return RowMean.costs.func(self)._replace(runs_solver=True)  # pyright: ignore
 

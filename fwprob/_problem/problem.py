@@ -148,7 +148,7 @@ class Problem:
             self._functional, self._many_rows, self._row_hints = merged, 0, None
         elif self._many_rows and not binding.may_jump:
             even = domain._spread(seed, size_class(1))
-            probes = even if self._hints is None else np.vstack([self._hints, even])[: len(even)]
+            probes = even if self._hints is None else xp.vstack([self._hints, even])[: len(even)]
             # What is smooth at the first parameters may be sharp at the last.
             hints = self._row_hints if self._params is None else None
             self._summary = summarise(self._functional, hints, domain._retract(probes))
@@ -169,7 +169,7 @@ class Problem:
         summary = self._summary and self._summary.of(self._functional)
         derivatives = Derivatives(self._functional, summary)
         if is_eager():
-            checked = derivatives.summary if self._summary_covers_rows else derivatives
+            checked = Derivatives(summary) if self._summary_covers_rows else derivatives
             derivatives, domain, trial = _checked(
                 binding, checked, domain, self._hints, seed, max_atoms
             )

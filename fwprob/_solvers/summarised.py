@@ -7,7 +7,7 @@ import numpy as np
 from .._functionals import Derivatives, Gradient, Influence
 from .._functionals.guided import Guided, error_bound
 from .._measure import Measure
-from .._numerics.switch import known_to_hold, native
+from .._numerics.switch import known_to_hold, native, xp
 from .._oracles import Minima
 from .._problem import Problem
 from .state import State
@@ -58,18 +58,18 @@ def to_search(
     at, rough = derivatives.summary.influence(mu.atoms, mu.weights)
     if not problem._summary_covers_rows:  # Some row may dig a well that the summary lacks.
         return Searched(h, rough, error_bound(at_atoms.h - at.h))
-    probes = problem.domain._retract(problem._hints[-_PROBES:])
+    probes = problem.domain._retract(xp.asarray(problem._hints)[-_PROBES:])
     exact, summarised = (
         [np.concatenate(pair) for pair in zip(own[1:], influence.with_slope(probes), strict=True)]
         for own, influence in ((at_atoms, h), (at, rough))
     )
-    errors, slopes = map(np.subtract, exact, summarised)
+    errors, slopes = map(xp.subtract, exact, summarised)
     error, negligible = error_bound(errors), _NEGLIGIBLE * state.tol
     if error <= negligible:
         return Searched(rough, rough, error)
     if not np.isfinite(error + slopes.sum()):
         return Searched(h)
-    anchors = np.concatenate([mu.atoms, probes])
+    anchors = xp.concatenate([mu.atoms, probes])
     return Searched(Guided(rough, h, anchors, errors, slopes, negligible), rough, error)
 
 
