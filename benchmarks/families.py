@@ -87,8 +87,9 @@ def _report(matches: dict[str, list[Match]], peer: str, notes: set[str]) -> str:
     everything = {"all": [match for group in matches.values() for match in group]}
     header = ["Data", "fwprob, s", "Slowest first call", f"{peer}, s", "Median ratio", "Worst"]
     header += ["Worst on a first call", "Least gain in J", "One pass, ms", "Passes"]
-    rows = [row(*item) for item in (matches | everything).items()]
-    return "\n\n".join([table(header, rows), *sorted(notes)])
+    shown = slice(None if np.isfinite(everything["all"][0].one_pass) else -2)
+    rows = [row(*item)[shown] for item in (matches | everything).items()]
+    return "\n\n".join([table(header[shown], rows), *sorted(notes)])
 
 
 def _against_mixsqp(size: int, repeats: int, solve: Callable[[np.ndarray, Any], Run]) -> str:

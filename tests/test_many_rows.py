@@ -1,5 +1,6 @@
 """Many rows, which are merged, summarised or subsampled, with no change in the answer."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +91,13 @@ def test_rows_that_are_only_labels_are_not_taken_for_smooth():
     )
     sol = fw.minimize(model, LINE)
     assert sol.converged and scanned_gap(Y, sol.measure, -5, 15) <= sol.tol
+
+
+def test_a_step_on_a_summarised_problem_can_be_traced():
+    solver = fw.FullyCorrective(max_atoms=16)
+    problem = fw.Problem(GaussianMixture(Y), LINE, max_atoms=16)
+    after = eqx.filter_eval_shape(solver.step, problem, solver.init(problem))
+    assert problem._summary is not None and after.weights.shape == (16,)
 
 
 def test_rows_that_repeat_are_merged(passes):

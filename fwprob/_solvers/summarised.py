@@ -53,7 +53,7 @@ def to_search(
     at_atoms: Gradient,
     h: Influence,
 ) -> Searched:
-    if derivatives.summary is None or not known_to_hold(np.isfinite(at_atoms.value)):
+    if derivatives.summary is None or not known_to_hold(xp.isfinite(at_atoms.value)):
         return Searched(h)
     at, rough = derivatives.summary.influence(mu.atoms, mu.weights)
     if not problem._summary_covers_rows:  # Some row may dig a well that the summary lacks.
