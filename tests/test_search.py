@@ -154,6 +154,18 @@ def test_a_cusp_at_any_one_of_many_hints_is_found():
         assert found.gap == pytest.approx(2 - chosen)
 
 
+def test_a_nan_at_any_one_of_many_hints_is_reported():
+    y = np.random.default_rng(0).uniform(0.5, 1, 3000)
+    y[7] = 0.75
+
+    def objective(atoms, weights, y):
+        spoilt = jnp.where(atoms[:, 0] == y[7], jnp.nan, 0)
+        return weights @ atoms[:, 0] ** 2 + jnp.sum(spoilt * weights)
+
+    sol = fw.minimize(objective, fw.Box(0, 1), args=(y,), init=fw.Measure([0.0], [1.0]))
+    assert not sol.converged
+
+
 @pytest.mark.slow
 def test_few_starts_still_confirm_every_atom_of_a_large_measure():
     def by_columns(atoms, weights, columns):  # Transposed, so that the data give no hints.

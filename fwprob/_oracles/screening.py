@@ -162,7 +162,8 @@ def _hinted(h: Influence, domain: Domain, known: Landmarks, hints: Float[Array, 
     )
     repeats = (squares == 0) & (others < xp.arange(len(hints))[:, None])
     wanted = ~((alike & below) | repeats).any(axis=1)
-    rows = xp.argsort(xp.where(wanted, values, np.inf))[:_MOST_HINTED]
+    # A NaN comes first, so that its descent reports it.
+    rows = xp.argsort(xp.where(wanted, xp.fmax(values, -np.inf), np.inf))[:_MOST_HINTED]
     return _unscreened(domain, known, hints[rows])._replace(wanted=wanted[rows])
 
 
