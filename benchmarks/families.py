@@ -20,7 +20,7 @@ from .races import quadratic
 from .report import table
 from .runs import MissingPeer, Run, run_fwprob, run_peer, timed
 
-SEEDS = (120_001, 120_002, 120_003)
+SEEDS = (130_001, 130_002, 130_003)
 """Not for use in tuning."""
 _PATIENCE, _FOR_COMPILING, _LONGEST = 6, 30, 600
 """The first release gets so many times our seconds, and the second more. We get the third."""

@@ -56,6 +56,8 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     at = _seeded(sub, mu, state, move=True)
     sub, at = pinned_at_jumps(sub, at)
     is_joint = _affords_newton(sub, at, move=True) or _needs_newton(sub, at, state, move=True)
+    if is_joint and problem.domain.dim == 1:
+        sub = sub._replace(target=exact.target)  # One search often finds every well on a line.
     at = (newton if is_joint else quasi_newton)(sub, at, move=True)
     merged = merge(exact, at)
     if is_joint:
