@@ -29,10 +29,11 @@ def main() -> None:
 
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
-    fw.plot.measure(solution, ax=left).set(title="The law of the rate", xlabel="spells per child")
-    fw.plot.influence(model, solution, ax=middle)
-    middle.set(title="h ≥ 0, so no law fits better", xlabel="spells per child")
-    fw.plot.history(solution, ax=right).set(title="Convergence")
+    fw.plot.marginal(model, solution, ax=left).set(title="The data and the fit")
+    fw.plot.measure(solution, ax=middle).set(title="The law of the rate")
+    fw.plot.influence(model, solution, ax=right).set(title="h ≥ 0, so no law fits better")
+    for ax in (left, middle, right):
+        ax.set_xlabel("spells per child")
     figure.savefig(output, dpi=110)
     print(f"\nSaved the plot to {output}")
 
