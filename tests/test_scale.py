@@ -64,7 +64,7 @@ def test_a_host_callback_is_noticed_in_a_lowered_program():
 
 def test_descent_as_a_kernel_for_accelerators_gives_the_same_optimum(monkeypatch):
     expected = fw.minimize(nll, LINE, args=(Y,)).value
-    monkeypatch.setattr(descent, "runs_as_kernel", lambda: True)
+    monkeypatch.setattr(descent, "on_accelerator", lambda: True)
     with counting_compilations() as compiled:
         sol = fw.minimize(nll, LINE, args=(Y,))
     assert sol.converged and sol.value == pytest.approx(expected, abs=1e-10)

@@ -140,12 +140,6 @@ def _after(
     )
 
 
-def runs_as_kernel() -> bool:
-    """An accelerator must not wait for Python at each iteration. On a CPU that costs far less than
-    compiling the loop does, and lets settled starts drop out of the batch."""
-    return on_accelerator()
-
-
 def descend(
     h: Influence,
     domain: Domain,
@@ -165,14 +159,16 @@ def descend(
 
     def of_batch(rows: Any) -> tuple[Minima, Any]:
         some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
-        if not runs_as_kernel():
+        # An accelerator must not wait for Python at each iteration. On a CPU that costs far less
+        # than compiling the loop does, and lets settled starts drop out of the batch.
+        if not on_accelerator():
             return _descent(h, domain, some, seed, precision, **options)
         return _descent_kernel(
             h.for_batches_of(len(rows)), domain, some, seed, precision, **options
         )
 
     rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
-    if runs_as_kernel():
+    if on_accelerator():
         found, saw_nan = in_batches(of_batch, rows, _DEVICE_BATCH, _DEVICE_BATCH)
     else:
         most = _TRACED_BATCH if patient else len(rows)
