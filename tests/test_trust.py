@@ -42,6 +42,10 @@ def test_a_design_of_many_atoms_goes_on_while_each_new_one_gains_its_share():
     assert judge("surface-free", 12).outcome == "converged"
 
 
+def test_a_design_converges_although_its_vacant_wells_are_nearly_level():
+    assert judge("surface-free", 131_007).outcome == "converged"
+
+
 @pytest.mark.parametrize(
     "family",
     [

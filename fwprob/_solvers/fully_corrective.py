@@ -21,6 +21,9 @@ _FEWEST_STARTS, _MOST_STARTS, _MOST_STARTS_IN_A_PLANE = 16, 1024, 2048
 _BESIDE, _ALWAYS_INSERTED = 0.01, 4
 """A minimum is beside an atom if that much nearer to it than to others, in squared distance. The
 atom can slide there, and a twin would only crowd it. The lowest few go in, in case it cannot."""
+_NEARLY_LEVEL = 10
+"""Gaps above zero. Near a degenerate optimum, filling some wells deepens others that were level
+with the atoms. So after an idle step the minima up to here go in too."""
 _SPARE_SHARE = 8
 """A state grows if its free slots are fewer than its negative minima, and than one in this many."""
 _ROOMY = 4
@@ -85,10 +88,12 @@ class FullyCorrective(Solver):
         return self.slide and bool(problem.domain._continuous.any())
 
     def _wanted(self, problem: Problem, state: State, slide: bool) -> Float[Array, "b d"]:
-        """The negative minima of h. The other rows hold an atom, which is not added again."""
+        """The minima of h to insert. The other rows hold an atom, which is not added again."""
         points, values = state.minima
         wanted = values < -xp.where(state.feasible, resolution(state), 0)
         if slide:
+            is_idle = state.last_gain.steps_since > 0
+            wanted |= is_idle & (values < _NEARLY_LEVEL * state.surrogate_gap)
             scaled = ((x - state.atoms[0]) / problem.domain._unit for x in (points, state.atoms))
             distances = squared_distances(*scaled)
             nearest = distances.min(axis=1, keepdims=True)
