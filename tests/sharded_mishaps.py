@@ -24,8 +24,9 @@ def on_an_explicit_mesh():
 
 
 def ending(**faulty):
+    solver = fw.FullyCorrective(slide=False)  # The default would be done in one step.
     try:
-        sol = fw.minimize(model, model.domain(), **(faulty if jax.process_index() else {}))
+        sol = fw.minimize(model, model.domain(), solver, **(faulty if jax.process_index() else {}))
     except Exception as error:
         return type(error).__name__
     return fw.Status(int(sol.status)).name

@@ -49,7 +49,8 @@ def test_a_whole_solve_lowers_for_cuda_with_no_host_callback(solver, x64):
         for objective, args in [(nll, (Y,)), (sampled, ())]:
 
             def solve(key, objective=objective, args=args):
-                return fw.minimize(objective, LINE, solver, args=args, key=key, max_steps=3).gap
+                line = fw.Box(-5, 15)  # In the precision at hand.
+                return fw.minimize(objective, line, solver, args=args, key=key, max_steps=3).gap
 
             with as_on_an_accelerator():
                 exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jax.random.key(0))
