@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fwprob as fw
+from benchmarks.scoring import mixture_value
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
 from fwprob._functionals import summary
 from fwprob._numerics import kernels
@@ -35,8 +36,7 @@ def passes(monkeypatch):
 
 
 def true_value(y, measure):
-    kernel = scipy.stats.norm.pdf(y[:, None], np.asarray(measure.atoms)[:, 0])
-    return -np.log(kernel @ np.asarray(measure.weights)).mean()
+    return mixture_value(y, np.asarray(measure.atoms), np.asarray(measure.weights))
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1, 2]), st.booleans())

@@ -70,13 +70,13 @@ class RowMean(Functional):
         return dataclasses.replace(self, rows=rows, factors=factors, used=None)
 
     def _over_rows(
-        self, term: Callable[..., Any], extra: PyTree, width: int, **options: bool
+        self, term: Callable[..., Any], extra: PyTree, width: int, for_products: bool = False
     ) -> Any:
         def weighted(block: PyTree, share: Array) -> Any:
             rows, factors, extra = block
             return term(rows, share if factors is None else share * factors, *extra)
 
-        return over_rows(weighted, (self.rows, self.factors, extra), width, self.used, **options)
+        return over_rows(weighted, (self.rows, self.factors, extra), width, self.used, for_products)
 
     def _at_points(self, term: Callable[..., Any], extra: PyTree, points: Atoms) -> Any:
         """With many axes, a feature is often a matrix product."""

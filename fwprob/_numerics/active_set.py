@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .interior_point import Optimum, Programme
 from .precision import eps
-from .switch import lu_solver, needed, put, while_loop, xp
+from .switch import lu_solver, needed, put, submatrix, while_loop, xp
 
 _GUESSES = 5
 """Each costs a factorisation, and the interior method takes about 15."""
@@ -43,7 +43,7 @@ def from_active_set(
     def improved(now: _Guess) -> _Guess:
         rows = needed(now.chosen)
         chosen = now.chosen[rows]
-        block = system[rows][:, rows] * chosen * chosen[:, None] + xp.diag(1.0 * ~chosen)
+        block = submatrix(system, rows) * chosen * chosen[:, None] + xp.diag(1.0 * ~chosen)
         solve, right = lu_solver(block), -constant[rows] * chosen
         first = solve(right)
         correction = solve(right - block @ first)

@@ -12,7 +12,7 @@ from ..._numerics.active_set import from_active_set
 from ..._numerics.interior_point import Optimum, Programme
 from ..._numerics.precision import eps, finite_or_zero, tiny
 from ..._numerics.row_generation import by_row_generation, on_rows
-from ..._numerics.switch import cholesky_solve, cond, needed, put, select, while_loop, xp
+from ..._numerics.switch import cholesky_solve, cond, needed, put, select, submatrix, while_loop, xp
 from ..._problem import Prices, Rows
 from ..correction.newton import joint_model
 from .master import Master, Point
@@ -190,7 +190,7 @@ def _solved(
     hessian = xp.pad(hessian * scale * scale[:, None], (0, 1)) + xp.diag(1.0 * idle)
     kept, variables = needed(present), needed(xp.append(model.usable, True))
     programme = Programme(
-        hessian[variables][:, variables],
+        submatrix(hessian, variables),
         cost[variables],
         matrix[:, variables],
         target,
