@@ -30,6 +30,8 @@ from .._numerics.switch import (
 )
 from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
 from .composite import ObjectiveError
+from .held import with_held
+from .row_mean import RowMean
 
 MOST_COSTLY_HINTS = 4096
 """Where h at each hint is a pass over many rows, only so many are screened."""
@@ -160,8 +162,9 @@ class Influence:
 class Derivatives:
     """Of a functional, at measures of any size, in `xp` arrays."""
 
-    def __init__(self, functional: Functional, summary: Functional | None = None):
-        self.functional, self.costs = functional, functional.costs
+    def __init__(self, functional: Functional, summary: Functional | None = None, slots: int = 0):
+        """With `slots`, every measure is padded to that size."""
+        self.functional, self.costs, self._slots = functional, functional.costs, slots
         self.summary = summary and Derivatives(summary)
         """Of the same functional, on a summary of its rows."""
         self._for_curvature: Derivatives | None = None
@@ -175,8 +178,19 @@ class Derivatives:
         derivatives._for_curvature = self.summary
         return derivatives
 
+    @property
+    def can_hold(self) -> bool:
+        """Whether atoms that are held still cost nothing. A `Tabulated` table would miss them."""
+        return type(self.functional) is RowMean
+
+    def with_held(self, atoms: Atoms, weights: Weights, free: int) -> "Derivatives":
+        """While these are held, in `free` other atoms, whose mass is scaled to one."""
+        assert isinstance(self.functional, RowMean)
+        held = self._padded(atoms, weights, self.slots(len(weights)))
+        return Derivatives(with_held(self.functional, *held), slots=free)
+
     def slots(self, atoms: int) -> int:
-        return room_for(atoms, size_class(atoms, self.is_heavy(atoms)))
+        return self._slots or room_for(atoms, size_class(atoms, self.is_heavy(atoms)))
 
     def is_heavy(self, atoms: int) -> bool:
         return self.costs.entries * size_class(atoms) >= _HEAVY

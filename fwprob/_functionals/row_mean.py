@@ -117,6 +117,15 @@ class RowMean(Functional):
 
         return self._over_rows(term, (), len(atoms) * self._entries)[0]
 
+    def integrals(self, atoms: Atoms, weights: Weights) -> Float[Array, "rows ..."]:
+        """What each row's loss receives."""
+
+        def term(rows: PyTree, share: Array) -> PyTree:
+            shift, mass = self.terms.integrate(self.terms.table(atoms, rows), occupied(weights))
+            return None, shift + (jnp.log(mass) if self.terms.log else mass)
+
+        return self._at_points(term, (), atoms)[1]
+
     def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
         def term(rows: PyTree, share: Array) -> PyTree:
             def total(params: Array) -> Scalar:

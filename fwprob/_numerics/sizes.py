@@ -2,7 +2,8 @@
 
 _COARSE = (16, 64, 256)
 _FINE = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-_STRIDE, _LAST_STRIDE = 256, 2048
+_STRIDE, _LAST_STRIDE, _STRIDES = 256, 2048, 16
+"""Past the second, a fine size is a multiple of the next power of two over the third."""
 
 
 def size_class(count: int, fine: bool = False) -> int:
@@ -10,7 +11,10 @@ def size_class(count: int, fine: bool = False) -> int:
     for size in _FINE if fine else _COARSE:
         if count <= size:
             return size
-    return -(-count // _STRIDE) * _STRIDE if count <= _LAST_STRIDE else power_of_two(count)
+    if count > _LAST_STRIDE and not fine:
+        return power_of_two(count)
+    stride = max(_STRIDE, power_of_two(count) // _STRIDES)
+    return -(-count // stride) * stride
 
 
 def power_of_two(count: int) -> int:

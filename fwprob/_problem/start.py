@@ -21,8 +21,9 @@ _SECOND_START = 256
 """Beyond three dimensions. Optima there are seldom small, and each size costs a compilation."""
 _UNSTEADY = 1e-2
 """If rounding the weights changes h by this much of itself, some matrix is singular."""
-_FRESH_POINTS, _NEARLY_ALL = 16, 7 / 8
-"""A start is too coarse if, of that many further points, this share want mass."""
+_FRESH_POINTS, _NEARLY_ALL, _MOST = 16, 7 / 8, 1 / 2
+"""A start is too coarse if, of that many further points, nearly all want mass. From the second
+start on, most will do: the optimum is large, and growing to it would take many costly steps."""
 
 
 class Trial(NamedTuple):
@@ -116,7 +117,7 @@ def _is_steady(derivatives: Derivatives, trial: Trial) -> bool:
 
 
 def _is_too_coarse(derivatives: Derivatives, trial: Trial, fresh: Float[Array, "m d"]) -> bool:
-    """Whether nearly every fresh point wants an atom of its own, as in a mixture for d = 10."""
+    """Whether fresh points each want an atom of their own, as in a mixture for d = 10."""
     spare, wanted = len(trial.points) - trial.size, []
     if spare == 0:
         return False
@@ -124,4 +125,4 @@ def _is_too_coarse(derivatives: Derivatives, trial: Trial, fresh: Float[Array, "
         atoms = xp.concatenate([trial.points[: trial.size], fresh[first : first + spare]])
         h = derivatives.gradient(atoms, trial.weights).h
         wanted.append(h[trial.size :] < -2 * positive_size(h[: trial.size]))
-    return bool(np.mean(wanted) >= _NEARLY_ALL)
+    return bool(np.mean(wanted) >= (_MOST if len(trial.points) >= _SECOND_START else _NEARLY_ALL))

@@ -121,9 +121,9 @@ class FullyCorrective(Solver):
         negative = int(np.sum(np.asarray(state.minima.values) < -state.tol * state.feasible))
         if state.steps == 0 and live < capacity:
             return capacity  # The first step empties many of the start's slots.
-        incoming = min(negative, self.max_insert or negative, capacity // _SPARE_SHARE + 1)
-        if capacity - live < incoming:
-            return self._first_capacity(problem, capacity)
+        wanted = min(negative, self.max_insert or negative)
+        if capacity - live < min(wanted, capacity // _SPARE_SHARE + 1):
+            return self._first_capacity(problem, max(capacity, live + wanted - 1))
         return min(capacity, self._first_capacity(problem, _ROOMY * (live + negative)))
 
     @property

@@ -77,22 +77,39 @@ def _atom_curvature(sub: Subproblem, at: Iterate) -> Float[Array, "n d"]:
     return by_axis * (found / by_axis).mean(axis=1, keepdims=True)
 
 
-def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
-    """Optimise in u = √w, which needs no constraint, with each atom's move scaled by √w.
+def is_light(sub: Subproblem) -> bool:
+    return len(sub.live) <= _FEW_ATOMS or sub.derivatives.costs.entries <= _FEW_ENTRIES
 
-    Both make the curvature about equal in all the variables, whatever the weights.
+
+def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
+    limit = (_FEW_ITERATIONS if is_light(sub) else _ITERATIONS) if move else _WEIGHT_ITERATIONS
+    return descend(sub, start, scales(sub, start, move), limit)[0]
+
+
+def _bend(sub: Subproblem) -> Any:
+    """The curvature of J in the scaled variables. The 4 is (dw/du)² / w."""
+    return 4 * xp.maximum(sub.h_size, tiny())
+
+
+def scales(sub: Subproblem, at: Iterate, move: bool) -> Float[Array, "n columns"]:
+    """Of u = √w, which needs no constraint, and then of each atom's move if it may `move`.
+
+    They make the curvature about equal in all the variables, whatever the weights.
     """
-    domain, unit, size = sub.domain, sub.domain._unit, xp.maximum(sub.h_size, tiny())
-    bend = 4 * size  # The curvature of J in the scaled variables. The 4 is (dw/du)² / w.
-    of_roots = xp.sqrt(size / _weight_curvature(sub, start)) * (start.weights > 0)
+    of_roots = xp.sqrt(_bend(sub) / 4 / _weight_curvature(sub, at)) * (at.weights > 0)
     lengths = finite_or_zero(of_roots)[:, None]
-    limit = _WEIGHT_ITERATIONS
-    if move:
-        mass = xp.maximum(start.weights, _LIGHTEST / sub.live.sum())[:, None]
-        of_atoms = finite_or_zero(xp.sqrt(bend / (mass * _atom_curvature(sub, start))))
-        lengths = xp.column_stack([lengths, of_atoms * sub.live[:, None]])
-        is_light = len(lengths) <= _FEW_ATOMS or sub.derivatives.costs.entries <= _FEW_ENTRIES
-        limit = _FEW_ITERATIONS if is_light else _ITERATIONS
+    if not move:
+        return lengths
+    mass = xp.maximum(at.weights, _LIGHTEST / sub.live.sum())[:, None]
+    of_atoms = finite_or_zero(xp.sqrt(_bend(sub) / (mass * _atom_curvature(sub, at))))
+    return xp.column_stack([lengths, of_atoms * sub.live[:, None]])
+
+
+def descend(
+    sub: Subproblem, start: Iterate, lengths: Float[Array, "n columns"], limit: int
+) -> tuple[Iterate, Any]:
+    """At most `limit` iterations, in variables with these scales, and whether they sufficed."""
+    domain, unit, bend, move = sub.domain, sub.domain._unit, _bend(sub), lengths.shape[1] > 1
 
     def joined(of_roots: Any, of_atoms: Any) -> Float[Array, "n columns"]:
         return xp.column_stack([of_roots, of_atoms]) if move else of_roots[:, None]
@@ -141,4 +158,5 @@ def quasi_newton(sub: Subproblem, start: Iterate, move: bool) -> Iterate:
 
     blank, memory = xp.zeros(lengths.size), Memory.empty(lengths.size)
     first = _Progress(start, xp.sqrt(start.weights), blank, blank, memory, 0, 0, np.False_)
-    return while_loop(lambda p: ~p.done & (p.iteration < limit), iterate, first).at
+    last = while_loop(lambda p: ~p.done & (p.iteration < limit), iterate, first)
+    return last.at, last.done

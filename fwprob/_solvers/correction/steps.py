@@ -11,9 +11,10 @@ from ..._problem import Problem
 from ..state import State, live_slots
 from ..summarised import for_a_step
 from .faces import pinned_at_jumps
+from .in_turns import in_turns, takes_turns
 from .merge import merge
 from .newton import newton
-from .quasi_newton import quasi_newton
+from .quasi_newton import is_light, quasi_newton
 from .subproblem import Iterate, Subproblem
 
 _RESOLUTION = 0.1
@@ -56,9 +57,15 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     at = _seeded(sub, mu, state, move=True)
     sub, at = pinned_at_jumps(sub, at)
     is_joint = _affords_newton(sub, at, move=True) or _needs_newton(sub, at, state, move=True)
-    if is_joint and problem.domain.dim == 1:
-        sub = sub._replace(target=exact.target)  # One search often finds every well on a line.
-    at = (newton if is_joint else quasi_newton)(sub, at, move=True)
+    # One step is often enough on a line, and from a start that has an atom for each row.
+    fine = sub._replace(target=exact.target)
+    if is_joint:
+        sub = fine if problem.domain.dim == 1 else sub
+        at = newton(sub, at, move=True)
+    elif takes_turns(sub, at, state):
+        at = in_turns(sub, at)
+    else:
+        at = quasi_newton(sub if is_light(sub) else fine, at, move=True)
     merged = merge(exact, at)
     if is_joint:
         return _tidied(sub, merged)

@@ -35,6 +35,8 @@ class Subproblem(NamedTuple):
     h_size: Any
     h_noise: Any
     value_noise: Any
+    is_whole: bool = True
+    """Or a part of the measure, which an interrupted solve must not return."""
 
     def iterate(self, atoms: Atoms, weights: Weights, gradient: Gradient) -> Iterate:
         # An atom on a cusp has no slope. It stays where it is.
@@ -92,5 +94,6 @@ def backtrack(
 
     _, t, trial, accepted = while_loop(searching, attempt, (0, 1.0, start, np.False_))
     reached = select(accepted, trial, start)
-    keep_if_interrupted(reached)
+    if sub.is_whole:
+        keep_if_interrupted(reached)
     return reached, t * accepted
