@@ -50,14 +50,20 @@ def test_a_cubature_keeps_the_sums_of_smooth_functions(seed, dim, has_ties):
     assert counts @ wave[kept] / 4000 == pytest.approx(wave.mean(), abs=1e-6)
 
 
-def test_a_summary_spares_all_but_a_few_passes_and_its_answer_is_that_of_all_the_rows(passes):
+@pytest.mark.parametrize("y", [Y, Y[:2500]], ids=len)
+def test_a_summary_spares_all_but_a_few_passes_and_its_answer_is_that_of_all_the_rows(passes, y):
     seen = []
-    sol = fw.minimize(GaussianMixture(Y), LINE, callback=seen.append)
-    assert sol.converged and passes.count(len(Y)) <= 5
-    assert sol.value == pytest.approx(true_value(Y, sol.measure), abs=1e-12)
-    assert scanned_gap(Y, sol.measure, -5, 15) <= sol.gap + 1e-13
+    sol = fw.minimize(GaussianMixture(y), LINE, callback=seen.append)
+    assert sol.converged and passes.count(len(y)) <= 5
+    assert sol.value == pytest.approx(true_value(y, sol.measure), abs=1e-12)
+    assert scanned_gap(y, sol.measure, -5, 15) <= sol.gap + 1e-13
     assert len(seen) == sol.steps == len(sol.history.value) > 0
-    assert fw.minimize(GaussianMixture(Y), LINE, max_steps=0).steps == 0
+    assert fw.minimize(GaussianMixture(y), LINE, max_steps=0).steps == 0
+
+
+def test_a_few_thousand_rows_with_no_summary_keep_the_search_from_every_hint():
+    model = GaussianMixture(Y[:15_000].reshape(-1, 5))
+    assert not fw.Problem(model, model.domain())._is_costly
 
 
 @pytest.mark.parametrize("error", [1e-4, 1e-2, 1.0])

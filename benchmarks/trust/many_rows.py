@@ -11,36 +11,40 @@ from fwprob.objectives import GaussianMixture, PoissonMixture
 
 from . import judges
 
-ROWS = 30_000
+_FEWEST_ROWS, _MOST_ROWS = 2048, 30_000
+"""The fewest that are summarised on a line, and enough for that in the plane."""
 _JUDGED_POINTS = 300
 Posed = tuple[Callable[[], fw.Solution], Callable[[np.ndarray, np.ndarray], float]]
+
+
+def _rows(rng: np.random.Generator) -> int:
+    return int(_FEWEST_ROWS * (_MOST_ROWS / _FEWEST_ROWS) ** rng.random())
 
 
 def _prior(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return [
         2 * rng.normal(size=shape),
         rng.standard_t(rng.choice([2, 4]), shape),
-        rng.normal(0, 4, (3, *shape[1:]))[rng.integers(3, size=ROWS)],
+        rng.normal(0, 4, (3, *shape[1:]))[rng.integers(3, size=shape[0])],
         np.where(rng.random(shape) < 0.9, 0, rng.normal(0, 4, shape)),
     ][rng.integers(4)]
 
 
 def _spread(rng: np.random.Generator, y: np.ndarray) -> np.ndarray:
     """Rows at random, and all those that lie furthest out."""
-    outermost = np.argsort(-abs(y - np.median(y, axis=0)).reshape(ROWS, -1).max(axis=1))
-    return np.append(rng.choice(ROWS, _JUDGED_POINTS // 2), outermost[: _JUDGED_POINTS // 2])
+    outermost = np.argsort(-abs(y - np.median(y, axis=0)).reshape(len(y), -1).max(axis=1))
+    return np.append(rng.choice(len(y), _JUDGED_POINTS // 2), outermost[: _JUDGED_POINTS // 2])
 
 
 def line(rng: np.random.Generator) -> Posed:
     """Equal or unequal scales, and perhaps a few rows far more precise than the rest."""
-    means, scale = (
-        _prior(rng, (ROWS,)),
-        np.exp(rng.choice([0, 0, 0.2, 0.4]) * rng.normal(size=ROWS)),
-    )
-    precise = rng.choice(ROWS, rng.choice([0, 0, 1, 5, 30]), replace=False)
+    rows = _rows(rng)
+    means = _prior(rng, (rows,))
+    scale = np.exp(rng.choice([0, 0, 0.2, 0.4]) * rng.normal(size=rows))
+    precise = rng.choice(rows, rng.choice([0, 0, 1, 5, 30]), replace=False)
     scale[precise] = 10 ** rng.uniform(-3, -0.5)
     means[precise] = means[precise[:1]] if rng.random() < 0.5 else means[precise]
-    y, unit = means + scale * rng.normal(size=ROWS), 10 ** rng.uniform(-3, 3)
+    y, unit = means + scale * rng.normal(size=rows), 10 ** rng.uniform(-3, 3)
     around = y[precise, None] + scale[precise, None] * np.linspace(-2, 2, 9)
     bulk = np.linspace(*np.quantile(y, [1e-3, 1 - 1e-3]), _JUDGED_POINTS)
     grid = unit * np.concatenate([y[_spread(rng, y)], around.ravel(), bulk]).clip(y.min(), y.max())
@@ -55,8 +59,9 @@ def line(rng: np.random.Generator) -> Posed:
 
 def counts(rng: np.random.Generator) -> Posed:
     """With equal exposures the rows repeat. With others, one column is discrete."""
-    exposure = np.exp(rng.choice([0, 0.5]) * rng.normal(size=ROWS))
-    events = 1.0 * rng.poisson(exposure * rng.lognormal(rng.uniform(-1, 2), 0.5, ROWS))
+    rows = _rows(rng)
+    exposure = np.exp(rng.choice([0, 0.5]) * rng.normal(size=rows))
+    events = 1.0 * rng.poisson(exposure * rng.lognormal(rng.uniform(-1, 2), 0.5, rows))
     model = PoissonMixture(events, exposure)
 
     def log_kernel(x: np.ndarray) -> np.ndarray:
@@ -69,12 +74,12 @@ def counts(rng: np.random.Generator) -> Posed:
 
 def plane(rng: np.random.Generator) -> Posed:
     """In units that differ between the axes."""
-    y = _prior(rng, (ROWS, 2)).clip(-8, 8) / 2 + rng.normal(size=(ROWS, 2))
+    y = _prior(rng, (_MOST_ROWS, 2)).clip(-8, 8) / 2 + rng.normal(size=(_MOST_ROWS, 2))
     units, starts = 10 ** rng.uniform(-2, 2, 2), y[_spread(rng, y)[::8]]
     model = GaussianMixture(units * y, units[None])
 
     def gap(atoms: np.ndarray, weights: np.ndarray) -> float:
         box = y.min(axis=0), y.max(axis=0)
-        return judges.mean_shift_gap(y, np.ones(ROWS), *box, atoms / units, weights, starts)
+        return judges.mean_shift_gap(y, np.ones(len(y)), *box, atoms / units, weights, starts)
 
     return functools.partial(fw.minimize, model, model.domain()), gap

@@ -13,7 +13,8 @@ from .blocks import num_rows
 
 SMALLEST_SUBSAMPLE = 4096
 """Rows enough to show the shape of an optimum, and the sizes of h and of its rounding error."""
-_SHUFFLED_FROM = 4 * SMALLEST_SUBSAMPLE
+_SHUFFLED_FROM, SUBSAMPLED_FROM = 2048, 4 * SMALLEST_SUBSAMPLE
+"""Between these, the rows count as many only if a summary vouches for every one of them."""
 _GROWTH = 8
 """From one subsample to the next."""
 _FEWEST_PADDED, _SMALLEST_CLASS, _MOST_PADDED = 32, 512, 2**17

@@ -79,9 +79,11 @@ def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
     columns = list(itertools.islice(varying, max(DEGREES) + 1))
     if len(columns) not in DEGREES or not all(np.isfinite(column).all() for column in columns):
         return None
-    points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
-    nodes = int(_FIRST_NODES[len(points)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
+    nodes = int(_FIRST_NODES[len(columns)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
     nodes *= _IN_A_PLANE if probes.shape[1] > 1 else 1
+    if _WORTHWHILE * nodes > total:
+        return None
+    points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
     hints = hints if J.terms.log else None
     while _WORTHWHILE * nodes <= total:
         cells = cells_of(points, nodes)

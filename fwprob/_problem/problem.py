@@ -28,7 +28,7 @@ from .._functionals import (
     read_parameters,
 )
 from .._functionals.draws import MOST_DRAWS, first_draws, sample_size
-from .._functionals.row_layout import SMALLEST_SUBSAMPLE, arranged, is_shuffled
+from .._functionals.row_layout import SMALLEST_SUBSAMPLE, SUBSAMPLED_FROM, arranged, is_shuffled
 from .._functionals.row_mean import RowMean
 from .._functionals.summary import summarise, without_repeats
 from .._functionals.worst_case import gradients_by_case, least_values, mixed
@@ -152,6 +152,8 @@ class Problem:
             # What is smooth at the first parameters may be sharp at the last.
             hints = self._row_hints if self._params is None else None
             self._summary = summarise(self._functional, hints, domain._retract(probes))
+        if self._many_rows < SUBSAMPLED_FROM and not self._summary_covers_rows:
+            self._summary, self._many_rows, self._row_hints = None, 0, None
 
     def _on_summary(self) -> "Problem":
         functional, hints = self._summary.of(self._functional), self._summary.layout.hints
