@@ -13,7 +13,7 @@ from .trust import trust
 CASES = {
     case.__name__: case
     for case in (
-        *(families.small, families.large, families.design, families.scaling),
+        *(families.small, families.medium, families.large, families.design, families.scaling),
         *(families.plane, families.ten, races.curves),
         *(compiling.first, compiling.reuse, compiling.memory),
         *(costs.influence, costs.batch, costs.proof, traffic.traffic),

@@ -115,13 +115,18 @@ def small() -> str:
     return _against_mixsqp(1500, 3, solve)
 
 
+def _ready_model(y: np.ndarray, scale: Any) -> Run:
+    return run_fwprob(lambda: (m := GaussianMixture(y, scale), m.domain()), 5, tol=1e-6)
+
+
+def medium() -> str:
+    """`GaussianMixture`, d = 1, N = 10,000, to a gap of 1e-6, against mixsqp on 300 points."""
+    return _against_mixsqp(10_000, 1, _ready_model)
+
+
 def large() -> str:
     """`GaussianMixture`, d = 1, N = 100,000, to a gap of 1e-6, against mixsqp on 300 points."""
-
-    def solve(y: np.ndarray, scale: Any) -> Run:
-        return run_fwprob(lambda: (m := GaussianMixture(y, scale), m.domain()), 5, tol=1e-6)
-
-    return _against_mixsqp(100_000, 1, solve)
+    return _against_mixsqp(100_000, 1, _ready_model)
 
 
 def _against_the_first_release(

@@ -61,6 +61,11 @@ def test_a_summary_spares_all_but_a_few_passes_and_its_answer_is_that_of_all_the
     assert fw.minimize(GaussianMixture(y), LINE, max_steps=0).steps == 0
 
 
+def test_rows_too_few_for_a_fine_summary_get_a_coarse_one():
+    model = GaussianMixture(np.random.default_rng(0).normal(0, 2, (16_000, 2)))
+    assert fw.Problem(model, model.domain())._summary_covers_rows
+
+
 def test_a_few_thousand_rows_with_no_summary_keep_the_search_from_every_hint():
     model = GaussianMixture(Y[:15_000].reshape(-1, 5))
     assert not fw.Problem(model, model.domain())._is_costly

@@ -11,14 +11,14 @@ from fwprob.objectives import GaussianMixture, PoissonMixture
 
 from . import judges
 
-_FEWEST_ROWS, _MOST_ROWS = 2048, 30_000
-"""The fewest that are summarised on a line, and enough for that in the plane."""
+_FEWEST_ON_A_LINE, _FEWEST_IN_A_PLANE, _MOST_ROWS = 2048, 9000, 30_000
+"""The fewest rows that are summarised, whose summaries are the coarsest."""
 _JUDGED_POINTS = 300
 Posed = tuple[Callable[[], fw.Solution], Callable[[np.ndarray, np.ndarray], float]]
 
 
-def _rows(rng: np.random.Generator) -> int:
-    return int(_FEWEST_ROWS * (_MOST_ROWS / _FEWEST_ROWS) ** rng.random())
+def _rows(rng: np.random.Generator, fewest: int = _FEWEST_ON_A_LINE) -> int:
+    return int(fewest * (_MOST_ROWS / fewest) ** rng.random())
 
 
 def _prior(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -74,7 +74,8 @@ def counts(rng: np.random.Generator) -> Posed:
 
 def plane(rng: np.random.Generator) -> Posed:
     """In units that differ between the axes."""
-    y = _prior(rng, (_MOST_ROWS, 2)).clip(-8, 8) / 2 + rng.normal(size=(_MOST_ROWS, 2))
+    shape = _rows(rng, _FEWEST_IN_A_PLANE), 2
+    y = _prior(rng, shape).clip(-8, 8) / 2 + rng.normal(size=shape)
     units, starts = 10 ** rng.uniform(-2, 2, 2), y[_spread(rng, y)[::8]]
     model = GaussianMixture(units * y, units[None])
 

@@ -30,6 +30,8 @@ _TYPICAL_ROWS = 100_000
 """From here the nodes grow as the root of the rows, since the passes that they spare cost more."""
 _WORTHWHILE = 4
 """A summary must have this many times fewer rows."""
+_COARSEST = 1 / 4
+"""Of the first nodes. With fewer, the cells are so wide that most rows would be kept whole."""
 _GLANCE = 512
 """If the distinct rows are few, some of this many repeat."""
 _STEEPEST = 1.0
@@ -81,8 +83,10 @@ def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
         return None
     nodes = int(_FIRST_NODES[len(columns)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
     nodes *= _IN_A_PLANE if probes.shape[1] > 1 else 1
-    if _WORTHWHILE * nodes > total:
+    affordable = total // (_WORTHWHILE + 1)  # With some room for the rows that are kept whole.
+    if affordable < _COARSEST * nodes:
         return None
+    nodes = min(nodes, affordable)
     points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
     hints = hints if J.terms.log else None
     while _WORTHWHILE * nodes <= total:
