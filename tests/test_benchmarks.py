@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import __main__ as suite
 from benchmarks import data, report, scoring
-from benchmarks.peers import particles
+from benchmarks.peers import particles, release_worker
 
 
 def test_a_case_that_fails_is_reported_and_the_rest_run(monkeypatch, tmp_path):
@@ -23,3 +23,7 @@ def test_em_with_one_atom_finds_the_precision_weighted_mean():
     assert scoring.mixture_value(y, atoms, weights, scale) < scoring.mixture_value(
         y, y.mean(axis=0)[None], weights, scale
     )
+
+
+def test_nested_compilations_are_counted_once():
+    assert release_worker.covered([(1, 2), (3, 4), (0, 5), (4, 6), (8, 9)]) == 7

@@ -35,11 +35,19 @@ def _fit(y: np.ndarray, scale: np.ndarray, tol: float, limit: float) -> dict[str
     }
 
 
+def covered(spans: list[tuple[float, float]]) -> float:
+    """The length of their union. JAX reports a nested trace within its parent's span as well."""
+    total, reached = 0.0, -np.inf
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(end, reached)
+    return total
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    compiling: list[float] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * ("/compile/" in event))
+    compiling: list[tuple[float, float]] = []
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, *span, **_: compiling.append(span) if "/compile/" in event else None
     )
     for line in sys.stdin:
         with np.load(path := line.strip()) as saved:
@@ -48,8 +56,8 @@ def main() -> None:
         answer = first = _fit(*problem)
         peak, seconds = peak_megabytes(), float(first["seconds"])  # type: ignore[arg-type]
         if not first["converged"]:  # A second run would take as long, and stop short as well.
-            answer = first | {"seconds": seconds - sum(compiling)}
-        elif sum(compiling) > 0.02 * seconds:
+            answer = first | {"seconds": seconds - covered(compiling)}
+        elif covered(compiling) > 0.02 * seconds:
             answer = _fit(*problem)
         np.savez(path, **answer, first_call=seconds, megabytes=peak)  # type: ignore[arg-type]
         print("done", flush=True)
