@@ -47,7 +47,7 @@ def _unsettled(sub: Subproblem, before: Iterate, at: Iterate) -> Int[Array, " k"
     """The atoms with the largest shares of the change in position, or of that in weight."""
     moves = at.weights * (((at.atoms - before.atoms) / sub.domain._unit) ** 2).sum(axis=1)
     changes = (np.sqrt(at.weights) - np.sqrt(before.weights)) ** 2
-    shares = np.maximum(*(x / (x.sum() or 1) for x in (moves, changes)))
+    shares = np.maximum(moves / (moves.sum() or 1), changes / (changes.sum() or 1))
     return np.argsort(-np.where(sub.live, shares, -1))[:_UNSETTLED]  # pyright: ignore
 
 
