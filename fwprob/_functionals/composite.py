@@ -121,8 +121,12 @@ class RowTerms:
             table = sum(table[:, :, None, k] * table[:, None, :, k] for k in range(table.shape[2]))  # pyright: ignore
         return _capped_exp(table - shift[..., None]) if self.log else table - shift[..., None]
 
+    def integrals(self, shift: Array, mass: Array) -> Float[Array, "b ..."]:
+        """What each row's loss receives."""
+        return shift + (jnp.log(mass) if self.log else mass)
+
     def losses(self, shift: Array, mass: Array, rows: PyTree) -> Float[Array, " b"]:
-        return jax.vmap(self.loss)(shift + (jnp.log(mass) if self.log else mass), rows)
+        return jax.vmap(self.loss)(self.integrals(shift, mass), rows)
 
     def loss_derivatives(
         self, shift: Array, mass: Array, rows: PyTree, share: Float[Array, " b"]

@@ -122,7 +122,7 @@ class RowMean(Functional):
 
         def term(rows: PyTree, share: Array) -> PyTree:
             shift, mass = self.terms.integrate(self.terms.table(atoms, rows), occupied(weights))
-            return None, shift + (jnp.log(mass) if self.terms.log else mass)
+            return None, self.terms.integrals(shift, mass)
 
         return self._at_points(term, (), atoms)[1]
 
