@@ -75,7 +75,8 @@ def _firsts(rows: PyTree, size: int) -> Int[np.ndarray, " size"] | None:
 
 
 def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
-    """The rows must be shuffled. Any `hints` are one for each, and `probes` are typical points."""
+    """The rows must be shuffled, and `probes` are typical points. Any `hints` are one for each row,
+    and need a feature in logarithms."""
     total, columns = int(J.used), _columns(J.rows, int(J.used))
     varying = (column for column in columns if column.min() != column.max())
     columns = list(itertools.islice(varying, max(DEGREES) + 1))
@@ -88,7 +89,6 @@ def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
         return None
     nodes = min(nodes, affordable)
     points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
-    hints = hints if J.terms.log else None
     while _WORTHWHILE * nodes <= total:
         cells = cells_of(points, nodes)
         if hints is not None:

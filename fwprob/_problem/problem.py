@@ -147,13 +147,18 @@ class Problem:
             )
             self._functional, self._many_rows, self._row_hints = merged, 0, None
         elif self._many_rows and not binding.may_jump:
-            even = domain._spread(seed, size_class(1))
-            probes = even if self._hints is None else xp.vstack([self._hints, even])[: len(even)]
-            # What is smooth at the first parameters may be sharp at the last.
-            hints = self._row_hints if self._params is None else None
-            self._summary = summarise(self._functional, hints, domain._retract(probes))
-        if self._many_rows < SUBSAMPLED_FROM and not self._summary_covers_rows:
-            self._summary, self._many_rows, self._row_hints = None, 0, None
+            self._summary = self._summarised(domain, seed)
+        if self._many_rows < SUBSAMPLED_FROM and self._summary is None:
+            self._many_rows, self._row_hints = 0, None
+
+    def _summarised(self, domain: Domain, seed: Seed) -> Any:
+        # What is smooth at the first parameters may be sharp at the last.
+        hints = self._row_hints if self._params is None and self._functional.terms.log else None
+        if hints is None and self._many_rows < SUBSAMPLED_FROM:
+            return None  # Without hints it could not vouch for every row.
+        even = domain._spread(seed, size_class(1))
+        probes = even if self._hints is None else xp.vstack([self._hints, even])[: len(even)]
+        return summarise(self._functional, hints, domain._retract(probes))
 
     def _on_summary(self) -> "Problem":
         functional, hints = self._summary.of(self._functional), self._summary.layout.hints
