@@ -3,7 +3,6 @@
 import argparse
 from pathlib import Path
 
-import jax
 from matplotlib.figure import Figure
 
 import fwprob as fw
@@ -21,7 +20,6 @@ def main() -> None:
     if not output.parent.is_dir():
         parser.error(f"the folder {output.parent} does not exist. Create it, or choose another.")
 
-    jax.config.update("jax_enable_x64", True)
     print("How do rates of illness vary among 602 Thai pre-school children? (Böhning, 2000)\n")
     model = fw.objectives.PoissonMixture(SPELLS, sample_weight=CHILDREN)
     solution = fw.minimize(model, model.domain())

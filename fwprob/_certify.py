@@ -6,12 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ._functionals import Expectation, WorstCase
 from ._functionals.draws import for_judging
 from ._functionals.sharding import on_own_mesh
 from ._inputs import as_key, count, positive_number, real_dtype
+from ._inputs.working_precision import in_chosen_precision
 from ._iterate.loop import Limits, iterate
 from ._iterate.proving import proof_at, reachable, require_provable
 from ._iterate.regret import LeastValues
@@ -67,6 +69,7 @@ class Certificate(eqx.Module):
         return f"Certificate(value={self.value}, gap={self.gap}, witness={self.witness}{proof})"
 
 
+@in_chosen_precision
 @on_own_mesh
 @solver_settings()
 def certify(
@@ -80,6 +83,7 @@ def certify(
     prove: bool = False,
     tol: float | None = None,
     max_boxes: int = 20_000,
+    dtype: DTypeLike | None = None,
 ) -> Certificate:
     """The optimality gap of any measure, from any source.
 
@@ -94,6 +98,7 @@ def certify(
         tol: how far `gap_bound` may exceed `gap` when the proof stops. By default 1e-6 of the
             typical positive value of h, or 1e-4 of the gap if that is more.
         max_boxes: the proof's budget.
+        dtype: as for `minimize`.
     """
     problem = Problem(
         objective, domain, args=args, key=key, constraints=constraints, max_samples=_SOLVE_DRAWS
@@ -163,12 +168,14 @@ def _solved(problem: Problem, key: PRNGKeyArray, least: LeastValues) -> State:
     ).best
 
 
+@in_chosen_precision
 @on_own_mesh
 def check_objective(
     objective: Callable[..., Any] | Expectation | WorstCase,
     domain: Any,
     *,
     args: tuple[Any, ...] = (),
+    dtype: DTypeLike | None = None,
 ) -> None:
     """Raise `ObjectiveError` unless this is a function of the measure with sound derivatives.
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
-from ._inputs import as_key, on_device, rows_of_points
+from ._inputs import as_key, on_device, real_dtype, rows_of_points
+from ._inputs.working_precision import in_float64, with_device_arrays
 from ._measure import Measure, require_measure
 from ._numerics.sequences import seed_of
 from ._numerics.settings import solver_settings
@@ -19,8 +20,14 @@ from ._numerics.switch import native
 class InfluenceFunction:
     """h at one measure. A plain class, which `jax.jit` can hash."""
 
-    def __init__(self, h: Influence, dim: int, objective: Any):
-        self._h, self._dim, self._objective = h, dim, objective
+    def __init__(self, linearise: Callable[[], Influence], dim: int, objective: Any):
+        self._linearise, self._dim, self._objective = linearise, dim, objective
+        self._own, self._dtype = linearise(), real_dtype()
+
+    @property
+    def _h(self) -> Influence:
+        """A trace may have another precision than the call that made this."""
+        return self._own if real_dtype() == self._dtype else self._linearise()
 
     def _checked(self, points: Any) -> Float[Array, "m d"]:
         points = rows_of_points("points", points)
@@ -31,18 +38,20 @@ class InfluenceFunction:
             )
         return points
 
+    @in_float64
     def __call__(self, points: Any) -> Float[Array, " m"]:
         with own_mesh(self._objective):
             return on_device(self._h(self._checked(points)))
 
+    @in_float64
     def with_slope(self, points: Any) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         with own_mesh(self._objective):
             values, slopes = self._h.with_slope(self._checked(points))
             return on_device(values), on_device(slopes)
 
 
+@in_float64
 @on_own_mesh
-@solver_settings()
 def influence(
     objective: Callable[..., Any] | Expectation,
     measure: Measure,
@@ -61,15 +70,22 @@ def influence(
     """
     dim = require_measure("measure", measure).atoms.shape[1]
     num_samples = sample_size("num_samples", num_samples)
-    seed = for_judging(seed_of(as_key(key)))
+    with solver_settings():
+        seed = for_judging(seed_of(as_key(key)))
     if isinstance(objective, WorstCase) or getattr(objective, "over", None) is not None:
         raise TypeError(
             "A worst case has no influence function of its own. Take that of the objective's mean "
             "over sol.adversary: for a design, OptimalDesign.nonlinear(mean, sol.adversary)."
         )
-    functional: Any = bind(objective, args, dim, seed).functional
-    if isinstance(objective, Expectation):
-        functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
-    _, h = Derivatives(functional).influence(*native((measure.atoms, measure.weights)))
-    h.trace()
-    return InfluenceFunction(h, dim, objective)
+
+    @solver_settings()
+    def linearise() -> Influence:
+        functional: Any = bind(objective, args, dim, seed).functional
+        if isinstance(objective, Expectation):
+            functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
+        mu = with_device_arrays(measure)
+        _, h = Derivatives(functional).influence(*native((mu.atoms, mu.weights)))
+        h.trace()
+        return h
+
+    return InfluenceFunction(linearise, dim, objective)

@@ -27,11 +27,13 @@ from ._inputs import (
     require_same_index,
     rows_of_points,
 )
+from ._inputs.working_precision import in_float64, methods_in_float64
 from ._numerics.precision import eps
 
 _FORMAT_VERSION = 1
 
 
+@methods_in_float64
 class Measure(eqx.Module):
     """The measure Σ weights[i] δ(atoms[i]).
 
@@ -141,7 +143,7 @@ class Measure(eqx.Module):
         raise ValueError(f"{path} has format version {version}. Upgrade fwprob to read it.")
 
     def __repr__(self) -> str:
-        concrete = isinstance(self.atoms, jax.Array) and not is_traced(self)
+        concrete = eqx.is_array(self.atoms) and not is_traced(self)
         if not concrete or self.atoms.ndim != 2:
             return eqx.tree_pformat(self)
         atoms, weights = np.asarray(self.atoms), np.asarray(self.weights)
@@ -187,6 +189,7 @@ def unchecked(atoms: Any, weights: Any) -> Measure:
     return measure
 
 
+@in_float64
 def trimmed(atoms: Any, weights: Any) -> Measure:
     """The measure without empty atoms or exact repeats, in lexicographic order.
 

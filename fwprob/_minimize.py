@@ -8,11 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._functionals import Expectation, WorstCase
 from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import as_key, count, is_traced
+from ._inputs.working_precision import as_the_caller, in_chosen_precision
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of, without_derivatives
 from ._iterate.loop import Limits, iterate
 from ._iterate.proving import require_provable
@@ -29,6 +31,7 @@ from ._solvers import FullyCorrective, OverDensities, Solver
 _DEFAULT_SAMPLES = 4_000_000
 
 
+@in_chosen_precision
 @on_own_mesh
 def minimize(
     objective: Callable[..., Any] | Expectation | WorstCase,
@@ -48,6 +51,7 @@ def minimize(
     progress: bool | None = None,
     prove: bool = False,
     density: Density | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise `objective(atoms, weights, *args)` over the probability measures on `domain`.
 
@@ -77,6 +81,8 @@ def minimize(
             from any well that it finds. It needs float64, and a `Box`, `Points` or their `Product`.
         density: minimise over the densities that this `Density` allows, with its penalties. It has
             its own solver, and cannot be used with `params`, `prove` or a JAX transformation.
+        dtype: the working precision: float64, whatever `jax_enable_x64` is, unless this is
+            `"float32"`. Under a JAX transformation it is the trace's.
 
     Returns:
         The optimum, or else (as after Ctrl-C) the best measure found, with a `message` on why.
@@ -163,13 +169,13 @@ def _supervised(
         problem = pose()
     if prove:
         require_provable(problem)
-    report = None if callback is None else lambda result: callback(solution_of(result, limits))
+    report = callback and (lambda result: as_the_caller(callback, solution_of(result, limits)))
     supervisor = Supervisor(problem, solver, limits, clock, began)
     try:
         return supervisor.solve(init, key, report, progress, prove), scales_of(problem)
     except CallbackFailed as wrapper:
         failure: Any = wrapper.__cause__
-        failure.solution = solution_of(wrapper.args[0], limits)
+        failure.solution = as_the_caller(lambda sol: sol, solution_of(wrapper.args[0], limits))
     failure.add_note("The best measure so far is in this exception's .solution.")
     raise failure  # The user's own code, whose traceback they need.
 

@@ -2,7 +2,7 @@
 
 import enum
 
-from ._inputs import ENABLE_X64
+from ._inputs import USE_FLOAT64
 
 
 class Status(enum.IntEnum):
@@ -145,7 +145,7 @@ def message(
     if status == Status.INFEASIBLE:
         parts = [parts[0].format(_together(priced) + " together" * (len(priced) > 1))]
     if status == Status.PRECISION_LIMIT and not is_double:
-        parts.append(f"Or leave float32, by calling {ENABLE_X64} first.")
+        parts.append(f"The cause is float32. {USE_FLOAT64}")
     if status == Status.STALLED and not has_max_steps:
         parts.append("Or set max_steps, to go on for as long as the value falls at all.")
     if takes_maximum and status in _SHORT_OF_TOL:

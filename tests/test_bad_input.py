@@ -112,16 +112,16 @@ def test_data_and_domain_of_different_dimensions():
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("objective", "domain", "args"),
     [
-        lambda: fw.Box(1e6 - 5, 1e6 + 15),
-        lambda: GaussianMixture(Y + 1e6),
-        lambda: fw.minimize(nll, fw.Box(0, 2e6), args=(Y + 1e6,)),
+        (nll, fw.Box(1e6 - 5, 1e6 + 15), (Y,)),
+        (GaussianMixture(Y + 1e6), fw.Box(0, 2e6), ()),
+        (nll, fw.Box(0, 2e6), (Y + 1e6,)),
     ],
 )
-def test_float32_refuses_what_it_cannot_resolve(build, float32):
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        build()
+def test_float32_refuses_what_it_cannot_resolve(objective, domain, args):
+    with pytest.raises(ValueError, match="float32 cannot resolve.*jax_enable_x64"):
+        fw.minimize(objective, domain, args=args, dtype="float32")
 
 
 COLUMN = pd.Series([3.0, 1, 2])

@@ -93,8 +93,9 @@ def test_a_variance_of_zero_is_feasible():
     assert sol.converged and sol.value == pytest.approx(np.exp(0.5), abs=1e-8)
 
 
-def test_moments_in_float32(float32):
-    sol = fw.minimize(exponential, UNIT, args=(1.0,), constraints=given_moments(0.4, 0.04))
+def test_moments_in_float32():
+    held = given_moments(0.4, 0.04)
+    sol = fw.minimize(exponential, UNIT, args=(1.0,), constraints=held, dtype="float32")
     assert sol.converged and sol.value == pytest.approx(sharp_bound(0.4, 0.04, 0), abs=1e-5)
 
 

@@ -82,10 +82,9 @@ def test_the_default_tolerance_scales_with_the_objective_and_ignores_a_constant(
 
 
 def test_float32_is_blamed_only_in_float32():
-    for x64 in (True, False):
-        with jax.enable_x64(x64):
-            sol = fw.minimize(nll, fw.Box(-5, 15), args=(Y,), tol=1e-30)
-        assert not sol.converged and ("float32" in sol.message) == (not x64)
+    for dtype in ("float64", "float32"):
+        sol = fw.minimize(nll, fw.Box(-5, 15), args=(Y,), tol=1e-30, dtype=dtype)
+        assert not sol.converged and ("float32" in sol.message) == (dtype == "float32")
 
 
 def test_max_steps_is_advised_only_where_it_is_not_set():

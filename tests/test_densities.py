@@ -232,8 +232,9 @@ def test_a_solution_can_be_copied_and_pickled():
         loaded.density(0.5)
 
 
-def test_float32(float32):
-    sol = solve(UNIT, 1.0, 0.0, max=2, l2=1 / 8, constraints=[fw.Moment(lambda x: x, lower=0.5)])
+def test_float32():
+    options = {"constraints": [fw.Moment(lambda x: x, lower=0.5)], "dtype": "float32"}
+    sol = solve(UNIT, 1.0, 0.0, max=2, l2=1 / 8, options=options)
     assert sol.converged and sol.value == pytest.approx(0.625, abs=1e-5)
     assert sol.density([0.2]).dtype == np.float32
 

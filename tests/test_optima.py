@@ -37,15 +37,15 @@ def test_every_way_of_writing_the_likelihood(likelihood):
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
-def test_float32_with_default_settings(likelihood, float32):
-    sol = fw.minimize(likelihood, fw.Box(-5, 15), args=(Y,))
+def test_float32_with_default_settings(likelihood):
+    sol = fw.minimize(likelihood, fw.Box(-5, 15), args=(Y,), dtype="float32")
     assert sol.converged and sol.measure.atoms.dtype == np.float32
     assert sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=2e-5)
     assert scanned_gap(Y, sol.measure, -5, 15) < 1.1 * sol.tol < 2e-4
 
 
-def test_float32_names_the_switch_when_asked_for_too_much(float32):
-    sol = fw.minimize(nll, fw.Box(-5, 15), args=(Y,), tol=1e-10)
+def test_float32_names_the_switch_when_asked_for_too_much():
+    sol = fw.minimize(nll, fw.Box(-5, 15), args=(Y,), tol=1e-10, dtype="float32")
     assert sol.status == fw.Status.PRECISION_LIMIT and "jax_enable_x64" in sol.message
     assert sol.steps < 30 and sol.value == pytest.approx(THREE_SPIKES_OPTIMUM, abs=2e-5)
 

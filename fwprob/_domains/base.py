@@ -4,12 +4,14 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._inputs import count, on_device
+from .._inputs import count, is_traced, on_device, require_resolution
+from .._inputs.working_precision import methods_in_float64, with_device_arrays
 from .._numerics.modes import Stencil
-from .._numerics.precision import eps
+from .._numerics.precision import eps, is_double
 from .._numerics.sequences import FIXED_SEED, Seed, low_discrepancy, seed_of, uniform
 from .._numerics.settings import solver_settings
 from .._numerics.switch import constant, native, xp
@@ -20,6 +22,7 @@ _OUTLINE = 64
 """So many points of a domain's boundary show how far it extends."""
 
 
+@methods_in_float64
 class Domain(eqx.Module):
     """A compact subset of R^dim. Users rely on `dim`, `project` and `sample` alone.
 
@@ -49,7 +52,16 @@ class Domain(eqx.Module):
 
     def _frozen(self) -> "Domain":
         """The domain as it is now: a pytree of `xp` arrays alone."""
-        return native(self)
+        if is_double():
+            return native(self)
+        if not is_traced(self):
+            on_host = jax.tree.map(np.asarray, self)
+            require_resolution("the domain", *on_host._magnitude_and_spread())
+        return native(with_device_arrays(self))
+
+    def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
+        """The size of its coordinates, and of the differences among them that matter."""
+        return 1.0, 1.0
 
     @property
     def _unit(self) -> Float[Array, " d"]:

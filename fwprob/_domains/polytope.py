@@ -8,9 +8,10 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.spatial
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._inputs import on_device, reals, require_resolution, require_same_index, rows_of_points
+from .._inputs import on_device, reals, require_same_index, rows_of_points
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.sequences import Seed
 from .._numerics.simplex_qp import nonnegative_qp
 from .._numerics.switch import xp
@@ -23,6 +24,7 @@ _SLIVER = 1e-12
 """Beside the largest simplex of a triangulation, one of this volume is flat."""
 
 
+@methods_in_float64
 class Polytope(CompiledDomain):
     """{x : A x ≤ b}, which must be bounded and not empty."""
 
@@ -39,9 +41,11 @@ class Polytope(CompiledDomain):
             raise ValueError(f"A has {len(A)} rows but b has shape {b.shape}. Give one b per row.")
         extremes = _extreme_points(A, b)
         lower, upper = extremes.min(axis=0), extremes.max(axis=0)
-        require_resolution("the polytope", extremes.mean(axis=0), upper - lower)
         self.A, self.b, self.lower, self.upper = map(on_device, (A, b, lower, upper))
         self.center = on_device(extremes.mean(axis=0))
+
+    def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.center, self.upper - self.lower
 
     @property
     def dim(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import is_traced, require_function
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift, reals_of
 from .._numerics.nearest_feasible import Inequalities, motion, nearest_feasible
@@ -35,6 +36,7 @@ _EMPTY = (
 )
 
 
+@methods_in_float64
 class Region(Domain):
     """{x in `domain` : g(x) ≤ 0}, which need not be convex or connected.
 

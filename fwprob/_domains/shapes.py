@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from .._inputs import (
     column_names,
@@ -13,10 +13,10 @@ from .._inputs import (
     on_device,
     reals,
     require,
-    require_resolution,
     require_same_index,
     rows_of_points,
 )
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
 from .._numerics.switch import nearest, normal_quantile, xp
@@ -50,6 +50,7 @@ def _across(offsets: Float[Array, "n d"], directions: Float[Array, "... n d"]) -
     return (directions - radial) / lengths
 
 
+@methods_in_float64
 class Box(Domain):
     """{x : lower ≤ x ≤ upper}. Two numbers make an interval."""
 
@@ -68,8 +69,10 @@ class Box(Domain):
             )
         lower, upper = lower + 0 * upper, upper + 0 * lower
         require("upper", upper, upper >= lower, "be at least lower", "Swap the bounds.")
-        require_resolution("the box", abs(lower + upper) / 2, upper - lower)
         self.lower, self.upper = on_device(lower), on_device(upper)
+
+    def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
+        return (self.lower + self.upper) / 2, self.upper - self.lower
 
     @property
     def dim(self) -> int:
@@ -110,6 +113,7 @@ class Box(Domain):
         return Box(self.lower + below, self.upper - above)._frozen()
 
 
+@methods_in_float64
 class Ball(Domain):
     """{x : ‖x − center‖ ≤ radius}."""
 
@@ -121,8 +125,10 @@ class Ball(Domain):
         if radius.ndim:
             raise ValueError(f"radius must be one number, not of shape {radius.shape}.")
         require("radius", radius, radius > 0, "be positive", "For a single point, use Points.")
-        require_resolution("the ball", center, radius)
         self.center, self.radius = on_device(center), on_device(radius)
+
+    def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
+        return self.center, self.radius
 
     @property
     def dim(self) -> int:
@@ -229,6 +235,7 @@ class _OpenSimplex(Simplex):
         self.size, self._floor = dim, hair()
 
 
+@methods_in_float64
 class Points(Domain):
     """A finite set: the rows of `points`, or its entries for d = 1. The search visits them all."""
 
@@ -239,8 +246,10 @@ class Points(Domain):
     def __init__(self, points: Any):
         self._names, points = column_names(points), rows_of_points("points", points)
         extents = points.max(axis=0) - points.min(axis=0)
-        require_resolution("points", abs(points).max(axis=0), extents)
         self.points, self._extent = on_device(points), on_device(extents.max() + ~extents.any())
+
+    def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
+        return abs(self.points).max(axis=0), np.ptp(self.points, axis=0)
 
     @property
     def dim(self) -> int:

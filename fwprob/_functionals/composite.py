@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._inputs import as_rows, require_function
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.lifting import STATIC, pytree
 from .blocks import over_rows
 
@@ -23,6 +24,7 @@ class ObjectiveError(ValueError):
     """The objective is not a differentiable scalar function of the measure."""
 
 
+@methods_in_float64
 class Composite(eqx.Module):
     """The objective `loss(∫ feature dμ, *args)`, whose structure makes its derivatives cheap.
 
@@ -62,6 +64,7 @@ class Composite(eqx.Module):
         return over_rows(term, rows_of(self), len(weights))[0]
 
 
+@methods_in_float64
 class OuterProduct(eqx.Module):
     """The feature F Fᵀ of a `Composite`, whose integral and h are then matrix products.
 

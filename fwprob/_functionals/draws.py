@@ -143,27 +143,11 @@ class Batches:
     def block(self, seed: UInt32[Array, "2"], index: Int[Array, ""]) -> PyTree:
         number = (seed[0] + index.astype(jnp.uint32)) % np.uint32(SEEDS)
 
-        def as_words(number: Any) -> list[np.ndarray]:
-            return [_words(x) for x in jax.tree.leaves(self.simulator.batch(int(number)))]
+        def drawn(number: Any) -> list[np.ndarray]:
+            return jax.tree.leaves(self.simulator.batch(int(number)))
 
-        layout = [
-            jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if _is_wide(x) else x
-            for x in self.shapes
-        ]
-        found = jax.pure_callback(as_words, layout, number, vmap_method="sequential")
-        return self.structure.unflatten(
-            jax.lax.bitcast_convert_type(x, like.dtype) if _is_wide(like) else x
-            for x, like in zip(found, self.shapes, strict=True)
-        )
-
-
-def _is_wide(x: Any) -> bool:
-    return x.dtype.itemsize == 8
-
-
-def _words(x: np.ndarray) -> np.ndarray:
-    """A callback's thread does not see `with jax.enable_x64`, and would cut 64 bits to 32."""
-    return np.ascontiguousarray(x)[..., None].view(np.uint32) if _is_wide(x) else x
+        found = jax.pure_callback(drawn, list(self.shapes), number, vmap_method="sequential")
+        return self.structure.unflatten(found)
 
 
 def draw_block(

@@ -16,6 +16,7 @@ from .._inputs import (
     require_same_index,
     row_weights,
 )
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted
 from .._numerics.programs import depends_on_input
@@ -28,6 +29,7 @@ _BATCHES_COMPARED = 64
 """Before a simulator is said to ignore its seed, since a batch of rare events may well repeat."""
 
 
+@methods_in_float64
 class Expectation(eqx.Module):
     """The objective E `loss(atoms, weights, z, *args)` over draws `z = sample(key, *args)`.
 

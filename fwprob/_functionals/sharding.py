@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._domains import Box, Domain
 from .._inputs import on_device, real_dtype
+from .._inputs.working_precision import in_float64, methods_in_float64
 from .._numerics.meshes import outside_any_mesh
 from .._numerics.peers import from_all, in_step, roll_call
 from .._numerics.switch import is_eager
@@ -79,6 +80,7 @@ def on_own_mesh(entry: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+@methods_in_float64
 class Sharded(eqx.Module):
     """What `shard` returns."""
 
@@ -133,6 +135,7 @@ class Sharded(eqx.Module):
         return self.box
 
 
+@in_float64
 def shard(objective: Any, mesh: Mesh) -> Sharded:
     """The same objective, computed on all the devices of a mesh.
 

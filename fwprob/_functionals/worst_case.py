@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._domains import Domain, as_domain, stencil_of
 from .._inputs import require_function
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import pytree
 from .._numerics.modes import Mode, Stencil, value_and_jacobian
@@ -26,6 +27,7 @@ _BATCH = 32
 """Cases in a call of the search. Each costs a whole evaluation of J."""
 
 
+@methods_in_float64
 class WorstCase(eqx.Module):
     """The objective max over θ in `over` of `objective(atoms, weights, θ, *args)`.
 

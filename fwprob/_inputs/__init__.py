@@ -6,7 +6,7 @@ Values that are being traced pass unchecked.
 from .._numerics.precision import real_dtype
 from .._numerics.switch import is_traced
 from .arrays import (
-    ENABLE_X64,
+    USE_FLOAT64,
     as_data,
     as_key,
     count,
@@ -34,7 +34,7 @@ from .indexes import require_same_index
 from .labels import column_names, coordinate_names, index_names, read_labels
 
 __all__ = [
-    "ENABLE_X64",
+    "USE_FLOAT64",
     "as_data",
     "as_key",
     "as_rows",

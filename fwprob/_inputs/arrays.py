@@ -14,6 +14,7 @@ from .._numerics.switch import is_traced
 from .indexes import require_same_index
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+USE_FLOAT64 = f"Use float64: leave dtype out, and under a trace call {ENABLE_X64} first."
 _FINEST_SHARE = 1e-3
 """Of a spread: float32 must resolve this, or the answer would have under three digits."""
 _CONSTANT_WITHIN = 1e-13
@@ -94,8 +95,7 @@ def require_resolution(name: str, magnitude: Any, spread: Any) -> None:
     if lost.any():
         raise ValueError(
             f"float32 cannot resolve {name}: differences of {spread[lost][0]:.3g} matter among "
-            f"values near {magnitude[lost][0]:.3g}. Call {ENABLE_X64} first, or centre and "
-            "rescale the data."
+            f"values near {magnitude[lost][0]:.3g}. Centre and rescale the data. {USE_FLOAT64}"
         )
 
 
@@ -169,7 +169,7 @@ def reals_in_tree(name: str, tree: PyTree) -> PyTree:
 def _require_faithful_cast(name: str, array: np.ndarray) -> None:
     finite = array[np.isfinite(array)].astype(np.float64)
     if array.dtype.kind == "i":
-        require(name, array, np.abs(array) < 2**31, "fit in 32 bits", f"Call {ENABLE_X64} first.")
+        require(name, array, np.abs(array) < 2**31, "fit in 32 bits", USE_FLOAT64)
     elif finite.size:
         magnitude, spread = np.abs(finite).max(), np.ptp(finite)
         require_resolution(

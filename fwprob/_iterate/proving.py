@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._functionals import functional_of
-from .._inputs import ENABLE_X64, real_dtype
+from .._inputs import real_dtype
 from .._numerics.settings import solver_settings
 from .._numerics.switch import put
 from .._oracles import Minima
@@ -23,7 +23,7 @@ def require_provable(problem: Problem) -> None:
     if problem._over is not None and problem._over._listed() is None:
         raise ValueError("A proof cannot bound a WorstCase over a continuum. Give it Points.")
     if real_dtype() != np.float64:
-        raise ValueError(f"A proof needs float64. Call {ENABLE_X64} first.")
+        raise ValueError("A proof needs float64. Leave dtype out.")
     if problem.domain._boxes() is None:
         raise ValueError(
             "A proof needs a Box, Points or a Product or Union of them. A bound over a Box that "

@@ -47,6 +47,54 @@ def callbacks_unlogged() -> Iterator[None]:
         logger.removeFilter(silent)
 
 
+@functools.cache
+def keep_digits_in_callbacks() -> None:
+    """Let `jax.pure_callback` work where float64 is enabled for the calling thread alone.
+
+    XLA calls back from a thread of its own, on which JAX would cut 64 bits to 32 and then fail. So
+    in that case alone, such numbers cross as pairs of words.
+    """
+    with outside_transformations():
+        traced = jax.make_jaxpr(lambda: jax.pure_callback(int, np.int32(0)))()
+    primitive = traced.eqns[0].primitive
+    usual = mlir._lowerings[primitive]
+
+    def rule(context: Any, *operands: Any, **params: Any) -> Any:
+        is_cut = any(map(_is_wide, (*context.avals_in, *context.avals_out)))
+        if not is_cut or jax.enable_x64.get_global():  # pyright: ignore[reportFunctionMemberAccess]
+            return usual.rule(context, *operands, **params)
+        in_words = functools.partial(_callback_in_words, params["callback"], context.avals_out)
+        with jax.enable_x64(True):
+            return mlir.lower_fun(in_words, multiple_results=True)(context, *operands)
+
+    mlir._lowerings[primitive] = dataclasses.replace(usual, rule=rule)
+
+
+def _is_wide(like: Any) -> bool:
+    return like.dtype in (np.float64, np.int64, np.uint64)
+
+
+def _callback_in_words(callback: Callable[..., Any], results: Any, *args: Any) -> list[Any]:
+    inputs, bitcast = [jax.typeof(x) for x in args], jax.lax.bitcast_convert_type
+
+    def on_words(*words: Any) -> list[np.ndarray]:
+        with jax.enable_x64(True):
+            given = (
+                np.ascontiguousarray(x).view(like.dtype)[..., 0] if _is_wide(like) else x
+                for x, like in zip(words, inputs, strict=True)
+            )
+            found = callback(*map(jax.device_put, given))
+        return [
+            np.array(x, like.dtype, order="C")[..., None].view(np.uint32) if _is_wide(like) else x
+            for x, like in zip(found, results, strict=True)
+        ]
+
+    layout = [jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if _is_wide(x) else x for x in results]
+    words = (bitcast(x, np.uint32) if _is_wide(x) else x for x in args)
+    found = zip(jax.pure_callback(on_words, layout, *words), results, strict=True)
+    return [bitcast(x, like.dtype) if _is_wide(like) else x for x, like in found]
+
+
 # These make small kernels faster on a CPU, both to compile and to run.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

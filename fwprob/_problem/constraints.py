@@ -16,12 +16,14 @@ from .._functionals.composite import RowTerms
 from .._functionals.forms import row_mean
 from .._functionals.sharding import Sharded
 from .._inputs import on_device, reals, require, require_function
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.lifting import lift, reals_of
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import native, xp
 from .rows import Constraints
 
 
+@methods_in_float64
 class Moment(eqx.Module):
     """The constraint lower ≤ ∫ g dμ ≤ upper. Equal bounds make an equality.
 
@@ -57,6 +59,7 @@ class Moment(eqx.Module):
         return values
 
 
+@methods_in_float64
 class Constraint(eqx.Module):
     """The constraint `functional(atoms, weights)` ≤ upper.
 

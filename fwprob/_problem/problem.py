@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._domains import Domain, as_domain
@@ -32,7 +33,8 @@ from .._functionals.row_layout import SMALLEST_SUBSAMPLE, SUBSAMPLED_FROM, arran
 from .._functionals.row_mean import RowMean
 from .._functionals.summary import summarise, without_repeats
 from .._functionals.worst_case import gradients_by_case, least_values, mixed
-from .._inputs import as_key, coordinate_names, is_traced, on_device
+from .._inputs import as_key, coordinate_names, is_traced, on_device, real_dtype
+from .._inputs.working_precision import working_precision
 from .._measure import Measure, require_measure, unchecked
 from .._numerics.kernels import Compiled
 from .._numerics.memory import require_room_for_atoms, require_room_for_points
@@ -51,6 +53,7 @@ from .surrogate import Prices, Surrogate
 _REFERENCE_POINTS = 32
 """For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
 _STATIC = (
+    "dtype",
     "_is_smoothed",
     "_many_rows",
     "_confirms",
@@ -84,6 +87,7 @@ class Problem:
         constraints: Sequence[Moment | Constraint] = (),
         max_samples: int | None = None,
         max_atoms: int | None = None,
+        dtype: DTypeLike | None = None,
         _may_be_constant: bool = False,
     ):
         if not (tol is None or is_traced(tol) or _is_tolerance(tol)):
@@ -92,9 +96,11 @@ class Problem:
         budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
         self._max_samples, self._memo = np.int32(budget), {}
         with (
+            working_precision(dtype),
             eager_unless_traced((objective, domain, args, params, tol, key, constraints)),
             solver_settings(),
         ):
+            self.dtype = real_dtype()
             self._tol = native(1.0 * (np.nan if tol is None else tol))
             domain, seed = as_domain(domain), seed_of(as_key(key))
             require_room_for_points(domain.dim)

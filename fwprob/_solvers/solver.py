@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._functionals.draws import for_restarting
 from .._inputs import as_key, count, require
+from .._inputs.working_precision import working_precision
 from .._measure import Measure, require_measure, trimmed
 from .._numerics.memory import require_room_for_atoms
 from .._numerics.sequences import Seed, seed_of
@@ -84,12 +85,12 @@ class Solver(eqx.Module):
         self, problem: Problem, measure: Measure | None = None, key: PRNGKeyArray | None = None
     ) -> State:
         """The state at `measure`, or at the problem's default start, with its gap."""
-        with solver_settings():
+        with working_precision(problem.dtype), solver_settings():
             return self._searched(problem, self._unsearched(problem, measure, seed_of(as_key(key))))
 
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
-        with solver_settings():
+        with working_precision(problem.dtype), solver_settings():
             return self._searched(problem, self._moved(problem, native(state)))
 
     def make_room(self, problem: Problem, state: State) -> State:

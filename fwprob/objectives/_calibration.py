@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from .._inputs import on_device, per_row, reals, require, require_function, require_same_index
+from .._inputs.working_precision import methods_in_float64
 
 
+@methods_in_float64
 class Calibration(eqx.Module):
     """Σⱼ ((∫ momentsⱼ dμ − targetsⱼ) / scaleⱼ)².
 

@@ -20,6 +20,7 @@ from .._inputs import (
     row_weights,
     rows_of_points,
 )
+from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Compiled
 
 _MEDIAN_POINTS = 1000
@@ -53,6 +54,7 @@ def _median_distance(points: np.ndarray) -> float:
     return float(np.median(distances[distances > 0])) if distances.any() else 1.0
 
 
+@methods_in_float64
 class MaximumMeanDiscrepancy(eqx.Module):
     """The squared distance ∬ k d(μ − P) d(μ − P) from the law P of a sample.
 

@@ -7,8 +7,10 @@ import jax.scipy.special
 from jaxtyping import Array, Float, Scalar
 
 from .._inputs import require_dim
+from .._inputs.working_precision import methods_in_float64
 
 
+@methods_in_float64
 class CumulativeResidualEntropy(eqx.Module):
     """∫ S log S dλ with S(λ) = μ((λ, ∞)): minus the cumulative residual entropy, in nats."""
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._inputs import as_data
+from .._inputs.working_precision import with_device_arrays
 from .._measure import Measure, require_measure
 
 
@@ -10,4 +11,5 @@ def read_fit(fit: Any, args: tuple[Any, ...] = ()) -> tuple[Measure, tuple[Any, 
     """The measure, and the arguments with a solution's parameters first."""
     params = getattr(fit, "params", None)
     args = args if params is None else (params, *args)
-    return require_measure("measure", getattr(fit, "measure", fit)), as_data("args", args)
+    measure = require_measure("measure", getattr(fit, "measure", fit))
+    return with_device_arrays(measure), as_data("args", args)

@@ -23,6 +23,7 @@ from .._inputs import (
     row_weights,
     rows_of_points,
 )
+from .._inputs.working_precision import methods_in_float64
 from .._measure import Measure, require_measure
 
 _Row = dict[str, Array]
@@ -40,6 +41,7 @@ def _squared_error(prediction: Scalar, row: _Row) -> Scalar:
     return row["weight"] * (prediction - row["target"]) ** 2
 
 
+@methods_in_float64
 class OneHiddenLayer(Composite):
     """The mean squared error of the network x ↦ ∫ a · activation(w·x + b) μ(da, dw, db).
 

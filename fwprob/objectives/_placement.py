@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._functionals import Composite, Expectation
 from .._inputs import is_traced, on_device, positive_number, require_function
+from .._inputs.working_precision import methods_in_float64
 from ._distances import ascending, distances
 from ._response import Response
 
@@ -35,6 +36,7 @@ def _nearest_responder_cost(
     return costs[:, 0] + jnp.sum(nobody * rises, axis=1)
 
 
+@methods_in_float64
 class PMeans(Response):
     """Σᵢ ∫₀^diameter exp(−μ(B(demandᵢ, t))) dt: the total distance to the nearest responder.
 
@@ -92,6 +94,7 @@ def _uncovered(model: PMeans, mass: Float[Array, " N"], radius: Scalar) -> Scala
     return model.diameter * model.demand_weight @ jnp.exp(-model.responders * mass)
 
 
+@methods_in_float64
 class VolunteerPlacement(Response):
     """The probability that a patient dies, when the nearest of many volunteers responds.
 

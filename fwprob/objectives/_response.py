@@ -22,10 +22,12 @@ from .._inputs import (
     row_weights,
     rows_of_points,
 )
+from .._inputs.working_precision import methods_in_float64
 from .._measure import Measure
 from ._distances import ascending, distances
 
 
+@methods_in_float64
 class Response(eqx.Module):
     """What every model of emergency response holds: the demand, and the speed of travel."""
 
@@ -61,6 +63,7 @@ class Response(eqx.Module):
         return Measure(self.demand, self.demand_weight)
 
 
+@methods_in_float64
 class MeanResponseTime(Response):
     """The mean time for one responder, placed at random by μ, to reach an incident.
 
@@ -94,6 +97,7 @@ class MeanResponseTime(Response):
         return self._shares @ times.reshape(len(self.demand), len(atoms)) @ weights
 
 
+@methods_in_float64
 class ResponseProfile(Response):
     """∫ (F(t) − F*(t))² dt, where F(t) is the probability of a response within time t.
 

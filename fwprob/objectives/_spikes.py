@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Points, Product
 from .._functionals import Composite
 from .._inputs import on_device, positive_number, reals, require_function
+from .._inputs.working_precision import methods_in_float64
 from .._measure import Measure, require_measure, trimmed
 
 
@@ -42,6 +43,7 @@ def _half_sum_of_squares(residual: Array) -> Scalar:
     return jnp.sum(residual**2) / 2
 
 
+@methods_in_float64
 class SparseSpikes(Composite):
     """loss(∫ response dν − observations), over signed measures ν with ‖ν‖₁ ≤ budget.
 

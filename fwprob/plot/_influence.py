@@ -10,6 +10,7 @@ import numpy as np
 from .._domains import Domain, as_domain, listed
 from .._functionals import ObjectiveError
 from .._influence import influence as influence_function
+from .._inputs.working_precision import in_float64
 from .._measure import Measure
 from .._solution import Solution
 from ._axes import as_measure, axes, axis_names, coordinates, discs, label
@@ -26,6 +27,7 @@ _SAMPLE, _LEAST_AREA = 4000, 0.02
 """A sphere or a simplex has no area for contours to fill, so a sample of it is coloured."""
 
 
+@in_float64
 def influence(
     objective: Callable[..., Any],
     measure: Measure | Solution,

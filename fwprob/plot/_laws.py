@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._inputs.working_precision import in_float64
 from .._measure import Measure
 from .._solution import Solution
 from ._axes import as_measure, axes, axis_names, coordinates, discs, label
@@ -18,6 +19,7 @@ _MARGIN = 0.05
 _MOST_BARS, _CURVE_POINTS = 80, 400
 
 
+@in_float64
 def measure(
     measure: Measure | Solution,
     *,
@@ -51,6 +53,7 @@ def measure(
     return ax
 
 
+@in_float64
 def cdf(
     measure: Measure | Solution,
     *,
@@ -76,6 +79,7 @@ def cdf(
     return ax
 
 
+@in_float64
 def marginal(
     model: Any,
     measure: Measure | Solution,

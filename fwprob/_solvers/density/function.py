@@ -1,6 +1,8 @@
 """A solution's density, at any points."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from ..._domains.charts import contains
 from ..._functionals import Influence
 from ..._functionals.sharding import own_mesh
 from ..._inputs import reals
+from ..._inputs.working_precision import working_precision
 from ..._numerics.matching import RowIndex
 from ..._numerics.precision import real_dtype
 from ..._numerics.settings import solver_settings
@@ -55,12 +58,12 @@ class DensityFunction:
                 f"points must have a last axis of length {dim}, but their shape is {points.shape}."
             )
         rows, p = points.reshape(-1, dim), np.zeros(points.size // dim)
-        with solver_settings(), own_mesh(self._problem.objective):
+        with self._settings(), own_mesh(self._problem.objective):
             if self.is_exact:
                 p = self._looked_up(rows)
             elif (inside := contains(self.domain, rows)).any():
                 p[inside] = self._inside(self.domain._retract(rows[inside]))
-        return p.reshape(points.shape[:-1]).astype(real_dtype())[()]
+        return p.reshape(points.shape[:-1]).astype(self._problem.dtype)[()]
 
     @property
     def dim(self) -> int:
@@ -69,9 +72,14 @@ class DensityFunction:
 
     def scattered(self, count: int) -> tuple[Any, Any]:
         """About that many points, with weights in proportion to the mass around each."""
-        with solver_settings():
+        with self._settings():
             points, volumes = self._nodes.mesh.scattered(count)
         return points[volumes > 0], volumes[volumes > 0] * self(points[volumes > 0])
+
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        with working_precision(self._problem.dtype), solver_settings():
+            yield
 
     def _inside(self, points: Any) -> Any:
         if self._level is None:

@@ -20,6 +20,7 @@ from ..._inputs import (
     require_same_index,
     row_weights,
 )
+from ..._inputs.working_precision import methods_in_float64
 from .._fits import read_fit
 from ._innermost import first_dead_end, innermost, piercing
 
@@ -27,6 +28,7 @@ _PAST_THE_END = 0.05
 """Of the range of the times: how far beyond the last the atom for "later still" is placed."""
 
 
+@methods_in_float64
 class Censored(eqx.Module):
     """Event times in (lower, upper], with their law unknown. The value is the mean over the rows.
 

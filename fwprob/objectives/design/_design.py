@@ -21,6 +21,7 @@ from ..._inputs import (
     require_function,
     rows_of_points,
 )
+from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure, require_measure, trimmed
 from ..._numerics.failures import at_points
 from ..._numerics.kernels import Compiled
@@ -43,6 +44,7 @@ _BASIS_RUNS = 16
 """Even runs that, with the most informative ones, fix a minimax design's basis at every θ."""
 
 
+@methods_in_float64
 class OptimalDesign(eqx.Module):
     """A criterion of the information matrix M = ∫ f fᵀ dμ of a linear model.
 

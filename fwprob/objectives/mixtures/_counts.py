@@ -19,6 +19,7 @@ from ..._inputs import (
     require_dim,
     require_same_index,
 )
+from ..._inputs.working_precision import methods_in_float64
 from ._family import Family, if_shared
 
 
@@ -39,6 +40,7 @@ def _poisson(x: Array, counts: Array, constant: Array, exposure: Array) -> Scala
     return counts * _log_or_floor(mean / jnp.maximum(counts, 1)) - (mean - counts) + constant
 
 
+@methods_in_float64
 class PoissonMixture(Family):
     """counts ~ Poisson(exposure · x), with the law of the rate x unknown.
 
@@ -73,6 +75,7 @@ def _binomial(x: Array, successes: Array, constant: Array, trials: Array) -> Sca
     )
 
 
+@methods_in_float64
 class BinomialMixture(Family):
     """successes ~ Binomial(trials, x), with the law of the probability x unknown.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from ..._inputs import probabilities, reals_with_gaps, require
+from ..._inputs.working_precision import methods_in_float64
 from ..._numerics.integrals import adaptive_mean
 from ..._numerics.kernels import Compiled, Kernel
 from ..._numerics.precision import eps
@@ -91,6 +92,7 @@ class _Parts(NamedTuple):
         return jnp.where((up_to_zero - null < q) & (q <= up_to_zero), 0, found)
 
 
+@methods_in_float64
 class EffectPosterior(eqx.Module):
     """The posterior of each row's effect. Summaries have shape (N,).
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
 from ..._inputs import is_traced, on_device
+from ..._inputs.working_precision import methods_in_float64
 from .._fits import read_fit
 from ._marginal import Marginal, averaged
 from ._mixture import Mixture
@@ -26,6 +27,7 @@ class _Kernel(eqx.Module):
         return self.function(x, **self.shared, **row)
 
 
+@methods_in_float64
 class Family(Mixture):
     """A mixture whose constructor takes named columns."""
 

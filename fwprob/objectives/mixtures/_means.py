@@ -21,6 +21,7 @@ from ..._inputs import (
     require_same_index,
     row_weights,
 )
+from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
 from .._fits import read_fit
 from ._effects import EffectPosterior, uniform_part
@@ -64,6 +65,7 @@ class _Effect(eqx.Module):
         return jnp.where(is_null > 0, jnp.where(x[0] == 0, 0, -jnp.inf), value)
 
 
+@methods_in_float64
 class NormalMeans(Family):
     """y ~ Normal(effect, scale²), with the law of the effects unknown but for its peak at zero.
 

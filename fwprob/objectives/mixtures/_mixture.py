@@ -23,6 +23,7 @@ from ..._inputs import (
     require_same_index,
     row_weights,
 )
+from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
 from ..._numerics.settings import tracing_settings
 from ..._status import unidentified_note
@@ -54,6 +55,7 @@ def _negative(log_marginal: Scalar, row: tuple[PyTree, Any], *_: Any) -> Scalar:
     return -log_marginal if row[1] is None else -row[1] * log_marginal
 
 
+@methods_in_float64
 class Mixture(Composite):
     """The weighted mean negative log-likelihood, −mean log ∫ p(row | x) μ(dx).
 

@@ -25,6 +25,7 @@ from ..._inputs import (
     require_same_index,
     rows_of_points,
 )
+from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ..._numerics.switch import xp
@@ -82,6 +83,7 @@ def _partly_observed(x: Array, y: Array, whitener: Array, observed: Array) -> Sc
     return constant - 0.5 * sum(observed[k] * z[k] ** 2 for k in range(len(y)))  # pyright: ignore
 
 
+@methods_in_float64
 class GaussianMixture(Family):
     """y ~ Normal(x, scale²), with the law of x unknown.
 

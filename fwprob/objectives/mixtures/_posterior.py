@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..._inputs import probabilities
+from ..._inputs.working_precision import methods_in_float64
 from ..._numerics.settings import tracing_settings
 
 
@@ -17,6 +18,7 @@ def by_observation(means: PyTree, dim: int) -> PyTree:
     return jax.tree.map(lambda x: x[:, 0] if dim == 1 and x.shape[1:] == (1,) else x, means)
 
 
+@methods_in_float64
 class Posterior(eqx.Module):
     """Each observation's posterior over the atoms.
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
 from ..._inputs import column, column_names, per_row, require, require_dim, require_same_index
+from ..._inputs.working_precision import methods_in_float64
 from ._family import Family, if_shared
 from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
 
@@ -23,6 +24,7 @@ def _normal_scale(x: Array, y: Array, scale: Array) -> Scalar:
     return centred_normal(x[0], y, scale)
 
 
+@methods_in_float64
 class NormalScaleMixture(Family):
     """y ~ Normal(0, x² + scale²), with the law of the standard deviation x unknown.
 
