@@ -1,79 +1,95 @@
 """Generated problems, each solved and then judged by a search that shares nothing with ours."""
 
 import collections
+import signal
 import sys
+import threading
 import time
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 
-import fwprob as fw
-
 from ..report import table
-from .densities import DENSITIES, DensityProblem
+from .densities import DENSITIES
+from .events import EVENTS
 from .families import FAMILIES as OVER_MEASURES
+from .networks import NETWORKS
+from .precision import PRECISIONS
+from .regressions import REGRESSIONS
+from .unhinted import UNHINTED
+from .verdicts import ALLOWED, OUTCOMES, RIGHT, UNFINISHED, Verdict, verdict_on
+from .wide import WIDE
 
-FAMILIES = OVER_MEASURES | DENSITIES
+__all__ = ["ALLOWED", "FAMILIES", "PATIENCE", "RIGHT", "judge", "sweep", "trust"]
+
+FAMILIES = (
+    OVER_MEASURES | DENSITIES | UNHINTED | REGRESSIONS | NETWORKS | EVENTS | WIDE | PRECISIONS
+)
+PATIENCE = 120.0
+"""The seconds that a sweep allows one solve."""
+_FEW_DIMENSIONS = 10
+"""Up to here, at most 2% of the problems should be left unfinished."""
 
 
-class Verdict(NamedTuple):
-    outcome: str
-    """One of `OUTCOMES`."""
-    detail: str
+def judge(family: str, seed: int, patience: float = threading.TIMEOUT_MAX) -> Verdict:
+    """Families named `-default` or `-float32` are posed and solved without `jax_enable_x64`.
 
-
-OUTCOMES = "converged", "found infeasible", "false", "not converged", "refused"
-RIGHT = OUTCOMES[:2]
-
-
-def judge(family: str, seed: int) -> Verdict:
-    """An answer is false if the judge finds a gap of over twice its tolerance, or if it mistakes
-    whether the constraints can be met."""
-    with jax.enable_x64("float32" not in family):
+    After `patience` seconds the solve is interrupted, and counts as stalled. `max_seconds` would
+    not do, since it changes when a solve gives up.
+    """
+    with jax.enable_x64(not family.endswith(("-default", "-float32"))):
         case = FAMILIES[family](np.random.default_rng(seed))
+        timer = threading.Timer(patience, signal.raise_signal, [signal.SIGINT])
+        deadline = time.monotonic() + patience
+        timer.start()
         try:
             sol = case.solve()
-        except ValueError as error:
-            return Verdict("refused", str(error)[:100])
-        if isinstance(case, DensityProblem):
-            return _of_density(case, sol)
-        if sol.status == fw.Status.INFEASIBLE:
-            return Verdict("false" if case.feasible else "found infeasible", sol.message[:50])
-        if not sol.converged:
-            return Verdict("not converged", f"{sol.message[:50]} (gap {sol.gap:.1e})")
-        mu, tol = sol.measure, float(sol.tol)
-        atoms, weights = np.asarray(mu.atoms, float), np.asarray(mu.weights, float)
-    with np.errstate(all="ignore"):
-        gap = case.gap(atoms, weights / weights.sum()) if case.feasible else np.inf
-    outcome = "converged" if gap <= 2 * tol + 1e-12 else "false"
-    return Verdict(outcome, f"gap {gap:.1e}, reported {sol.gap:.1e}, tol {tol:.1e}")
+        except KeyboardInterrupt:
+            if time.monotonic() < deadline:
+                raise
+            return Verdict("raised", "interrupted before it had a measure to return", None)
+        except Exception as error:  # One crash should not lose the rest of a long sweep.
+            return Verdict("raised", f"{type(error).__name__}: {str(error)[:100]}", None)
+        finally:
+            timer.cancel()
+        with np.errstate(all="ignore"):
+            return verdict_on(case, sol, is_float32=family.endswith("-float32"))
 
 
-def _of_density(case: DensityProblem, sol: fw.Solution) -> Verdict:
-    """Every such problem is feasible, and its error must be within its gap, converged or not."""
-    with np.errstate(all="ignore"):
-        error = np.inf if sol.status == fw.Status.INFEASIBLE else case.error(sol)
-    outcome = "converged" if sol.converged else "not converged"
-    detail = f"error {error:.1e}, gap {sol.gap:.1e}, tol {sol.tol:.1e}. {sol.message[:40]}"
-    return Verdict(outcome if error <= sol.gap else "false", detail)
+def _unfinished(verdicts: Sequence[Verdict]) -> str:
+    solved = [(v.dim > _FEW_DIMENSIONS, v.outcome) for v in verdicts if v.dim is not None]
+    lines = []
+    for is_beyond, name in enumerate(["In up to", "Beyond"]):
+        outcomes = [outcome for beyond, outcome in solved if beyond == is_beyond]
+        if outcomes:
+            count = sum(outcome in UNFINISHED for outcome in outcomes)
+            lines.append(
+                f"{name} {_FEW_DIMENSIONS} dimensions, {count} of {len(outcomes)} "
+                f"({count / len(outcomes):.1%}) were unconfirmed or stalled."
+            )
+    return "\n".join(lines)
 
 
-def sweep(families: Iterable[str], seeds: Iterable[int]) -> str:
-    rows, faults = [], []
+def sweep(families: Iterable[str], seeds: Sequence[int], patience: float = PATIENCE) -> str:
+    """A table of outcomes. Each fault and each family's counts go to stderr as they are found."""
+    rows, faults, verdicts = [], [], []
     for family in families:
-        began, verdicts = time.perf_counter(), {seed: judge(family, seed) for seed in seeds}
-        counts = collections.Counter(verdict.outcome for verdict in verdicts.values())
-        rows.append([family, *(counts[o] for o in OUTCOMES), time.perf_counter() - began])
-        print(*rows[-1][:-1], file=sys.stderr, flush=True)
-        faults += [
-            f"- {family}, seed {seed}: {outcome}; {detail}"
-            for seed, (outcome, detail) in verdicts.items()
-            if outcome not in RIGHT
-        ]
+        began, counts = time.perf_counter(), collections.Counter()
+        for seed in seeds:
+            outcome, detail, dim = verdict = judge(family, seed, patience)
+            verdicts.append(verdict)
+            counts[outcome] += 1
+            if outcome not in ALLOWED:
+                faults.append(f"- {family}, seed {seed}, d = {dim or '?'}: {outcome}; {detail}")
+                print(faults[-1], file=sys.stderr, flush=True)
+        seconds = time.perf_counter() - began
+        rows.append([family, *(counts[outcome] for outcome in OUTCOMES), round(seconds)])
+        tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.items())
+        print(f"{family}: {tally}, in {seconds:.1f} s", file=sys.stderr, flush=True)
     rows.append(["all", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
-    return "\n\n".join([table(["Family", *OUTCOMES, "seconds"], rows), "\n".join(faults)])
+    outcomes = table(["Family", *OUTCOMES, "seconds"], rows)
+    return "\n\n".join([outcomes, _unfinished(verdicts), "\n".join(faults)])
 
 
 def trust() -> str:

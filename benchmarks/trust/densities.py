@@ -28,6 +28,8 @@ class DensityProblem(NamedTuple):
     """Of the first coordinate, in units of `scale`, if that is constrained."""
     value_and_slope: Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
     """J, and its derivative in each weight, for points of the unit cube."""
+    size: float = 1.0
+    """Of the changes in J that matter."""
 
     def solve(self) -> fw.Solution:
         bound = None if self.mean is None else self.mean * self.scale
@@ -142,7 +144,7 @@ def wells(rng: np.random.Generator, dim: int) -> DensityProblem:
         return weights @ field, field
 
     options = _options(rng, size)
-    return DensityProblem(_in_wells, (scale, *shape), dim, scale, *options, value_and_slope)
+    return DensityProblem(_in_wells, (scale, *shape), dim, scale, *options, value_and_slope, size)
 
 
 def deconvolution(rng: np.random.Generator) -> DensityProblem:

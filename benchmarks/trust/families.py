@@ -24,6 +24,21 @@ class Case(NamedTuple):
     gap: Callable[[np.ndarray, np.ndarray], float]
     """The judge's, from the atoms and the weights."""
     feasible: bool = True
+    size: float = 1.0
+    """Of the changes in J that matter. It is 1 for a mean log-likelihood or a log-determinant."""
+    value: Callable[[np.ndarray, np.ndarray], float] | None = None
+    """The judge's J."""
+    optimum: float | None = None
+
+
+def known_optimum(
+    solve: Callable[[], fw.Solution],
+    value: Callable[[np.ndarray, np.ndarray], float],
+    optimum: float,
+    size: float = 1.0,
+) -> Case:
+    """A case whose true error takes the place of its gap."""
+    return Case(solve, lambda *measure: value(*measure) - optimum, True, size, value, optimum)
 
 
 def _gaussian_nll(atoms: Any, weights: Any, y: Any, scale: Any) -> Any:

@@ -8,6 +8,9 @@ from scipy.spatial.distance import cdist
 
 _SHIFTS = 150
 _REFINED_MINIMA, _REFINEMENTS = 300, 4
+_DESCENT_STEPS = 120
+_FINALISTS = 30
+"""The lowest points after those steps, which take as many again."""
 
 
 def scanned_minimum(h: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> float:
@@ -28,6 +31,29 @@ def scanned_minimum(h: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> 
             points[index, np.minimum(best + 1, 16)],
         )
     return float(lowest)
+
+
+def descended_minimum(
+    value_and_slope: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    starts: np.ndarray,
+    project: Callable[[np.ndarray], np.ndarray],
+) -> float:
+    """The least value that projected descents reach, with Barzilai and Borwein's step lengths."""
+    x = project(starts)
+    for _ in range(2):
+        values, slopes = value_and_slope(x)
+        steps = 0.1 / (np.linalg.norm(slopes, axis=1) + 1e-100)
+        for _ in range(_DESCENT_STEPS):
+            tried = project(x - steps[:, None] * slopes)
+            tried_values, tried_slopes = value_and_slope(tried)
+            moves, is_lower = tried - x, tried_values < values
+            curvature = (moves * (tried_slopes - slopes)).sum(axis=1)
+            secant = (moves**2).sum(axis=1) / np.maximum(curvature, 1e-100)
+            steps = np.where(is_lower, np.minimum(secant, 10 * steps), steps / 4)
+            for now, new in (x, tried), (values, tried_values), (slopes, tried_slopes):
+                now[is_lower] = new[is_lower]
+        x = x[np.argsort(values)[:_FINALISTS]]
+    return float(values.min())
 
 
 def mixture_gap(
