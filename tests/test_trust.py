@@ -1,9 +1,13 @@
 """A quick slice of `python -m benchmarks trust`."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+import fwprob as fw
 from benchmarks.trust import FAMILIES, RIGHT, judge
+from benchmarks.trust.verdicts import verdict_on
 
 FAMILIES_IN_CI = [
     "gaussian-1d-model",
@@ -56,6 +60,9 @@ def test_a_design_converges_although_its_vacant_wells_are_nearly_level():
         "effects-normal",
         "censored",
         "intercepts",
+        "unhinted-quartic-8d",
+        "panel-poisson-3d-model",
+        "network-4d-plain",
     ],
 )
 def test_the_judges_see_a_small_fault(family):
@@ -64,3 +71,23 @@ def test_the_judges_see_a_small_fault(family):
     weights = np.asarray(mu.weights) * (1 + 1e-3 * np.cos(np.arange(len(mu.weights))))
     with np.errstate(all="ignore"):
         assert case.gap(np.asarray(mu.atoms), weights / weights.sum()) > 1e-5
+
+
+def claimed(status, case, atom, tol):
+    """A point mass, reported with its true value and a gap of `tol`."""
+    measure = fw.Measure([atom], [1.0])
+    value = case.value(np.array([atom]), np.ones(1))
+    return SimpleNamespace(status=status, measure=measure, value=value, gap=tol, tol=tol)
+
+
+def test_a_loose_tol_does_not_excuse_a_wrong_value():
+    case = FAMILIES["wide-bowl-1d"](np.random.default_rng(0))
+    sol = claimed(fw.Status.CONVERGED, case, [7.0], tol=1e6)
+    assert verdict_on(case, sol, is_float32=False).outcome == "false"
+
+
+def test_only_float32_may_end_at_the_limit_of_precision():
+    case = FAMILIES["wide-bowl-1d"](np.random.default_rng(0))
+    sol = claimed(fw.Status.PRECISION_LIMIT, case, [7.0], tol=1e-7)
+    assert verdict_on(case, sol, is_float32=False).outcome == "stalled"
+    assert verdict_on(case, sol, is_float32=True).outcome == "float32's limit"

@@ -38,7 +38,8 @@ def judge(family: str, seed: int, patience: float = threading.TIMEOUT_MAX) -> Ve
     After `patience` seconds the solve is interrupted, and counts as stalled. `max_seconds` would
     not do, since it changes when a solve gives up.
     """
-    with jax.enable_x64(not family.endswith(("-default", "-float32"))):
+    is_float32 = family.endswith("-float32")
+    with jax.enable_x64(not (is_float32 or family.endswith("-default"))):
         case = FAMILIES[family](np.random.default_rng(seed))
         timer = threading.Timer(patience, signal.raise_signal, [signal.SIGINT])
         deadline = time.monotonic() + patience
@@ -50,11 +51,13 @@ def judge(family: str, seed: int, patience: float = threading.TIMEOUT_MAX) -> Ve
                 raise
             return Verdict("raised", "interrupted before it had a measure to return", None)
         except Exception as error:  # One crash should not lose the rest of a long sweep.
-            return Verdict("raised", f"{type(error).__name__}: {str(error)[:100]}", None)
+            names_precision = is_float32 and "float32" in str(error)
+            outcome = "float32's limit" if names_precision else "raised"
+            return Verdict(outcome, f"{type(error).__name__}: {str(error)[:300]}", None)
         finally:
             timer.cancel()
         with np.errstate(all="ignore"):
-            return verdict_on(case, sol, is_float32=family.endswith("-float32"))
+            return verdict_on(case, sol, is_float32)
 
 
 def _unfinished(verdicts: Sequence[Verdict]) -> str:

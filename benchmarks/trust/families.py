@@ -61,7 +61,8 @@ def gaussian_case(y: np.ndarray, scale: np.ndarray, box: np.ndarray, form: str) 
             return _traced_gaussian(y, scale, *box).trim()
         if form == "plain":
             return fw.minimize(_gaussian_nll, fw.Box(*box), args=(y, scale))
-        return fw.minimize(GaussianMixture(y, scale), fw.Box(*box))
+        dtype = "float32" if form == "float32" else None
+        return fw.minimize(GaussianMixture(y, scale), fw.Box(*box), dtype=dtype)
 
     if y.shape[1] > 1:
         return Case(solve, functools.partial(judges.mean_shift_gap, y, scale, *box))
