@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fwprob as fw
-from benchmarks.trust import FAMILIES, RIGHT, judge
+from benchmarks.trust import ALLOWED, FAMILIES, RIGHT, judge
 from benchmarks.trust.verdicts import verdict_on
 
 FAMILIES_IN_CI = [
@@ -24,6 +24,22 @@ FAMILIES_IN_CI = [
 def test_converged_means_converged(family):
     verdicts = [judge(family, seed) for seed in range(4, 8)]
     assert [verdict for verdict in verdicts if verdict.outcome not in RIGHT] == []
+
+
+WIDER_FAMILIES = [
+    name
+    for name in FAMILIES
+    if name.startswith(("unhinted", "regression", "panel", "network", "event", "wide", "precision"))
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", WIDER_FAMILIES)
+def test_no_false_answer_where_faults_were_found(family):
+    """A search may decline to vouch for its gap, but only beyond ten dimensions."""
+    verdicts = [judge(family, seed) for seed in range(3)]
+    declined = [v for v in verdicts if v.outcome == "unconfirmed" and v.dim > 10]
+    assert [v for v in verdicts if v.outcome not in ALLOWED and v not in declined] == []
 
 
 def test_a_well_between_the_mass_and_a_trace_of_it_a_million_times_further():
