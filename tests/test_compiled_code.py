@@ -116,6 +116,25 @@ def test_an_influence_function_is_that_of_the_objective_when_it_was_made():
     assert h([1.0])[0] == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize("read", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("dtype", [float, int])
+def test_an_influence_function_shares_no_memory_with_the_user(read, dtype):
+    room = np.ones(1032, dtype)
+    slopes = room[-room.ctypes.data % 64 // 8 :][:1024]  # JAX adopts an array that is so aligned.
+    h = fw.influence(lambda x, w: jnp.mean(read(slopes) * mean(x, w)), HALF)
+    slopes[:] = 5
+    assert h([1.0])[0] == pytest.approx(0.5)
+
+
+def test_a_setting_that_changes_the_draws_is_never_served_from_the_cache():
+    def draw():
+        return jax.random.uniform(jax.random.key(1), (5,))[3]
+
+    for is_partitionable in (True, False):
+        with jax.threefry_partitionable(is_partitionable):
+            assert slope_at_half(lambda x, w: draw() * mean(x, w)) == pytest.approx(draw())
+
+
 def test_the_same_code_in_a_fresh_lambda_compiles_nothing():
     def solve(seed):
         y = three_spikes(77, seed)

@@ -328,7 +328,8 @@ def _described_jaxpr(jaxpr: Any, rules: list[bool]) -> Hashable:
             if name in params
         ]
         kept = [(name, described(x, rules)) for name, x in params.items() if name not in _RULES]
-        parts.append((equation.primitive, *map(read, equation.invars), *kept))
+        # The context holds the settings that change an equation's meaning but not its text.
+        parts.append((equation.primitive, equation.ctx, *map(read, equation.invars), *kept))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     return (*parts, *map(read, jaxpr.outvars))

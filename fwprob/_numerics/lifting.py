@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import get_abstract_mesh
 
 from .jax_internals import Program, Trace, described, is_eager, trace
@@ -88,7 +89,10 @@ def lift(function: Callable[..., Any], *examples: Any, orders: int = _ORDERS) ->
                 "The objective closes over a value that is being differentiated or vmapped. Pass "
                 "it through args, or make it a field of an equinox.Module."
             )
-        constants = [c if isinstance(c, jax.Array) else jax.device_put(c) for c in constants]
+        # Copied, since a CPU device would share an aligned array's memory with its owner.
+        constants = [
+            c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in constants
+        ]
     # The mesh that is set enters the types of a program's values, but not its text.
     description, has_rules = _description(traced, constants, examples, orders)
     meaning = _meanings.setdefault((description, get_abstract_mesh()), _Meaning())
