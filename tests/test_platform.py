@@ -1,11 +1,16 @@
 """JAX's global settings, an accelerator's arithmetic, and the memory at hand."""
 
 import re
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import fwprob as fw
 from fwprob._numerics import kernels, memory
@@ -146,3 +151,39 @@ def test_a_containers_limit_is_read(tmp_path, line, folder, file):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
     assert memory.container_limit(tmp_path) == 5000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces it.")
+def test_the_memory_check_heeds_ulimit():
+    import resource
+
+    before, solver = resource.getrlimit(resource.RLIMIT_AS), fw.FullyCorrective(max_atoms=12_000)
+    mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**9, before[1]))
+    try:
+        with pytest.raises(MemoryError, match=r"needs about 2.3 GB, and (0.9|1.0) GB are"):
+            fw.minimize(nll, LINE, solver, args=(Y,))
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_blas_keeps_its_threads_when_the_first_of_two_calls_ends_first():
+    first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
+
+    def call(entered, may_leave):
+        def objective(atoms, weights):
+            entered.set()
+            assert may_leave.wait(60)
+            return weights @ atoms[:, 0]
+
+        fw.influence(objective, fw.Measure([0.0], [1]))
+
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        before = threadpoolctl.threadpool_info()
+        first = pool.submit(call, first_is_in, second_is_in)
+        assert first_is_in.wait(60)
+        second = pool.submit(call, second_is_in, first_is_out)
+        first.result()
+        first_is_out.set()
+        second.result()
+        assert threadpoolctl.threadpool_info() == before

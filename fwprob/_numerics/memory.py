@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +29,39 @@ def container_limit(root: Path = Path("/")) -> float:
     return min(limits)
 
 
+def room_under_ulimit(root: Path = Path("/")) -> float:
+    """What `ulimit -v` and `ulimit -d` leave. JAX's threads alone map gigabytes of that."""
+    room = [math.inf]
+    with contextlib.suppress(OSError):
+        limits = (root / "proc/self/limits").read_text()
+        for name, field in (("address space", "VmSize"), ("data size", "VmData")):
+            for limit in re.findall(rf"Max {name}\s+(\d+)", limits):
+                used = re.findall(rf"{field}:\s+(\d+) kB", (root / "proc/self/status").read_text())
+                room.append(max(int(limit) - 1024 * sum(map(int, used)), 0))
+    return min(room)
+
+
 @functools.cache
-def available_bytes() -> float:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit or not hasattr(os, "sysconf"):
-        return limit or math.inf
+def _device_bytes() -> int | None:
+    """None for a CPU."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+@functools.cache
+def _host_bytes() -> float:
+    if not hasattr(os, "sysconf"):
+        return math.inf
     return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limit())
 
 
+def available_bytes() -> float:
+    return _device_bytes() or min(_host_bytes(), room_under_ulimit())
+
+
 def _require(needed: float, what: str, cure: str) -> None:
-    if needed > available_bytes():
+    if needed > (available := available_bytes()):
         raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and {available_bytes() / 1e9:,.1f} GB are "
+            f"{what} needs about {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are "
             f"available. {cure}"
         )
 
