@@ -1,4 +1,4 @@
-"""Run by `test_scale.py` after `sharded_solve`: an explicit mesh, or a process that fails alone."""
+"""Run by `test_scale.py` after `sharded_solve`: other meshes, or a process that fails alone."""
 
 import json
 
@@ -32,8 +32,17 @@ def ending(**faulty):
     return fw.Status(int(sol.status)).name
 
 
+def on_a_mesh_of_its_own():
+    """J and the domain of this process's rows, over those of the same model unsharded."""
+    own, mu = fw.objectives.GaussianMixture(y), fw.Measure([0.0, 5.0], [1, 1])
+    local = fw.shard(own, jax.sharding.Mesh(jax.local_devices(), "data"))
+    values = [float(J(mu.atoms, mu.weights)) for J in (local, own)]
+    widths = [float((box.upper - box.lower)[0]) for box in (local.domain(), own.domain())]
+    return [values[0] / values[1], widths[0] / widths[1]]
+
+
 if jax.process_count() == 1:
-    print(json.dumps(on_an_explicit_mesh()))
+    print("Found", json.dumps(on_an_explicit_mesh()))
 else:
     faults = [{"callback": lambda _: 1 / 0}, {"max_steps": -1}, {"callback": lambda _: True}, {}]
-    print(json.dumps([ending(**faulty) for faulty in faults]))
+    print("Found", json.dumps([[ending(**faulty) for faulty in faults], on_a_mesh_of_its_own()]))

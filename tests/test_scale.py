@@ -104,8 +104,10 @@ def run_together(*argument_lists):
         subprocess.Popen(command + a, stdout=subprocess.PIPE, cwd=root) for a in argument_lists
     ]
     try:
-        outputs = [process.communicate(timeout=180)[0].splitlines() for process in processes]
-        return zip(*(map(json.loads, lines[-2:]) for lines in outputs), strict=True)
+        outputs = [process.communicate(timeout=180)[0] for process in processes]
+        # The library that connects the processes prints lines of its own.
+        found = [re.findall(rb"Found (.*)", output) for output in outputs]
+        return zip(*(map(json.loads, lines) for lines in found), strict=True)
     finally:
         for process in processes:
             process.kill()
@@ -128,7 +130,9 @@ def test_sharded_solves_give_the_single_device_optimum(layout):
         fewer = GaussianMixture(np.sort(three_spikes(301))[:300])
         assert mishaps[0] == pytest.approx([fw.minimize(fewer, LINE).value] * 3, abs=1e-9)
     else:
-        assert mishaps == (
+        endings, ratios = zip(*mishaps, strict=True)
+        np.testing.assert_allclose(ratios, 1, rtol=1e-12)
+        assert endings == (
             ["FAILED", "PeerFailed", "STOPPED_BY_CALLBACK", "CONVERGED"],
             ["ZeroDivisionError", "ValueError", "STOPPED_BY_CALLBACK", "CONVERGED"],
         )

@@ -141,11 +141,11 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
 
     Args:
         objective: any objective but an `Expectation` or a `WorstCase`. Only a `Composite` with
-            data, such as a mixture, has rows to split. Under `jax.distributed`, each process passes
-            its own rows.
+            data, such as a mixture, has rows to split. If the mesh spans several processes, each
+            passes its own rows.
         mesh: with an axis `"data"` for the rows, an axis `"starts"` for the search, or both.
     """
-    with outside_any_mesh(), in_step(isinstance(mesh, Mesh) and mesh.is_multi_process):
+    with outside_any_mesh(), in_step(isinstance(mesh, Mesh) and _is_shared(mesh)):
         # Whatever can fail in one process alone comes before any exchange.
         mesh = _checked_mesh(objective, mesh)
         corners, points = _own_corners(objective), _own_hints(objective)
@@ -163,7 +163,16 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
 
 
 def has_peers(objective: Any) -> bool:
-    return isinstance(objective, Sharded) and objective.mesh.is_multi_process
+    return isinstance(objective, Sharded) and _is_shared(objective.mesh)
+
+
+def _processes(mesh: Mesh) -> set[int]:
+    return {device.process_index for device in mesh.devices.flat}
+
+
+def _is_shared(mesh: Mesh) -> bool:
+    """Whether there are several processes, and the mesh spans them all."""
+    return 1 < len(_processes(mesh)) == jax.process_count()
 
 
 def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
@@ -172,6 +181,12 @@ def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
         raise ValueError(
             f'mesh must be a jax.sharding.Mesh whose axes are "{DATA}", "{STARTS}" or both, '
             f"but it is {mesh!r:.120}."
+        )
+    if not (_is_shared(mesh) or _processes(mesh) == {jax.process_index()}):
+        raise ValueError(
+            f"mesh must span all {jax.process_count()} processes, or this one alone, but its "
+            f"devices belong to {sorted(_processes(mesh))}. Build it from jax.devices(), or from "
+            "jax.local_devices()."
         )
     if isinstance(objective, Expectation):
         raise TypeError("Draws are not sharded. Pass the Expectation to minimize as it is.")

@@ -26,8 +26,10 @@ _GROUP: contextvars.ContextVar[_Group | None] = contextvars.ContextVar("group", 
 
 
 def from_all(value: Any) -> np.ndarray:
-    """Each process's value, stacked."""
+    """Each process's value, stacked. One that works alone has only its own."""
     value = np.asarray(value)
+    if not in_company():
+        return value[None]
     return np.asarray(multihost_utils.process_allgather(value)).reshape(-1, *value.shape)
 
 
