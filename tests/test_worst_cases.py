@@ -60,6 +60,25 @@ def test_a_matrix_game_agrees_with_its_linear_programme(seed):
     assert (table[:, columns] @ sol.adversary.weights).min() == pytest.approx(value, abs=1e-7)
 
 
+def catches(xp, x, hideout, reach):
+    return xp.exp(-(((x - hideout) / reach) ** 2) / 2) * (1 + hideout)
+
+
+@pytest.mark.parametrize("reach", [0.06, 0.075, 0.09])
+def test_the_gap_holds_against_the_adversary_that_is_returned(reach):
+    """In a search game, the adversary has cases of every share around each of its hideouts."""
+    line = fw.Box(0, 1)
+    game = fw.WorstCase(lambda x, w, t, reach: -w @ catches(jnp, x[:, 0], t[0], reach), line)
+    sol = fw.minimize(game, line, args=(reach,))
+    replies, hideouts, shares = (
+        np.linspace(0, 1, 200_001),
+        sol.adversary.atoms,
+        sol.adversary.weights,
+    )
+    best = (catches(np, replies[:, None], np.ravel(hideouts), reach) @ np.asarray(shares)).max()
+    assert sol.converged and sol.value + best <= sol.gap + sol.tol / 10
+
+
 def test_the_gradient_of_a_games_value():
     """The centre of [0, 1] is nearest to its farthest point, so the value is a/4."""
     game = fw.WorstCase(lambda x, w, theta, a: a * w @ (x[:, 0] - theta[0]) ** 2, fw.Box(0, 1))

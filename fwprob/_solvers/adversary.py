@@ -26,9 +26,9 @@ def in_use(state: State) -> Any:
 
 
 def adversary(state: State) -> Measure | None:
-    cases, prices = state.surrogate.cases, state.surrogate.prices
-    shares = xp.where(prices.of_cases > eps() ** _TRACE, prices.of_cases, 0)
-    return None if cases is None else trimmed(cases, shares)
+    """With every share that the gap was found for. To drop even a trace can add more than tol."""
+    cases = state.surrogate.cases
+    return None if cases is None else trimmed(cases, state.surrogate.prices.of_cases)
 
 
 def _over_cases(problem: Problem, state: State, mu: Measure, level: Any) -> Influence:
@@ -67,10 +67,12 @@ def with_worst_cases(
 
     # The slots that are spare go first, and then those of the mildest cases with no share.
     mildness = xp.where(live_slots(cases, 0 * shares), held, np.inf)
-    order = xp.lexsort((mildness, -shares * in_use(state)))
+    # Those with a trace give way only while the gap is too large for this adversary to be the last.
+    stays = xp.where(state.value - level > state.tol, in_use(state), shares > 0)
+    order = xp.lexsort((mildness, -shares * stays))
     cases, shares = cases[order], shares[order]
     is_new = (squared_distances(points, cases).min(axis=1) > 0) & (found < -precision)
-    room = xp.minimum(len(cases) // _NEW_SHARE, len(cases) - count)
+    room = xp.minimum(len(cases) // _NEW_SHARE, len(cases) - xp.maximum(stays.sum(), 1))
     replaced = xp.arange(len(cases))[::-1] < xp.minimum(is_new.sum(), room)
     incoming = padded(points[xp.argsort(~is_new, stable=True)], len(cases))[::-1]
     cases = select(replaced, incoming, select(mildness[order] < np.inf, cases, cases[:1]))
