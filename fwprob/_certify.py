@@ -36,6 +36,8 @@ _RESTART_WEIGHT = 1e-3
 """Enough for the witness to survive as an atom, and too little to spoil the measure."""
 _PROOF_TOLERANCE, _LEAST_SIZE = 1e-6, 1e-3
 """The first is a part of the size of h, which is at least the second of that at the start."""
+_MOST_TOLERANCES = 10
+"""Of a solve's default. The start spans the domain, whose width must not loosen a proof."""
 
 
 class Certificate(eqx.Module):
@@ -157,6 +159,7 @@ def _confirmed(problem: Problem, state: State) -> State:
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:
     """The bound on the state's h, and whether it is tight."""
     default = _PROOF_TOLERANCE * max(state.rounding.h_size, _LEAST_SIZE * problem._typical)
+    default = min(default, _MOST_TOLERANCES * state.tol)
     found = proof_at(problem, state, tol or default, max_boxes)
     return found, bool(is_tight(found.bound, found.lowest, reachable(state, tol or default)))
 

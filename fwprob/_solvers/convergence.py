@@ -77,7 +77,7 @@ def last_gain(problem: Problem, state: State) -> LastGain:
     conflict = xp.where(state.feasible, 0, state.surrogate_gap)
     closeness = -xp.log(surrogate.smoothing)
     # A vast gap, as beside an observation that no atom explains, says nothing of how J can fall.
-    reach = xp.minimum(gap, xp.maximum(problem._typical, state.rounding.h_size))
+    reach = xp.minimum(gap, state.rounding.h_size)
     # One atom among many carries little mass, so even the best new one gains little of the gap.
     share = xp.minimum(last.fair_share, _OF_AN_ATOM / state.live.sum())
     fall = state.rounding.value_noise + share * reach

@@ -1,18 +1,14 @@
-"""How a state stands with its constraints, and how large they let h be."""
+"""How a state stands with its constraints."""
 
 from typing import Any
 
-import numpy as np
-
 from .._measure import Measure
-from .._numerics.precision import eps, finite_or_zero
-from .._numerics.switch import needed, select, xp
+from .._numerics.precision import eps
+from .._numerics.switch import select, xp
 from .._problem import Problem
 from .constrained.master import Master, Point
 from .state import State
 
-_SHORTEST_RUNG = 1e-7
-"""Of the way from an atom to a point of the domain."""
 _SLACK = 0.4
 """A power of the rounding error. A bound that is further off, relatively, does not bind."""
 _UNINVOLVED = 1e-6
@@ -54,21 +50,3 @@ def with_feasibility(problem: Problem, state: State, at: Point) -> tuple[State, 
         multipliers=xp.where(is_slack, 0, multipliers)[constraints.given_order],
     )
     return state, slackness.sum(), abs(multipliers) @ (tolerance + state.surrogate.margins)
-
-
-def size_of_h(problem: Problem, state: State, at: Point) -> tuple[Any, Any]:
-    """How much J can change to first order, and the mass that a typical point can take.
-
-    The Lagrangian's h over the domain would not do. Far from a measure of given moments it is vast,
-    and in a game it may vanish everywhere.
-    """
-    prices, reference = state.surrogate.prices, problem._reference
-    on_support = finite_or_zero(abs(at.cases.columns)) @ at.weights @ prices.of_cases
-    centre = at.atoms[at.weights.argmax()]
-    rungs = np.geomspace(1, _SHORTEST_RUNG, len(reference))[:, None]
-    ladder = problem.domain._retract(centre + rungs * (reference - centre))
-    points = xp.concatenate([reference, ladder, state.atoms[needed(state.live)]])
-    h = finite_or_zero(problem._smooth(state.surrogate).influence(at.atoms, at.weights)[1](points))
-    room = problem._constraints.room(points, problem._constraints.units(at.sizes))
-    typical = xp.sort(room[: len(reference)])[len(reference) // 2]
-    return xp.maximum(on_support, (room * h).max() / 2), typical

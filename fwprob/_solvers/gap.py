@@ -15,10 +15,11 @@ from .._problem import Problem
 from .._status import Status
 from .adversary import with_worst_cases
 from .convergence import Evidence, allowance, status
-from .feasibility import measured, size_of_h, with_feasibility
+from .feasibility import measured, with_feasibility
 from .profile import with_profile
 from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
+from .scale import scale_of
 from .smoothing import with_true_constraints
 from .state import State
 from .summarised import Searched, to_search
@@ -42,16 +43,16 @@ def with_gap(
     mu = unchecked(state.atoms[rows], state.weights[rows])
     derivatives = problem._derivatives(state.surrogate)
     at_atoms, h = derivatives.influence(mu.atoms, mu.weights)
-    size, room, slackness, excusable = None, 1.0, 0.0, 0.0
+    at, slackness, excusable = None, 0.0, 0.0
     if problem._has_prices:
         at = measured(problem, state, mu)
-        size, room = size_of_h(problem, state, at)
         state, slackness, excusable = with_feasibility(problem, state, at)
         state = state._replace(value=at.mean(state.surrogate.prices))
     else:
         state = state._replace(value=at_atoms.value)
-    rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms, size)
-    default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall, room)
+    near = scale_of(problem, state, mu, at)
+    rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms, near.h_size)
+    default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall, near)
     state = state._replace(
         rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
     )
@@ -97,7 +98,7 @@ def with_gap(
 
     nan_draw = np.False_
     if problem._is_sampled:
-        noise, nan_draw = sampling_noise(problem, state, mu, at_atoms)
+        noise, nan_draw = sampling_noise(problem, state, mu, at_atoms, near)
         state = state._replace(noise=noise)
     # J itself may be infinite until τ is small, as it is beside a singular design.
     finite = xp.isfinite(at_atoms.value) & (minima.values[0] < np.inf)

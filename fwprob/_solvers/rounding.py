@@ -7,10 +7,9 @@ import numpy as np
 from .._functionals import Derivatives, Gradient
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
-from .._numerics.precision import eps
+from .._numerics.precision import eps, finite_or_zero
 from .._numerics.switch import put, while_loop, xp
 from .._problem import Problem
-from .._problem.start import positive_size
 from .state import Rounding
 
 _MOST_ATOMS = 512
@@ -19,6 +18,8 @@ _PAST_THE_JUMP = 64
 """In rounding errors: far enough to have crossed any jump of h on which an atom sits."""
 _HEAVIER_PROBES, _PROBE_DRIFT = 100.0, 1e-3
 """A sound h changes by less than the second, relatively, when probes are heavier by the first."""
+_LESS_MASS = 1e-3
+"""The step of a difference that finds the mean of J's derivative in the weights."""
 _FAR_BEYOND = 1e3
 """A value this many times an error is not of that error's making."""
 _ERRORS_IN_A_MEAN, _ERRORS_IN_A_VALUE, _ONE_TRIAL = 16, 8, 4
@@ -34,45 +35,51 @@ def _recurring(errors: Any, further_on: Any, least: Any) -> Any:
 
 
 def measure_rounding(
-    problem: Problem, derivatives: Derivatives, mu: Measure, at_atoms: Gradient, size: Any = None
+    problem: Problem, derivatives: Derivatives, mu: Measure, at_atoms: Gradient, size: Any
 ) -> tuple[Rounding, Any]:
     """From h as it is, with heavier probes, and with the measure off by a rounding error.
 
     Also returns how far h is from averaging to zero on the atoms, or from ignoring the probes.
-    `size` is that of h, if its values over the domain do not show it.
+    `size` is that of h.
     """
     derivatives, domain = derivatives.head(SMALLEST_SUBSAMPLE), problem.domain
     n, signs = min(len(mu.weights), _MOST_ATOMS), 1 - 2 * (xp.arange(len(mu.weights)) % 2)
     points = xp.concatenate([mu.atoms[:n], problem._reference])
-    # Each variant's offset in rounding errors, and the factor on its probes' weight.
-    probes = [(0, _HEAVIER_PROBES)] * derivatives.costs.uses_probes
-    variants = [(0, 1), (1, 1), *probes, (_PAST_THE_JUMP, 1), (_PAST_THE_JUMP + 1, 1)]
+    # Each variant's offset in rounding errors, the factor on its probes' weight, and its mass.
+    probes = [(0, _HEAVIER_PROBES, 1)] * derivatives.costs.uses_probes
+    variants = [(0, 1, 1), (1, 1, 1), *probes, (0, 1, 1 - _LESS_MASS)]
+    variants += [(_PAST_THE_JUMP, 1, 1), (_PAST_THE_JUMP + 1, 1, 1)]
 
     def evaluate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         index, values, h = carry
-        (offset, probe_factor), atoms = xp.array(variants, float)[index], mu.atoms
+        (offset, probe_factor, mass), atoms = xp.array(variants, float)[index], mu.atoms
         if domain._continuous.any():
             jittered = domain._retract(atoms * (1 + offset * eps() * signs[:, None]))
             atoms = xp.where(offset > 0, jittered, atoms)
-        weights = mu.weights * (1 + 2 * eps() * signs * (offset % 2))
+        weights = mass * mu.weights * (1 + 2 * eps() * signs * (offset % 2))
         gradient, influence = derivatives.influence(atoms, weights, probe_factor)
         found = influence.with_slope(points)[0]  # As a descent evaluates it.
         return index + 1, put(values, index, gradient.value), put(h, index, found)
 
     def wanted(carry: tuple[Any, ...]) -> Any:
         index, _, h = carry
-        may_jump = (abs(h[1, :n] - h[0, :n]) > eps() ** (2 / 3) * problem._typical).any()
+        may_jump = (abs(h[1, :n] - h[0, :n]) > eps() ** (2 / 3) * size).any()
         return index < len(variants) - 2 * ~may_jump
 
     blank = np.full((len(variants), len(points)), np.nan)
     _, values, h = while_loop(wanted, evaluate, (0, blank[:, 0], blank))
-    size, magnitude = positive_size(h[0, n:]) if size is None else size, abs(values[0])
+    # h is a derivative in the weights less its mean, so it holds the rounding error of that mean.
+    mean = finite_or_zero(abs(values[-3] - values[0]) / _LESS_MASS)
+    magnitude = xp.maximum(abs(values[0]), mean)
     most = _NOT_ROUNDING * xp.maximum(size, problem._typical)
     # Error matters only where it could change the sign of h.
     errors, balanced = abs(h[1] - h[0]), not problem._constraints
     relevant = (abs(h[0]) <= _FAR_BEYOND * errors) | (xp.arange(len(points)) < n * balanced)
-    errors = xp.where(relevant & (errors <= most), errors, 0)
-    h_noise = _recurring(errors, abs(h[-1] - h[-2]), eps() * size) + 2 * eps() * size
+    errors = xp.where(errors <= most, errors, 0)
+    on_support = xp.sqrt(mu.weights[:n] @ errors[:n] ** 2) + eps() * (size + mean)
+    # A far larger error excuses only the point where it is made: see `far_rounding`.
+    errors = xp.where(relevant & (errors <= _FAR_BEYOND * on_support), errors, 0)
+    h_noise = _recurring(errors, abs(h[-1] - h[-2]), eps() * size) + eps() * (2 * size + mean)
     atom_h = h[0, :n] if n == len(mu.weights) else at_atoms.h
     imbalance = abs(xp.where(mu.weights > 0, atom_h * mu.weights, 0).sum())
     h_noise += xp.minimum(imbalance, _ERRORS_IN_A_MEAN * eps() * (magnitude + size))

@@ -15,6 +15,7 @@ from .._measure import Measure
 from .._numerics.precision import finite_or_zero, tiny
 from .._numerics.switch import native, needed, normal_quantile, xp
 from .._problem import Problem
+from .scale import Scale
 from .state import Doubt, SamplingNoise, State
 
 SampleRule = Callable[[Array], Any] | int | None
@@ -95,7 +96,7 @@ def trusts_sample(state: State) -> Any:
 
 
 def sampling_noise(
-    problem: Problem, state: State, mu: Measure, at_atoms: Gradient
+    problem: Problem, state: State, mu: Measure, at_atoms: Gradient, near: Scale
 ) -> tuple[SamplingNoise, Any]:
     """The noise in a state's gap, and whether some draw was NaN.
 
@@ -105,7 +106,7 @@ def sampling_noise(
     rows, usual = needed(state.minima.values < np.inf), problem._reference
     known = xp.append(state.minima.values[rows], at_atoms.h)
     points = xp.concatenate(
-        [state.minima.points[rows], mu.atoms, problem.domain._outward(usual), usual]
+        [state.minima.points[rows], mu.atoms, problem.domain._outward(usual), usual, near.points]
     )
     derivatives = problem._derivatives(state.surrogate)
     means, second, fourth, saw_nan = problem._smooth(state.surrogate).moments(
@@ -122,11 +123,12 @@ def sampling_noise(
     # The second term, as in Bernstein's inequality, allows for a skewed h.
     margins = (z * stderr + z**2 * reach / (3 * size))[1:]
     bounds = xp.where(xp.isfinite(h), margins - h, -np.inf)
+    far, close = xp.sort(deviation[-2 * len(usual) :].reshape(2, -1))[:, len(usual) // 2]
     noise = SamplingNoise(
         value_stderr=stderr[0],
         gap_stderr=stderr[1 + known.argmin()],
         margin=xp.maximum(bounds.max() - state.surrogate_gap, 0),
-        h_deviation=finite_or_zero(xp.sort(deviation[-len(usual) :])[len(usual) // 2]),
+        h_deviation=finite_or_zero(xp.fmin(far, near.allowance * close)),
         doubt=Doubt(points[bounds.argmax()], h[bounds.argmax()], stderr[1 + bounds.argmax()]),
     )
     return noise, saw_nan

@@ -23,6 +23,7 @@ from .._problem import Problem
 from .adversary import with_room_for_cases
 from .convergence import last_gain
 from .correction import reweight
+from .far_rounding import with_far_rounding
 from .feasibility import with_first_prices
 from .gap import with_gap
 from .line_search import line_search
@@ -129,7 +130,11 @@ class Solver(eqx.Module):
 
     def _searched(self, problem: Problem, state: State, **effort: Any) -> State:
         oracle, may_stall = as_oracle(self.oracle), not self._adds_one_atom
-        state = with_gap(problem, oracle, state, may_stall=may_stall, **effort)
+
+        def searched(problem: Problem) -> State:
+            return with_gap(problem, oracle, state, may_stall=may_stall, **effort)
+
+        state = with_far_rounding(problem, searched(problem), searched)
         return native(state._replace(last_gain=last_gain(problem, state)))
 
     def _with_confirmed_gap(self, problem: Problem, state: State, rugged: bool) -> State:

@@ -4,11 +4,12 @@ from typing import Any
 
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
-from .._numerics.precision import is_double
+from .._numerics.precision import is_double, tiny
 from .._numerics.switch import cond, xp
 from .._problem import Problem
 from .._problem.start import positive_size
 from .convergence import IDLE_STEPS
+from .scale import Scale
 from .state import Rounding, State
 
 _RELATIVE = {True: 1e-7, False: 1e-4}
@@ -17,6 +18,8 @@ _SAMPLED, _DEVIATIONS = 1e-2, 3
 """For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
 _ABOVE_ROUNDING = 8
 """The rounding error of h is itself an estimate, so the tolerance is this many times above it."""
+_ABOVE_ROUNDING_IF_FLAT = 64
+"""Where h is rounding error alone, a wider margin costs nothing."""
 _MOST_GROWTH = 10
 """Over the size at the default start. Beyond it h has blown up, which excuses no larger gap."""
 _FLAT, _FLAT_IF_STALLING = 1e-3, 0.1
@@ -32,12 +35,9 @@ def search_precision(tol: Any, rounding: Rounding) -> Any:
 
 
 def default_tolerance(
-    problem: Problem, state: State, mu: Measure, may_stall: bool, room: Any = 1.0
+    problem: Problem, state: State, mu: Measure, may_stall: bool, near: Scale
 ) -> Any:
-    """The same for J + c as for J, and a times as large for aJ.
-
-    `room` is the mass that the constraints allow at a typical point.
-    """
+    """The same for J + c as for J, and a times as large for aJ, and never zero."""
     h_size, h_noise, _ = state.rounding
     at_start = problem._size_of_start(state.surrogate)
     most = _MOST_GROWTH * at_start
@@ -48,24 +48,27 @@ def default_tolerance(
         stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
         share = xp.where(stalling, _FLAT_IF_STALLING, _FLAT)
         least = (
-            room
+            near.room
             * share
             * cond(
                 h_size < share * at_start,
-                lambda: xp.minimum(_size_off_the_optimum(problem, state, mu), at_start),
+                lambda: xp.minimum(_size_off_the_optimum(problem, state, mu, near), at_start),
                 lambda: 0 * h_size,
             )
         )
         tol = _RELATIVE[is_double()] * xp.maximum(excused * h_size, least)
-    return xp.maximum(tol, _ABOVE_ROUNDING * excused * h_noise)
+    margin = xp.where(h_size > _ABOVE_ROUNDING * h_noise, _ABOVE_ROUNDING, _ABOVE_ROUNDING_IF_FLAT)
+    return xp.maximum(tol, margin * excused * h_noise) + tiny()
 
 
-def _size_off_the_optimum(problem: Problem, state: State, mu: Measure) -> Any:
+def _size_off_the_optimum(problem: Problem, state: State, mu: Measure, near: Scale) -> Any:
     """At an exact fit, or a channel's capacity, h vanishes everywhere and has no size of its own.
 
     That at the start would not do alone, since a poor start can make it any number of times larger.
     """
-    atoms = xp.concatenate([mu.atoms, problem._reference[:_STRAY_ATOMS]])
+    turns = xp.arange(_STRAY_ATOMS) % xp.maximum(near.is_moderate.sum(), 1)
+    strays = near.points[xp.argsort(~near.is_moderate, stable=True)[turns]]
+    atoms = xp.concatenate([mu.atoms, strays])
     weights = xp.append(mu.weights, xp.full(_STRAY_ATOMS, 1 / _STRAY_ATOMS)) / 2
     h = problem._smooth(state.surrogate).head(SMALLEST_SUBSAMPLE).gradient(atoms, weights).h
-    return positive_size(xp.where(weights > 0, h, 0))
+    return near.allowance * positive_size(xp.where(weights > 0, h, 0))

@@ -8,6 +8,7 @@ from ..._functionals import Gradient
 from ..._measure import Measure, unchecked
 from ..._numerics.switch import known_to_hold, needed, select, while_loop, xp
 from ..._problem import Problem
+from ..far_rounding import is_vast
 from ..state import State, live_slots
 from ..summarised import for_a_step
 from .faces import pinned_at_jumps
@@ -23,6 +24,8 @@ _ROUGH = 1e-3
 """Of the gap. While atoms slide, the next search will change the support, so more is wasted."""
 _LEAST_SIZE = 1e-3
 """Of h at the default start, for when h has all but vanished."""
+_MOST_TOLERANCES = 1e7
+"""A bound on that size, since the default start spans the domain however wide it is."""
 _NEGLIGIBLE, _LEAST_WEIGHT = 1e-3, 1e-14
 """An unwanted atom is dropped if it adds less than the first times the rounding error of J."""
 _CLOSE, _DEARER_HESSIAN = 1e-3, 4
@@ -67,6 +70,8 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     else:
         at = quasi_newton(sub if is_light(sub) else fine, at, move=True)
     merged = merge(exact, at)
+    if is_joint and is_vast(state) and state.last_gain.steps_since > 0:
+        return _to_rounding(sub, _tidied(sub, merged))
     if is_joint:
         return _tidied(sub, merged)
     # With h zero on the atoms, the gap is of second order in the error of their positions.
@@ -87,15 +92,23 @@ def polish(problem: Problem, state: State, slide: bool, target: Any, iterations:
     return _tidied(sub, _reweighted(sub, quasi_newton(sub, at, move=True) if slide else at))
 
 
+def _to_rounding(sub: Subproblem, mu: Measure) -> Measure:
+    """Where h is vast far away, it magnifies an imbalance that is negligible on the support. An
+    atom there is too light to keep, so the others must remove the imbalance by themselves."""
+    sub = sub._replace(live=mu.weights > 0, target=0.0)
+    return _tidied(sub, newton(sub, sub.evaluate(mu.atoms, mu.weights), move=True))
+
+
 def _subproblem(problem: Problem, state: State, mu: Measure) -> Subproblem:
     h_size, h_noise, value_noise = state.rounding
+    least = xp.minimum(_LEAST_SIZE * problem._typical, _MOST_TOLERANCES * (state.tol + h_noise))
     return Subproblem(
         for_a_step(problem, state),
         problem.domain,
         live=live_slots(mu.atoms, mu.weights),
         movable=xp.broadcast_to(problem.domain._continuous, mu.atoms.shape),
         target=xp.maximum(resolution(state), h_noise),
-        h_size=xp.maximum(h_size, _LEAST_SIZE * problem._typical),
+        h_size=xp.maximum(h_size, least),
         h_noise=h_noise,
         value_noise=value_noise,
     )

@@ -1,0 +1,106 @@
+"""The default tolerance comes from near the answer, so the width of the domain does not matter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import fwprob as fw
+from fwprob.objectives import BinomialMixture, GaussianMixture, PoissonMixture
+
+pytestmark = pytest.mark.filterwarnings("error")
+TIMES = np.linspace(0, 1.5, 16)
+
+
+def ripples(xp, x):
+    return (x / 4) ** 4 + xp.sin(2 * x) + x / 50
+
+
+def mean_ripples(atoms, weights, unit=1.0, origin=0.0):
+    return weights @ ripples(jnp, (atoms[:, 0] - origin) / unit)
+
+
+LOWEST = scipy.optimize.minimize_scalar(lambda x: ripples(np, x), (-1.5, -0.8, 0)).fun
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1.0, 0.0), (1e-5, 0.0), (1e3, 0.0), (1.0, 3e4)])
+def test_the_lowest_well_is_found_in_any_units_and_on_any_width(unit, origin):
+    for width in unit * np.array([6, 6e3]):
+        box, args = fw.Box(origin - width, origin + width), (np.array(unit), np.array(origin))
+        sol = fw.minimize(mean_ripples, box, args=args)
+        assert sol.converged and sol.value == pytest.approx(LOWEST, abs=1e-6) and sol.tol < 1e-5
+
+
+def test_a_bowl_with_no_length_of_its_own_has_one_tolerance_on_any_width():
+    def bowl(atoms, weights):
+        return weights @ ((atoms - jnp.array([2.0, -1.0])) ** 2).sum(axis=1)
+
+    widths = [(5, 5), (5e3, 5), (5e3, 5e3), (5e6, 5e6)]
+    tols = [fw.minimize(bowl, fw.Box(-np.array(w), np.array(w))).tol for w in widths]
+    assert max(tols) < 10 * min(tols) < 1e-4
+
+
+def decay_error(atoms, weights, times, observed):
+    return jnp.sum((jnp.exp(-times[:, None] * atoms[:, 0]) @ weights - observed) ** 2)
+
+
+@pytest.mark.parametrize("rates", [(0.5,), (0.2, 1.9), (-1.0, 8.0)])
+@pytest.mark.parametrize("unit", [1.0, 1e3])
+def test_an_h_that_explodes_far_away_excuses_no_poor_fit(rates, unit):
+    observed = np.exp(-TIMES[:, None] * np.array(rates)).mean(axis=1)
+    sol = fw.minimize(decay_error, fw.Box(-30 / unit, 10 / unit), args=(unit * TIMES, observed))
+    assert sol.converged and sol.gap <= sol.tol and sol.value < 1e-9
+
+
+def moment_error(atoms, weights, targets):
+    return jnp.sum((weights @ atoms ** np.arange(1, 5) - targets) ** 2)
+
+
+def test_rounding_far_away_neither_stalls_an_exact_fit_nor_ends_it_early():
+    for rng in map(np.random.default_rng, range(6)):
+        targets = np.mean(rng.normal(size=(20, 1)) ** np.arange(1, 5), axis=0)
+        sol = fw.minimize(moment_error, fw.Box(-4e3, 4e3), args=(targets,))
+        assert sol.converged and sol.gap <= sol.tol and sol.value < 1e-12
+
+
+def test_width_does_not_matter_under_a_constraint():
+    grid = np.linspace(-6, 6, 20001)
+    rows = np.vstack([grid**0, grid])
+    least = scipy.optimize.linprog(ripples(np, grid), A_eq=rows, b_eq=[1, 0.5], method="highs-ipm")
+    for width in (6, 6e3):
+        box, mean = fw.Box(-width, width), fw.Moment(lambda x: x, 0.5, 0.5)
+        sol = fw.minimize(mean_ripples, box, constraints=[mean])
+        assert sol.converged and sol.value == pytest.approx(least.fun, abs=1e-5) and sol.tol < 1e-4
+
+
+def test_width_does_not_matter_in_a_worst_case():
+    def tilted(atoms, weights, tilt):
+        return mean_ripples(atoms, weights) + tilt[0] * (weights @ atoms[:, 0])
+
+    worst = fw.WorstCase(tilted, fw.Box(-1, 1))
+    narrow, wide = (fw.minimize(worst, fw.Box(-width, width)) for width in (6, 6e3))
+    assert narrow.converged and wide.converged and wide.tol < 1e-4
+    assert wide.value == pytest.approx(narrow.value, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_width_does_not_matter_under_a_trace():
+    @jax.jit
+    def solve(width):
+        return fw.minimize(mean_ripples, fw.Box(-width, width), fw.FullyCorrective(max_atoms=4))
+
+    sol = solve(6e3)
+    assert sol.converged and sol.value == pytest.approx(LOWEST, abs=1e-6) and sol.tol < 1e-5
+
+
+@pytest.mark.parametrize("rows", [50, 333])
+def test_a_flat_h_has_a_tolerance_above_its_rounding_error(rows):
+    sizes = np.random.default_rng(1).integers(1, 90, rows)
+    for model in (
+        PoissonMixture(0 * sizes, sizes / 7),
+        BinomialMixture(0 * sizes, sizes),
+        GaussianMixture(np.full(rows, 2.0), sizes / 7),
+    ):
+        sol = fw.minimize(model, model.domain())
+        assert sol.converged and 1e-15 < sol.tol < 1e-5
