@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
-from ._inputs import as_key, on_device, real_dtype, rows_of_points
+from ._inputs import Names, as_key, by_name, coordinate_names, on_device, real_dtype, rows_of_points
 from ._inputs.working_precision import in_float64, with_device_arrays
 from ._measure import Measure, require_measure
 from ._numerics.sequences import seed_of
@@ -20,8 +20,8 @@ from ._numerics.switch import native
 class InfluenceFunction:
     """h at one measure. A plain class, which `jax.jit` can hash."""
 
-    def __init__(self, linearise: Callable[[], Influence], dim: int, objective: Any):
-        self._linearise, self._dim, self._objective = linearise, dim, objective
+    def __init__(self, linearise: Callable[[], Influence], dim: int, objective: Any, names: Names):
+        self._linearise, self._dim, self._objective, self._names = linearise, dim, objective, names
         self._own, self._dtype = linearise(), real_dtype()
 
     @property
@@ -30,7 +30,7 @@ class InfluenceFunction:
         return self._own if real_dtype() == self._dtype else self._linearise()
 
     def _checked(self, points: Any) -> Float[Array, "m d"]:
-        points = rows_of_points("points", points)
+        points = rows_of_points("points", by_name("points", points, self._names, "the atoms"))
         if points.shape[1] != self._dim:
             raise ValueError(
                 f"points must have shape (m, {self._dim}), one row for each point, "
@@ -88,4 +88,4 @@ def influence(
         h.trace()
         return h
 
-    return InfluenceFunction(linearise, dim, objective)
+    return InfluenceFunction(linearise, dim, objective, coordinate_names(dim, objective, measure))

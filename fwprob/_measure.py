@@ -1,24 +1,25 @@
 """A probability measure with finitely many atoms."""
 
-import contextlib
 import os
-import shutil
-import uuid
-import zipfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, BinaryIO
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ._inputs import (
+    Names,
+    by_name,
+    column_names,
+    coordinate_names,
     count,
     is_traced,
+    names_of,
     on_device,
+    places_of,
     probabilities,
     real_dtype,
     reals,
@@ -27,10 +28,21 @@ from ._inputs import (
     require_same_index,
     rows_of_points,
 )
+from ._inputs.archives import read_archive, write_archive
 from ._inputs.working_precision import in_float64, methods_in_float64
 from ._numerics.precision import eps
+from ._numerics.quantiles import weighted_quantiles
 
 _FORMAT_VERSION = 1
+
+
+class Origin(NamedTuple):
+    """What a fitted measure must remember of its problem, to be read rightly without it."""
+
+    horizon: Scalar | None = None
+    """For censored times, the last in the data. An atom beyond it stands for ∞."""
+    outline: Float[Array, "m d"] | None = None
+    """For a design, points of its domain, which show the scale on which its atoms are accurate."""
 
 
 @methods_in_float64
@@ -38,15 +50,19 @@ class Measure(eqx.Module):
     """The measure Σ weights[i] δ(atoms[i]).
 
     Args:
-        atoms: shape (n, d), or (n,) for d = 1.
+        atoms: shape (n, d), or (n,) for d = 1. A data frame's columns name the coordinates.
         weights: shape (n,), non-negative. They are rescaled to sum to one.
     """
 
     atoms: Float[Array, "n d"]
     weights: Float[Array, " n"]
+    _names: Names = eqx.field(static=True, default=(), repr=False)
+    """Of the coordinates, if there are several, so that their order could be mistaken."""
+    _origin: Origin = eqx.field(default=Origin(), repr=False)
 
     def __init__(self, atoms: Any, weights: Any):
         require_same_index(atoms=atoms, weights=weights)
+        self._names, self._origin = _if_several(column_names(atoms)), Origin()
         atoms, weights = rows_of_points("atoms", atoms), reals("weights", weights)
         weights = weights.reshape(1) if weights.ndim == 0 else weights
         if weights.shape != atoms.shape[:1]:
@@ -62,6 +78,14 @@ class Measure(eqx.Module):
             weights = weights / total
         self.atoms, self.weights = on_device(atoms), on_device(weights)
 
+    def _values(self) -> Float[Array, "n d"]:
+        """What the atoms stand for, which is what every summary describes."""
+        if (horizon := self._origin.horizon) is None:
+            return self.atoms
+        xp = jnp if is_traced(self) else np
+        atoms = xp.asarray(self.atoms)
+        return on_device(xp.where(atoms > xp.asarray(horizon), np.inf, atoms))
+
     def integrate(self, f: Callable[[Float[Array, " d"]], PyTree]) -> PyTree:
         """∫ f dμ, where `f` takes one point of shape (d,)."""
 
@@ -69,7 +93,7 @@ class Measure(eqx.Module):
             weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
             return jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
 
-        return jax.tree.map(average, jax.vmap(f)(self.atoms))
+        return jax.tree.map(average, jax.vmap(f)(self._values()))
 
     def mean(self) -> Float[Array, " d"]:
         """∫ x dμ."""
@@ -77,14 +101,15 @@ class Measure(eqx.Module):
 
     def cov(self) -> Float[Array, "d d"]:
         """The covariance matrix of μ."""
-        mean = self.mean()
+        mean = jnp.nan_to_num(self.mean(), posinf=0)  # An infinite mean gives an infinite spread.
         return self.integrate(lambda x: jnp.outer(x - mean, x - mean))
 
     def _sorted(self) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
         """Each coordinate in order, and the mass up to each of its values."""
-        order = jnp.argsort(self.atoms, axis=0)
+        values = self._values()
+        order = jnp.argsort(values, axis=0)
         masses = jnp.cumsum(self.weights[order], axis=0)
-        return jnp.take_along_axis(self.atoms, order, axis=0), masses / masses[-1]
+        return jnp.take_along_axis(values, order, axis=0), masses / masses[-1]
 
     def cdf(self, x: Any) -> Array:
         """For each coordinate, the mass at or below `x`.
@@ -92,6 +117,7 @@ class Measure(eqx.Module):
         For d = 1 the result has the shape of `x`. Otherwise both have a last axis of length d,
         though `x` may be one number.
         """
+        x = by_name("x", x, self._names, "the measure")
         x, dim = reals_with_gaps("x", x), self.atoms.shape[1]
         require("x", x, x == x, "not be NaN", "Drop that entry.")
         if dim > 1 and x.shape[-1:] not in [(), (1,), (dim,)]:
@@ -109,36 +135,38 @@ class Measure(eqx.Module):
     def quantile(self, q: Any) -> Array:
         """For each coordinate, the least value with mass `q` at or below it.
 
+        A mass that falls short by no more than a solve's error counts as reaching `q`.
         The result has the shape of `q`, and a last axis of length d unless d = 1.
         """
-        # Three tenths must reach 0.3, whichever way their sum is rounded; and 0 must reach an atom.
-        levels = jnp.maximum(probabilities("q", q) * (1 - 4 * eps()), jnp.finfo(real_dtype()).tiny)
-
-        def along(values: Array, masses: Array) -> Array:
-            return values[jnp.searchsorted(masses, levels)]
-
-        found = jax.vmap(along, -1, -1)(*self._sorted())
+        levels = jnp.asarray(probabilities("q", q), float)
+        by_coordinate = jax.vmap(weighted_quantiles, (1, None, None), -1)
+        found = by_coordinate(self._values(), self.weights, levels)
         return found[..., 0] if self.atoms.shape[1] == 1 else found
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """`n` independent draws from μ."""
-        return jax.random.choice(key, self.atoms, (count("n", n, 0),), p=self.weights)
+        return jax.random.choice(key, self._values(), (count("n", n, 0),), p=self.weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy `.npz` archive to exactly this path. If that fails, any old file stays."""
-        atoms, weights = np.asarray(self.atoms), np.asarray(self.weights)
-        with _replacing(path) as file:
-            np.savez(file, format_version=_FORMAT_VERSION, atoms=atoms, weights=weights)
+        arrays: dict[str, Any] = {"names": self._names} if self._names else {}
+        arrays |= {name: x for name, x in self._origin._asdict().items() if x is not None}
+        arrays |= {"format_version": _FORMAT_VERSION, "atoms": self.atoms, "weights": self.weights}
+        write_archive(path, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Measure":
         """Read a file written by `save`."""
+        with open(path, "rb") as file:
+            saved = file.read()
         try:
-            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-                version = int(archive["format_version"])
-                if version <= _FORMAT_VERSION:
-                    return cls(archive["atoms"], archive["weights"])
-        except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            arrays = read_archive(saved)
+            version = int(arrays["format_version"])
+            if version <= _FORMAT_VERSION:
+                names = tuple(map(str, arrays.get("names", ())))
+                origin = Origin(**{x: on_device(arrays[x]) for x in Origin._fields if x in arrays})
+                return annotated(cls(arrays["atoms"], arrays["weights"]), names, origin)
+        except Exception as error:  # What a damaged archive raises depends on the byte.
             raise ValueError(f"{path} is damaged, or was not written by Measure.save.") from error
         raise ValueError(f"{path} has format version {version}. Upgrade fwprob to read it.")
 
@@ -146,7 +174,7 @@ class Measure(eqx.Module):
         concrete = eqx.is_array(self.atoms) and not is_traced(self)
         if not concrete or self.atoms.ndim != 2:
             return eqx.tree_pformat(self)
-        atoms, weights = np.asarray(self.atoms), np.asarray(self.weights)
+        atoms, weights = np.asarray(self._values()), np.asarray(self.weights)
         shown = np.sort(np.argsort(-weights)[:12])
         lines = [f"Measure: {len(weights)} atom{'s' * (len(weights) > 1)}, d = {atoms.shape[1]}"]
         lines.append(f"  {'weight':>11}  atom")
@@ -158,35 +186,48 @@ class Measure(eqx.Module):
         return "\n".join(lines)
 
 
-@contextlib.contextmanager
-def _replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A new file, which takes the place of `path` only once it is whole."""
-    target = Path(os.path.realpath(os.fsdecode(path)))
-    folder_is_open = os.access(target.parent, os.W_OK)
-    if not folder_is_open or (
-        target.exists() and not (target.is_file() and os.access(target, os.W_OK))
-    ):
-        with open(path, "wb") as file:  # A pipe or a device, or else the error that it deserves.
-            yield file
-        return
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def unchecked(atoms: Any, weights: Any) -> Measure:
     """A measure that holds these very arrays, for the solvers' inner work."""
     measure = object.__new__(Measure)
-    vars(measure).update(atoms=atoms, weights=weights)
+    vars(measure).update(atoms=atoms, weights=weights, _names=(), _origin=Origin())
     return measure
+
+
+def _if_several(names: Names) -> Names:
+    return names if len(names) > 1 else ()
+
+
+def annotated(measure: Measure, names: Names, origin: Origin | None = None) -> Measure:
+    """The same atoms and weights, with these names for the coordinates."""
+    measure = unchecked(measure.atoms, measure.weights)
+    vars(measure).update(_names=_if_several(names), _origin=origin or Origin())
+    return measure
+
+
+def fitted(measure: Measure, objective: Any, domain: Any) -> Measure:
+    """A solve's measure, with what its objective or its domain would have it remember."""
+    names = coordinate_names(measure.atoms.shape[-1], domain, objective)
+    origins = (x._origin_on(domain) for x in (objective, domain) if hasattr(x, "_origin_on"))
+    return annotated(measure, names, next(origins, None))
+
+
+def in_order(name: str, measure: Any, wanted: Names, of: str) -> Measure:
+    """A measure that names its coordinates, with them in the order wanted."""
+    found = names_of(require_measure(name, measure))
+    places = places_of(name, found, wanted, of) if len(found) == len(wanted) else None
+    if places is None:
+        return measure
+
+    def reordered(points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return on_device((points if is_traced(points) else np.asarray(points))[:, np.array(places)])
+
+    atoms, outline = jax.tree.map(reordered, (measure.atoms, measure._origin.outline))
+    return annotated(unchecked(atoms, measure.weights), wanted, Origin(outline=outline))
+
+
+def without_padding(measure: Measure) -> Measure:
+    """`trimmed`, for a measure that goes back to the user."""
+    return annotated(trimmed(measure.atoms, measure.weights), measure._names, measure._origin)
 
 
 @in_float64

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -103,3 +105,33 @@ def test_a_quantile_is_not_missed_by_rounding_and_skips_empty_atoms():
     assert tenths.cdf([-np.inf, 2.5, np.inf]).tolist() == pytest.approx([0, 0.3, 1])
     with pytest.raises(ValueError, match="not a percentage"):
         tenths.quantile(50)
+
+
+def test_a_tie_allows_for_a_solves_error_and_no_more():
+    nearly = fw.Measure(np.arange(10.0), 1 + 1e-7 * np.linspace(-1, 1, 10))
+    assert nearly.quantile(np.arange(1, 10) / 10).tolist() == [*range(9)]
+    assert fw.Measure([0, 1], [0.49999, 0.50001]).quantile(0.5) == 1
+    tails = fw.Measure([0, 1, 2], [1e-12, 1, 1e-12])
+    assert tails.quantile([1e-12, 2e-12, 1 - 2e-12, 1]).tolist() == [0, 1, 1, 2]
+
+
+def test_a_file_with_any_byte_damaged_is_refused_or_read_rightly(tmp_path):
+    path = tmp_path / "law.npz"
+    law = fw.Measure(pd.DataFrame({"a": np.arange(400.0), "b": 0.5}), np.ones(400))
+    law.save(path)
+    saved, refused = path.read_bytes(), 0
+    # All the headers, and the start of each array.
+    marks = [m.start() for m in re.finditer(b"PK[\1\3\5]", saved)]
+    for place in {p for mark in marks for p in range(mark, min(mark + 200, len(saved)))}:
+        for flip in (1, 8, 255):
+            path.write_bytes(saved[:place] + bytes([saved[place] ^ flip]) + saved[place + 1 :])
+            try:
+                loaded = fw.Measure.load(path)
+            except ValueError as error:
+                refused += "is damaged" in str(error)
+            else:
+                assert jax.tree.structure(loaded) == jax.tree.structure(law)
+                assert all(map(np.array_equal, jax.tree.leaves(loaded), jax.tree.leaves(law)))
+    assert refused > 1000
+    with pytest.raises(FileNotFoundError):
+        fw.Measure.load(tmp_path / "absent")

@@ -1,6 +1,6 @@
 """The compact sets on which a measure may put its mass."""
 
-from .base import Domain, cover, listed, stencil_of
+from .base import Domain, cover, listed, outline, stencil_of
 from .custom import as_domain
 from .polytope import Polytope
 from .product import Product
@@ -23,6 +23,7 @@ __all__ = [
     "as_domain",
     "cover",
     "listed",
+    "outline",
     "quadrature",
     "stencil_of",
 ]

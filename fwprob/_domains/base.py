@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._inputs import count, is_traced, on_device, require_resolution
+from .._inputs import by_name, count, is_traced, names_of, on_device, require_resolution
 from .._inputs.working_precision import methods_in_float64, with_device_arrays
 from .._numerics.modes import Stencil
 from .._numerics.precision import eps, is_double
@@ -40,7 +40,7 @@ class Domain(eqx.Module):
 
     def project(self, x: Any) -> Float[Array, "... d"]:
         """The nearest point of the domain to `x`, or to each of its rows."""
-        x = xp.atleast_1d(xp.asarray(x, float))
+        x = xp.atleast_1d(xp.asarray(by_name("x", x, names_of(self), "the domain"), float))
         if x.shape[-1] != self.dim:
             raise ValueError(f"x must have {self.dim} coordinates, but its shape is {x.shape}.")
         with np.errstate(all="ignore"):

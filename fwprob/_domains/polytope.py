@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,14 @@ import scipy.optimize
 import scipy.spatial
 from jaxtyping import Array, ArrayLike, Float
 
-from .._inputs import on_device, reals, require_same_index, rows_of_points
+from .._inputs import (
+    Names,
+    column_names,
+    on_device,
+    reals,
+    require_same_index,
+    rows_of_points,
+)
 from .._inputs.working_precision import methods_in_float64
 from .._numerics.sequences import Seed
 from .._numerics.simplex_qp import nonnegative_qp
@@ -33,9 +41,11 @@ class Polytope(CompiledDomain):
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     center: Float[Array, " d"]
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, A: Any, b: Any):
         require_same_index(A=A, b=b)
+        self._names = column_names(A)
         A, b = rows_of_points("A", A), reals("b", b)
         if b.shape != A.shape[:1]:
             raise ValueError(f"A has {len(A)} rows but b has shape {b.shape}. Give one b per row.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._inputs import is_traced, require_function
+from .._inputs import Names, is_traced, names_of, require_function
 from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift, reals_of
@@ -59,6 +59,10 @@ class Region(Domain):
     @property
     def dim(self) -> int:
         return self.domain.dim
+
+    @property
+    def _names(self) -> Names:
+        return names_of(self.domain)
 
     @solver_settings()
     def _frozen(self) -> Domain:

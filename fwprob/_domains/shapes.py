@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from .._inputs import (
+    Names,
+    by_name,
     column_names,
     count,
-    index_names,
+    entry_names,
+    is_frame,
     on_device,
     reals,
     require,
@@ -29,7 +32,7 @@ _MOST_OUTWARD = 2**16
 
 def _vector(name: str, values: Any) -> Any:
     array = reals(name, values, _COMPACT)
-    if array.ndim > 1:
+    if array.ndim > 1 and not (is_frame(values) and len(array) == 1):
         raise ValueError(f"{name} must be a number or a flat sequence, not of shape {array.shape}.")
     return array.reshape(-1)
 
@@ -56,11 +59,13 @@ class Box(Domain):
 
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    _names: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, lower: Any, upper: Any):
-        require_same_index(lower=lower, upper=upper)
-        self._names = index_names(lower) or index_names(upper)
+        self._names = entry_names(lower) or entry_names(upper)
+        upper = by_name("upper", upper, self._names, "lower")
+        if not is_frame(lower):  # The label of a frame's one row says nothing of the coordinates.
+            require_same_index(lower=lower, upper=upper)
         lower, upper = _vector("lower", lower), _vector("upper", upper)
         if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
             raise ValueError(
@@ -119,8 +124,10 @@ class Ball(Domain):
 
     center: Float[Array, " d"]
     radius: Scalar
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, center: Any, radius: Any):
+        self._names = entry_names(center)
         center, radius = _vector("center", center), reals("radius", radius, _COMPACT)
         if radius.ndim:
             raise ValueError(f"radius must be one number, not of shape {radius.shape}.")
@@ -241,7 +248,7 @@ class Points(Domain):
 
     points: Float[Array, "m d"]
     _extent: Scalar = eqx.field(repr=False)
-    _names: tuple[str, ...] = eqx.field(static=True, repr=False)
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, points: Any):
         self._names, points = column_names(points), rows_of_points("points", points)

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._inputs import Names, coordinate_names
 from .._numerics.sequences import Seed, branch
 from .._numerics.switch import xp
 from .base import Domain, outline
@@ -29,10 +30,15 @@ class Union(Domain):
                 f"The domains of a Union have {dims} coordinates. Give them all the same number, "
                 "or use Product to put them side by side."
             )
+        coordinate_names(self.dim, *self.members)
 
     @property
     def dim(self) -> int:
         return self.members[0].dim
+
+    @property
+    def _names(self) -> Names:
+        return coordinate_names(self.dim, *self.members)
 
     def _frozen(self) -> Domain:
         if self._extent is not None:

@@ -1,4 +1,4 @@
-"""`Composite`, the structured form of an objective, and the error that a faulty one raises."""
+"""`Composite`, the structured form of an objective."""
 
 import dataclasses
 import numbers
@@ -11,17 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._inputs import as_rows, require_function
+from .._inputs import ObjectiveError, as_rows, require_function
 from .._inputs.working_precision import methods_in_float64
 from .._numerics.lifting import STATIC, pytree
 from .blocks import over_rows
 
 _GREATEST_EXPONENT = 0.29
 """As a multiple of the dtype's greatest binary exponent: a little under half its range."""
-
-
-class ObjectiveError(ValueError):
-    """The objective is not a differentiable scalar function of the measure."""
 
 
 @methods_in_float64

@@ -30,22 +30,43 @@ from .columns import (
     require_length,
     row_weights,
 )
+from .errors import ObjectiveError
 from .indexes import require_same_index
-from .labels import column_names, coordinate_names, index_names, read_labels
+from .labels import read_labels
+from .names import (
+    FrameColumns,
+    by_name,
+    coordinate_names,
+    frame_columns,
+    names_of,
+    places_of,
+    require_one_order,
+    square_by_name,
+    with_columns,
+)
+from .tables import Names, column_names, entry_names, is_frame
 
 __all__ = [
+    "FrameColumns",
+    "Names",
+    "ObjectiveError",
     "USE_FLOAT64",
     "as_data",
     "as_key",
     "as_rows",
+    "by_name",
     "column",
     "column_names",
     "coordinate_names",
     "count",
-    "index_names",
+    "entry_names",
+    "frame_columns",
+    "is_frame",
     "is_traced",
+    "names_of",
     "on_device",
     "per_row",
+    "places_of",
     "positive_number",
     "probabilities",
     "read_labels",
@@ -58,8 +79,11 @@ __all__ = [
     "require_dim",
     "require_function",
     "require_length",
+    "require_one_order",
     "require_resolution",
     "require_same_index",
     "row_weights",
     "rows_of_points",
+    "square_by_name",
+    "with_columns",
 ]

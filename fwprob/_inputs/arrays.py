@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, with errors that name the argument and the cure."""
 
+import datetime
 import numbers
 from typing import Any
 
@@ -12,6 +13,9 @@ from .._numerics.meshes import is_typed_by_mesh
 from .._numerics.precision import real_dtype
 from .._numerics.switch import is_traced
 from .indexes import require_same_index
+from .names import require_one_order
+from .tables import is_table, to_numbers
+from .unread import Unread
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 USE_FLOAT64 = f"Use float64: leave dtype out, and under a trace call {ENABLE_X64} first."
@@ -19,8 +23,8 @@ _FINEST_SHARE = 1e-3
 """Of a spread: float32 must resolve this, or the answer would have under three digits."""
 _CONSTANT_WITHIN = 1e-13
 """A spread at float64's own rounding is a constant that was computed, not data to resolve."""
-_NOT_A_TIME = -(2.0**63)
-"""What NumPy makes of NaT, the missing date or duration, when it casts it to a float."""
+_CELLS = str, type(None), datetime.date, datetime.timedelta
+"""What a table may hold besides numbers."""
 
 
 def require(name: str, values: Any, valid: Any, rule: str, cure: str) -> None:
@@ -49,23 +53,14 @@ def reals_with_gaps(name: str, values: Any) -> Any:
     """As `reals`, but infinities pass, and whatever marks a missing value becomes NaN."""
     if is_traced(values):
         return jnp.asarray(values, real_dtype())
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        if isinstance(values, np.ma.MaskedArray | list | tuple):
-            values = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
-        if hasattr(values, "isna") and (missing := np.asarray(values.isna())).any():
-            values = np.where(missing, np.nan, np.asarray(values, object))
-        array = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
+    array = to_numbers(name, values)
+    if np.iscomplexobj(array):
         raise ValueError(
-            f"{name} must be real numbers in rows of equal length, with none missing: {error}."
-        ) from error
+            f"{name} must be real numbers, but they are complex. Take their real part."
+        )
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
-    return (
-        np.where(array == _NOT_A_TIME, np.nan, array) if _NOT_A_TIME in array else np.asarray(array)
-    )
+    return np.asarray(array, np.float64)
 
 
 def rows_of_points(name: str, values: Any) -> Any:
@@ -113,48 +108,63 @@ def on_device(values: Any) -> Array:
     return jax.device_put(array.astype(real_dtype()) if array.dtype.kind == "f" else array)
 
 
-def _is_table(node: Any) -> bool:
-    """Whether this is a pandas object or a (nested) list of numbers."""
+def _is_array(node: Any) -> bool:
+    """Whether NumPy reads this as one array. A list must hold numbers, or tables."""
     if isinstance(node, list):
-        return all(isinstance(item, numbers.Number) or _is_table(item) for item in node)
-    return hasattr(node, "to_numpy")
+        return all(isinstance(x, numbers.Number) or is_table(x) or _is_nested(x) for x in node)
+    return hasattr(type(node), "__array__") and not isinstance(node, Unread)
 
 
-def as_data(name: str, tree: PyTree, *, floats: bool = True, lists: bool = True) -> PyTree:
+def _is_nested(item: Any) -> bool:
+    return isinstance(item, list) and _is_array(item)
+
+
+def _is_column(node: Any) -> bool:
+    """Among rows, a list of text or one with gaps is a column too."""
+    return _is_array(node) or (isinstance(node, list) and any(isinstance(x, _CELLS) for x in node))
+
+
+def as_data(
+    name: str, tree: PyTree, *, floats: bool = True, lists: bool = True, are_rows: bool = False
+) -> PyTree:
     """Convert the data in a pytree to JAX arrays, so that new data compiles nothing.
 
     Python floats and lists of numbers are data too, unless switched off. Python ints may be
-    shapes, so they stay. Infinities pass, since they are how censoring is written.
+    shapes, so they stay, and so does NumPy's text unless these `are_rows`. Infinities pass, since
+    they are how censoring is written. A faulty entry of a dict is an error only once it is read.
     """
+    is_data = _is_column if are_rows else _is_array
 
     def convert(path: Any, leaf: Any) -> Any:
-        is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array) or _is_table(leaf)
-        if is_traced(leaf) or not (is_array or (floats and isinstance(leaf, float))):
+        if is_traced(leaf) or not (is_data(leaf) or (floats and isinstance(leaf, float))):
             return leaf
         if isinstance(leaf, jax.Array) and (
             jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) or not leaf.is_fully_addressable
         ):
             return leaf
-        label = name + jax.tree_util.keystr(path)
-        ragged = isinstance(leaf, list) and len({np.shape(item) for item in leaf}) > 1
-        array = reals(label, leaf) if ragged or np.ma.is_masked(leaf) else np.asarray(leaf)
-        if array.dtype.kind in "US":
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "US" and not are_rows:
             return leaf
-        if array.dtype.kind in "mM":
-            raise TypeError(
-                f"{label} holds dates or durations. Drop any NaT, and convert the rest to numbers "
-                'in a unit of your choice, as in durations / np.timedelta64(1, "D").'
-            )
-        if array.dtype == object or array.size == 0:
-            array = reals(label, array)
-        if array.dtype.kind == "f":
-            require(label, array, ~np.isnan(array), "have no NaN", "Drop that row, or fill it in.")
-        if array.dtype.kind in "fi" and real_dtype() == np.float32 != array.dtype:
-            _require_faithful_cast(label, array)
-        return on_device(leaf if isinstance(leaf, jax.Array) else array)
+        try:
+            return _as_array(name + jax.tree_util.keystr(path), leaf)
+        except ValueError as error:
+            if path and isinstance(path[-1], jax.tree_util.DictKey):
+                return Unread(str(error))
+            raise
 
     require_same_index(only_if_reordered=True, **{name: tree})
-    return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_table if lists else None)
+    require_one_order(name, tree, {})
+    return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=is_data if lists else None)
+
+
+def _as_array(name: str, values: Any) -> Array:
+    array = to_numbers(name, values)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
+    if array.dtype.kind == "f":
+        require(name, array, ~np.isnan(array), "have no NaN", "Drop that row, or fill it in.")
+    if array.dtype.kind in "fi" and real_dtype() == np.float32 != array.dtype:
+        _require_faithful_cast(name, array)
+    return on_device(values if isinstance(values, jax.Array) else array)
 
 
 def reals_in_tree(name: str, tree: PyTree) -> PyTree:
@@ -163,7 +173,7 @@ def reals_in_tree(name: str, tree: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> Any:
         return reals(name + jax.tree_util.keystr(path), leaf, "Give it a finite start.")
 
-    return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_table)
+    return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_array)
 
 
 def _require_faithful_cast(name: str, array: np.ndarray) -> None:

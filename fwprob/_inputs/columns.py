@@ -8,13 +8,16 @@ from jaxtyping import PyTree
 
 from .arrays import as_data, reals, require
 from .indexes import require_same_index
+from .unread import Unread
 
 
 def as_rows(name: str, data: PyTree) -> PyTree:
     """An array, or a pytree of arrays, of equal length."""
     require_same_index(**{name: data})
-    data = as_data(name, data)
+    data = as_data(name, data, are_rows=True)
     lengths = [getattr(column, "shape", ())[:1] for column in jax.tree.leaves(data)]
+    if not lengths and (unread := jax.tree.leaves(data, lambda x: isinstance(x, Unread))):
+        raise ValueError(unread[0].fault)
     if len(set(lengths)) != 1 or () in lengths:
         raise ValueError(
             f"Each array in {name} needs one entry per row, but their lengths are {lengths}. "

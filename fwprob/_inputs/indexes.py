@@ -4,6 +4,15 @@ import itertools
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
+
+from .tables import index_of, is_table
+
+
+def labelled_leaves(tree: PyTree) -> list[tuple[str, Any]]:
+    """The data frames and series in a pytree, each with its path."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree, _is_list_of_numbers)
+    return [(jax.tree_util.keystr(path), leaf) for path, leaf in leaves if is_table(leaf)]
 
 
 def require_same_index(*, only_if_reordered: bool = False, **inputs: Any) -> None:
@@ -12,10 +21,10 @@ def require_same_index(*, only_if_reordered: bool = False, **inputs: Any) -> Non
     Where they may be unrelated, only the same labels in another order are evidence of a mistake.
     """
     indexes = [
-        (name + jax.tree_util.keystr(path), leaf.index)
+        (name + path, index)
         for name, tree in inputs.items()
-        for path, leaf in jax.tree_util.tree_leaves_with_path(tree, _is_list_of_numbers)
-        if hasattr(getattr(leaf, "index", None), "equals")
+        for path, leaf in labelled_leaves(tree)
+        if (index := index_of(leaf)) is not None
     ]
     for (name, index), (other_name, other) in itertools.combinations(indexes, 2):
         if len(index) != len(other) or index.equals(other):

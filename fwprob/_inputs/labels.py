@@ -1,4 +1,4 @@
-"""Labels that sort rows into groups, and the names of a data frame's columns."""
+"""Labels that sort rows into groups."""
 
 import contextlib
 from typing import Any
@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from .._numerics.switch import is_traced
 from .arrays import require
+from .tables import to_numpy
 
 
 def read_labels(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, " N"]]:
@@ -17,7 +18,7 @@ def read_labels(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, " N
     if isinstance(labels, list | tuple):  # NumPy would make 1 and "1" one string.
         array = np.fromiter(labels, object, len(labels))
     else:
-        array = np.asarray(labels)
+        array = to_numpy(labels)
     if array.ndim != 1:
         raise ValueError(
             f"{name} must be one label for each row, but its shape is {array.shape}. Pass a "
@@ -40,24 +41,3 @@ def _is_missing(label: Any) -> bool:
         return label is None or bool(label != label)
     except TypeError:  # pandas.NA will not say whether it equals itself.
         return True
-
-
-def column_names(table: Any) -> tuple[str, ...]:
-    """Of a data frame or a named series. Anything else has none."""
-    names = table.columns if hasattr(table, "columns") else [getattr(table, "name", None)]
-    return _if_words(names)
-
-
-def index_names(series: Any) -> tuple[str, ...]:
-    """Of a series with one entry for each coordinate, such as `frame.min()`."""
-    return _if_words(series.index) if hasattr(getattr(series, "index", None), "equals") else ()
-
-
-def coordinate_names(dim: int, *sources: Any) -> tuple[str, ...]:
-    """Those of the first domain, model or solution that has one for each coordinate, if any."""
-    found = (getattr(source, "_names", None) for source in sources)
-    return next((names for names in found if isinstance(names, tuple) and len(names) == dim), ())
-
-
-def _if_words(names: Any) -> tuple[str, ...]:
-    return tuple(names) if all(isinstance(name, str) for name in names) else ()

@@ -33,9 +33,9 @@ from .._functionals.row_layout import SMALLEST_SUBSAMPLE, SUBSAMPLED_FROM, arran
 from .._functionals.row_mean import RowMean
 from .._functionals.summary import summarise, without_repeats
 from .._functionals.worst_case import gradients_by_case, least_values, mixed
-from .._inputs import as_key, coordinate_names, is_traced, on_device, real_dtype
+from .._inputs import as_key, coordinate_names, is_traced, on_device, real_dtype, require_one_order
 from .._inputs.working_precision import working_precision
-from .._measure import Measure, require_measure, unchecked
+from .._measure import Measure, in_order, unchecked
 from .._numerics.kernels import Compiled
 from .._numerics.memory import require_room_for_atoms, require_room_for_points
 from .._numerics.precision import eps
@@ -105,6 +105,11 @@ class Problem:
             domain, seed = as_domain(domain), seed_of(as_key(key))
             require_room_for_points(domain.dim)
             self._names = coordinate_names(domain.dim, domain, objective)
+            require_one_order(
+                "args",
+                args,
+                {"the domain": self._names, "the data": getattr(objective, "_columns", ())},
+            )
             self._params = None if params is None else read_parameters(params)
             binding = bind(objective, args, domain.dim, seed, domain, self._params)
             if not _may_be_constant:  # As it is when a density's penalty is all that matters.
@@ -361,7 +366,8 @@ class Problem:
 
     def _admit(self, name: str, measure: Any) -> Measure:
         """The measure with its atoms exactly on the domain. More than rounding off is an error."""
-        atoms, weights = native((require_measure(name, measure).atoms, measure.weights))
+        measure = in_order(name, measure, self._names, "the domain")
+        atoms, weights = native((measure.atoms, measure.weights))
         if atoms.shape[1] != self.domain.dim:
             raise ValueError(
                 f"The atoms of {name} have {atoms.shape[1]} coordinates, but the domain has "

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, Scalar
 
 from .._domains import Box
 from .._inputs import (
+    Names,
+    column_names,
     on_device,
     positive_number,
     require_dim,
@@ -69,6 +71,7 @@ class MaximumMeanDiscrepancy(eqx.Module):
     shares: Float[Array, " N"]
     kernel: _Kernel
     sample_energy: Scalar
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -79,7 +82,7 @@ class MaximumMeanDiscrepancy(eqx.Module):
         sample_weight: Any = None,
     ):
         require_same_index(sample=sample, sample_weight=sample_weight)
-        sample = rows_of_points("sample", sample)
+        self._names, sample = column_names(sample), rows_of_points("sample", sample)
         weights = row_weights("sample_weight", sample_weight, len(sample), "sample")
         if kernel is None:
             bandwidth = _median_distance(sample) if bandwidth is None else bandwidth

@@ -12,7 +12,10 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Box, Points, Product
 from .._functionals import Composite, Expectation
 from .._inputs import (
+    Names,
+    by_name,
     column,
+    column_names,
     on_device,
     positive_number,
     reals,
@@ -53,6 +56,7 @@ class OneHiddenLayer(Composite):
     """
 
     total_weight: Scalar
+    _columns: Names = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class OneHiddenLayer(Composite):
     ):
         require_function("activation", activation, "such as jnp.tanh")
         require_same_index(inputs=inputs, targets=targets, sample_weight=sample_weight)
+        self._columns = column_names(inputs)
         inputs, targets = rows_of_points("inputs", inputs), column("targets", targets)
         require_length("targets", targets, len(inputs), "inputs")
         weights = row_weights("sample_weight", sample_weight, len(inputs), "inputs")
@@ -87,7 +92,9 @@ class OneHiddenLayer(Composite):
     def predict(self, measure: Measure, inputs: Any) -> Float[Array, " m"]:
         """The network's output for each row of `inputs`."""
         measure, width = require_measure("measure", measure), self.data["input"].shape[1]
-        inputs = reals("inputs", inputs)
+        inputs = reals(
+            "inputs", by_name("inputs", inputs, self._columns, "the model", needs_all=True)
+        )
         inputs = (
             inputs[None] if width > 1 and inputs.ndim == 1 else rows_of_points("inputs", inputs)
         )

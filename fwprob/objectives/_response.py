@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, Scalar
 
 from .._domains import Box
 from .._inputs import (
+    Names,
     column,
+    column_names,
     on_device,
     positive_number,
     require,
@@ -23,7 +25,7 @@ from .._inputs import (
     rows_of_points,
 )
 from .._inputs.working_precision import methods_in_float64
-from .._measure import Measure
+from .._measure import Measure, annotated
 from ._distances import ascending, distances
 
 
@@ -34,10 +36,11 @@ class Response(eqx.Module):
     demand: Float[Array, "N d"]
     demand_weight: Float[Array, " N"]
     speed: Scalar
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, demand: Any, demand_weight: Any, speed: Any):
         require_same_index(demand=demand, demand_weight=demand_weight)
-        demand = rows_of_points("demand", demand)
+        self._names, demand = column_names(demand), rows_of_points("demand", demand)
         require_resolution("demand", abs(demand).max(0), demand.max(0) - demand.min(0))
         weights = row_weights("demand_weight", demand_weight, len(demand), "demand")
         self.demand, self.demand_weight = on_device(demand), on_device(weights)
@@ -60,7 +63,7 @@ class Response(eqx.Module):
 
     def proportional(self) -> Measure:
         """Responders placed in proportion to demand: the baseline to beat."""
-        return Measure(self.demand, self.demand_weight)
+        return annotated(Measure(self.demand, self.demand_weight), self._names)
 
 
 @methods_in_float64

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._inputs import coordinate_names
-from .._measure import Measure, require_measure, trimmed
+from .._measure import Measure, require_measure, without_padding
 from .._solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 _SMALLEST_DISC = 3
 """In square points, so that the lightest atom can be seen."""
@@ -26,7 +27,7 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def as_measure(source: Measure | Solution) -> Measure:
     source = source.measure if isinstance(source, Solution) else require_measure("measure", source)
-    return trimmed(source.atoms, source.weights)
+    return without_padding(source)
 
 
 def axis_names(names: Sequence[str] | str | None, dim: int, *sources: Any) -> list[str]:
@@ -54,7 +55,15 @@ def coordinates(dims: Sequence[int | str] | None, names: list[str], most: int = 
 
 
 def label(ax: "Axes", dims: list[int], names: list[str], height: str) -> None:
-    ax.set(xlabel=names[dims[0]], ylabel=height if len(dims) == 1 else names[dims[1]])
+    across, up = names[dims[0]], height if len(dims) == 1 else names[dims[1]]
+    as_text(ax.set_xlabel(across), ax.set_ylabel(up))
+
+
+def as_text(*texts: "Text") -> None:
+    """Matplotlib would read what lies between two dollar signs as mathematics."""
+    for text in texts:
+        if "$" in text.get_text():
+            text.set_parse_math(False)
 
 
 def discs(ax: "Axes", mu: Measure, dims: list[int], **style: Any) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._solution import Solution
-from ._axes import axes
+from ._axes import as_text, axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,16 +36,23 @@ def history(
 
     ax = axes(ax)
     runs = [solutions] if isinstance(solutions, Solution) else solutions
+    curves = []
     for label, solution in runs.items() if isinstance(runs, Mapping) else ((None, s) for s in runs):
         record = solution.trim().history
         heights = np.asarray(getattr(record, y), float)
         if y == "gap":  # A gap of exactly zero has no place on a log scale.
             heights = np.where(heights > 0, heights, 1e-3 * float(solution.tol) or np.nan)
         along = record.seconds if x == "seconds" else np.arange(1, len(heights) + 1)
-        ax.plot(along, heights, "o-" if len(heights) < 30 else "-", markersize=4, label=label)
+        style = "o-" if len(heights) < 30 else "-"
+        curves += ax.plot(along, heights, style, markersize=4, label=label)
     ax.set(xlabel=x, ylabel=y.replace("num_", ""), yscale="log" if y == "gap" else "linear")
     if x == "steps":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if isinstance(solutions, Mapping):
-        ax.legend()
+        # Left to itself, Matplotlib drops a label that begins with an underscore.
+        handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *curves]))
+        texts = ax.legend(handles, [""] * len(handles)).get_texts()
+        for text, handle in zip(texts, handles, strict=True):
+            text.set_text(str(handle.get_label()))
+        as_text(*texts)
     return ax

@@ -47,6 +47,15 @@ def measure(
         x, weights = np.asarray(mu.atoms)[:, dims[0]], np.asarray(mu.weights)
         (heads,) = ax.plot(x, weights, "o", markersize=6 if len(x) < 50 else 2)
         ax.vlines(x, 0, weights, color=heads.get_color()).sticky_edges.y.append(0)  # pyright: ignore
+        if _has_later_mass(mu):
+            ax.annotate(
+                "later",
+                (x[-1], weights[-1]),
+                (-6, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+            )
     else:
         discs(ax, mu, dims)
     label(ax, dims, names, "weight")
@@ -74,7 +83,12 @@ def cdf(
     dims, ax = coordinates(dims, names, most=1), axes(ax)
     x, places = np.unique(np.asarray(mu.atoms)[:, dims[0]], return_inverse=True)
     heights, (first, last) = np.bincount(places, np.asarray(mu.weights)).cumsum(), _widened(x)
-    ax.step([first, *x, last], [0, *heights, 1], where="post")
+    if _has_later_mass(mu):
+        last = float(np.asarray(mu._origin.horizon))
+        heights, x = heights[x <= last], x[x <= last]
+        first = _widened(np.append(x, last))[0]
+    heights = np.append(0, heights)
+    ax.step([first, *x, last], [*heights, heights[-1]], where="post")
     label(ax, dims, names, "cumulative probability")
     return ax
 
@@ -122,9 +136,14 @@ def marginal(
     ax.hist(observed, edges.tolist(), weights=weights, density=True, color="0.8", label="data")
     style = "o-" if len(grid) <= _MOST_BARS else "-"
     ax.plot(grid, density(grid), style, markersize=4, label="fit")
-    ax.set(xlabel=name, ylabel="probability" if is_count else "density")
+    label(ax, [0], [name], "probability" if is_count else "density")
     ax.legend()
     return ax
+
+
+def _has_later_mass(mu: Measure) -> bool:
+    """Whether censored data end before all of it is seen."""
+    return bool(np.isinf(mu._values()).any())
 
 
 def _widened(values: np.ndarray) -> tuple[float, float]:

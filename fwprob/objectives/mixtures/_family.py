@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
-from ..._inputs import is_traced, on_device
+from ..._inputs import by_name, is_traced, on_device
 from ..._inputs.working_precision import methods_in_float64
 from .._fits import read_fit
 from ._marginal import Marginal, averaged
@@ -55,6 +55,15 @@ class Family(Mixture):
     def _input(self, name: str) -> Any:
         value = (self.feature.log_likelihood.shared | self.data[0])[name]  # pyright: ignore
         return value if is_traced(value) else np.asarray(value)
+
+    def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> Mixture:
+        if not new and self._observation in details:
+            details = dict(details)
+            new = (details.pop(self._observation),)
+        if new:
+            rows = by_name(self._observation, new[0], self._columns, "the model", needs_all=True)
+            new = (rows, *new[1:])
+        return super()._describing(new, details)
 
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
         return type(self)(*new, **self._inherited(new, details))

@@ -12,7 +12,11 @@ from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
 from ..._inputs import (
+    Names,
+    by_name,
     column_names,
+    entry_names,
+    is_frame,
     is_traced,
     on_device,
     real_dtype,
@@ -24,15 +28,17 @@ from ..._inputs import (
     require_resolution,
     require_same_index,
     rows_of_points,
+    square_by_name,
 )
 from ..._inputs.working_precision import methods_in_float64
-from ..._measure import Measure
+from ..._measure import Measure, in_order
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ..._numerics.switch import xp
 from .._fits import read_fit
 from ._family import Family, if_shared
 from ._marginal import Marginal, pick
 from ._mixture import Mixture
+from ._posterior import Posterior
 from ._support import support_box
 
 _DIGITS_SPARED = 0.3
@@ -107,6 +113,7 @@ class GaussianMixture(Family):
         sample_weight: Any = None,
         nan_policy: str = "raise",
     ):
+        scale, cov = _errors_by_name(scale, cov, column_names(y))
         require_same_index(y=y, scale=scale, sample_weight=sample_weight)
         if nan_policy not in ("raise", "omit"):
             raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
@@ -118,7 +125,7 @@ class GaussianMixture(Family):
         self._columns = column_names(y)
 
     @property
-    def _names(self) -> tuple[str, ...]:
+    def _names(self) -> Names:
         """Of the coordinates of x, which are those of y."""
         return self._columns
 
@@ -170,14 +177,38 @@ class GaussianMixture(Family):
         self._build(_partly_observed, rows, {}, sample_weight, True)
 
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+        if not new:
+            raise TypeError(
+                f"{', '.join(details)} describes new observations, so pass their y too."
+            )
         dim, policy = self.data[0]["y"].shape[1], "omit" if self._omits_nan else "raise"
-        if new and dim > 1 and np.shape(new[0]) == (dim,):
+        if dim > 1 and np.shape(new[0]) == (dim,):
             new = (reals_with_gaps("y", new[0])[None], *new[1:])
         policy = details.pop("nan_policy", policy)
-        return GaussianMixture(*new, **self._inherited(new, details), nan_policy=policy)
+        details = dict(self._inherited(new, details))
+        scale = new[1] if len(new) > 1 else details.pop("scale", 1.0)
+        # The new rows may have no names of their own, but they are in the model's order.
+        scale, cov = _errors_by_name(scale, details.pop("cov", None), self._columns)
+        given = [new[0], scale, *new[2:]]
+        model = GaussianMixture(*given, cov=cov, **details, nan_policy=policy)
+        vars(model)["_columns"] = self._columns or model._columns
+        return model
+
+    def _ordered(self, fit: Any) -> Measure:
+        return in_order("measure", read_fit(fit)[0], self._names, "the model")
+
+    def _log_joint(self, measure: Measure, args: tuple[Any, ...]) -> Float[Array, "N n"]:
+        return super()._log_joint(self._ordered(measure), args)
+
+    def _posterior(self, measure: Measure, args: tuple[Any, ...]) -> Posterior:
+        return super()._posterior(self._ordered(measure), args)
+
+    def log_likelihood(self, measure: Any, *new: Any, **details: Any) -> Scalar:
+        """The total log-likelihood, with each row counted `sample_weight` times."""
+        return super().log_likelihood(self._ordered(measure), *new, **details)
 
     def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
-        y, measure = self._input("y"), read_fit(fit)[0]
+        y, measure = self._input("y"), self._ordered(fit)
         if y.shape[1] == 1 and self._details.keys() == {"scale"} and not self._omits_nan:
             return super()._marginal(measure, args, column)
         axes = np.arange(y.shape[1])[None]
@@ -223,6 +254,17 @@ class GaussianMixture(Family):
         )
         weights = np.ones(len(y)) if relative is None else np.asarray(relative, float)
         return Box(*support_box(np.asarray(y), whitener, observed, weights / weights.sum()))
+
+
+def _errors_by_name(scale: Any, cov: Any, columns: Names) -> tuple[Any, Any]:
+    """In the order of y's columns. One scale for each, as from `y.std()`, becomes a row."""
+    if len(columns) < 2:
+        return scale, cov
+    cov = square_by_name("cov", cov, columns, "y")
+    if set(entry_names(scale)) & set(columns):
+        return reals("scale", by_name("scale", scale, columns, "y")).reshape(1, -1), cov
+    is_by_cell = is_frame(scale) and len(column_names(scale)) > 1
+    return by_name("scale", scale, columns, "y") if is_by_cell else scale, cov
 
 
 def _scales(scale: Any, rows: int, dim: int) -> tuple[Any, bool]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._inputs import probabilities
 from ..._inputs.working_precision import methods_in_float64
+from ..._numerics.quantiles import weighted_quantiles
 from ..._numerics.settings import tracing_settings
 
 
@@ -69,12 +70,9 @@ class Posterior(eqx.Module):
 
         Several levels add a leading axis, as in NumPy.
         """
-        q = jnp.asarray(probabilities("q", q))[..., None, None]
+        q = jnp.asarray(probabilities("q", q), float)
 
         def along(atoms: Float[Array, " n"]) -> Array:
-            order = jnp.argsort(atoms)
-            cumulative = jnp.cumsum(self.probabilities[:, order], axis=1)
-            below = (cumulative < q * cumulative[:, -1:]) | (cumulative == 0)
-            return atoms[order][below.sum(axis=-1)]
+            return jax.vmap(weighted_quantiles, (None, 0, None), -1)(atoms, self.probabilities, q)
 
         return self._shaped(jnp.moveaxis(jax.lax.map(along, self.atoms.T), 0, -1))
