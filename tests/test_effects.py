@@ -102,6 +102,17 @@ def test_a_row_far_out_is_fitted_and_left_unshrunk():
     assert posterior.lfsr()[0] == 0 and np.all(posterior.lfsr() >= posterior.lfdr() - 1e-12)
 
 
+def test_by_default_noise_alone_yields_no_discoveries():
+    for y in np.random.default_rng(2).normal(size=(4, 300)):
+        sol = fw.minimize(model := NormalMeans(y, 1.0), model.domain())
+        assert sol.converged and np.sum(model.posterior(sol).lfdr() < 0.05) <= 1
+
+
+def test_the_penalty_needs_the_null_in_the_domain():
+    with pytest.raises(fw.ObjectiveError, match="atom at 0.*null_count=0"):
+        fw.minimize(NormalMeans([1.0, 2.0], 1.0), fw.Box(0.1, 5))
+
+
 def test_frequencies_count_as_repeated_rows():
     law = fw.Measure([0, 2], [1, 1])
     weighted = NormalMeans([1, -3], [1, 2], null_count=4, sample_weight=[3, 1])

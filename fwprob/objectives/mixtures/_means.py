@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from ..._domains import Box, Points, Union
+from ..._domains import Box, Domain, Points, Union
+from ..._functionals import ObjectiveError
 from ..._inputs import (
     column,
     column_names,
@@ -23,6 +24,7 @@ from ..._inputs import (
 )
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
+from ..._numerics.switch import is_eager
 from .._fits import read_fit
 from ._effects import EffectPosterior, uniform_part
 from ._family import Family, if_shared
@@ -32,6 +34,8 @@ from ._mixture import Mixture
 from ._normal import GIVE_ERROR
 from ._scale import centred_normal
 
+_NULL_COUNT = 9
+"""As in ashr. Without it, parts too narrow to tell from the null can take all of its share."""
 _NARROWEST = 1 / 30
 """Of the least standard error. The data cannot tell a narrower part from the null, so its mass
 would be taken from the null's at random."""
@@ -77,7 +81,8 @@ class NormalMeans(Family):
         prior: `"unimodal"`, whose parts are uniform between 0 and x; `"symmetric"`, uniform between
             −x and x; or `"normal"`, with standard deviation x.
         null_count: the fit adds this times the logarithm of `null_share`, as if so many more
-            effects were known to be null. Without it that share is barely identified; 9 is usual.
+            effects were known to be null. With 0 that share is barely identified, and `lfdr` can
+            call every null effect a discovery.
         sample_weight: how many times each row was observed.
     """
 
@@ -90,7 +95,7 @@ class NormalMeans(Family):
         y: Any,
         scale: Any,
         prior: str = "unimodal",
-        null_count: float = 0,
+        null_count: float = _NULL_COUNT,
         *,
         sample_weight: Any = None,
     ):
@@ -100,7 +105,7 @@ class NormalMeans(Family):
         count = reals("null_count", null_count, "Give it a finite value.")
         if count.ndim:
             raise ValueError(f"null_count must be one number, not of shape {count.shape}.")
-        require("null_count", count, count >= 0, "be at least 0", "For no penalty, leave it out.")
+        require("null_count", count, count >= 0, "be at least 0", "For no penalty, give 0.")
         given, y = y, column("y", y)
         scale = per_row("scale", scale, len(y), "y")
         require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
@@ -109,7 +114,7 @@ class NormalMeans(Family):
         if not is_traced(count) and count == 0:
             self._build(_Effect(prior), {"y": y}, {"scale": scale}, sample_weight, varying)
         else:
-            self._observed = NormalMeans(given, scale, prior, sample_weight=sample_weight)
+            self._observed = NormalMeans(given, scale, prior, 0, sample_weight=sample_weight)
             self._build_with_penalty(y, scale, count, sample_weight)
         self._columns = column_names(given)
 
@@ -123,13 +128,24 @@ class NormalMeans(Family):
         relative = xp.append(count, weights) * (len(y) + 1) / weights.sum()
         self.data, self.total_weight = (self.data[0], on_device(relative)), on_device(weights.sum())
 
+    def prepare(self, domain: Domain) -> "NormalMeans":
+        """The same objective, if the domain has the null that its penalty needs."""
+        if self._observed is not None and is_eager():
+            nearest = np.asarray(domain.project(np.zeros(domain.dim)))
+            if nearest.any():
+                raise ObjectiveError(
+                    "null_count rewards the atom at 0, which this domain lacks. Use "
+                    "model.domain(), or Union(Points([0]), domain), or give null_count=0."
+                )
+        return self
+
     def sampled(self) -> Any:
         if self._observed is not None:
-            raise ValueError("A minibatch would seldom hold the penalty. Leave null_count out.")
+            raise ValueError("A minibatch would seldom hold the penalty. Give null_count=0.")
         return super().sampled()
 
     def _for_observations(self, *new: Any, **details: Any) -> Mixture:
-        return NormalMeans(*new, prior=self.prior, **self._inherited(new, details))
+        return NormalMeans(*new, prior=self.prior, null_count=0, **self._inherited(new, details))
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> Mixture:
         return super()._describing(new, details) if new or details else self._observed or self
