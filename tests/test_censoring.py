@@ -87,6 +87,19 @@ def test_no_point_off_the_domain_would_help(rows):
     assert best_on(points) >= best_on(np.arange(0, 10, 0.5)) - 1e-5
 
 
+def test_quantiles_at_ties_are_the_samples_own():
+    times = np.arange(1.0, 11)
+    _, sol = fitted(times, times)
+    assert sol.measure.quantile(times / 10).tolist() == times.tolist()
+
+
+@pytest.mark.parametrize("unknown", [-inf, 0])
+def test_a_left_censored_row_lies_after_its_entry(unknown):
+    upper, entry, law = [3, 2, 4, 5], [0.5, 0, 1.5, 2.5], fw.Measure([1, 2, 4, 5], [1, 2, 3, 4])
+    model = Censored([unknown, 2, 4, unknown], upper, entry)
+    assert model.log_likelihood(law) == pytest.approx(np.log(0.3 * 0.2 * (3 / 9) * 1))
+
+
 def test_open_ends_exact_times_and_frequencies():
     model, sol = fitted([-inf, 2, 3, 1], [1, 2, inf, 9], sample_weight=[1, 2, 1, 0])
     table = model.intervals(sol)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
-from ..._domains import Points
+from ..._domains import Domain, Points
 from ..._inputs import (
     is_traced,
     on_device,
@@ -21,11 +21,25 @@ from ..._inputs import (
     row_weights,
 )
 from ..._inputs.working_precision import methods_in_float64
+from ..._measure import Origin
 from .._fits import read_fit
 from ._innermost import first_dead_end, innermost, piercing
 
 _PAST_THE_END = 0.05
 """Of the range of the times: how far beyond the last the atom for "later still" is placed."""
+
+
+class _Times(Points):
+    """Event times, of which any after the horizon stands for "later still"."""
+
+    _horizon: Scalar = eqx.field(repr=False)
+
+    def __init__(self, points: Float[np.ndarray, " m"], horizon: Scalar):
+        super().__init__(points)
+        self._horizon = horizon
+
+    def _origin_on(self, _: Domain) -> Origin:
+        return Origin(horizon=self._horizon)
 
 
 @methods_in_float64
@@ -35,17 +49,22 @@ class Censored(eqx.Module):
     On `domain()` its minimiser is Turnbull's estimate, and for right-censored data Kaplan and
     Meier's. Each atom stands for an interval, anywhere in which its mass may lie: see `intervals`.
 
+    A fit's summaries take any mass beyond the last time to lie at ∞.
+
     Args:
         lower: shape (N,). The event came after this time, which may be −∞.
         upper: the event came by this time. It equals `lower` if the time is exact, and is ∞ if the
             event had not come by the end.
         entry: for left truncation. A row is in the data only because its event came after this.
+            A left-censored row, whose `lower` is −∞ or 0, then lies in (entry, upper].
         sample_weight: how many times each row was observed.
     """
 
     total_weight: Scalar
     _times: Float[Array, " t"]
     """The distinct finite times, which cut the line into cells."""
+    _horizon: Scalar
+    """The last of them."""
     _runs: Int[Array, "2 runs"]
     """The first and last cell of each distinct interval, and of the time after each entry."""
     _factors: Float[Array, " runs"]
@@ -87,7 +106,7 @@ class Censored(eqx.Module):
         self._factors, self._times = on_device(factors[factors != 0]), on_device(times)
         self._innermost = on_device(np.array([starts, ends], np.int32))
         self._start = on_device(piercing(first, last, ends).astype(np.int32))
-        self.total_weight = on_device(weights.sum())
+        self.total_weight, self._horizon = on_device(weights.sum()), on_device(times[-1])
 
     def __call__(self, atoms: Float[Array, "n 1"], weights: Float[Array, " n"]) -> Scalar:
         require_dim(atoms, 1, "An event time")
@@ -109,7 +128,10 @@ class Censored(eqx.Module):
 
     def domain(self) -> Points:
         """One point in each of the intervals that may carry mass."""
-        return Points(self._points())
+        return _Times(self._points(), self._horizon)
+
+    def _origin_on(self, _: Domain) -> Origin:
+        return Origin(horizon=self._horizon)
 
     def hints(self) -> Float[np.ndarray, "m 1"] | None:
         return None if is_traced(self) else self._points()[:, None]
@@ -182,6 +204,8 @@ def _checked(lower: Any, upper: Any, entry: Any) -> tuple[np.ndarray, ...]:
     require("lower", lower, is_time, "leave some finite time", "Give the last time without it.")
     cure = "Drop that row: it could not have been observed."
     require("entry", entry, entry < upper, "come before the event", cure)
+    is_left_censored = (lower == -np.inf) | ((lower == 0) & (upper < np.inf))
+    lower = np.where(is_left_censored, np.maximum(lower, entry), lower)
     cure = "The event came after the entry, so raise lower to it; or drop that row."
     require("entry", entry, entry <= lower, "be at most lower", cure)
     return lower, upper, entry
