@@ -213,6 +213,26 @@ def test_apportionment_is_the_most_efficient_of_all(weights, runs):
     assert (counts / weights).min() == pytest.approx((every / weights).min(axis=1).max())
 
 
+def test_a_singular_optimum_is_estimable_with_a_solves_error():
+    # The dose with a given effect is best estimated from that dose and from none, in equal shares.
+    model = nonlinear(emax, [1, 2, 10], "c", c=lambda t: 0.5 * t[2] / (t[1] - 0.5))
+    exact, found = (fw.Measure([0, 10 / 3 + error], [1, 1]) for error in (0, 3e-6))
+    assert model.efficiency(found, exact) == pytest.approx(1, abs=1e-5)
+    traced = jax.jit(lambda mu: model(mu.atoms, mu.weights))(found)
+    assert traced == pytest.approx(model(exact.atoms, exact.weights), rel=1e-5)
+    with_a_trace = fw.Measure([0, 10 / 3 + 3e-6, 80], [1, 1, 1e-7])
+    for design in (found, with_a_trace):
+        assert model.round(design, 12)[1].tolist() == [6, 6]
+    assert model.efficiency(fw.Measure([0, 3.4], [1, 1]), exact) == 0
+
+
+def test_a_slight_move_reaches_no_other_setting_or_level():
+    in_years = OptimalDesign(quadratic, "c", c=[1, 2010, 2010**2])
+    assert in_years(np.array([[2000.0], [2020]]), np.full(2, 0.5)) == np.inf
+    levels = OptimalDesign(lambda x: [1, x == 1, x == 2], "c", c=[1, 0, 0])
+    assert levels(np.array([[1.0], [2]]), np.full(2, 0.5)) == np.inf
+
+
 def test_rounding_drops_the_points_that_it_can_spare():
     model, design = OptimalDesign(quadratic), fw.Measure([-1, 0, 0.4, 1], [1, 1, 1e-6, 1])
     for runs in (3, 12):

@@ -13,17 +13,20 @@ from ..._numerics.switch import constant, xp
 
 Matrix = Float[Array, "p p"]
 
+MAY_BE_SINGULAR = "c", "L", "I", "Ds"
+"""These criteria ask for some quantities only, so they are finite at some singular designs."""
 _NULL, _NULL_PIVOT = 16, 4
 """Rounding errors for each parameter, within which an eigenvalue or a Cholesky pivot is zero."""
 
 
 def whitening_basis(
-    rows: Float[Array, "s m p"],
+    rows: Float[Array, "s m p"], around: Float[Array, "s k p"] | None = None
 ) -> tuple[Float[Array, "s p p"], Float[Array, "s p"]]:
     """For each scenario, T that gives `rows @ T` orthonormal columns, and which the rows determine.
 
     No criterion depends on the basis, so it is constant under differentiation. It is what makes raw
-    units harmless: M is formed only after the change of basis.
+    units harmless: M is formed only after the change of basis. Any rows from `around` a singular
+    design give each regressor's usual size.
     """
     p = rows.shape[-1]
     triangle = xp.linalg.qr(xp.pad(constant(rows), ((0, 0), (0, p), (0, 0))), mode="r")
@@ -34,6 +37,9 @@ def whitening_basis(
     lengths = xp.stack(
         [xp.where(peaks > least, peaks, usual) for least in (0, eps() ** 0.5 * usual)]
     )
+    if around is not None:
+        widest = xp.maximum(peaks, abs(constant(around)).max(axis=1))
+        lengths = xp.stack([lengths[0], xp.where(widest > peaks, widest, lengths[1])])
     _, sizes, directions = xp.linalg.svd(triangle / lengths[..., None, :])
     known = sizes > _NULL * p * eps() * sizes[..., :1]
     bases = directions.mT / lengths[..., None] / xp.where(known, sizes, 1)[..., None, :]
@@ -93,7 +99,7 @@ def criterion_value(name: str, M: Matrix, K: Float[Array, "p s"], tau: Scalar | 
     """The criterion, or with `tau` a smooth one below it. D lacks the basis's constant."""
     if name == "D":
         return -log_det(M)
-    if name in ("A", "E"):
+    if name not in MAY_BE_SINGULAR:
         variances, penalty = covariance(M, K)
     elif tau is None:
         variances, penalty = estimable_covariance(M, K)

@@ -9,27 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._domains import Domain, as_domain, cover
+from ..._domains import Domain, as_domain, cover, outline
 from ..._functionals import Composite, ObjectiveError, WorstCase
 from ..._inputs import (
+    Names,
+    column_names,
     count,
     is_traced,
+    names_of,
     on_device,
     positive_number,
     reals,
     require_dim,
     require_function,
+    require_same_index,
     rows_of_points,
 )
 from ..._inputs.working_precision import methods_in_float64
-from ..._measure import Measure, require_measure, trimmed
+from ..._measure import Measure, Origin, in_order, trimmed, without_padding
 from ..._numerics.failures import at_points
 from ..._numerics.kernels import Compiled
 from ..._numerics.precision import eps
 from ..._numerics.settings import tracing_settings
 from ..._numerics.switch import constant, native, xp
 from ..._problem import Moment
-from ._criteria import whitening_basis
+from ._criteria import MAY_BE_SINGULAR, whitening_basis
+from ._estimable import nearest_estimable, slightly_moved
 from ._minimax import AtCase, DesignAtCase
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
 from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identified, spanning_runs
@@ -74,6 +79,8 @@ class OptimalDesign(eqx.Module):
     over: Domain | None
     """The domain of θ, for a minimax design. `thetas` are then a few points of it."""
     standardize: bool = eqx.field(static=True)
+    _names: Names = eqx.field(static=True, repr=False)
+    """Of the factors, if the previous runs or the region have them."""
 
     def __init__(
         self,
@@ -97,6 +104,9 @@ class OptimalDesign(eqx.Module):
         self.criterion, self.target = read_criterion(
             criterion, self.model, c=c, L=L, region=region, subset=subset
         )
+        self._names = column_names(previous_runs) or names_of(self.target)
+        if isinstance(self.target, Measure):
+            self.target = in_order("region", self.target, self._names, "previous_runs")
         if (previous_runs is None) != (new_runs is None):
             raise ValueError(
                 "Give previous_runs and new_runs together: each sets the other's share."
@@ -132,6 +142,7 @@ class OptimalDesign(eqx.Module):
             **options: as for `OptimalDesign`.
         """
         require_function("mean", mean, "mean(x, theta)")
+        require_same_index(only_if_reordered=True, parameters=parameters, c=options.get("c"))
         variance = family if callable(family) else VARIANCES.get(family)
         if variance is None:
             raise ValueError(
@@ -178,13 +189,16 @@ class OptimalDesign(eqx.Module):
             0 if self.previous_runs is None else len(self.previous_runs)
         )
 
-    def _in_basis_of(self, points: Array, shares: Any) -> tuple[PreparedDesign, Array]:
+    def _in_basis_of(
+        self, points: Array, shares: Any, around: Any = None
+    ) -> tuple[PreparedDesign, Array]:
         """The objective in the basis that suits this design, and its rows in that."""
         at = Compiled(self._rows)
         rows, old, K = native(at_points(lambda x: at(x, shares), points, ObjectiveError))
+        usual = None if around is None else native(at(around, np.ones(len(around)))[0])
         thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
         with tracing_settings():
-            basis, known = whitening_basis(xp.concatenate([rows, old], axis=1))
+            basis, known = whitening_basis(xp.concatenate([rows, old], axis=1), usual)
             previous = (old @ basis).mT @ (old @ basis)
             new_share = xp.full(len(prior), new_runs / self._total_runs)
             scenarios = Scenario(
@@ -196,6 +210,12 @@ class OptimalDesign(eqx.Module):
         return PreparedDesign(self.model, self.criterion, scenarios, offset), whitened
 
     def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
+        return self._value(atoms, weights)
+
+    def _value(
+        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], around: Any = None
+    ) -> Scalar:
+        """Any points `around` the design show the scale on which its settings were chosen."""
         if self.over is not None:
             raise ValueError(
                 "A minimax design's value takes a search over θ. Read it from "
@@ -204,9 +224,26 @@ class OptimalDesign(eqx.Module):
         atoms, weights = on_device(atoms), on_device(weights)
         fixed_atoms, fixed_weights = native(constant((atoms, weights)))
         shares = xp.where(fixed_weights > eps() ** 2, fixed_weights, 0)
-        return Compiled(Composite.__call__)(
-            self._in_basis_of(fixed_atoms, shares)[0], atoms, weights
-        )
+        prepared = self._in_basis_of(fixed_atoms, shares)[0]
+        known = native(prepared.data.known)
+        if self.criterion in MAY_BE_SINGULAR and (is_traced(known) or not known.all()):
+            points = xp.where(shares[:, None] > 0, fixed_atoms, fixed_atoms[shares.argmax()])
+            if around is not None:
+                prepared = self._in_basis_of(fixed_atoms, shares, around)[0]
+            moved = slightly_moved(points, points if around is None else around)
+            prepared = self._allowing_moves(prepared, moved, shares)
+        return Compiled(Composite.__call__)(prepared, atoms, weights)
+
+    def _allowing_moves(
+        self, prepared: PreparedDesign, moved: Float[Array, "2 dn d"], shares: Float[Array, " n"]
+    ) -> PreparedDesign:
+        """With the targets that the design would estimate if its settings were exact."""
+        at, shares = Compiled(self._rows), xp.tile(shares, moved.shape[2])
+        near, far = (native(at(points, shares)[0]) for points in moved)
+        basis, known, K = native((prepared.data.basis, prepared.data.known, prepared.data.targets))
+        with tracing_settings():
+            shift = constant(nearest_estimable(K, known, (far - near) @ basis) - K)
+        return eqx.tree_at(lambda d: d.data.targets, prepared, on_device(K + shift))
 
     def prepare(self, domain: Domain) -> PreparedDesign | WorstCase:
         """The same objective in a basis that suits the domain, if it is identified there."""
@@ -225,6 +262,11 @@ class OptimalDesign(eqx.Module):
         )
         return eqx.tree_at(lambda d: d.informative, prepared, runs, is_leaf=lambda x: x is None)
 
+    def _origin_on(self, domain: Any) -> Origin:
+        if self.criterion not in MAY_BE_SINGULAR:
+            return Origin()
+        return Origin(outline=on_device(outline(as_domain(domain))))
+
     def _worst_case(self, runs: Any) -> WorstCase:
         share = on_device(native(self.new_runs) / self._total_runs)
         case = AtCase(
@@ -236,7 +278,8 @@ class OptimalDesign(eqx.Module):
         """M, of shape (p, p). For a Bayesian design, one for each value of the parameters."""
         if self.over is not None:
             raise ValueError("M depends on θ. Ask OptimalDesign.nonlinear(mean, theta) for it.")
-        points, shares = require_measure("design", design).atoms, design.weights
+        design = self._ordered("design", design)
+        points, shares = design.atoms, design.weights
         if self.previous_runs is not None:
             points = jnp.concatenate([points, self.previous_runs])
             shares = jnp.append(self.new_runs * shares, jnp.ones(len(self.previous_runs)))
@@ -246,6 +289,9 @@ class OptimalDesign(eqx.Module):
         matrices = jnp.matmul(rows.mT, rows, precision="highest")
         return matrices[0] if len(matrices) == 1 else matrices
 
+    def _ordered(self, name: str, design: Measure) -> Measure:
+        return in_order(name, design, self._names, "the model")
+
     def _log_order(self, design: Measure) -> int | None:
         """For the logarithmic criteria, the size of the determinant."""
         if self.criterion == "D":
@@ -254,31 +300,37 @@ class OptimalDesign(eqx.Module):
 
     def efficiency(self, design: Measure, reference: Measure) -> Scalar:
         """The share of its runs that `reference` needs to do as well as `design`."""
-        design = require_measure("design", design)
-        reference = require_measure("reference", reference)
-        value, best = self(design.atoms, design.weights), self(reference.atoms, reference.weights)
+        reference = self._ordered("reference", reference)
+        design = in_order("design", design, self._names or names_of(reference), "the reference")
+        around = _surroundings(design, reference)
+        value, best = (self._value(mu.atoms, mu.weights, around) for mu in (design, reference))
         order = self._log_order(design)
         return best / value if order is None else jnp.exp((best - value) / order)
 
     def efficiency_bound(self, design: Measure, gap: Any) -> Scalar:
         """A lower bound on the efficiency, given the `gap` from `minimize` or `certify`."""
-        order = self._log_order(require_measure("design", design))
+        design = self._ordered("design", design)
+        order = self._log_order(design)
         if self.over is not None and (order or self.standardize):
             return jnp.exp(-gap / (1 if self.standardize else order))
-        size = order or self(design.atoms, design.weights)
+        size = order or self._value(design.atoms, design.weights, _surroundings(design))
         if self.criterion in ("D", "A"):  # Sharper, but only for the gap of a smooth criterion.
             return jnp.nan_to_num(size / (size + gap))
         return jnp.exp(-gap / size) if order else jnp.nan_to_num(jnp.maximum(1 - gap / size, 0))
 
     def round(self, design: Measure, runs: int) -> tuple[np.ndarray, np.ndarray]:
         """An exact design by efficient rounding: settings (k, d), and the runs at each (k,)."""
-        design = trimmed(require_measure("design", design).atoms, design.weights)
-
+        design = without_padding(self._ordered("design", design))
         prepared = self._in_basis_of(design.atoms, design.weights)[0]
         scored = Compiled(lambda shares: jax.lax.map(lambda w: prepared(design.atoms, w), shares))
 
         def values(counts: np.ndarray) -> np.ndarray:
-            return np.asarray(scored(counts / counts.sum(axis=1, keepdims=True)))
+            shares = counts / counts.sum(axis=1, keepdims=True)
+            found = np.array(scored(shares))
+            if self.criterion in MAY_BE_SINGULAR:  # The one basis is too strict for a singular M.
+                for row in np.flatnonzero(~np.isfinite(found)):
+                    found[row] = self._value(design.atoms, shares[row], _surroundings(design))
+            return found
 
         counts, value = round_weights(np.asarray(design.weights), count("runs", runs), values)
         if not np.isfinite(value):
@@ -306,6 +358,12 @@ class OptimalDesign(eqx.Module):
             key: for the starts. Without one, the result repeats exactly.
         """
         return exact_design(self, domain, runs, bool(repeats), constraints, key)
+
+
+def _surroundings(*designs: Measure) -> Float[Array, "m d"]:
+    """The designs' settings, and points of any domain that they were found on."""
+    points = [(design.atoms, design._origin.outline) for design in designs]
+    return xp.vstack(native(constant(jax.tree.leaves(points))))
 
 
 class _AtParameters(eqx.Module):

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._domains import as_domain, quadrature
-from ..._inputs import on_device, reals, require, rows_of_points
-from ..._measure import Measure
+from ..._inputs import names_of, on_device, reals, require, rows_of_points
+from ..._measure import Measure, annotated
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._models import LinearModel, Model, stacked
 from ._sensitivity import jacobian
@@ -78,9 +78,8 @@ def _region(region: Any) -> Measure:
     if isinstance(region, Measure):
         return region
     if hasattr(region, "project"):
-        return Measure(*quadrature(as_domain(region)))
-    points = rows_of_points("region", region)
-    return Measure(points, np.ones(len(points)))
+        return annotated(Measure(*quadrature(as_domain(region))), names_of(region))
+    return Measure(region, np.ones(len(rows_of_points("region", region))))
 
 
 def _indices(subset: Any) -> tuple[int, ...]:

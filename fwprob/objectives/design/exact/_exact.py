@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...._domains import as_domain
+from ...._domains import as_domain, outline
 from ...._inputs import as_key, count, on_device
 from ...._numerics.precision import real_dtype
 from ...._numerics.sequences import seed_of
@@ -68,8 +68,10 @@ def _best_of(
             "runs can. Loosen them, above all any equality, or change the number of runs."
         )
     judged: Any = design if design.over is None else at_cases(design, np.asarray(design.thetas))
+    around = outline(task.domain)
     for table, counts in sorted(affordable, key=lambda pair: task.standing(*pair)):
-        if np.isfinite(judged(np.repeat(table.settings, counts, axis=0), np.full(runs, 1 / runs))):
+        settings = np.repeat(table.settings, counts, axis=0)
+        if np.isfinite(judged._value(settings, np.full(runs, 1 / runs), around)):
             return table, counts
     within = " within the constraints" * (len(task.budget.units) > 0)
     raise ValueError(
