@@ -219,7 +219,7 @@ def test_a_singular_optimum_is_estimable_with_a_solves_error():
     exact, found = (fw.Measure([0, 10 / 3 + error], [1, 1]) for error in (0, 3e-6))
     assert model.efficiency(found, exact) == pytest.approx(1, abs=1e-5)
     traced = jax.jit(lambda mu: model(mu.atoms, mu.weights))(found)
-    assert traced == pytest.approx(model(exact.atoms, exact.weights), rel=1e-5)
+    assert traced == pytest.approx(float(model(exact.atoms, exact.weights)), rel=1e-5)
     with_a_trace = fw.Measure([0, 10 / 3 + 3e-6, 80], [1, 1, 1e-7])
     for design in (found, with_a_trace):
         assert model.round(design, 12)[1].tolist() == [6, 6]
