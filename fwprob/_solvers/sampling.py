@@ -128,7 +128,7 @@ def sampling_noise(
         value_stderr=stderr[0],
         gap_stderr=stderr[1 + known.argmin()],
         margin=xp.maximum(bounds.max() - state.surrogate_gap, 0),
-        h_deviation=finite_or_zero(xp.fmin(far, near.allowance * close)),
+        h_deviation=finite_or_zero(xp.clip(far, close / near.allowance, close * near.allowance)),
         doubt=Doubt(points[bounds.argmax()], h[bounds.argmax()], stderr[1 + bounds.argmax()]),
     )
     return noise, saw_nan

@@ -17,6 +17,8 @@ from .state import State
 
 _SPREADS = 4
 """How far the neighbourhood reaches along each axis, in the measure's standard deviations."""
+_SPREADS_IF_SAMPLED = 2
+"""The tolerance of an `Expectation` is a far larger part of the size, which must then be closer."""
 _OF_A_COORDINATE = 1e-2
 """A lone atom has no spread. Its length is 1, or this part of its coordinate if that is more."""
 _AROUND_ONE_ATOM = 1 / 8
@@ -33,6 +35,8 @@ _STILL_RISING = 1.8
 """From one length to the next. Inside a well h rises at least linearly, and so by more."""
 _WIDER_VIEW = 10
 """The size over the domain is used up to this many times that near the measure."""
+_WIDER_VIEW_IF_SAMPLED = 3
+"""It is less for an `Expectation`, as the neighbourhood is."""
 _MOST_OVER_THE_LOW = 1e4
 """A size is at most this many times the low values of |h|. Beyond that, h explodes close by."""
 _MODERATE = 30
@@ -63,7 +67,8 @@ def scale_of(problem: Problem, state: State, mu: Measure, at: Point | None) -> S
     at_atoms, h = smooth.head(SMALLEST_SUBSAMPLE).influence(mu.atoms, mu.weights)
     reference, zero = problem._reference, _CLEAR_OF_ROUNDING * eps() * abs(at_atoms.value)
     near, shares = _neighbourhood(problem, mu, h)
-    allowance, count = xp.minimum(1 / shares.min(), _WIDER_VIEW), len(reference)
+    most = _WIDER_VIEW_IF_SAMPLED if problem._is_sampled else _WIDER_VIEW
+    allowance, count = xp.minimum(1 / shares.min(), most), len(reference)
     if at is None:
         both = xp.concatenate([reference, near[needed(xp.full(count, allowance > 1))]])
         values = h.with_slope(both)[0]
@@ -113,7 +118,8 @@ def _neighbourhood(
     domain, centre = problem.domain, mu.atoms[mu.weights.argmax()]
     ways = problem._reference - centre
     extent = abs(ways).max(axis=0)
-    spread = _SPREADS * xp.sqrt(mu.weights @ (mu.atoms - centre) ** 2)
+    spreads = _SPREADS_IF_SAMPLED if problem._is_sampled else _SPREADS
+    spread = spreads * xp.sqrt(mu.weights @ (mu.atoms - centre) ** 2)
 
     def shares_of(lengths: Float[Array, "... d"]) -> Float[Array, "... d"]:
         return xp.where(lengths < extent, xp.maximum(lengths / extent, tiny()), 1)
