@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Scalar
 from .._inputs import real_dtype, reals, require_resolution
 from .._numerics.kernels import run
 from .._numerics.lifting import Lifted, lift
+from .._numerics.precision import difference_step
 from .._numerics.sequences import FIXED_SEED, Seed, branch, key_of
 from .._numerics.switch import native, xp
 from .base import Domain
@@ -62,9 +63,24 @@ class _Traced(CompiledDomain):
     def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
         return self.projection(x)
 
+    def _along(self, points: Float[Array, "n d"], directions: Array, scaled: bool) -> Array:
+        """By central differences. A user's projection seldom has a derivative that can be trusted:
+        that of `eigh` is NaN at repeated eigenvalues, and that of a bisection is silently wrong."""
+        d, step = self.dim, difference_step() * self.extent
+        moved = points[:, None] + step * xp.stack([xp.eye(d), -xp.eye(d)])[:, None]
+        forth, back = self._retract(moved.reshape(-1, d)).reshape(moved.shape)
+        lengths = (moved[0] - moved[1]).sum(axis=2, keepdims=True)
+        return xp.einsum("nji,...nj->...ni", (forth - back) / lengths, directions)
+
     def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         blocks = [run(self.sampler, branch(seed, i)) for i in range(max(-(-n // _DRAWS), 1))]
         return xp.concatenate(native(blocks))[:n]
+
+
+def tangent_step(domain: Domain) -> float:
+    """The relative length over which `_tangent` is a difference, or zero if it is exact."""
+    parts = jax.tree.leaves(domain, is_leaf=lambda part: isinstance(part, _Traced))
+    return difference_step() * any(isinstance(part, _Traced) for part in parts)
 
 
 def _lifted(name: str, function: Any, example: Any) -> Lifted:

@@ -38,7 +38,9 @@ def newton_on_face(
     column = hessian[pivot, rows]
     block = submatrix(hessian, rows)
     slope = (gradient[rows] - summed * gradient[pivot]) * free
-    scale = free / xp.sqrt(abs(block.diagonal()) + summed * (abs(corner) + abs(slope)) + tiny())
+    # An energy such as −|x − y| has a zero diagonal, and all its curvature in the pivot's column.
+    sizes = xp.maximum(abs(block.diagonal()) + summed * abs(corner), 2 * summed * abs(column))
+    scale = free / xp.sqrt(sizes + summed * abs(slope) + tiny())
     pair = xp.stack([summed, column - corner / 2 * summed])  # The pivot's part has rank two.
     reduced = (block - pair.T @ pair[::-1]) * scale[:, None] * scale
     matrix = reduced + xp.diag(xp.where(free, ridge, 1))

@@ -92,7 +92,7 @@ def _model(
     floor = (least / sliding.reach**2)[:, None, None] * xp.eye(d)
     curvature = curvature._replace(local=curvature.local + floor / domain._unit**2)
     hessian, _, faces = joint_model(
-        domain, at.atoms, at.weights, slope, movable, curvature, sliding.reach
+        domain, at.atoms, at.weights, at.weights, slope, movable, curvature, sliding.reach
     )
     index, stiffness = np.arange(n, n + n * d), hessian.diagonal()[n:]
     hessian = put(hessian, (index, index), (1 + sliding.damping + _RIDGE * eps()) * stiffness)

@@ -186,10 +186,10 @@ def _improved(
         if slide:
             at, h = master.at(x, w), master.lagrangian(p).influence(x, w)[1]
             noise = _NOISE_OF_H * eps() * finite_or_zero(at.terms(p))
-            hosts, is_smooth, reach = wells_of(h, domain, x, w, noise + master.value_noise)
+            hosts, can_slide, reach = wells_of(h, domain, x, w, noise + master.value_noise)
             hosts = xp.where(is_second, xp.arange(len(w)), hosts)
             has_twins = (hosts != xp.arange(len(w))).any()
-            movable = is_smooth[:, None] & domain._continuous
+            movable = can_slide[:, None] & domain._continuous
             x, w = merged(domain, x, w, hosts)
         live = _distinct(x) | (w > 0)
         rows = xp.argsort(~(w > 0), stable=True)[:capacity]

@@ -22,7 +22,7 @@ _FURTHER = 8
 class Wells(NamedTuple):
     hosts: Int[Array, " n"]
     """The heaviest atom of each one's well."""
-    is_smooth: Bool[Array, " n"]
+    can_slide: Bool[Array, " n"]
     reach: Float[Array, " n"]
     """A length for each atom, in units of the domain, which may be far wider than the measure."""
 
@@ -57,7 +57,8 @@ def wells_of(h: Influence, domain: Domain, atoms: Atoms, weights: Weights, noise
     hosts = xp.where(shares & (weights > 0), neighbour, index)
     for _ in range(n.bit_length()):  # A host may have a host of its own.
         hosts = hosts[hosts]
-    return Wells(hosts, is_smooth, reach)
+    # A concave kink is the atom's own, as in an energy, and moves with it.
+    return Wells(hosts, is_smooth | (near < 0), reach)
 
 
 def merged(domain: Domain, atoms: Atoms, weights: Weights, hosts: Any) -> tuple[Atoms, Weights]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from ..._domains import Domain
+from ..._domains.custom import tangent_step
 from ..._functionals import Atoms
 from ..._functionals.row_layout import SMALLEST_SUBSAMPLE
 from ..._numerics.precision import difference_step, eps, tiny
@@ -16,6 +17,8 @@ from .subproblem import Iterate, Subproblem
 
 _CLEAR_OF_ROUNDING = 16
 """Far from the origin, a push must be this many rounding errors long to move an atom at all."""
+_CLEAR_OF_THE_STEP = 4
+"""Where the projection's derivative is a difference, a free atom is pushed this many steps."""
 _ON_A_FACE = 64
 """In rounding errors. An atom that is further inside is free, since its well may be that narrow."""
 _LEAST_JUMP, _HALVINGS = 1e-6, 16
@@ -35,7 +38,10 @@ def along_faces(
     least = (_ON_A_FACE * eps() + rounding) / steepness
     nudged = atoms - least[:, None] * slope * unit
     is_free = (domain._retract(nudged) == nudged).all(axis=1)
-    rate = xp.where(is_free, least, (eps() ** 0.5 + rounding) / steepness)
+    # A difference must not straddle the face, and must be short beside the push.
+    step = tangent_step(domain)
+    inward, outward = _CLEAR_OF_THE_STEP * step / steepness, (eps() + step) ** 0.5 + rounding
+    rate = xp.where(is_free, least + inward, outward / steepness)
     pushed = atoms - rate[:, None] * slope * unit
 
     def restrict(directions: Float[Array, "... n d"]) -> Float[Array, "... n d"]:

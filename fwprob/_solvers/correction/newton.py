@@ -28,6 +28,8 @@ _STILL = 0.01
 """A step that promises less than this part of the target is not worth taking."""
 _RIDGE = 64
 """In rounding errors."""
+_CANCELS = 0.05
+"""Two curvatures whose sum is below this part of them are taken together."""
 _SHORT_OF_EMPTY = 0.9
 """Of the way to emptying an atom. Its shift is its dipole over its weight, which cannot be 0."""
 _FEWEST_DROPS, _ATOMS_PER_DROP = 4, 8
@@ -74,7 +76,8 @@ def newton(sub: Subproblem, start: Iterate, move: bool, limit: int = _ITERATIONS
         balanced = sub.residual(moved) <= sub.target
         if not move:
             return _Progress(moved, damping, progress.iteration + 1, balanced | (t == 0))
-        still = (descent <= _STILL * sub.target) & (damping < _SLIGHT_DAMPING)
+        # A model that is not convex, as at a kink between atoms, proposes no move until damped.
+        still = solved & (descent <= _STILL * sub.target) & (damping < _SLIGHT_DAMPING)
         stiffer = xp.maximum(damping, _LEAST_DAMPING) * xp.where(
             t > 0, _AFTER_SHORT_STEP, _AFTER_NO_STEP
         )
@@ -99,7 +102,7 @@ def _proposal(sub: Subproblem, at: Iterate, move: bool, damping: Any) -> tuple[W
     if not move:
         return put(at.weights, rows, weights), no_shifts, np.True_
     hessian, slope, faces = joint_model(
-        sub.domain, atoms, weights, at.gradient.slope[rows], sub.movable[rows], curvature
+        sub.domain, atoms, current, weights, at.gradient.slope[rows], sub.movable[rows], curvature
     )
     best, solved = _descend_faces(
         hessian, xp.append(h, slope), current, weights, faces.any(axis=2), damping
@@ -112,6 +115,7 @@ def _proposal(sub: Subproblem, at: Iterate, move: bool, damping: Any) -> tuple[W
 def joint_model(
     domain: Domain,
     atoms: Atoms,
+    current: Weights,
     weights: Weights,
     slope: Atoms,
     movable: Any,
@@ -121,7 +125,8 @@ def joint_model(
     """The Hessian in weights and dipoles, the slope in the dipoles, and each atom's projection.
 
     A dipole is w·δx. In those the model is convex wherever h is, and moving mass between close
-    atoms can be traded exactly against moving the atoms.
+    atoms can be traded exactly against moving the atoms. `curvature` is at the `current` weights,
+    and the dipoles are carried by `weights`.
     """
     (n, d), unit, identity = atoms.shape, domain._unit, xp.eye(atoms.shape[1])
     restrict, rate = along_faces(domain, atoms, slope * unit, movable)
@@ -130,9 +135,6 @@ def joint_model(
     assert curvature.local is not None
     local = faces @ (curvature.local * unit * unit[:, None]) @ faces
     local += bent / rate[:, None, None] * (abs(bent) > 4 * eps())
-    # The slope on the diagonal keeps a step within `reach` of the domain's size where h is linear.
-    local = _absolute(local) + (xp.sqrt((slope**2).sum(axis=1)) / reach)[:, None, None] * identity
-    local /= (weights + (weights == 0))[:, None, None]
 
     def on_faces(rows: Float[Array, "m k"]) -> Float[Array, "m k"]:
         dipoles = (faces * unit) @ rows[n:].reshape(n, d, -1)
@@ -140,7 +142,26 @@ def joint_model(
 
     hessian, index = on_faces(on_faces(curvature.interaction).T), n + np.arange(n * d).reshape(n, d)
     blocks = index[:, :, None], index[:, None]
-    return put(hessian, blocks, hessian[blocks] + local), slope, faces
+    masses = (weights + (weights == 0))[:, None, None]
+    own, local = _without_own_kink(hessian[blocks], local, current[:, None, None])
+    # The slope on the diagonal keeps a step within `reach` of the domain's size where h is linear.
+    local = _absolute(local) + (xp.sqrt((slope**2).sum(axis=1)) / reach)[:, None, None] * identity
+    return put(hessian, blocks, own + local / masses), slope, faces
+
+
+def _without_own_kink(
+    own: Float[Array, "n d d"], local: Float[Array, "n d d"], weights: Float[Array, "n 1 1"]
+) -> tuple[Float[Array, "n d d"], Float[Array, "n d d"]]:
+    """Each atom's interaction with itself, and the curvature of h there.
+
+    A rounded kink between atoms, such as √(r² + ε), makes both vast. But the ridge of h moves with
+    the atom, so they cancel, and only their sum is a curvature of J.
+    """
+    total = weights * own + local
+    left, size = (abs(x).max(axis=(1, 2), keepdims=True) for x in (total, local))
+    cancels = left < _CANCELS * size
+    total = xp.where(left > _RIDGE * eps() * size, total, 0)
+    return xp.where(cancels, 0, own), xp.where(cancels, total, local)
 
 
 def _descend_faces(

@@ -11,6 +11,7 @@ from ..._problem import Problem
 from ..far_rounding import is_vast
 from ..state import State, live_slots
 from ..summarised import for_a_step
+from .differences import lacks_slopes
 from .faces import pinned_at_jumps
 from .in_turns import in_turns, takes_turns
 from .merge import merge
@@ -59,6 +60,12 @@ def slide_and_merge(problem: Problem, state: State, mu: Measure) -> Measure:
     sub = exact._replace(target=xp.maximum(exact.target, rough))
     at = _seeded(sub, mu, state, move=True)
     sub, at = pinned_at_jumps(sub, at)
+    if known_to_hold(~at.gradient.slope.any()) and lacks_slopes(sub.derivatives, mu):
+        differenced = sub._replace(by_differences=True)
+        at = quasi_newton(differenced, differenced.evaluate(at.atoms, at.weights), move=True)
+    elif known_to_hold(state.live.all() & (state.last_gain.steps_since > 0)):
+        # Only sliding is left, and a kink between atoms can leave a Hessian no digits to do it.
+        at = quasi_newton(exact._replace(movable=sub.movable), at, move=True)
     is_joint = _affords_newton(sub, at, move=True) or _needs_newton(sub, at, state, move=True)
     # One step is often enough on a line, and from a start that has an atom for each row.
     fine = sub._replace(target=exact.target)

@@ -11,6 +11,7 @@ from ..._functionals import Atoms, Derivatives, Gradient, Weights
 from ..._numerics.clock import keep_if_interrupted
 from ..._numerics.precision import finite_or_zero
 from ..._numerics.switch import select, while_loop, xp
+from .differences import slope_by_differences
 
 _STEEPEST, _STEEPEST_IN_ROUNDING = 4, 0.8
 """The final slope of a step, over its first. A steep one means that some barrier was all but hit,
@@ -37,6 +38,8 @@ class Subproblem(NamedTuple):
     value_noise: Any
     is_whole: bool = True
     """Or a part of the measure, which an interrupted solve must not return."""
+    by_differences: bool = False
+    """Whether slopes are differences of h, since J has none that is finite."""
 
     def iterate(self, atoms: Atoms, weights: Weights, gradient: Gradient) -> Iterate:
         # An atom on a cusp has no slope. It stays where it is.
@@ -45,7 +48,11 @@ class Subproblem(NamedTuple):
         )
 
     def evaluate(self, atoms: Atoms, weights: Weights) -> Iterate:
-        return self.iterate(atoms, weights, self.derivatives.gradient(atoms, weights))
+        gradient = self.derivatives.gradient(atoms, weights)
+        if self.by_differences:
+            slope = slope_by_differences(self.derivatives, self.domain, atoms, weights)
+            gradient = gradient._replace(slope=slope)
+        return self.iterate(atoms, weights, gradient)
 
     def working(self, at: Iterate) -> Bool[Array, " n"]:
         """The atoms that have weight, or want some."""
