@@ -11,13 +11,14 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._functionals import Expectation, WorstCase
+from ._functionals import Composite, Expectation, WorstCase
 from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import as_key, count, is_traced
 from ._inputs.working_precision import as_the_caller, in_chosen_precision
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of, without_derivatives
 from ._iterate.loop import Limits, iterate
 from ._iterate.proving import require_provable
+from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
 from ._measure import Measure, require_measure
 from ._numerics.clock import Clock
@@ -62,7 +63,8 @@ def minimize(
         solver: `FullyCorrective()` by default.
         args: further arguments of the objective. New data of the same shape compile nothing.
         params: the start for real parameters to minimise over too: a number, an array or a pytree
-            of them. The objective receives them as the first of its `args`.
+            of them. The objective receives them as the first of its `args`. Where J shows signs of
+            other local optima in them, further starts are tried, and each counts as a step.
         init: a measure to start from. If nothing can be learnt there, as when J is infinite, it is
             mixed with the default start, and `message` says so.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
@@ -133,6 +135,9 @@ def minimize(
             )
             result, scales = _traced(problem, solver, init, key, limits)
         solution = solution_of(result, limits)
+    given = domain, solver, args, constraints
+    if isinstance(objective, Composite | Expectation) and result.layout and not is_traced(given):
+        solution = dataclasses.replace(solution, _setting=Setting(*given))
     if not is_traced(inputs):
         return solution
     (atoms, weights, multipliers, flat), value, profile = differentiated(

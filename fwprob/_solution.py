@@ -17,12 +17,13 @@ from ._functionals import Layout
 from ._inputs import is_traced, real_dtype
 from ._iterate.loop import Limits
 from ._iterate.lower_bound import LowerBound
+from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
 from ._solvers import DensityFunction
 from ._solvers.adversary import adversary
 from ._solvers.state import Profile
-from ._status import Status, message, note_on_params
+from ._status import Starts, Status, message, note_on_params
 
 _MOST_SHOWN = 8
 """Multipliers, parameters or cases in a summary."""
@@ -86,6 +87,9 @@ class Solution(eqx.Module):
     _falling: Int[Array, ""] | None = None
     """The parameter along which J still falls, or −1."""
     _layout: Layout | None = eqx.field(static=True, default=None)
+    _starts: Starts | None = eqx.field(static=True, default=None)
+    _setting: Setting | None = eqx.field(static=True, default=None)
+    """What a likelihood's standard errors need, in order to fit it again."""
     _names: tuple[str, ...] = eqx.field(static=True, default=())
     """Of the coordinates, for pictures."""
     _note: str = eqx.field(static=True, default="")
@@ -115,7 +119,8 @@ class Solution(eqx.Module):
         parts = [message(Status(int(self.status)), priced, *map(bool, facts))]
         if self._layout is not None:
             falling = self._layout.names[self._falling] if self._falling >= 0 else None  # pyright: ignore
-            parts.append(note_on_params(self.converged, falling, self._unidentified))
+            status = Status(int(self.status))
+            parts.append(note_on_params(status, falling, self._unidentified, self._starts))
         return " ".join([*parts, self._note]).strip()
 
     @property
@@ -185,8 +190,8 @@ class Solution(eqx.Module):
         }
         if self._is_nonconvex:
             rows["status"] += "; the objective is not convex"
-        elif self._layout is not None:
-            rows["status"] += "; not convex in the parameters"
+        elif self._starts is not None and self._starts.optima > 1:
+            rows["status"] += f"; the best of {self._starts.optima} local optima"
         if self._layout is not None:
             values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.params)])
             names = (name.removeprefix("params") for name in self._layout.names)
@@ -283,6 +288,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         _is_nonconvex=_as(bool, result.is_nonconvex),
         _has_max_steps=_as(bool, limits.max_steps is not None),
         adversary=adversary(state),
+        _starts=result.starts,
         _names=result.axis_names,
         _note=result.note,
         _row_names=result.row_names,

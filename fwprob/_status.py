@@ -1,6 +1,7 @@
 """Why a solve ended."""
 
 import enum
+from typing import Literal, NamedTuple
 
 from ._inputs import USE_FLOAT64
 
@@ -94,12 +95,18 @@ _AT_A_MAXIMUM = (
     "If the objective is a max over cases or parameters, it has a kink at its optimum. Write it as "
     "fw.WorstCase(objective, over), which solves that exactly."
 )
-_SHORT_OF_TOL = Status.STALLED, Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.UNSOUND_DERIVATIVE
-_JOINTLY = (
-    "The problem in the measure and the parameters together is not convex, so the gap holds only "
-    "at these parameters, and other starts may reach a lower value."
-)
+_SHORT_OF_TOL = Status.STALLED, Status.PRECISION_LIMIT, Status.UNSOUND_DERIVATIVE
+"""A kink can cause these. A solve that only ran out of steps was still gaining."""
+_RESUMED = Status.MAX_STEPS, Status.MAX_SECONDS, Status.INTERRUPTED
 _MOST_NAMED = 8
+
+
+class Starts(NamedTuple):
+    """What was found beyond the first local optimum in the parameters."""
+
+    tried: int = 0
+    optima: int = 1
+    end: Literal["cut short", "settled", "exhausted"] = "cut short"
 
 
 def _together(names: list[str]) -> str:
@@ -117,15 +124,38 @@ def unidentified_note(names: list[str]) -> str:
     )
 
 
-def note_on_params(is_converged: bool, falling: str | None, unidentified: list[str]) -> str:
+def _note_on_starts(starts: Starts) -> str:
+    tried = f"{starts.tried} further start{'s' * (starts.tried != 1)}"
+    if starts.optima > 1:
+        found = f"This is the best of {starts.optima} local optima, found from {tried}."
+    elif starts.tried:
+        found = f"No other local optimum was found from {tried}."
+    else:
+        found = "Probes around them showed no sign of another optimum." * (starts.end == "settled")
+    caveat = {
+        "settled": "",
+        "exhausted": "The search for others reached its limit, so a better one may exist.",
+        "cut short": "The search for other optima was cut short, so a better one may exist.",
+    }
+    return f"{found} {caveat[starts.end]}".strip()
+
+
+def note_on_params(
+    status: Status, falling: str | None, unidentified: list[str], starts: Starts | None
+) -> str:
     """`falling` names a parameter along which J is known to fall still."""
-    parts = ["The parameters are stationary."] * is_converged
+    parts = ["Along with init, pass params=sol.params."] * (status in _RESUMED)
+    if status == Status.CONVERGED:
+        parts.append("The parameters are stationary, and the gap holds at them.")
+        parts += ["No other start was tried for them."] * (starts is None)
+    if starts is not None and status != Status.RUNNING:
+        parts.append(_note_on_starts(starts))
     if falling is not None:
         parts.append(
             f"The parameters are not stationary: J still falls along {falling}. It may have a "
             "kink there, a derivative that autodiff cannot see, or no lower bound."
         )
-    return " ".join([*parts, _JOINTLY] + [unidentified_note(unidentified)] * bool(unidentified))
+    return " ".join(parts + [unidentified_note(unidentified)] * bool(unidentified))
 
 
 def message(

@@ -37,7 +37,8 @@ def fit(model, domain=LOG_ODDS, start=0.0, **options):
 @pytest.mark.parametrize("start", [0.0, -20.0])
 def test_cbpp_is_as_published(start):
     sol = fit(model := herds(), start=start)
-    assert sol.converged and "not convex" in sol.message and "infinity" not in sol.message
+    assert sol.converged and "no sign of another optimum" in sol.message
+    assert "not convex" not in sol.message + repr(sol) and "infinity" not in sol.message
     assert model.log_likelihood(sol) == pytest.approx(-275.443892683, abs=1e-8)
     np.testing.assert_allclose(sol.params, BETA, atol=2e-5)
     np.testing.assert_allclose(model.stderr(sol), STDERR, atol=1e-5)
@@ -146,7 +147,7 @@ def test_a_whole_solve_with_parameters_is_jitted():
     sol = jax.jit(
         lambda start: fw.minimize(model, LOG_ODDS, fw.FullyCorrective(max_atoms=16), params=start)
     )(np.zeros(3))
-    assert sol.converged
+    assert sol.converged and "No other start was tried" in sol.message
     np.testing.assert_allclose(model.stderr(sol), STDERR, atol=1e-5)
 
 

@@ -17,9 +17,10 @@ from .._numerics.settings import solver_settings
 from .._problem import Problem
 from .._solvers import DensityFunction, Solver, State
 from .._solvers.state import holding, resized
-from .._status import Status
+from .._status import Starts, Status
 from .convexity import is_seen_nonconvex
 from .first_state import first_state
+from .further_starts import FurtherStarts, Watch, wants_further_starts
 from .loop import Entry, Limits, Run, confirmed, iterate
 from .lower_bound import LowerBound, lower_bound_at, sharpest_lower_bound
 from .progress import progress_bar
@@ -48,6 +49,7 @@ class Result(NamedTuple):
     """Of any parameters."""
     axis_names: tuple[str, ...] = ()
     density: DensityFunction | None = None
+    starts: Starts | None = None
 
 
 def described(result: Result, problem: Problem) -> Result:
@@ -84,6 +86,7 @@ class Supervisor:
         self.began = began
         self.run: Run | None = None
         self.notes: list[str] = []
+        self.further: FurtherStarts | None = None
 
     def solve(
         self,
@@ -109,16 +112,21 @@ class Supervisor:
                     state = least.refined(state) if problem._has_regret else state
                     return held_to_proof(problem, state) if prove else state
 
-                run = self.run = iterate(
-                    problem,
-                    solver,
-                    state,
-                    self.limits,
-                    seed,
-                    watch=lambda run: self._watch(run, callback, show),
-                    seconds=lambda: time.perf_counter() - self.began,
-                    vet=vet,
-                )
+                def loop(state: State, watch: Watch) -> Run:
+                    return iterate(
+                        problem, solver, state, self.limits, seed, watch, self._seconds, vet
+                    )
+
+                def watch(run: Run) -> Run:
+                    return self._watch(run, callback, show)
+
+                run = self.run = loop(state, watch)
+                if wants_further_starts(problem, run):
+                    self.run = run._replace(status=Status.RUNNING)
+                    self.further = FurtherStarts(
+                        problem, solver, self.limits, loop, watch, self._seconds
+                    )
+                    run = self.run = self.further.improved(run)
                 if problem._has_regret and run.status != Status.CONVERGED:
                     run = self.run = run._replace(best=least.refined(run.best, is_final=True))
                 if run.status == Status.CONVERGED:
@@ -148,6 +156,9 @@ class Supervisor:
             self.notes.append(f"{type(failure).__name__}: {failure}")
             return self._result(self.run.best, Status.FAILED)
 
+    def _seconds(self) -> float:
+        return time.perf_counter() - self.began
+
     def _watch(self, run: Run, callback: Callable[[Result], Any] | None, show: Any) -> Run:
         state, self.run, self.clock.latest = run.state, run, None
         if state.steps == 0:
@@ -174,14 +185,16 @@ class Supervisor:
         result = Result(
             state, status, run.state.steps, run.history, lower_bound_at(state), note=note
         )
-        return described(result, self.problem)
+        return described(result._replace(starts=self.further and self.further.tally), self.problem)
 
     @solver_settings()
     def _cut_short(self, start: State, status: Status) -> Result:
         """The best measure, even from the middle of a step, and its gap if that is quick."""
         problem, solver, run = self.problem, self.solver, self.run
-        if run is not None and run.status != Status.RUNNING and run.best.status == Status.CONVERGED:
-            return self._result(run.best, Status.CONVERGED)
+        if run is not None and run.best.status == Status.CONVERGED:
+            # One that is still running was looking for a better optimum.
+            is_done = run.status != Status.RUNNING
+            return self._result(run.best, Status.CONVERGED if is_done else status)
         best = run.best if run else start._replace(value=solver._value(problem, start))
         comparable = not problem._has_prices and not problem._is_sampled
         if comparable and (latest := self.clock.latest) is not None:

@@ -24,6 +24,8 @@ _FINER = 1e-5
 """J is flat near its minimum, so the parameters need this much more of it than the weights do."""
 _OF_THE_FALL = 1e-2
 """The measure is found to within this part of what the step promises."""
+_OF_THE_ROOT = 0.3
+"""A margin for the slope in the parameters, whose error is of first order in that of h."""
 _FIRST_RADIUS, _GROWTH = 2.0, 4.0
 """The longest step, in units, and the factor on it after one that long has succeeded."""
 _LEAST_CUT, _MOST_CUT = 0.5, 0.1
@@ -42,13 +44,27 @@ class _Progress(NamedTuple):
     done: Any
 
 
-def with_better_params(problem: Problem, state: State, follows: bool, slide: bool) -> State:
-    """BFGS on the profile of J. Unless the measure `follows`, it is held as it is."""
+def with_better_params(
+    problem: Problem, state: State, follows: bool, slide: bool, precision: float = 0.0
+) -> State:
+    """BFGS on the profile of J. Unless the measure `follows`, it is held as it is.
+
+    It ends early if a step promises less than `precision`.
+    """
     is_ready = state.feasible & ~state.surrogate.prices.restoring
-    return cond(is_ready, lambda: _descended(problem, state, follows, slide), lambda: state)
+    return cond(
+        is_ready, lambda: _descended(problem, state, follows, slide, precision), lambda: state
+    )
 
 
-def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> State:
+def balance_for(precision: float, size: Any) -> Any:
+    """How nearly h must vanish on the atoms for J to be that precise. J errs by its square."""
+    return _OF_THE_ROOT * xp.sqrt(precision * size)
+
+
+def _descended(
+    problem: Problem, state: State, follows: bool, slide: bool, precision: float
+) -> State:
     state, at_measure = with_units(problem, state)
     profile, size, noise = (
         state.profile,
@@ -57,7 +73,7 @@ def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> St
     )
     assert profile is not None and state.surrogate.params is not None
     rough = _ROUGH * xp.minimum(state.surrogate_gap, size)
-    enough = _FINER * xp.maximum(rough**2 / size, resolution(state))
+    enough = xp.maximum(_FINER * xp.maximum(rough**2 / size, resolution(state)), precision)
     per_unit = profile.units / size
 
     def iterate(now: _Progress) -> _Progress:
@@ -65,14 +81,15 @@ def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> St
         length = xp.sqrt(step @ step)
         share = xp.minimum(now.radius / xp.maximum(length, tiny()), 1)
         target = _OF_THE_FALL * xp.maximum(size * xp.minimum(fall * share, _OF_THE_FALL**2), enough)
+        target = xp.maximum(target, balance_for(precision, size))
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             trials, t, _, _ = carry
             params = now.at.state.surrogate.params + t * step * profile.units
             trial = held(problem, now.at.state, params)
             if follows:
-                ahead = _ahead(problem, trial, now.drift @ (t * step)) if slide else trial
-                trial = refitted(problem, ahead, slide, target, _FOLLOWING)
+                trial = ahead(problem, trial, now.drift @ (t * step)) if slide else trial
+                trial = refitted(problem, trial, slide, target, _FOLLOWING)
             rise, slope = trial.value - now.at.value, trial.slope * per_unit @ step
             # Where J cannot show a fall, its slope must.
             accepted = (rise < -noise) | ((rise <= noise) & (abs(slope) < 2 * fall))
@@ -99,7 +116,7 @@ def _descended(problem: Problem, state: State, follows: bool, slide: bool) -> St
     return last.at.state._replace(profile=Profile.unmeasured(profile.units, last.model))
 
 
-def _ahead(problem: Problem, at: Height, shifts: Float[Array, "n d"]) -> Height:
+def ahead(problem: Problem, at: Height, shifts: Float[Array, "n d"]) -> Height:
     """With the atoms shifted, if that lowers J.
 
     The slope of an uncentred covariate moves every intercept. Unless the atoms are moved with it,

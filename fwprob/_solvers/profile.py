@@ -191,3 +191,14 @@ def with_profile(problem: Problem, state: State) -> State:
             variances=xp.where(axes**2 @ is_flat > _INVOLVED, np.inf, variances),
         )
     )
+
+
+def covariance(profile: Profile) -> Float[np.ndarray, "k k"]:
+    """The inverse of a measured Hessian, with zeros for the parameters that are not identified."""
+    is_identified = np.isfinite(profile.variances)
+    scales = np.outer(profile.units, profile.units)
+    bends, axes = np.linalg.eigh(profile.hessian * scales)
+    # A direction that is flat moves only the parameters that are not identified.
+    counts = (is_identified @ axes**2 > _INVOLVED * is_identified.sum()) & (bends > 0)
+    inverse = (axes[:, counts] / bends[counts]) @ axes[:, counts].T
+    return inverse * scales * np.outer(is_identified, is_identified)

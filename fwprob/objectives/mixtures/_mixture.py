@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from ..._functionals import Composite, Expectation
 from ..._inputs import (
+    FrameColumns,
     as_rows,
     column_names,
+    frame_columns,
     is_traced,
     on_device,
     read_labels,
@@ -22,6 +24,7 @@ from ..._inputs import (
     require_length,
     require_same_index,
     row_weights,
+    with_columns,
 )
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
@@ -34,6 +37,11 @@ from ._posterior import Posterior
 
 _CALLER = 3
 """For a warning. equinox puts a frame of its own around each method."""
+_UNCHECKED = (
+    "These standard errors come from the Hessian alone, since the model cannot be fitted again "
+    "under jax.jit or jax.vmap. They are too small if the profile likelihood is jagged. For "
+    "checked ones, call fw.minimize and stderr directly."
+)
 
 
 class _RowLikelihood(eqx.Module):
@@ -75,6 +83,7 @@ class Mixture(Composite):
     _grouping: Grouping | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
     _columns: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, repr=False)
     """The names of the observed columns, if they came from a data frame."""
+    _frames: FrameColumns = eqx.field(default=(), kw_only=True, static=True, repr=False)
 
     def __init__(
         self,
@@ -92,6 +101,7 @@ class Mixture(Composite):
         total = size = len(jax.tree.leaves(rows)[0])
         self.feature, self.loss, self.log = _RowLikelihood(log_likelihood), _negative, True
         self._grouping, self._columns, relative = None, column_names(data), None
+        self._frames = frame_columns(data)
         if groups is not None:
             labels, places = read_labels("groups", groups)
             require_length("groups", places, size, "the data")
@@ -119,8 +129,9 @@ class Mixture(Composite):
         one_row = Composite(self.feature, self.loss, log=True)
         return Expectation.from_data(one_row, (rows, None), sample_weight=weights)
 
-    def _for_observations(self, *new: Any, **details: Any) -> "Mixture":
-        return Mixture(self._of_row.log_likelihood, *new, **details)
+    def _for_observations(self, data: PyTree, **details: Any) -> "Mixture":
+        data = with_columns("data", data, self._frames)
+        return Mixture(self._of_row.log_likelihood, data, **details)
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> "Mixture":
         return self._for_observations(*new, **details) if new or details else self
@@ -179,11 +190,26 @@ class Mixture(Composite):
         mean = averaged(density, weights, len(read_fit(fit)[0].weights))
         return Marginal(1.0 * observed, weights, name, is_count, mean)
 
-    def stderr(self, solution: Any) -> PyTree:
-        """The standard errors of `solution.params`, in their shape, from the profile likelihood.
+    def _reweighted(
+        self, rows: PyTree, draw: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[PyTree, np.ndarray | None]:
+        """Rows like `data` with each observation's weight times its draw, or else factors."""
+        observed, weights = rows
+        if self._grouping:
+            shares = np.asarray(observed.shares)
+            return (observed._replace(shares=on_device(shares * draw(shares))), None), None
+        if weights is None:
+            return rows, draw(np.ones((len(jax.tree.leaves(observed)[0]), 1)))[:, 0]
+        column = np.asarray(weights)[:, None]
+        return (observed, on_device((column * draw(column))[:, 0])), None
 
-        They allow for the measure being estimated too. That of a parameter which is not identified
-        is infinite, and a warning names it.
+    def stderr(self, solution: Any) -> PyTree:
+        """The standard errors of `solution.params`, in their shape.
+
+        They allow for the measure being estimated too. Where the profile likelihood is seen to be
+        smooth over three standard errors they come from its Hessian, and otherwise from 24 refits
+        with the groups or rows weighted at random. Calls repeat exactly. That of a parameter which
+        is not identified is infinite, and a warning names it.
         """
         if getattr(solution, "params", None) is None:
             raise ValueError("stderr needs the solution of fw.minimize(model, domain, params=...).")
@@ -196,7 +222,9 @@ class Mixture(Composite):
                 warnings.warn(f"The solve did not converge. {solution.message}", stacklevel=_CALLER)
             elif solution._unidentified:
                 warnings.warn(unidentified_note(solution._unidentified), stacklevel=_CALLER)
+            if solution._setting is not None and not is_traced(self):
+                return solution._layout.tree(solution._setting.variances(self, solution) ** 0.5)
         elif not is_traced(solution):
             return jax.vmap(self.stderr)(solution)
-        total = self.total_weight if is_traced(self.total_weight) else np.asarray(self.total_weight)
-        return solution._layout.tree((solution._variances / total) ** 0.5)
+        warnings.warn(_UNCHECKED, stacklevel=_CALLER)
+        return solution._layout.tree((solution._variances / self.total_weight) ** 0.5)

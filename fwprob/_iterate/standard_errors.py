@@ -1,0 +1,130 @@
+"""The sampling variances of a likelihood's parameters: the Hessian's, or else by resampling."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._functionals import Functional
+from .._functionals.blocks import num_rows
+from .._inputs import on_device
+from .._measure import Measure
+from .._numerics.sequences import FIXED_SEED
+from .._numerics.settings import solver_settings
+from .._numerics.switch import native
+from .._problem import Constraint, Moment, Problem
+from .._solvers import Solver, State
+from .._solvers.profile import size_of_profile, with_units
+from .rough_fits import RoughFits, params_of, rough_solver
+from .survey import Survey, survey
+
+_RESAMPLES = 24
+"""A standard error is then known to about a seventh, which costs its interval 1% of coverage."""
+_SUBSAMPLE = 0.5
+"""The size of a resample, beside that of the data. Whole resamples share too much of a deep well
+that the data have by chance, which is why the m-out-of-n bootstrap suits an irregular estimate."""
+_JAGGED_RATE = 2 / 3
+"""The power of the sample's size by which a variance falls while the estimate jumps between wells.
+It is that of cube-root asymptotics. Along a smooth line it is 1."""
+
+Vector = Float[np.ndarray, " k"]
+Table = Float[np.ndarray, "rows observations"]
+
+
+class Likelihood(Protocol):
+    """A `Composite` that is the mean over some observations of their negative log-likelihoods."""
+
+    def __call__(self, atoms: Any, weights: Any, *args: Any) -> Any: ...
+
+    def _reweighted(self, rows: PyTree, draw: Callable[[Table], Table]) -> tuple[PyTree, Any]:
+        """The rows with each weight times its `draw(weights)`, and a factor for each row's loss if
+        they hold no weights."""
+        ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setting:
+    """What a solve was given besides its objective. It compares by identity, to be static."""
+
+    domain: Any
+    solver: Solver
+    args: tuple[Any, ...]
+    constraints: Sequence[Moment | Constraint]
+
+    @solver_settings()
+    def variances(self, model: Likelihood, solution: Any) -> Vector:
+        """They are infinite for the parameters that are not identified."""
+        solver, measure, params = rough_solver(self.solver), solution.measure, solution.params
+        hessian, diagonal = native((solution.profile_hessian, solution._variances))
+        problem = Problem(
+            model,
+            self.domain,
+            args=self.args,
+            params=params,
+            constraints=self.constraints,
+            max_atoms=solver.max_atoms,
+        )
+        optimum = _state_at(problem, solver, measure, hessian, diagonal)
+        fits = RoughFits(problem, solver, optimum)
+        seen, from_hessian = survey(fits, optimum), fits.unit * diagonal
+        if not seen.is_jagged.any():
+            return from_hessian
+        rates = np.where(seen.is_jagged, _JAGGED_RATE, 1)
+        resampled = _resampled_variances(model, fits, seen) * _SUBSAMPLE**rates
+        # Jumps between the wells can only add to the scatter within one.
+        return np.maximum(resampled, from_hessian)
+
+
+def _state_at(
+    problem: Problem, solver: Solver, measure: Measure, hessian: Any, diagonal: Vector
+) -> State:
+    """A solution as a state again, without measuring its Hessian a second time."""
+    state = with_units(problem, solver.init(problem._replaced(_confirms=False), measure))[0]
+    assert state.profile is not None
+    units = state.profile.units
+    model = hessian * np.outer(units, units) / size_of_profile(problem, state)
+    profile = state.profile._replace(model=model, hessian=hessian, variances=diagonal)
+    return state._replace(profile=profile)
+
+
+def _resampled_variances(model: Likelihood, fits: RoughFits, seen: Survey) -> Vector:
+    """The mean square of the estimate's change when the observations are weighted at random.
+
+    A refit that began at the estimate would stay in its narrow well. So each begins at the pooled
+    fit to its own weights, which knows nothing of that well.
+    """
+    optimum, rng, moves = seen.optimum, np.random.default_rng(0), []
+    single = fits.pooled(optimum).state
+    for otherwise in seen.scattered(FIXED_SEED, _RESAMPLES):
+        refits = fits.with_functional(_reweighted(model, fits, rng))
+        pooled, unmoved = refits.pooled(single), refits.where_it_is(optimum)
+        start = params_of(pooled.state) if pooled.value < np.inf else otherwise
+        found = refits.descended(refits.held(optimum, start))
+        if not found.value <= unmoved.value:  # It is lost, far from the resample's optimum.
+            found = refits.descended(unmoved)
+        moves.append(params_of(found.state) - params_of(optimum))
+    return np.mean(np.square(moves), axis=0)
+
+
+def _reweighted(model: Likelihood, fits: RoughFits, rng: np.random.Generator) -> Functional:
+    """Rubin's Bayesian bootstrap, in which no observation is ever left out.
+
+    So a rare covariate stays identified, and the shapes and the kernels stay as they are.
+    """
+    J = fits.problem._functional
+    length = num_rows(J.rows)
+    used = length if J.used is None else int(J.used)
+    factors = np.ones(length) if J.factors is None else np.asarray(J.factors)
+
+    def draw(weights: Table) -> Table:
+        counts = weights * factors[:, None] / (used * fits.unit)
+        drawn = rng.gamma(_SUBSAMPLE * counts)
+        drawn *= counts[:used].sum() / drawn[:used].sum()
+        return np.divide(drawn, counts, out=np.ones(counts.shape), where=counts > 0)
+
+    rows, more = model._reweighted(J.rows, draw)
+    return dataclasses.replace(
+        J, rows=rows, factors=J.factors if more is None else on_device(factors * more)
+    )
