@@ -189,7 +189,7 @@ class GaussianMixture(Family):
         scale = new[1] if len(new) > 1 else details.pop("scale", 1.0)
         # The new rows may have no names of their own, but they are in the model's order.
         scale, cov = _errors_by_name(scale, details.pop("cov", None), self._columns)
-        given = [new[0], scale, *new[2:]]
+        given = [*new[:1], scale, *new[2:]]
         model = GaussianMixture(*given, cov=cov, **details, nan_policy=policy)
         vars(model)["_columns"] = self._columns or model._columns
         return model
