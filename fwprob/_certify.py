@@ -153,7 +153,7 @@ def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: Sta
 
 
 def _confirmed(problem: Problem, state: State) -> State:
-    return with_gap(problem, Multistart(), state, confirm_within=np.inf)
+    return with_gap(problem, Multistart(), state, confirm_within=np.inf, explore_within=np.inf)
 
 
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:

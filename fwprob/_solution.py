@@ -20,6 +20,7 @@ from ._iterate.lower_bound import LowerBound
 from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import Result
 from ._measure import Measure, trimmed
+from ._oracles import Search
 from ._solvers import DensityFunction
 from ._solvers.adversary import adversary
 from ._solvers.state import Profile
@@ -60,6 +61,9 @@ class Solution(eqx.Module):
             `jax.flatten_util.ravel_pytree` flattens them. NaN if the solve was cut short.
         value_stderr: for an `Expectation`, the standard error of `value`, from fresh draws.
         gap_stderr: likewise for `gap`.
+        search: the search that confirmed the gap. It ran `search.starts` descents from independent
+            points, which reached `search.minima` distinct minima of h. `search.unexplored` is the
+            estimated share of starts that would lead to yet another.
         status: why the solve ended, as a code of `Status`.
         steps: how many steps were taken.
         history: arrays `value`, `gap`, `num_atoms`, `seconds` and `num_samples`.
@@ -73,6 +77,7 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     history: History
+    search: Search
     multipliers: Float[Array, " m"]
     value_stderr: Scalar
     gap_stderr: Scalar
@@ -285,6 +290,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         status=_as(np.int32, result.status),
         steps=_as(np.int32, result.steps),
         history=History(*result.history),
+        search=Search(*map(_as, (np.int32, np.int32, real_dtype()), state.search)),
         _is_nonconvex=_as(bool, result.is_nonconvex),
         _has_max_steps=_as(bool, limits.max_steps is not None),
         adversary=adversary(state),

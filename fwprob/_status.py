@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 15
     UNPROVED = 16
     MAX_NODES = 17
+    UNCONFIRMED = 18
 
 
 _BEST = "The best measure so far is returned."
@@ -76,8 +77,14 @@ _MESSAGES = {
         "or widen the domain."
     ),
     Status.UNPROVED: (
-        "The search finds the gap within tol, but the proof could not bring gap_bound there. That "
-        "bound still holds. Raise tol, or shrink the domain."
+        "The search finds the gap within tol, or the constraints out of reach, but the proof could "
+        "not confirm it. Any finite gap_bound still holds. Raise tol, or shrink the domain."
+    ),
+    Status.UNCONFIRMED: (
+        "The search found no better place for mass, but cannot vouch that there is none. It kept "
+        "finding new minima of h, or h was flat wherever it looked, or h jumps at more points "
+        "than it can try: see sol.search. Go on with init=sol.measure and another key, or give the "
+        "objective hints, a smaller domain or Points. In a few dimensions, prove=True decides."
     ),
     Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",

@@ -52,12 +52,13 @@ class RowMean(Functional):
     """How many of the rows count, if some are padding. Changing it compiles nothing."""
 
     @property
-    def _entries(self) -> int:
+    def entries(self) -> int:
+        """Of one row's feature."""
         return math.prod(self.terms.feature.result.shape)  # pyright: ignore
 
     @functools.cached_property
     def costs(self) -> Costs:  # pyright: ignore[reportIncompatibleMethodOverride]
-        entries, is_padded = num_rows(self.rows) * self._entries, self.used is not None
+        entries, is_padded = num_rows(self.rows) * self.entries, self.used is not None
         joint_limit = _JOINT_LIMITS[num_rows(self.rows) >= SMALLEST_SUBSAMPLE]
         return Costs(entries, False, joint_limit, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
 
@@ -81,7 +82,7 @@ class RowMean(Functional):
     def _at_points(self, term: Callable[..., Any], extra: PyTree, points: Atoms) -> Any:
         """With many axes, a feature is often a matrix product."""
         n, d = points.shape
-        return self._over_rows(term, extra, n * self._entries, for_products=d > _FEW_AXES)
+        return self._over_rows(term, extra, n * self.entries, for_products=d > _FEW_AXES)
 
     def _paired(self, table: Array, shift: Array, loss_slope: Array) -> Float[Array, " n"]:
         """A block's part of h, but for the offset."""
@@ -115,7 +116,7 @@ class RowMean(Functional):
         def term(rows: PyTree, share: Array) -> PyTree:
             return self.terms.total(atoms, occupied(weights), rows, share), None
 
-        return self._over_rows(term, (), len(atoms) * self._entries)[0]
+        return self._over_rows(term, (), len(atoms) * self.entries)[0]
 
     def integrals(self, atoms: Atoms, weights: Weights) -> Float[Array, "rows ..."]:
         """What each row's loss receives."""
@@ -133,7 +134,7 @@ class RowMean(Functional):
 
             return jax.value_and_grad(total)(params), None
 
-        return self._over_rows(term, (), len(atoms) * self._entries)[0]
+        return self._over_rows(term, (), len(atoms) * self.entries)[0]
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         terms, weights = self.terms, occupied(weights)
@@ -199,7 +200,7 @@ class RowMean(Functional):
             return Curvature(_products(columns, jax.vmap(loss_hessian, -1, -1)), local), None
 
         # Each block adds to the whole matrix, so it should have about as many rows as the matrix.
-        width = min(size, max(entries_per_block() // size, n // _ATOMS_PER_COLUMN)) * self._entries
+        width = min(size, max(entries_per_block() // size, n // _ATOMS_PER_COLUMN)) * self.entries
         interaction, local = self._over_rows(term, (), width)[0]
         if move and d > 1:
             by_atom = np.append(np.arange(n), np.arange(n, size).reshape(d, n).T)

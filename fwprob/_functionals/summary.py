@@ -1,6 +1,7 @@
 """A few weighted rows that stand in for many, in any `Composite` whose rows hold few numbers."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -36,6 +37,10 @@ _GLANCE = 512
 """If the distinct rows are few, some of this many repeat."""
 _STEEPEST = 1.0
 """How far a row's log-likelihood may fall across its cell. A sharper row is kept whole."""
+_SHORT_STEP = 1 / 64
+"""Of the way across a cell, for the curvature at a row's own hint."""
+_STEEPEST_PARABOLA = 4.0
+"""The fall that this curvature may imply. A heavy-tailed row bends most at its peak."""
 _PILOT, _NEIGHBOURS = 1024, 4
 """The rows from which the coordinates are chosen, and how many others each is compared with."""
 _LEAST_STRETCH = 1e-2
@@ -161,10 +166,20 @@ def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[n
 
 
 @Kernel
-def _falls_far(J: RowMean, hints: Array, cells: Int[Array, " rows"], corners: Array) -> Array:
+def falls_far(
+    J: RowMean, hints: Array, cells: Int[Array, " rows"], corners: Float[Array, "cells k d"]
+) -> Bool[Array, " rows"]:
+    """Whether each row's log-likelihood falls far between its hint and a corner of its cell, or
+    bends at its hint as if it did. A narrow peak on a broad one shows only in the second."""
+
     def of_row(row: PyTree, hint: Array, cell: Array) -> Array:
-        own, *far = (J.terms.feature(x, row) for x in (hint, *corners[cell]))
-        return ~(own - jnp.minimum(*far) <= _STEEPEST).all()
+        offsets = corners[cell] - hint
+        step = _SHORT_STEP * offsets[abs(offsets).sum(axis=1).argmax()]
+        points = hint, hint + step, hint + 2 * step, *corners[cell]
+        own, near, further, *far = (J.terms.feature(x, row) for x in points)
+        parabola = abs(own - 2 * near + further) / (2 * _SHORT_STEP**2)
+        fall = own - functools.reduce(jnp.minimum, far)
+        return ~((fall <= _STEEPEST) & (parabola <= _STEEPEST_PARABOLA)).all()
 
     return jax.vmap(of_row)(J.rows, hints, cells)
 
@@ -176,4 +191,4 @@ def _is_sharp(J: RowMean, hints: Array, cells: Cells) -> Bool[np.ndarray, " rows
     numbers: Any = np.zeros(len(hints), np.int32)
     numbers[cells.order] = np.repeat(np.arange(len(corners), dtype=np.int32), cells.sizes)
     corners = padded(corners, max(power_of_two(len(corners)), SMALLEST_SUBSAMPLE))
-    return np.asarray(_falls_far(J, hints, numbers, corners))
+    return np.asarray(falls_far(J, hints, numbers, corners))

@@ -20,7 +20,7 @@ from .._problem import Problem
 from .._solvers import Solver, State
 from .._solvers.adversary import with_twins_merged
 from .._status import Status
-from .stopping import is_better, outcome, wants_endless_atoms
+from .stopping import is_better, is_final, outcome, wants_endless_atoms
 
 _RUNNING = int(Status.RUNNING)
 
@@ -92,7 +92,7 @@ def iterate(
         log = logged(log, 0, entry(state))
     first = Run(state, state, status, 0, log)
     run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
-    converged = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.INFEASIBLE))
+    converged = is_final(run.status)
     rugged = may_hold and not problem._is_sampled and bool(run.steps_held)
     best = cond(converged, lambda: run.best, lambda: confirmed(problem, solver, run.best, rugged))
     if problem._over is not None and known_to_hold(run.status == int(Status.CONVERGED)):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._functionals import functional_of
 from .._inputs import real_dtype
 from .._numerics.settings import solver_settings
 from .._numerics.switch import put
@@ -10,6 +9,8 @@ from .._oracles import Minima
 from .._problem import Problem
 from .._proof import Proof, prove_minimum
 from .._solvers import State
+from .._solvers.confirmation import enclosable
+from .._solvers.feasibility import margin_of_infeasibility
 from .._status import Status
 
 _MOST_BOXES = 2_000_000
@@ -39,31 +40,29 @@ def reachable(state: State, tolerance: float) -> float:
 def proof_at(
     problem: Problem, state: State, tolerance: float, max_boxes: int, refuted_below: float = -np.inf
 ) -> Proof:
-    mu, boxes = state.support, problem.domain._boxes()
+    h, boxes = enclosable(problem, state), problem.domain._boxes()
     assert boxes is not None
-    # On the rows as they were given, since an enclosure needs loops of fixed length.
-    unpadded = functional_of(problem.objective, problem._args, problem.domain.dim, problem.domain)
-    derivatives = problem._replaced(_functional=unpadded, _summary=None)._derivatives(
-        state.surrogate
-    )
-    h = derivatives.influence(mu.atoms, mu.weights)[1]
     searched = Proof(-np.inf, -float(state.surrogate_gap), state.minima.points[0])  # pyright: ignore
     return prove_minimum(h, boxes, searched, reachable(state, tolerance), max_boxes, refuted_below)
 
 
 def require_enclosures(problem: Problem, state: State) -> None:
     """Name a primitive that cannot be enclosed now, rather than after the solve."""
-    if state.gap < np.inf:
+    if state.surrogate_gap < np.inf:
         proof_at(problem, state, np.inf, max_boxes=2)
 
 
 def held_to_proof(problem: Problem, state: State) -> State:
-    """A state that the search calls converged stays so only if its proved gap is within tol.
+    """A verdict that rests on the search stands only if it can be proved.
 
     A well that the proof finds becomes the lowest minimum, so the next step puts mass there.
     """
-    if state.status != Status.CONVERGED:
+    if state.status not in (Status.CONVERGED, Status.INFEASIBLE, Status.UNCONFIRMED):
         return state
+    if not state.feasible:
+        deepest = margin_of_infeasibility(problem, state)
+        found = proof_at(problem, state, deepest, _MOST_BOXES, refuted_below=-float(deepest))
+        return _judged(state, found, deepest, Status.INFEASIBLE)
     rest = state.gap - state.surrogate_gap  # From smoothing and constraints.
     deepest = state.tol - rest - state.rounding.h_noise
     found = proof_at(problem, state, state.tol, _MOST_BOXES, refuted_below=-float(deepest))
@@ -73,10 +72,20 @@ def held_to_proof(problem: Problem, state: State) -> State:
         gap_bound=rest - found.bound + state.rounding.h_noise,
     )
     if found.bound >= -deepest:
-        return state._replace(gap_bound=min(state.gap_bound, state.tol))  # But for rounding, it is.
+        state = state._replace(
+            gap_bound=min(state.gap_bound, state.tol)
+        )  # But for rounding, it is.
+    return _judged(state, found, deepest, Status.CONVERGED)
+
+
+def _judged(state: State, found: Proof, deepest: float, if_proved: Status) -> State:
+    if found.bound >= -deepest:
+        return state._replace(status=np.int32(if_proved))
     if found.lowest >= -deepest:
         return state._replace(status=np.int32(Status.UNPROVED))
     minima = Minima(
         put(state.minima.points, 0, found.point), put(state.minima.values, 0, found.lowest)
     )
-    return state._replace(minima=minima, status=np.int32(Status.RUNNING))
+    return state._replace(
+        minima=minima, surrogate_gap=-found.lowest, status=np.int32(Status.RUNNING)
+    )

@@ -13,7 +13,7 @@ from .._solvers import Solver, State
 from .._solvers.convergence import IDLE_STEPS
 from .._status import Status
 
-_FINAL = Status.CONVERGED, Status.UNPROVED, Status.INFEASIBLE
+_FINAL = Status.CONVERGED, Status.UNCONFIRMED, Status.UNPROVED, Status.INFEASIBLE
 """A state with such a status holds the evidence for it."""
 _NEAR_ROUNDING = 1e3
 """A solve that stalls within this many rounding errors of h has met the limit of precision."""
@@ -47,13 +47,16 @@ def outcome(problem: Problem, solver: Solver, state: State, max_steps: int, step
     return xp.where(state.status == int(Status.RUNNING), reason, state.status)
 
 
+def is_final(status: Any) -> Any:
+    return (status == xp.array([*map(int, _FINAL)])).any()
+
+
 def is_better(solver: Solver, state: State, best: State, chosen_step: Any) -> Any:
     """Whether to return `state` rather than `best`."""
     replaces = solver._is_better(state, best) if chosen_step is None else state.steps <= chosen_step
     nearer = state.admissible | (state.violation <= best.violation)
     replaces = xp.where(best.admissible, state.admissible & replaces, nearer)
-    is_final = (state.status == xp.array([*map(int, _FINAL)])).any()
-    return is_final | (xp.isfinite(state.value) & replaces)
+    return is_final(state.status) | (xp.isfinite(state.value) & replaces)
 
 
 def wants_endless_atoms(problem: Problem, state: State, capacity: int) -> bool:

@@ -1,10 +1,9 @@
 """What a search finds."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._domains.descent import Minima
 from .._numerics.precision import eps
 from .._numerics.switch import nearest, padded, squared_distances, xp
 
@@ -14,22 +13,6 @@ _ON_AN_ATOM = 1e3
 """The same for repeats on an atom, beside the next atom, in rounding errors."""
 _MANY_ATOMS = 4096
 """From here the distances to all of them would take too much memory."""
-
-
-class Minima(NamedTuple):
-    """Local minima of h. In a state they are distinct and lowest first.
-
-    Attributes:
-        points: of shape (b, d).
-        values: h at each. It is infinite in unused rows.
-    """
-
-    points: Float[Array, "b d"]
-    values: Float[Array, " b"]
-
-    def lowest(self, count: int = 1) -> Float[Array, "count d"]:
-        """The `count` points at which h is lowest."""
-        return self.points[:count]
 
 
 def joined(*parts: Minima) -> Minima:

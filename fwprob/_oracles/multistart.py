@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, ScalarLike
 
 from .._domains import Domain
+from .._domains.descent import descend
 from .._functionals import Influence
 from .._inputs import count, positive_number
 from .._numerics.memory import require_room_for_starts
@@ -19,8 +20,8 @@ from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, branch
 from .._numerics.switch import cond, native, padded, xp
 from .custom import asked, optimised
-from .descent import descend
 from .edges import followed
+from .exploration import Effort, Search, explore
 from .metric import fitted_to_wells
 from .minima import Minima, distinct, joined
 from .screening import Landmarks, choose_starts, quick_starts, thorough_starts, to_other_atoms
@@ -72,6 +73,13 @@ class Multistart(eqx.Module):
         )
 
 
+class Findings(NamedTuple):
+    minima: Minima
+    saw_nan: ScalarLike
+    """Whether h was NaN anywhere."""
+    search: Search = Search()
+
+
 Oracle = Multistart | Callable[..., Float[Array, "m d"]]
 
 
@@ -104,11 +112,13 @@ def search(
     turn: Any,
     precision: Any,
     confirm_within: Any,
-) -> tuple[Minima, Any]:
-    """The distinct minima of h, and whether it was NaN anywhere. `propose` runs `proposals`.
+    effort: Effort | None = None,
+) -> Findings:
+    """The distinct minima of h. `propose` runs `proposals`.
 
     If none is below `-confirm_within`, the thorough search tries to refute that. So a weak oracle
-    can slow a solve, but cannot end it early.
+    can slow a solve, but cannot end it early. Given an `effort`, it explores from independent
+    starts too.
     """
     size, listed = len(known.previous), domain._listed()
     given, domain = domain, fitted_to_wells(h, domain, known.atoms, known.count, known.h_size)
@@ -124,15 +134,19 @@ def search(
         values = h(points)
         return Minima(points, nan_to_inf(values)), xp.isnan(values).any()
 
-    def thorough() -> tuple[Minima, Any]:
+    def thorough() -> Findings:
         if listed is not None:
             everywhere, saw_nan = at(listed)
-            return _lowest_of(everywhere, domain, size), saw_nan
+            lowest = _lowest_of(everywhere, domain, size)
+            record = Search(len(listed), (tidied(lowest).values < np.inf).sum(), 0.0)
+            return Findings(lowest, saw_nan, record)
         starts, saw_nan = thorough_starts(h, domain, known, branch(seed, 1))
-        found, met_nan = descend(
-            h, domain, starts, branch(seed, 2), (precision, 0), True, _ITERATIONS
-        )
-        return found, saw_nan | met_nan
+        if effort is not None:
+            more = Findings(*explore(h, domain, known, starts, branch(seed, 2), precision, effort))
+        else:
+            enough = precision, 0
+            more = Findings(*descend(h, domain, starts, branch(seed, 2), enough, True, _ITERATIONS))
+        return more._replace(saw_nan=saw_nan | more.saw_nan)
 
     def quick() -> tuple[Minima, Any]:
         if not isinstance(oracle, Multistart):
@@ -145,23 +159,23 @@ def search(
             found, met_nan = descend(h, domain, starts, seed, enough, False, oracle.iterations)
         return found, saw_nan | met_nan
 
-    def confirmed() -> tuple[Minima, Any]:
-        more, met_nan = thorough()
+    def confirmed() -> Findings:
+        more, met_nan, record = thorough()
         if known.jumps and listed is None:
             more = along_edges(
                 distinct(joined(found, more), known.atoms, domain._unit, _EDGES * size), False
             )
-        return tidied(found, more), saw_nan | met_nan
+        return Findings(tidied(found, more), saw_nan | met_nan, record.typed())
 
     if listed is not None and isinstance(oracle, Multistart):
-        found, saw_nan = thorough()
-        return tidied(found), saw_nan
+        found, saw_nan, record = thorough()
+        return Findings(tidied(found), saw_nan, record.typed())
     found, saw_nan = quick()
     found = tidied(found)
     if known.jumps and known.speck is not None and listed is None:
         # Under moments, no atom can slide to the edge afterwards.
         found = tidied(along_edges(found, True))
-    return cond(found.values[0] >= -confirm_within, confirmed, lambda: (found, saw_nan))
+    return cond(found.values[0] >= -confirm_within, confirmed, lambda: Findings(found, saw_nan))
 
 
 def _lowest_of(everywhere: Minima, domain: Domain, size: int) -> Minima:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains import Domain
+from .._domains.descent import Starts
 from .._functionals import Influence
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, low_discrepancy
 from .._numerics.switch import cond, nearest, needed, padded, xp
-from .descent import Starts
 from .exchange import exchanged
 
 _NEIGHBOURS = 8
@@ -23,6 +24,8 @@ _FEWEST_EVEN, _FEWEST_NEARBY, _FEWEST_HINTED = 96, 32, 64
 """Points of each kind in a quick screen, however small the measure."""
 _EVEN_PER_START, _NEARBY_PER_START = {True: 4, False: 1 / 4}, {True: 1 / 4, False: 1 / 2}
 """By whether the screen is dense. If not, points near the atoms are far likelier to be in wells."""
+_INNER = 3
+"""A sparse screen also holds one in this many of its even points, drawn in towards the centre."""
 _REVISITED = 4
 """A sparse screen holds one in this many of the last search's minima."""
 _WIDER, _WIDER_IF_COSTLY = 8, 2
@@ -63,6 +66,8 @@ class Landmarks(NamedTuple):
     spacing then says nothing of the wells', since a trace of mass may lie very far off."""
     jumps: bool = False
     """Whether h may have jumps that a descent cannot follow."""
+    renewed_hints: Callable[[], Float[Array, "h d"] | None] | None = None
+    """For a thorough search, if the hints have moved since they were found."""
 
 
 def misses_wells(known: Landmarks) -> bool:
@@ -94,10 +99,25 @@ def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor:
     shortest = _SHORTEST_MOVE * to_other_atoms(domain, known, origins)[:, None]
     lengths = _LONGEST_MOVE * (shortest / _LONGEST_MOVE) ** cube[:, :1]
     nearby = origins + lengths * (2 * cube[:, 1:] - 1) * domain._unit
-    points = [domain._spread(seed, factor * even), nearby, between]
+    points = [spread := domain._spread(seed, factor * even), nearby, between]
+    if not dense:  # Even points then lie near the boundary, and none is near the centre.
+        inner = spread[: len(spread) // _INNER]
+        points.append(
+            towards(domain, spread.mean(axis=0), inner, np.linspace(0, 1, len(inner))[:, None])
+        )
     if known.speck is not None:
         points.append(known.speck + rungs * (domain._spread(seed, len(rungs)) - known.speck))
     return points
+
+
+def towards(
+    domain: Domain,
+    centres: Float[Array, "... d"],
+    points: Float[Array, "m d"],
+    share: Float[Array, "m 1"],
+) -> Float[Array, "m d"]:
+    """Each point at that share of its distance from its centre, along the axes that slide."""
+    return xp.where(domain._continuous, centres + share * (points - centres), points)
 
 
 def quick_starts(
@@ -120,7 +140,7 @@ def quick_starts(
         return screened()
     # In many dimensions, h at a hint says little about the depth of the nearest well.
     hinted = _in_turn(hints, len(hints), starts, turn // 2)
-    return cond(turn % 2 == 0, screened, lambda: (_unscreened(domain, known, hinted), np.False_))
+    return cond(turn % 2 == 0, screened, lambda: (starts_at(domain, known, hinted), np.False_))
 
 
 def thorough_starts(
@@ -128,6 +148,7 @@ def thorough_starts(
 ) -> tuple[Starts, Any]:
     """From a wider screen, from every atom, from between neighbours, and from the hints or, for
     want of those, from exchanges of coordinates."""
+    known = known._replace(hints=known.renewed_hints()) if known.renewed_hints else known
     rows = needed(xp.arange(len(known.atoms)) < known.count)
     atoms, live = known.atoms[rows], xp.arange(len(known.atoms))[rows] < known.count
     factor = _WIDER_IF_COSTLY if known.costly or domain.dim > _DENSE_DIMENSIONS else _WIDER
@@ -136,13 +157,13 @@ def thorough_starts(
     points += [isolated] if (isolated := domain._isolated()) is not None else []
     starts = len(known.previous) * (1 if known.costly else 2)
     found, saw_nan = screen(h, domain, domain._retract(xp.concatenate(points)), starts)
-    parts = [found, _unscreened(domain, known, atoms)._replace(wanted=live)]
+    parts = [found, starts_at(domain, known, atoms)._replace(wanted=live)]
     if len(atoms) > 1:
-        parts.append(_unscreened(domain, known, _between_neighbours(h, domain, atoms, live)))
+        parts.append(starts_at(domain, known, _between_neighbours(h, domain, atoms, live)))
     if len(atoms) > 1 and domain.dim > _DENSE_DIMENSIONS and _has_few_hints(known):
         spacing = to_other_atoms(domain, known, atoms)
         points, wanted = exchanged(h, domain, atoms, live, spacing, seed)
-        parts.append(_unscreened(domain, known, points)._replace(wanted=wanted))
+        parts.append(starts_at(domain, known, points)._replace(wanted=wanted))
     if known.hints is not None and not known.costly:
         parts.append(_hinted(h, domain, known, domain._retract(known.hints)))
     return Starts(*map(xp.concatenate, zip(*parts, strict=True))), saw_nan
@@ -164,10 +185,10 @@ def _hinted(h: Influence, domain: Domain, known: Landmarks, hints: Float[Array, 
     wanted = ~((alike & below) | repeats).any(axis=1)
     # A NaN comes first, so that its descent reports it.
     rows = xp.argsort(xp.where(wanted, xp.fmax(values, -np.inf), np.inf))[:_MOST_HINTED]
-    return _unscreened(domain, known, hints[rows])._replace(wanted=wanted[rows])
+    return starts_at(domain, known, hints[rows])._replace(wanted=wanted[rows])
 
 
-def _unscreened(domain: Domain, known: Landmarks, points: Float[Array, "m d"]) -> Starts:
+def starts_at(domain: Domain, known: Landmarks, points: Float[Array, "m d"]) -> Starts:
     """Each of these points, with a first step that stops well short of any other atom."""
     points = domain._retract(points)
     spacing = to_other_atoms(domain, known, points) / _NEIGHBOURS

@@ -11,8 +11,8 @@ from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero
 from .._numerics.switch import native, xp
 
-_MOST_HINTS = 16_384
-"""A thorough search evaluates h at each, so this bounds its cost on large data."""
+MOST_HINTS = 16_384
+"""A thorough search may descend from each. Any others are held in reserve."""
 
 
 def own_hints(binding: Binding, dim: int) -> Any:
@@ -32,33 +32,33 @@ def needed_atoms(binding: Binding) -> Any:
     return getattr(binding.objective, "_needed_atoms", None)
 
 
-def collect_hints(binding: Binding, own: Any, dim: int) -> Float[Array, "m d"] | None:
-    """At most `_MOST_HINTS` points, shuffled but for the extremes. They may be off the domain."""
+def collect_hints(
+    binding: Binding, own: Any, dim: int, most: int = MOST_HINTS
+) -> Float[Array, "m d"] | None:
+    """At most so many points, shuffled but for the extremes. They may be off the domain."""
     if own is not None:
-        return _thinned(native(own))
+        return thinned(native(own), most)
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
     # On a line, a row may hold a few points, such as the ends of an interval.
     shapes = [(), (1,), (2,), (3,)] if dim == 1 else [(dim,)]
     tables = [
-        xp.asarray(a).reshape(-1, dim)
+        thinned(xp.asarray(a).reshape(-1, dim), most).astype(float)
         for a in binding.arrays
         if a.ndim and a.size and a.shape[1:] in shapes and _is_readable(a)
     ]
-    if not tables:
-        return None
-    return _thinned(finite_or_zero(xp.concatenate([_thinned(t).astype(float) for t in tables])))
+    return thinned(finite_or_zero(xp.concatenate(tables)), most) if tables else None
 
 
 def joined_hints(first: Any, second: Any) -> Float[Array, "m d"] | None:
     if first is None or second is None:
         return second if first is None else first
-    return _thinned(xp.concatenate([first, second]))
+    return thinned(xp.concatenate([first, second]))
 
 
 def distinct_hints(hints: Any) -> Float[Array, "m d"] | None:
     if hints is None:
         return None
-    return _thinned((points := native(hints))[np.unique(RowIndex(points).firsts)])
+    return thinned((points := native(hints))[np.unique(RowIndex(points).firsts)])
 
 
 def _is_readable(array: Any) -> bool:
@@ -66,10 +66,8 @@ def _is_readable(array: Any) -> bool:
     return is_numeric and (is_traced(array) or getattr(array, "is_fully_addressable", True))
 
 
-def _thinned(points: Any) -> Any:
-    rows = np.random.default_rng(0).choice(
-        len(points), min(len(points), _MOST_HINTS), replace=False
-    )
+def thinned(points: Any, most: int = MOST_HINTS) -> Any:
+    rows = np.random.default_rng(0).choice(len(points), min(len(points), most), replace=False)
     # Outliers are what a start is most likely to miss.
     extremes = xp.append(points.argmin(axis=0), points.argmax(axis=0))
-    return xp.asarray(points)[xp.append(extremes, rows)[:_MOST_HINTS]]
+    return xp.asarray(points)[xp.append(extremes, rows)[:most]]

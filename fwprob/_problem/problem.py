@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._domains import Domain, as_domain
 from .._functionals import (
+    MOST_COSTLY_HINTS,
     Atoms,
     Binding,
     Derivatives,
@@ -29,6 +30,7 @@ from .._functionals import (
     read_parameters,
 )
 from .._functionals.draws import MOST_DRAWS, first_draws, sample_size
+from .._functionals.own_points import own_points
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE, SUBSAMPLED_FROM, arranged, is_shuffled
 from .._functionals.row_mean import RowMean
 from .._functionals.summary import summarise, without_repeats
@@ -45,7 +47,16 @@ from .._numerics.sizes import size_class
 from .._numerics.switch import eager_unless_traced, is_eager, native, xp
 from .checks import check_reads_weights, check_soundness, first_singular_point, nowhere_finite
 from .constraints import Constraint, Moment, blaming, read_constraints
-from .hints import collect_hints, distinct_hints, joined_hints, needed_atoms, own_hints
+from .hints import (
+    MOST_HINTS,
+    collect_hints,
+    distinct_hints,
+    joined_hints,
+    needed_atoms,
+    own_hints,
+    thinned,
+)
+from .reserve import MOST_IN_RESERVE, Reserve, affordable, jumps_at, not_covered
 from .rows import Constraints, Rows
 from .start import Trial, best_trial, positive_size, trials, trials_holding
 from .surrogate import Prices, Surrogate
@@ -121,10 +132,12 @@ class Problem:
                 )
             domain = domain._frozen()
             self._shorten_rows(binding, domain, seed)
+            derived = self._derive_hints(binding, domain)
             found, others = read_constraints(constraints, domain)
             self._choose_start(binding, others, domain, seed, max_atoms)
             self._constraints = found.with_ranges(self.domain) if found else Constraints.none()
             self._may_jump = binding.may_jump or self._constraints.may_jump
+            self._reserve = self._hints_in_reserve(binding, derived)
             self._takes_maximum = binding.takes_maximum and self._over is None
 
     def _read(self, binding: Binding, dim: int) -> None:
@@ -161,6 +174,49 @@ class Problem:
             self._summary = self._summarised(domain, seed)
         if self._many_rows < SUBSAMPLED_FROM and self._summary is None:
             self._many_rows, self._row_hints = 0, None
+
+    def _derive_hints(self, binding: Binding, domain: Domain) -> Float[Array, "m d"] | None:
+        """For a likelihood that gives none, each row's own best point."""
+        if not self._lacks_hints(binding.objective):
+            return None
+        if (derived := own_points(self._functional, domain)) is not None:
+            # A jump lies exactly at an observation, which a descent only comes near.
+            self._hints = joined_hints(thinned(derived), self._hints if binding.may_jump else None)
+        return derived
+
+    def _lacks_hints(self, objective: Any) -> bool:
+        return self._takes_logs and self._over is None and not hasattr(objective, "hints")
+
+    def _renewed_hints(self, surrogate: Surrogate) -> Callable[[], Any] | None:
+        """The rows' own points move with the parameters."""
+        if surrogate.params is None or not self._lacks_hints(self.objective) or self._is_sampled:
+            return None
+
+        def renewed() -> Any:
+            derived = own_points(self._exact(surrogate).functional, self.domain)
+            most = MOST_COSTLY_HINTS if self._is_costly else MOST_HINTS
+            return self._hints if derived is None else thinned(derived, most)
+
+        return renewed
+
+    def _hints_in_reserve(self, binding: Binding, derived: Any) -> Reserve:
+        J, hints, dim = self._functional, self._hints, self.domain.dim
+        if self._summary_covers_rows:
+            return Reserve(native(self._summary.layout.hints)[: self._summary.layout.used])
+        most = MOST_COSTLY_HINTS if self._many_rows else MOST_HINTS
+        if hints is None or len(hints) < most or self._is_sampled:
+            return Reserve()
+        h = Derivatives(J).influence(self._start.atoms, self._start.weights)[1]
+        jumps = binding.may_jump and jumps_at(h, self.domain, hints)
+        by_row = derived if self._row_hints is None else self._row_hints
+        if self._many_rows and by_row is not None and J.terms.log and J.entries == 1 and not jumps:
+            tried = self.domain._retract(hints[:most])
+            sharp = not_covered(J, self.domain, by_row, tried)
+            # Where the objective has a hint for each row, a search takes only the sharpest.
+            return affordable(h, sharp if derived is not None else np.vstack([tried, sharp]), False)
+        everything = collect_hints(binding, own_hints(binding, dim), dim, MOST_IN_RESERVE)
+        found = [points for points in (everything, derived) if points is not None]
+        return affordable(h, xp.concatenate(found), jumps) if found else Reserve()
 
     def _summarised(self, domain: Domain, seed: Seed) -> Any:
         # What is smooth at the first parameters may be sharp at the last.

@@ -83,7 +83,9 @@ def trials(
             unsteady = [trial]
         elif np.isfinite(value):
             found.append(trial)
-            if every_hint or time_is_up() or not _is_too_coarse(derivatives, trial, fresh):
+            # Only hints can tell that the optimum is large. Even points would merely spread out.
+            is_largest = every_hint or (hints is None and capacity >= _SECOND_START)
+            if is_largest or time_is_up() or not _is_too_coarse(derivatives, trial, fresh):
                 return found
         if max_atoms is not None or capacity >= _LARGEST_START:
             return found or unsteady

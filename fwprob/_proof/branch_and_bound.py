@@ -31,7 +31,7 @@ def is_tight(bound: Any, lowest: float, tolerance: float) -> Any:
     return bound >= lowest - max(tolerance, -_RELATIVE_TOLERANCE * lowest)
 
 
-def _halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Split each of `boxes`, of shape (m, 2, d), across its longest side."""
     rows, axes = np.arange(len(boxes)), np.argmax((boxes[:, 1] - boxes[:, 0]) / unit, axis=1)
     left, right = boxes.copy(), boxes.copy()
@@ -75,7 +75,7 @@ def prove_minimum(
     boxes, bounds = boxes[:0], bounds[:0]
     while len(batch):
         while 2 * len(batch) <= size:
-            batch, floors = _halved(batch, unit), np.tile(floors, 2)
+            batch, floors = halved(batch, unit), np.tile(floors, 2)
         parts = [bounded(batch[first : first + size]) for first in range(0, len(batch), size)]
         lows, values = map(np.concatenate, zip(*parts, strict=True))
         if values.min() < lowest:
@@ -93,7 +93,7 @@ def prove_minimum(
         max_boxes -= size * len(parts)
         batches = min(max(len(order) // (_SPLIT_AT_ONCE * size), 1), max(max_boxes, 0) // size)
         taken, left = np.split(order, [batches * size // 2 * (lowest >= refuted_below)])
-        batch, floors = _halved(boxes[taken], unit), np.tile(bounds[taken], 2)
+        batch, floors = halved(boxes[taken], unit), np.tile(bounds[taken], 2)
         boxes, bounds = boxes[left], bounds[left]
     return Proof(min(closed, bounds.min(initial=np.inf), lowest), lowest, point)
 

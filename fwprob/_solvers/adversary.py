@@ -10,8 +10,9 @@ from .._measure import Measure, trimmed
 from .._numerics.precision import eps, nan_to_inf
 from .._numerics.sequences import branch
 from .._numerics.switch import padded, select, squared_distances, xp
-from .._oracles import Landmarks, Multistart, search
+from .._oracles import Landmarks, Multistart, Search, search
 from .._problem import Problem
+from .confirmation import effort_for
 from .constrained.wells import merged, wells_of
 from .state import State, live_slots
 
@@ -39,8 +40,8 @@ def _over_cases(problem: Problem, state: State, mu: Measure, level: Any) -> Infl
 
 def with_worst_cases(
     problem: Problem, state: State, mu: Measure, level: Any, precision: Any, confirm_within: Any
-) -> tuple[State, Any]:
-    """The state with J at the worst case as its value, and whether J was NaN at any.
+) -> tuple[State, Any, Search]:
+    """The state with J at the worst case as its value, whether J was NaN at any, and the search.
 
     The worst cases found join the others, with no share yet. `level` is the mean over those.
     """
@@ -51,7 +52,7 @@ def with_worst_cases(
     order = xp.argsort(-shares, stable=True)
     count = xp.maximum(in_use(state).sum(), 1)
     known = Landmarks(cases[order], count, cases, None, state.rounding.h_size, False, False)
-    (points, found), saw_nan = search(
+    (points, found), saw_nan, record = search(
         Multistart(),
         None,
         h,
@@ -61,6 +62,7 @@ def with_worst_cases(
         turn=state.steps,
         precision=precision,
         confirm_within=confirm_within,
+        effort=effort_for(h, over.dim, state.tol, state.tol),
     )
     held = nan_to_inf(h(cases))
     state = state._replace(value=level - xp.minimum(found[0], held.min()))
@@ -78,7 +80,7 @@ def with_worst_cases(
     cases = select(replaced, incoming, select(mildness[order] < np.inf, cases, cases[:1]))
     shares = xp.where(replaced, 0, shares)
     prices = surrogate.prices._replace(shares=shares / (shares.sum() + ~shares.any()))
-    return state._replace(surrogate=surrogate._replace(cases=cases, prices=prices)), saw_nan
+    return state._replace(surrogate=surrogate._replace(cases=cases, prices=prices)), saw_nan, record
 
 
 def regrets(problem: Problem, state: State) -> Any:

@@ -42,6 +42,8 @@ class Evidence(NamedTuple):
     was_thorough: Any
     is_infeasible: Any
     """Whether a thorough search has upheld a certificate that no measure meets the constraints."""
+    is_confirmed: Any = True
+    """Whether that search can vouch for what it did not find."""
 
 
 def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> Any:
@@ -55,12 +57,15 @@ def status(problem: Problem, state: State, seen: Evidence, default_tol: Any) -> 
     if state.profile is not None:
         within &= state.profile.fall <= _reachable(state)
     sound = seen.inconsistency <= xp.maximum(state.tol, default_tol) + _UNSOUND * h_noise
+    is_infeasible = seen.is_infeasible & seen.is_finite & ~seen.saw_nan
+    is_optimal = within & (bound <= state.tol) & (state.tol >= h_noise)
     outcomes = {  # The first that holds.
         Status.NAN_DRAW: seen.nan_draw,
-        Status.INFEASIBLE: seen.is_infeasible & seen.is_finite & ~seen.saw_nan,
+        Status.INFEASIBLE: is_infeasible & seen.is_confirmed,
         Status.NOT_FINITE: ~seen.is_finite | xp.isnan(state.gap) | (within & seen.saw_nan),
         Status.UNSOUND_DERIVATIVE: within & ~sound,
-        Status.CONVERGED: within & (bound <= state.tol) & (state.tol >= h_noise),
+        Status.CONVERGED: is_optimal & seen.is_confirmed,
+        Status.UNCONFIRMED: is_optimal | is_infeasible,
         Status.PRECISION_LIMIT: within,
         Status.MAX_SAMPLES: sample is not None and sample.stop >= problem._max_samples,
         Status.RUNNING: True,

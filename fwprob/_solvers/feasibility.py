@@ -50,3 +50,16 @@ def with_feasibility(problem: Problem, state: State, at: Point) -> tuple[State, 
         multipliers=xp.where(is_slack, 0, multipliers)[constraints.given_order],
     )
     return state, slackness.sum(), abs(multipliers) @ (tolerance + state.surrogate.margins)
+
+
+def margin_of_infeasibility(problem: Problem, state: State) -> Any:
+    """While restoring: no measure meets the constraints, unless h is lower than minus this."""
+    _, slackness, excusable = with_feasibility(
+        problem, state, measured(problem, state, state.support)
+    )
+    return certain_violation(state, -slackness, excusable)
+
+
+def certain_violation(state: State, violation: Any, excusable: Any) -> Any:
+    """Every measure's priced violation is at least this one's less the gap."""
+    return violation / 2 - excusable - state.rounding.h_noise

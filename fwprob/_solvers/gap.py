@@ -10,12 +10,13 @@ from .._measure import Measure, unchecked
 from .._numerics.precision import finite_or_zero
 from .._numerics.sequences import branch
 from .._numerics.switch import cond, needed, xp
-from .._oracles import Landmarks, Oracle, misses_wells, proposals, search
+from .._oracles import Landmarks, Oracle, Search, misses_wells, proposals, search
 from .._problem import Problem
 from .._status import Status
 from .adversary import with_worst_cases
+from .confirmation import can_vouch, confirmed, effort_for
 from .convergence import Evidence, allowance, status
-from .feasibility import measured, with_feasibility
+from .feasibility import certain_violation, measured, with_feasibility
 from .profile import with_profile
 from .rounding import measure_rounding
 from .sampling import expected_margin, sampling_noise
@@ -36,9 +37,13 @@ def with_gap(
     *,
     may_stall: bool = False,
     confirm_within: Any = -np.inf,
+    explore_within: Any = -np.inf,
     rugged: bool = False,
 ) -> State:
-    """A thorough search confirms a gap that would end the solve, or is within `confirm_within`."""
+    """A thorough search confirms a gap that would end the solve, or is within `confirm_within`.
+
+    It spares no effort on a gap that would end the solve, or is within `explore_within`.
+    """
     rows = needed(state.weights > 0)
     mu = unchecked(state.atoms[rows], state.weights[rows])
     derivatives = problem._derivatives(state.surrogate)
@@ -61,17 +66,19 @@ def with_gap(
     scale = state.tol if is_dear else xp.minimum(state.tol, default_tol)
     scale, restoring = xp.maximum(scale, expected_margin(state)), state.surrogate.prices.restoring
     precision = search_precision(xp.where(restoring, abs(slackness), scale), rounding)
-    state, to_the_worst, nan_case = _with_value(problem, state, mu, precision, confirm_within)
+    state, to_the_worst, nan_case, of_cases = _with_value(
+        problem, state, mu, precision, confirm_within
+    )
     if problem._constraints.is_smoothed:
         state = with_true_constraints(problem, state, mu)
     violation, slackness = -slackness, slackness + to_the_worst
 
-    # While restoring, every measure's priced violation is at least this one's less the gap.
     is_priced = restoring & (state.steps > 0)
-    certain = xp.where(is_priced, violation / 2 - excusable - rounding.h_noise, -np.inf)
+    certain = xp.where(is_priced, certain_violation(state, violation, excusable), -np.inf)
     allowed = xp.where(
         state.feasible, allowance(state, slackness), xp.where(certain > 0, certain, -np.inf)
     )
+    decisive = xp.fmax(allowed, -np.inf)
     # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
     allowed = xp.fmax(allowed, confirm_within)
     allowed = allowed if problem._confirms else xp.full((), -np.inf)
@@ -80,7 +87,10 @@ def with_gap(
     # No well should wait if a step costs far more than a thorough search, or has gained nothing.
     is_urgent = problem._has_prices | (state.last_gain.steps_since > 0)
     spares_steps = is_urgent & (propose is None and misses_wells(known))
-    minima, saw_nan = search(
+    # `confirm_within` asks for a thorough search, which need not go on once the gap is too large.
+    decisive = xp.maximum(decisive, explore_within)
+    cheapest = h if searched.h is h else searched.rough or h
+    findings = search(
         oracle,
         propose and problem._compiled(oracle, propose),
         searched.h,
@@ -90,11 +100,15 @@ def with_gap(
         turn=state.steps * (problem._row_hints is None),
         precision=precision,
         confirm_within=xp.where(spares_steps, np.inf, allowed),
+        effort=effort_for(cheapest, problem.domain.dim, decisive, state.tol),
     )
+    if problem._confirms:
+        findings = confirmed(problem, state, mu, searched, findings, decisive)
+    minima, saw_nan, record = findings
     found = xp.maximum(-xp.minimum(searched.lowest(minima), at_atoms.h.min()), 0)
     gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
     state = state._replace(seed=branch(state.seed, 1), minima=minima, surrogate_gap=found, gap=gap)
-    state = state._replace(summary_error=searched.error_with(minima))
+    state = state._replace(summary_error=searched.error_with(minima), search=record)
 
     nan_draw = np.False_
     if problem._is_sampled:
@@ -106,8 +120,16 @@ def with_gap(
         is_due = finite & state.feasible & (found <= allowed)
         state = cond(is_due, lambda: with_profile(problem, state), lambda: state)
     slackness, saw_nan = to_the_worst + abs(violation), saw_nan | nan_case
+    is_confirmed = can_vouch(record) & can_vouch(of_cases)
     seen = Evidence(
-        finite, saw_nan, nan_draw, inconsistency, slackness, found <= allowed, found < certain
+        finite,
+        saw_nan,
+        nan_draw,
+        inconsistency,
+        slackness,
+        found <= allowed,
+        found < certain,
+        is_confirmed,
     )
     code = status(problem, state, seen, default_tol)
     broken = (code == int(Status.NOT_FINITE)) | (code == int(Status.NAN_DRAW))
@@ -118,9 +140,10 @@ def with_gap(
 
 def _with_value(
     problem: Problem, state: State, mu: Measure, precision: Any, confirm_within: Any
-) -> tuple[State, Any, Any]:
+) -> tuple[State, Any, Any, Search]:
     """From the state with the smooth J as its value, that with J itself. Also returns how much of
-    the difference comes from cases worse than the adversary's, and whether J was NaN at any."""
+    the difference comes from cases worse than the adversary's, whether J was NaN at any, and
+    the search for them."""
     state = state._replace(smoothing_gap=np.float64(0))
     if problem._is_smoothed:
         value = problem._exact(state.surrogate).gradient(mu.atoms, mu.weights).value
@@ -130,10 +153,10 @@ def _with_value(
         # smoothed(τ) is below J, so its lower bound holds for J too, and is this much looser.
         state = state._replace(value=value, smoothing_gap=xp.maximum(value - state.value, 0))
     if problem._over is None:
-        return state, 0.0, np.False_
+        return state, 0.0, np.False_, Search(unexplored=0.0)
     level, within = finite_or_zero(state.value), xp.fmax(allowance(state, 0.0), confirm_within)
-    worst, saw_nan = with_worst_cases(problem, state, mu, level, precision, within)
-    return worst, xp.fmin(worst.value - level, np.inf), saw_nan
+    worst, saw_nan, record = with_worst_cases(problem, state, mu, level, precision, within)
+    return worst, xp.fmin(worst.value - level, np.inf), saw_nan, record
 
 
 def _landmarks(
@@ -151,6 +174,7 @@ def _landmarks(
     live, h_size = (mu.weights > 0).sum(), state.rounding.h_size
     jumps = problem._may_jump and (problem._has_prices or problem.domain.dim > 1)
     speck = None if problem._constraints.g is None else mu.atoms[mu.weights.argmax()]
+    renewed = problem._renewed_hints(state.surrogate)
     return Landmarks(
-        mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged, speck, jumps
+        mu.atoms, live, previous, hints, h_size, problem._is_costly, rugged, speck, jumps, renewed
     )

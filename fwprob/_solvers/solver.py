@@ -141,7 +141,7 @@ class Solver(eqx.Module):
         again = self._searched(problem, state, confirm_within=np.inf, rugged=rugged)
         value = state.value if problem._over is None else xp.maximum(again.value, state.value)
         gap = xp.maximum(again.gap, state.gap)
-        return state._replace(value=value, gap=gap, profile=again.profile)
+        return state._replace(value=value, gap=gap, profile=again.profile, search=again.search)
 
     def _is_better(self, state: State, best: State) -> Any:
         """Constraints aside. The gap decides between equal values."""

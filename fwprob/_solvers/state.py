@@ -10,7 +10,7 @@ from .._functionals.draws import Sample
 from .._measure import Measure, trimmed, unchecked
 from .._numerics.sequences import Seed
 from .._numerics.switch import native, nearest, needed, padded, select, xp
-from .._oracles import Minima
+from .._oracles import Minima, Search
 from .._problem import Surrogate
 from .._status import Status
 
@@ -113,6 +113,7 @@ class State(NamedTuple):
     tol: Any
     status: Any
     minima: Minima
+    search: Search
     violation: Any
     feasible: Any
     """For the surrogate, whose constraints may be smoothed."""
@@ -193,6 +194,7 @@ def first_state(
         tol=zero,
         status=np.int32(Status.RUNNING),
         minima=Minima(padded(native(measure.atoms)[:1], starts), xp.full(starts, np.inf)),
+        search=Search(),
         violation=zero,
         feasible=np.True_,
         admissible=np.True_,

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._domains.descent import Starts, descend
 from ..._functionals import Influence
 from ..._measure import unchecked
 from ..._numerics.precision import nan_to_inf
 from ..._numerics.sequences import branch
 from ..._numerics.switch import nearest
 from ..._oracles import Landmarks, Minima, Multistart, search
-from ..._oracles.descent import Starts, descend
 from ..._problem import Problem
 from ..state import State
 from ..tolerance import search_precision
@@ -35,7 +35,7 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
     hints = hints[:_MOST_COSTLY_HINTS] if hints is not None and problem._is_costly else hints
     starts, size = state.minima.points, state.rounding.h_size
     cheaper, precision = _cheaper(problem, state, h), search_precision(state.tol, state.rounding)
-    (points, values), saw_nan = search(
+    (points, values), saw_nan, _ = search(
         Multistart(),
         None,
         cheaper,

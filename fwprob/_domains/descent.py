@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 from jaxtyping import Array, Bool, Float
 
-from .._domains import Domain
-from .._functionals import Influence
 from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sequences import Seed, low_discrepancy
-from .._numerics.switch import in_batches, needed, put, select, while_loop, xp
-from .minima import Minima
+from .._numerics.switch import in_batches, known_to_hold, needed, put, select, while_loop, xp
+from .base import Domain
 
 _POLL_AFTER, _GIVE_UP_AFTER = 3, 40
 """Trials in a row without a gain. From the first, every other trial is a poll in case h jumps."""
+_LOST_AFTER = 10
+"""Trials in a row without a gain, after which a walker that has climbed goes back."""
 _POLL_GROWTH, _POLL_DECAY = 2, 0.85
 """Factors on its radius after a gain and after none. The slow decay tries several directions."""
 _SHORTEST_POLL = 0.75
@@ -26,8 +26,9 @@ _LEAP, _LEAST_RETREAT, _MOST_RETREAT = 4, 0.5, 0.1
 """Factors on the last step, where h is concave and after a trial is refused."""
 _LONGEST_STEP = 100
 """In sizes of the domain. Projection cuts it short, and so it reaches a vertex in one trial."""
-_ROUGH_ABOVE_ZERO = 1e-3
-"""A positive minimum does not touch the gap, so it need not be located well."""
+_ROUGH_ABOVE_ZERO = {False: 1e-3, True: 1e-6}
+"""A positive minimum does not touch the gap, but a patient search must tell it from others. This is
+of its value, or of the fall so far if that is less, as it is on the far tail of a narrow well."""
 _CONFIRMATIONS = 3
 """Small steps in a row that locate a minimum. On a line there is no valley, so one will do."""
 _HURRIED_ITERATIONS, _HURRIED_SHARE = 24, 8
@@ -36,6 +37,32 @@ _DEVICE_BATCH = 256
 """Starts in one kernel on an accelerator. One size for all saves compiling."""
 _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
+
+
+class Landscape(Protocol):
+    """A function on the domain, such as h. It is a pytree, so that a kernel can take it."""
+
+    def with_slope(
+        self, points: Float[Array, "m d"]
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]: ...
+
+    def for_batches_of(self, size: int) -> Landscape: ...
+
+
+class Minima(NamedTuple):
+    """Local minima of h. In a state they are distinct and lowest first.
+
+    Attributes:
+        points: of shape (b, d).
+        values: h at each. It is infinite in unused rows.
+    """
+
+    points: Float[Array, "b d"]
+    values: Float[Array, " b"]
+
+    def lowest(self, count: int = 1) -> Float[Array, "count d"]:
+        """The `count` points at which h is lowest."""
+        return self.points[:count]
 
 
 class Starts(NamedTuple):
@@ -53,6 +80,7 @@ class _Walkers(NamedTuple):
     slope: Float[Array, "b d"]
     best_point: Float[Array, "b d"]
     best_value: Float[Array, " b"]
+    best_slope: Float[Array, "b d"]
     ceiling: Float[Array, " b"]
     """Trials up to this value are accepted: spectral steps need to climb now and then."""
     rate: Float[Array, " b"]
@@ -63,6 +91,7 @@ class _Walkers(NamedTuple):
     flat: Bool[Array, " b"]
     failures: Any
     small_steps: Any
+    first_value: Float[Array, " b"]
 
 
 def _along_valley(move: Any, slope: Any, change: Any, bend: Any) -> tuple[Any, Any]:
@@ -83,7 +112,7 @@ def _after(
     move: Any,
     polled: Any,
     is_free: Any,
-    precision: tuple[Any, Any],
+    precision: tuple[Any, Any, float],
 ) -> _Walkers:
     """Accept or refuse each trial, and choose the next rate by Barzilai and Borwein's rule.
 
@@ -95,7 +124,9 @@ def _after(
     convex, still = bend > 0, squared == 0
     # The rate, less what projection cut off. Onto a set that is not convex, it may lead uphill.
     taken = xp.where(promised < 0, now.rate, squared / xp.maximum(promised, tiny()))
-    rate = xp.where(convex, squared / bend, _LEAP * taken)
+    # Up the tail of a narrow well the slope multiplies, and the same rate would leap far past it.
+    steepening = xp.fmax(abs(slope).max(axis=1) / abs(now.slope).max(axis=1), 1)
+    rate = xp.where(convex, squared / bend, _LEAP * taken / xp.where(accepted, steepening, 1))
     retreat = xp.minimum(xp.maximum(rate, _MOST_RETREAT * taken), _LEAST_RETREAT * taken)
     rate = xp.where(polled, now.rate, xp.where(accepted, rate, retreat))
     next_rate, stride = rate, now.stride
@@ -106,7 +137,7 @@ def _after(
         next_rate, stride = select(is_free & accepted & convex, secant, otherwise)
 
     on_smooth_minimum = now.flat & ~accepted & slope.any(axis=1)
-    best_point = xp.where(gained[:, None], point, now.best_point)
+    best_point, best_slope = select(gained, (point, slope), (now.best_point, now.best_slope))
     best_value = xp.minimum(value, now.best_value)
     point, slope = (
         xp.where(accepted[:, None], *x) for x in ((point, now.point), (slope, now.slope))
@@ -116,9 +147,10 @@ def _after(
     restarts = (polled & accepted) | still
     rate, next_rate = (xp.where(restarts, now.radius / steepness, x) for x in (rate, next_rate))
 
-    absolute, relative = precision
-    enough = xp.maximum(absolute, xp.maximum(_ROUGH_ABOVE_ZERO * value, -relative * value))
-    remaining = abs(promised) * xp.fmax(1, accepted * rate / taken)
+    absolute, relative, above_zero = precision
+    rough = above_zero * xp.fmin(value, now.first_value - best_value)
+    enough = xp.maximum(absolute, xp.maximum(rough, relative * abs(value)))
+    remaining = xp.fmax(abs(promised) * xp.fmax(1, accepted * rate / taken), now.value - value)
     small = still | ((remaining <= enough) & (convex | ~accepted))
     radius = xp.where(polled, now.radius, 2 * xp.sqrt(squared))
     radius = xp.where(now.flat, xp.where(gained, _POLL_GROWTH, _POLL_DECAY) * now.radius, radius)
@@ -128,6 +160,7 @@ def _after(
         slope,
         best_point,
         best_value,
+        best_slope,
         ceiling=value if move.shape[1] == 1 else (now.ceiling + value) / 2,
         rate=xp.minimum(next_rate, _LONGEST_STEP / steepness),
         stride=finite_or_zero(stride),
@@ -137,11 +170,35 @@ def _after(
         small_steps=xp.where(
             polled, now.small_steps + on_smooth_minimum, (now.small_steps + 1) * small
         ),
+        first_value=now.first_value,
     )
 
 
+def _back_if_lost(now: _Walkers, unit: Float[Array, " d"], precision: Any) -> _Walkers:
+    """A climb can cross into a shallower well, and leave the best point short of its minimum."""
+    has_given_up = (now.small_steps > 0) | (now.failures >= _LOST_AFTER)
+    is_lost = has_given_up & (now.value - now.best_value > precision)
+
+    def returned() -> _Walkers:
+        radius = _MOST_RETREAT * abs((now.point - now.best_point) / unit).max(axis=1)
+        back = now._replace(
+            point=now.best_point,
+            value=now.best_value,
+            slope=now.best_slope,
+            ceiling=now.best_value,
+            rate=radius / xp.maximum(abs(now.best_slope).max(axis=1), tiny()),
+            stride=0 * now.stride,
+            radius=radius,
+            failures=0 * now.failures,
+            small_steps=0 * now.small_steps,
+        )
+        return select(is_lost, back, now)
+
+    return now if known_to_hold(~is_lost.any()) else returned()
+
+
 def descend(
-    h: Influence,
+    h: Landscape,
     domain: Domain,
     starts: Starts,
     seed: Seed,
@@ -177,7 +234,7 @@ def descend(
 
 
 def _descent(
-    h: Influence,
+    h: Landscape,
     domain: Domain,
     starts: Starts,
     seed: Seed,
@@ -189,7 +246,7 @@ def _descent(
     (count, dim), unit = starts.points.shape, domain._unit
     movable, confirmations = unit * domain._continuous, _CONFIRMATIONS if dim > 1 else 1
     polls = (2 * low_discrepancy(seed, max_iterations, dim) - 1) * movable
-    precision = precision[0], xp.maximum(precision[1], eps() ** 0.5)
+    enough = precision[0], xp.maximum(precision[1], eps() ** 0.5), _ROUGH_ABOVE_ZERO[patient]
 
     def unsettled(walkers: _Walkers) -> Bool[Array, " b"]:
         # A start on a far tail of a smooth h is flat too, and is not worth polling for.
@@ -221,7 +278,8 @@ def _descent(
         )
         saw_nan = put(saw_nan, rows, saw_nan[rows] | xp.isnan(values))
         move, is_free = (point - now.point) / unit, ~polled & (point == downhill).all(axis=1)
-        walkers = _after(now, point, value, slope, move, polled & busy, is_free, precision)
+        walkers = _after(now, point, value, slope, move, polled & busy, is_free, enough)
+        walkers = _back_if_lost(walkers, unit, precision[0]) if dim > 1 else walkers
         return iteration + 1, walkers, busy & unsettled(walkers), saw_nan
 
     values, slopes = h.with_slope(starts.points)
@@ -229,8 +287,8 @@ def _descent(
     radius = xp.maximum(starts.spacing / 2, eps() ** _SHORTEST_POLL)
     steepness, none = xp.maximum(abs(slope).max(axis=1), tiny()), xp.zeros(count, int)
     points, rate, flat = starts.points, radius / steepness, steepness <= tiny()
-    here = points, value, slope, points, value, value
-    walkers = _Walkers(*here, rate, 0 * slope, radius, flat, none, none)
+    here = points, value, slope, points, value, slope, value
+    walkers = _Walkers(*here, rate, 0 * slope, radius, flat, none, none, value)
     first = 1, walkers, starts.wanted & unsettled(walkers), xp.isnan(values)
     _, walkers, _, saw_nan = while_loop(unfinished, iterate, first)
     return Minima(walkers.best_point, walkers.best_value), saw_nan

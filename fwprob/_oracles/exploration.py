@@ -1,0 +1,198 @@
+"""Descents from independent starts, for as long as they still lead somewhere new.
+
+After Good and Turing, the share of them whose minimum was seen only once estimates the chance that
+one more would find another. So a few wells cost few starts, and many wells cost many.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, ScalarLike
+
+from .._domains import Domain
+from .._domains.descent import Minima, Starts, descend
+from .._functionals import Influence
+from .._numerics.sequences import Seed, branch, uniform
+from .._numerics.switch import (
+    nearest,
+    needed,
+    padded,
+    room_for,
+    squared_distances,
+    while_loop,
+    xp,
+)
+from .minima import joined
+from .screening import Landmarks, starts_at, towards
+
+UNEXPLORED = 1e-3
+"""A search goes on until the chance that one more start finds a new minimum is below this."""
+_ITERATIONS = 200
+"""A descent that stops short counts as a new minimum, so these may be long."""
+_LARGEST_ROUND = 1024
+"""Each round doubles the starts, up to here. Its minima are compared with all the earlier ones."""
+_SAME_PLACE = 0.03
+"""Of the atoms' spacing there. Descents that end on a kink agree no better."""
+_SAME_LEVEL = 1e-4
+"""Minima that agree to this relative error are copies by symmetry, or lie on one ridge."""
+_CLOSEST = 1e-4
+"""Of the domain's size. Some starts are drawn as near as this to an atom."""
+_KEPT = 4
+"""Times the minima that a state holds. Many of the lowest are repeats."""
+
+
+class Search(NamedTuple):
+    """The search that confirmed a gap.
+
+    Attributes:
+        starts: how many descents it ran from independent random points. On a finite domain it is
+            the number of points, all of which are tried.
+        minima: how many distinct minima of h those descents reached.
+        unexplored: the estimated share of starts that would lead to a minimum not yet seen. It is
+            1 if the search saw nothing that it could learn from.
+    """
+
+    starts: ScalarLike = np.int32(0)
+    minima: ScalarLike = np.int32(0)
+    unexplored: ScalarLike = np.float64(1)
+
+    def typed(self) -> Search:
+        """With the dtypes of the defaults, as both branches of a `cond` must have."""
+        starts, minima = (xp.asarray(x, np.int32)[()] for x in self[:2])
+        return Search(starts, minima, xp.asarray(self.unexplored, float)[()])
+
+
+class Effort(NamedTuple):
+    first_starts: int
+    most_starts: int
+    within: ScalarLike
+    """A minimum below the negative of this settles the matter, and ends the search."""
+    resolution: ScalarLike
+    """Values of h that are closer than this are alike."""
+
+
+class _Seen(NamedTuple):
+    """One row for each minimum. Spare rows have an infinite value."""
+
+    scaled: Float[Array, "n d"]
+    values: Float[Array, " n"]
+    is_counted: Bool[Array, " n"]
+    """Whether an independent start was the first of those to end there."""
+    is_single: Bool[Array, " n"]
+
+
+class _Progress(NamedTuple):
+    record: Search
+    seen: _Seen
+    lowest: Minima
+    saw_nan: ScalarLike
+
+
+def explore(
+    h: Influence,
+    domain: Domain,
+    known: Landmarks,
+    guided: Starts,
+    seed: Seed,
+    precision: ScalarLike,
+    effort: Effort,
+) -> tuple[Minima, ScalarLike, Search]:
+    """The lowest minima from the `guided` starts and from independent ones; whether h was NaN
+    anywhere; and the record. The atoms and what the guided starts find count as seen."""
+    kept = 2 * _KEPT * len(known.previous)
+    capacity = len(known.atoms) + len(guided.points) + effort.most_starts
+    atoms = (known.atoms - known.atoms[0]) / domain._unit
+
+    def is_unfinished(now: _Progress) -> ScalarLike:
+        may_go_on = (now.lowest.values[0] >= -effort.within) & (now.record.unexplored > UNEXPLORED)
+        return (now.record.starts == 0) | (may_go_on & (now.record.starts < effort.most_starts))
+
+    def one_round(now: _Progress) -> _Progress:
+        done = now.record.starts
+        size = room_for(effort.first_starts, xp.clip(done, effort.first_starts, _LARGEST_ROUND))
+        fresh = starts_at(domain, known, _independent(domain, known, branch(seed, done), size))
+        others = guided._replace(wanted=guided.wanted & (done == 0))
+        starts = Starts(*map(xp.concatenate, zip(fresh, others, strict=True)))
+        found, saw_nan = descend(h, domain, starts, seed, (precision, 0), True, _ITERATIONS)
+        ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)
+        scaled = (found.points - known.atoms[0]) / domain._unit
+        seen = _with_rows(now.seen, _known(scaled[size:], ends[size:]))
+        has_fallen = h(fresh.points) - ends[:size] > effort.resolution
+        seen = _with_independent(
+            seen, scaled[:size], ends[:size], has_fallen, atoms, effort.resolution
+        )
+        seen = jax.tree.map(lambda x: x[:capacity], _packed(seen))
+        found = joined(now.lowest, found)
+        order = xp.argsort(found.values, stable=True)[:kept]
+        record = Search(done + size, seen.is_counted.sum(), seen.is_single.sum() / (done + size))
+        lowest = Minima(found.points[order], found.values[order])
+        return _Progress(record, seen, lowest, now.saw_nan | saw_nan)
+
+    slots = room_for(capacity, len(atoms))
+    levels = xp.where(xp.arange(slots) < known.count, 0.0, np.inf)
+    none = Minima(padded(known.atoms[:1], kept), xp.full(kept, np.inf))
+    first = _Progress(Search(), _known(padded(atoms, slots), levels), none, np.False_)
+    last = while_loop(is_unfinished, one_round, first)
+    return last.lowest, last.saw_nan, last.record
+
+
+def _independent(domain: Domain, known: Landmarks, seed: Seed, count: int) -> Float[Array, "n d"]:
+    """Half are uniform. In many dimensions those all lie near the boundary, and on a wide domain
+    far from everything, so the others are drawn in towards the centre or towards an atom."""
+    points = domain._draw(seed, count, evenly=False)
+    share, host = uniform(branch(seed, 0), count, 2).T[..., None]
+    kind = xp.arange(count)[:, None] % 4
+    hosts = known.atoms[(host[:, 0] * known.count).astype(int)]
+    centres = xp.where(kind == 3, hosts, points.mean(axis=0))
+    share = xp.where(kind == 3, _CLOSEST**share**2, xp.where(kind == 2, share, 1))
+    return towards(domain, centres, points, share)
+
+
+def _known(scaled: Float[Array, "n d"], values: Float[Array, " n"]) -> _Seen:
+    return _Seen(scaled, values, *[xp.zeros(len(values), bool)] * 2)
+
+
+def _with_rows(seen: _Seen, more: _Seen) -> _Seen:
+    return _Seen(*map(xp.concatenate, zip(seen, more, strict=True)))
+
+
+def _packed(seen: _Seen) -> _Seen:
+    order = xp.argsort(seen.values == np.inf, stable=True)
+    order = order[needed(seen.values[order] < np.inf)]
+    return _Seen(*(field[order] for field in seen))
+
+
+def _with_independent(
+    seen: _Seen,
+    scaled: Float[Array, "m d"],
+    values: Float[Array, " m"],
+    has_fallen: Bool[Array, " m"],
+    atoms: Float[Array, "n d"],
+    resolution: ScalarLike,
+) -> _Seen:
+    """With the ends of more independent descents. One that repeats another leaves a spare row."""
+    is_minimum, old = values < np.inf, len(seen.values)
+    both = _with_rows(seen, _Seen(scaled, values, is_minimum, is_minimum))
+    others = atoms[nearest(scaled, atoms, min(2, len(atoms)))[:, -1]]
+    spacing = ((scaled - others) ** 2).sum(axis=1, keepdims=True)
+    is_lone_atom = (atoms == atoms[0]).all()
+    reach = _SAME_PLACE**2 * xp.where(is_lone_atom, xp.maximum(spacing, _CLOSEST), spacing)
+    is_real = (both.values < np.inf) & is_minimum[:, None]
+    is_near = is_real & (squared_distances(scaled, both.scaled) <= reach)
+    alike = xp.maximum(resolution, _SAME_LEVEL * abs(values))[:, None]
+    is_level = is_real & (abs(values[:, None] - both.values) <= alike)
+    own, rows = old + xp.arange(len(values))[:, None], xp.arange(len(both.values))
+    matches = (is_near | is_level) & (rows != own)
+    is_same = is_near | (is_level & ~has_fallen[:, None])  # A plateau is one minimum.
+    is_repeat = (is_same & both.is_counted & (rows < own)).any(axis=1)
+    is_first = xp.append(xp.ones(old, bool), ~is_repeat)
+    is_matched = matches.any(axis=0) | xp.append(xp.zeros(old, bool), matches.any(axis=1))
+    return _Seen(
+        both.scaled,
+        xp.where(is_first, both.values, np.inf),
+        both.is_counted & is_first,
+        both.is_single & ~is_matched,
+    )

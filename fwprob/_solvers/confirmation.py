@@ -1,0 +1,129 @@
+"""What a gap needs beyond the descents, before it may end a solve."""
+
+import numpy as np
+from jaxtyping import ScalarLike
+
+from .._functionals import Derivatives, Influence, ObjectiveError, functional_of
+from .._measure import Measure
+from .._numerics.precision import eps, is_double, nan_to_inf
+from .._numerics.switch import cond, known_to_hold, put, select, xp
+from .._oracles import UNEXPLORED, Effort, Findings, Minima, Search
+from .._problem import Problem
+from .._proof import bisected
+from .state import State
+from .summarised import Searched
+
+_WORK = 2**28
+"""The most starts, times the numbers that go into h at a point, times its coordinates."""
+_FEWEST_STARTS, _MOST_STARTS = 2**11, 2**15
+"""Bounds on that budget. Under the first, one stray minimum would leave a gap unconfirmed."""
+_SOLVE_IN_ENTRIES = 2048
+"""An ODE's solution takes about as long as so many entries of an ordinary table."""
+_FIRST_SHARE = 64
+"""The first round of starts is one part in this many of the budget, or fewer."""
+_FIRST_PER_AXIS, _FIRST_IF_DENSE = 64, 32
+"""A dense screen has already tried a line or a plane, so the starts need only check it."""
+_CHEAP_TO_ENCLOSE = 256
+"""Entries. Bisection takes well under a second, so it is tried wherever h may jump."""
+_ROUNDING_ERRORS = 64
+"""Of J. An h that varies by less is flat."""
+
+
+def effort_for(h: Influence, dim: int, within: ScalarLike, resolution: ScalarLike) -> Effort:
+    costs = h.functional.costs
+    work = costs.entries * dim * (_SOLVE_IN_ENTRIES if costs.runs_solver else 1)
+    most = min(max(_WORK // work, _FEWEST_STARTS), _MOST_STARTS)
+    first = min(most // _FIRST_SHARE, _FIRST_PER_AXIS * dim if dim > 2 else _FIRST_IF_DENSE)
+    return Effort(first, most, within, resolution)
+
+
+def can_vouch(search: Search) -> ScalarLike:
+    return search.unexplored <= UNEXPLORED
+
+
+def confirmed(
+    problem: Problem,
+    state: State,
+    mu: Measure,
+    searched: Searched,
+    found: Findings,
+    within: ScalarLike,
+) -> Findings:
+    """Try the hints that the descents had no time for, and the places that no slope leads to.
+
+    Either is costly, so it waits until nothing else has found h below `-within`.
+    """
+    if problem.domain._listed() is not None:
+        return found
+
+    def at_other_hints() -> Findings:
+        (hints, skips_jumps), tried = problem._reserve, found
+        if hints is not None:
+            values = searched.h(points := problem.domain._retract(hints))
+            row = nan_to_inf(values).argmin()
+            tried = _with_point(found, points[row], nan_to_inf(values)[row])
+            tried = tried._replace(saw_nan=found.saw_nan | xp.isnan(values).any())
+        return _without_evidence(tried, skips_jumps)
+
+    def where_flat() -> Findings:
+        is_flat, entries = _is_flat(problem, state, mu), problem._functional.costs.entries
+        is_wanted = is_flat | (problem._may_jump and entries <= _CHEAP_TO_ENCLOSE)
+        if not known_to_hold(is_wanted & is_double()):
+            return _without_evidence(found, is_flat)
+        try:
+            level = max(-within, found.minima.values[0] - state.tol)
+            point, lowest, is_proved = bisected(enclosable(problem, state), problem.domain, level)
+        except ObjectiveError:
+            return _without_evidence(found, is_flat)
+        return _without_evidence(_with_point(found, point, lowest), is_flat and not is_proved)
+
+    for step in (at_other_hints, where_flat):
+        found = cond(found.minima.values[0] >= -within, step, lambda found=found: found)
+    return found
+
+
+def enclosable(problem: Problem, state: State) -> Influence:
+    """The state's h on the rows as they were given, since an enclosure needs loops of fixed
+    length."""
+    if problem._is_sampled:
+        raise ObjectiveError("A sampled h has no enclosure.")
+    unpadded = functional_of(problem.objective, problem._args, problem.domain.dim, problem.domain)
+    whole, mu = problem._replaced(_functional=unpadded, _summary=None), state.support
+    return whole._derivatives(state.surrogate).influence(mu.atoms, mu.weights)[1]
+
+
+def _with_point(found: Findings, point: ScalarLike, value: ScalarLike) -> Findings:
+    """As the lowest minimum, if it is."""
+    points, values = found.minima
+    first = Minima(put(xp.roll(points, 1, axis=0), 0, point), put(xp.roll(values, 1), 0, value))
+    return found._replace(minima=select(value < values[0], first, found.minima))
+
+
+def _without_evidence(found: Findings, is_so: ScalarLike) -> Findings:
+    unexplored = xp.where(is_so, 1.0, found.search.unexplored)
+    return found._replace(search=found.search._replace(unexplored=unexplored))
+
+
+def _is_flat(problem: Problem, state: State, mu: Measure) -> ScalarLike:
+    """Whether what decides the verdict was constant wherever it has been seen: the objective, or
+    a moment that seems to be out of reach."""
+    J, prices = problem._smooth(state.surrogate), state.surrogate.prices
+
+    def is_constant_at(measure: Measure, derivatives: Derivatives = J.summary or J) -> ScalarLike:
+        at_atoms, h = derivatives.influence(measure.atoms, measure.weights)
+        values = h(xp.concatenate([problem._reference, mu.atoms]))
+        return xp.ptp(values) <= _ROUNDING_ERRORS * eps() * abs(at_atoms.value)
+
+    def of_the_objective() -> ScalarLike:
+        # At an exact fit h vanishes too, but only there.
+        return cond(is_constant_at(mu), lambda: is_constant_at(problem._start), lambda: np.False_)
+
+    def of_a_moment() -> ScalarLike:
+        constraints = problem._constraints
+        rows = problem._rows(state.surrogate, mu.atoms, mu.weights)
+        on_atoms = xp.ptp(rows.columns[-len(constraints) :], axis=1)
+        return ((prices.multipliers != 0) & (constraints.ranges == 0) & (on_atoms == 0)).any()
+
+    if not problem._constraints:
+        return of_the_objective()
+    return cond(prices.restoring, of_a_moment, of_the_objective)
