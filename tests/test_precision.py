@@ -144,3 +144,22 @@ def test_dtype_is_checked():
         fw.minimize(distance, fw.Box(0, 1), args=(0.3,), dtype="float16")
     with pytest.raises(ValueError, match="the precision is the trace's, float32"):
         jax.jit(lambda c: fw.minimize(distance, fw.Box(0, 1), args=(c,), dtype="float64"))(0.3)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_float32_does_not_converge_through_its_own_rounding(is_traced):
+    def nll(atoms, weights, hits, trials):  # Its terms are millions, and cancel to a few units.
+        p = atoms[:, 0]
+        logs = hits * jnp.log(p * trials / hits) + (trials - hits) * (
+            jnp.log((1 - p) * trials / (trials - hits))
+        )
+        return -jax.nn.logsumexp(logs, b=weights, axis=1).mean()
+
+    def solve(*args):
+        solver = fw.FrankWolfe("line_search", max_atoms=16)
+        return fw.minimize(nll, fw.Box(0.299, 0.301), solver, args=args, dtype="float32")
+
+    trials = np.random.default_rng(4).integers(5_000_000, 16_000_000, (40, 1))
+    data = 1.0 * np.random.default_rng(5).binomial(trials, 0.3), 1.0 * trials
+    sol = (jax.jit(solve) if is_traced else solve)(*data)
+    assert sol.status == fw.Status.PRECISION_LIMIT and "float32" in sol.message

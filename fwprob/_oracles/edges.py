@@ -56,7 +56,7 @@ def followed(
     rough: bool,
 ) -> Minima:
     """The lowest minima that are short of where their slopes lead, each moved along its wall."""
-    stuck = _is_stuck(h, domain, found, spacing, precision)
+    stuck = is_stuck(h, domain, found, spacing, precision)
     rows = xp.argsort(xp.where(stuck, found.values, np.inf), stable=True)[:_CLOUDS]
     rows = rows[needed(stuck[rows])]
     (points, values), dim = (x[rows] for x in found), domain.dim
@@ -93,7 +93,7 @@ def followed(
     return cond(stuck.any(), evolved, lambda: found)
 
 
-def _is_stuck(
+def is_stuck(
     h: Influence, domain: Domain, found: Minima, spacing: Any, precision: Any
 ) -> Bool[Array, " b"]:
     """Whether h would fall further, if it went on as it does just behind the point."""

@@ -25,8 +25,9 @@ from .._numerics.switch import (
     while_loop,
     xp,
 )
+from .edges import is_stuck
 from .minima import joined
-from .screening import Landmarks, starts_at, towards
+from .screening import Landmarks, starts_at, to_other_atoms, towards
 
 UNEXPLORED = 1e-3
 """A search goes on until the chance that one more start finds a new minimum is below this."""
@@ -38,6 +39,8 @@ _SAME_PLACE = 0.03
 """Of the atoms' spacing there. Descents that end on a kink agree no better."""
 _SAME_LEVEL = 1e-4
 """Minima that agree to this relative error are copies by symmetry, or lie on one ridge."""
+_SAME_WALL = 1e-2
+"""Of the size of h. A descent stops wherever it meets a jump, so its value there is only rough."""
 _CLOSEST = 1e-4
 """Of the domain's size. Some starts are drawn as near as this to an atom."""
 _KEPT = 4
@@ -101,10 +104,12 @@ def explore(
     effort: Effort,
 ) -> tuple[Minima, ScalarLike, Search]:
     """The lowest minima from the `guided` starts and from independent ones; whether h was NaN
-    anywhere; and the record. The atoms and what the guided starts find count as seen."""
+    anywhere; and the record. The atoms, the hints and what the guided starts find count as seen.
+    """
     kept = 2 * _KEPT * len(known.previous)
-    capacity = len(known.atoms) + len(guided.points) + effort.most_starts
-    atoms = (known.atoms - known.atoms[0]) / domain._unit
+    hints = known.atoms[:0] if known.hints is None else known.hints
+    atoms, hints = ((x - known.atoms[0]) / domain._unit for x in (known.atoms, hints))
+    capacity = len(atoms) + len(guided.points) + effort.most_starts
 
     def is_unfinished(now: _Progress) -> ScalarLike:
         may_go_on = (now.lowest.values[0] >= -effort.within) & (now.record.unexplored > UNEXPLORED)
@@ -121,9 +126,12 @@ def explore(
         scaled = (found.points - known.atoms[0]) / domain._unit
         seen = _with_rows(now.seen, _known(scaled[size:], ends[size:]))
         has_fallen = h(fresh.points) - ends[:size] > effort.resolution
-        seen = _with_independent(
-            seen, scaled[:size], ends[:size], has_fallen, atoms, effort.resolution
-        )
+        alike = xp.maximum(effort.resolution, _SAME_LEVEL * abs(ends[:size]))
+        if known.jumps:
+            own = Minima(found.points[:size], ends[:size])
+            on_wall = is_stuck(h, domain, own, to_other_atoms(domain, known, own.points), precision)
+            alike = xp.maximum(alike, on_wall * _SAME_WALL * known.h_size)
+        seen = _with_independent(seen, scaled[:size], ends[:size], has_fallen, atoms, hints, alike)
         seen = jax.tree.map(lambda x: x[:capacity], _packed(seen))
         found = joined(now.lowest, found)
         order = xp.argsort(found.values, stable=True)[:kept]
@@ -171,7 +179,8 @@ def _with_independent(
     values: Float[Array, " m"],
     has_fallen: Bool[Array, " m"],
     atoms: Float[Array, "n d"],
-    resolution: ScalarLike,
+    hints: Float[Array, "h d"],
+    alike: Float[Array, " m"],
 ) -> _Seen:
     """With the ends of more independent descents. One that repeats another leaves a spare row."""
     is_minimum, old = values < np.inf, len(seen.values)
@@ -182,14 +191,17 @@ def _with_independent(
     reach = _SAME_PLACE**2 * xp.where(is_lone_atom, xp.maximum(spacing, _CLOSEST), spacing)
     is_real = (both.values < np.inf) & is_minimum[:, None]
     is_near = is_real & (squared_distances(scaled, both.scaled) <= reach)
-    alike = xp.maximum(resolution, _SAME_LEVEL * abs(values))[:, None]
-    is_level = is_real & (abs(values[:, None] - both.values) <= alike)
+    is_level = is_real & (abs(values[:, None] - both.values) <= alike[:, None])
     own, rows = old + xp.arange(len(values))[:, None], xp.arange(len(both.values))
     matches = (is_near | is_level) & (rows != own)
     is_same = is_near | (is_level & ~has_fallen[:, None])  # A plateau is one minimum.
     is_repeat = (is_same & both.is_counted & (rows < own)).any(axis=1)
     is_first = xp.append(xp.ones(old, bool), ~is_repeat)
-    is_matched = matches.any(axis=0) | xp.append(xp.zeros(old, bool), matches.any(axis=1))
+    is_known = matches.any(axis=1)
+    if len(hints):  # Where h jumps, each has a minimum of its own, and each has been tried.
+        to_hint = ((scaled - hints[nearest(scaled, hints, 1)[:, 0]]) ** 2).sum(axis=1)
+        is_known |= to_hint <= reach[:, 0]
+    is_matched = matches.any(axis=0) | xp.append(xp.zeros(old, bool), is_known)
     return _Seen(
         both.scaled,
         xp.where(is_first, both.values, np.inf),

@@ -207,7 +207,7 @@ class Problem:
         if hints is None or len(hints) < most or self._is_sampled:
             return Reserve()
         h = Derivatives(J).influence(self._start.atoms, self._start.weights)[1]
-        jumps = binding.may_jump and jumps_at(h, self.domain, hints)
+        jumps = jumps_at(h, self.domain, hints)
         by_row = derived if self._row_hints is None else self._row_hints
         if self._many_rows and by_row is not None and J.terms.log and J.entries == 1 and not jumps:
             tried = self.domain._retract(hints[:most])

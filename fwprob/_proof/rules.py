@@ -126,6 +126,16 @@ _ON_ENCLOSURES: dict[str, _Rule] = {
     **{name: functools.partial(e.apply, f) for name, f in FUNCTIONS.items()},
 }
 
+_COUNTING = {
+    "convert_element_type",
+    "add",
+    "sub",
+    "mul",
+    "reduce_sum",
+    "broadcast_in_dim",
+    "select_n",
+}
+
 _REARRANGING = {
     "concatenate",
     "dynamic_slice",
@@ -224,16 +234,39 @@ def enclose(equation: Equation, operands: list[Any]) -> list[Enclosure] | None:
     results = found if isinstance(found, list) else [found]
     if equation.outputs[0].dtype.kind == "b":  # Whatever a rule has widened for rounding.
         return [_truth(x.low > 0.5, x.high > 0.5, x) for x in results]
+    if equation.outputs[0].dtype.kind == "i":
+        return _counts(results[0], np.iinfo(equation.outputs[0].dtype))
     masks = may_be_nan(equation, operands)
     return [x._replace(may_be_nan=mask) for x, mask in zip(results, masks, strict=True)]
+
+
+def _counts(found: Enclosure, limits: np.iinfo) -> list[Enclosure] | None:
+    """Whole numbers, unless they may have overflowed."""
+    low, high = np.ceil(found.low), np.floor(found.high)
+    fits = np.all(low > limits.min) and np.all(high < limits.max)
+    return [e.between(low, high, len(found.slopes))] if fits else None
+
+
+def _has_rule_for_types(equation: Equation, operands: list[Any]) -> bool:
+    """Integers are followed only as counts of events. An index must not depend on the point."""
+    sources = {
+        v.dtype.kind
+        for v, x in zip(equation.inputs, operands, strict=True)
+        if isinstance(x, Enclosure)
+    }
+    if "i" in sources and equation.name in _REARRANGING:
+        return False
+    if equation.outputs[0].dtype.kind == "i":
+        return equation.name in _COUNTING and "f" not in sources
+    if equation.name == "convert_element_type":
+        return equation.params["new_dtype"] == np.float64 or sources == {"b"}
+    return all(v.dtype.kind in "fb" for v in equation.outputs)
 
 
 def _values(equation: Equation, operands: list[Any]) -> Any:
     """One enclosure, a list of them, or `NotImplemented`."""
     name, first = equation.name, operands[0]
-    if any(v.dtype.kind not in "fb" for v in equation.outputs):
-        return NotImplemented
-    if name == "convert_element_type" and equation.params["new_dtype"] != np.float64:
+    if not _has_rule_for_types(equation, operands):
         return NotImplemented
     if name in ("convert_element_type", "copy", "stop_gradient"):
         return first

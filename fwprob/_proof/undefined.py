@@ -41,7 +41,7 @@ def may_be_nan(equation: Equation, operands: list[Any]) -> list[Any]:
     marked = [
         np.broadcast_to(np.where(mask, np.nan, 2), v.shape).astype(v.dtype)
         if v.dtype.kind == "f"
-        else x
+        else (np.ones(v.shape, v.dtype) if isinstance(x, Enclosure) else x)
         for x, mask, v in zip(operands, masks, equation.inputs, strict=True)
     ]
     return [np.isnan(result) | born for result in equation.apply(*marked)]

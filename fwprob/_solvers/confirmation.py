@@ -1,7 +1,7 @@
 """What a gap needs beyond the descents, before it may end a solve."""
 
 import numpy as np
-from jaxtyping import ScalarLike
+from jaxtyping import Array, Float, ScalarLike
 
 from .._functionals import Derivatives, Influence, ObjectiveError, functional_of
 from .._measure import Measure
@@ -13,7 +13,7 @@ from .._proof import bisected
 from .state import State
 from .summarised import Searched
 
-_WORK = 2**28
+_WORK = 2**26
 """The most starts, times the numbers that go into h at a point, times its coordinates."""
 _FEWEST_STARTS, _MOST_STARTS = 2**11, 2**15
 """Bounds on that budget. Under the first, one stray minimum would leave a gap unconfirmed."""
@@ -92,7 +92,7 @@ def enclosable(problem: Problem, state: State) -> Influence:
     return whole._derivatives(state.surrogate).influence(mu.atoms, mu.weights)[1]
 
 
-def _with_point(found: Findings, point: ScalarLike, value: ScalarLike) -> Findings:
+def _with_point(found: Findings, point: Float[Array, " d"], value: ScalarLike) -> Findings:
     """As the lowest minimum, if it is."""
     points, values = found.minima
     first = Minima(put(xp.roll(points, 1, axis=0), 0, point), put(xp.roll(values, 1), 0, value))

@@ -7,7 +7,7 @@ import numpy as np
 from .._functionals import MOST_COSTLY_HINTS
 from .._functionals.worst_case import least_values
 from .._measure import Measure, unchecked
-from .._numerics.precision import finite_or_zero
+from .._numerics.precision import finite_or_zero, is_double
 from .._numerics.sequences import branch
 from .._numerics.switch import cond, needed, xp
 from .._oracles import Landmarks, Oracle, Search, misses_wells, proposals, search
@@ -18,7 +18,7 @@ from .confirmation import can_vouch, confirmed, effort_for
 from .convergence import Evidence, allowance, status
 from .feasibility import certain_violation, measured, with_feasibility
 from .profile import with_profile
-from .rounding import measure_rounding
+from .rounding import kernel_rounding, measure_rounding
 from .sampling import expected_margin, sampling_noise
 from .scale import scale_of
 from .smoothing import with_true_constraints
@@ -57,6 +57,9 @@ def with_gap(
         state = state._replace(value=at_atoms.value)
     near = scale_of(problem, state, mu, at)
     rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms, near.h_size)
+    # In float64 it lies far below any tolerance, unless moving the atoms shows it too.
+    unseen = 0.0 if is_double() else kernel_rounding(h, problem.domain, mu)
+    rounding = rounding._replace(h_noise=rounding.h_noise + 2 * unseen)
     default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall, near)
     state = state._replace(
         rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
@@ -105,7 +108,7 @@ def with_gap(
     if problem._confirms:
         findings = confirmed(problem, state, mu, searched, findings, decisive)
     minima, saw_nan, record = findings
-    found = xp.maximum(-xp.minimum(searched.lowest(minima), at_atoms.h.min()), 0)
+    found = xp.maximum(-xp.minimum(searched.lowest(minima), at_atoms.h.min()), 0) + unseen
     gap = xp.where(restoring, np.inf, xp.maximum(found + state.smoothing_gap + slackness, 0))
     state = state._replace(seed=branch(state.seed, 1), minima=minima, surrogate_gap=found, gap=gap)
     state = state._replace(summary_error=searched.error_with(minima), search=record)

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import ScalarLike
 
-from .._functionals import Derivatives, Gradient
+from .._domains import Domain
+from .._functionals import Derivatives, Gradient, Influence
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
 from .._numerics.precision import eps, finite_or_zero
@@ -26,6 +28,28 @@ _ERRORS_IN_A_MEAN, _ERRORS_IN_A_VALUE, _ONE_TRIAL = 16, 8, 4
 """The rounding errors that the mean of h and J may hold unseen, and a margin on the one seen."""
 _NOT_ROUNDING = 1e-2
 """An error above this part of the size of h has some other cause."""
+_HEAVIEST = 16
+"""Atoms beside which the kernel's own rounding is measured."""
+_POINTS_IN_A_ROW = 8
+"""Beside each of those. On both sides they give ten third differences, and a jump spoils three."""
+_SPACING = 8
+"""Of those points, in rounding errors."""
+_BOUND_IN_DIFFERENCES = 1.0
+"""A third difference of independent errors has a median size of three of their deviations."""
+
+
+def kernel_rounding(h: Influence, domain: Domain, mu: Measure) -> ScalarLike:
+    """A bound on the error that cancellation inside the objective leaves in h near the atoms.
+
+    Moving an atom does not show it, since h is zero on a lone atom however it is rounded.
+    """
+    atoms = mu.atoms[xp.argsort(-mu.weights)[:_HEAVIEST]]
+    atoms = xp.where(xp.sort(-mu.weights)[:_HEAVIEST, None] < 0, atoms, atoms[0])
+    steps = np.arange(1, _POINTS_IN_A_ROW + 1)[:, None, None] * _SPACING * eps()
+    steps = xp.stack([steps, -steps]) * abs(atoms) * domain._continuous
+    values = h.with_slope(domain._retract((atoms + steps).reshape(-1, domain.dim)))[0]
+    differences = finite_or_zero(abs(xp.diff(values.reshape(steps.shape[:-1]), 3, axis=1)))
+    return _BOUND_IN_DIFFERENCES * xp.median(differences.reshape(-1, len(atoms)), axis=0).max()
 
 
 def _recurring(errors: Any, further_on: Any, least: Any) -> Any:

@@ -20,6 +20,8 @@ _ABOVE_ROUNDING = 8
 """The rounding error of h is itself an estimate, so the tolerance is this many times above it."""
 _ABOVE_ROUNDING_IF_FLAT = 64
 """Where h is rounding error alone, a wider margin costs nothing."""
+_COARSEST = 3e-3
+"""Of the size of h. Where float32 allows no less, the solve says so instead of converging."""
 _MOST_GROWTH = 10
 """Over the size at the default start. Beyond it h has blown up, which excuses no larger gap."""
 _FLAT, _FLAT_IF_STALLING = 1e-3, 0.1
@@ -58,7 +60,11 @@ def default_tolerance(
         )
         tol = _RELATIVE[is_double()] * xp.maximum(excused * h_size, least)
     margin = xp.where(h_size > _ABOVE_ROUNDING * h_noise, _ABOVE_ROUNDING, _ABOVE_ROUNDING_IF_FLAT)
-    return xp.maximum(tol, margin * excused * h_noise) + tiny()
+    floor = margin * excused * h_noise
+    if not is_double():
+        size = xp.maximum(h_size, at_start)
+        floor = xp.where(size > 0, xp.minimum(floor, _COARSEST * size), floor)
+    return xp.maximum(tol, floor) + tiny()
 
 
 def _size_off_the_optimum(problem: Problem, state: State, mu: Measure, near: Scale) -> Any:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from ..._domains import Domain, cover, listed
 from ..._functionals import Composite, ObjectiveError, OuterProduct
-from ..._numerics.precision import eps
+from ..._inputs import USE_FLOAT64
+from ..._numerics.precision import eps, is_double
 from ..._numerics.switch import xp
 from ._criteria import criterion_value
 from ._models import LinearModel, Model
@@ -109,4 +110,6 @@ def require_identified(name: str, model: Model, scenarios: Scenario) -> None:
             f"The model cannot be identified on this domain{where}: M has rank "
             f"at most {known.sum()} of {len(known)}, because of the parameters at {involved}. "
             "Drop a redundant term, or widen the domain."
+            + f" Or float32 is the cause. {USE_FLOAT64}"
+            * (not is_double())
         )
