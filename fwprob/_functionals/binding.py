@@ -1,5 +1,6 @@
 """Binding an objective to its arguments, and reading what one trace of it reveals."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,10 +8,11 @@ import jax
 
 from .._domains import Domain
 from .._inputs import as_data
-from .._numerics.jax_internals import Program
+from .._numerics.jax_internals import Equation, Program
 from .._numerics.programs import (
     applies,
     constants,
+    dependences,
     depends_on_input,
     require_indices_in_range,
 )
@@ -26,7 +28,10 @@ from .sampled import Sampled
 from .worst_case import WorstCase
 
 _JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign"}
-_MAXIMA = {"max", "min", "reduce_max", "reduce_min", "argmax", "argmin", "sort", "abs"}
+_OF_A_PAIR = {"max", "min", "abs"}
+_OF_AN_ARRAY = {"reduce_max", "reduce_min", "argmax", "argmin", "sort"}
+_SMOOTH_IN_ABS = {"log", "square", "integer_pow"}
+"""These leave no kink of an absolute value that a finite J could sit on."""
 _FACTORISATIONS = {"lu", "cholesky", "eigh"}
 """The logarithm of a determinant is a design's criterion."""
 
@@ -49,10 +54,13 @@ class Binding(NamedTuple):
     may_jump: bool
     """Whether h may, as far as the operations on the atoms show."""
     takes_maximum: bool
+    """Of several integrals, as a worst case does."""
     takes_logs: bool
     """Of integrals, as a likelihood does."""
     is_mixture: bool
     """Whether it is a `Composite` with `log`."""
+    domain: Domain | None
+    """The one that the objective was prepared for."""
 
     @property
     def is_smoothed(self) -> bool:
@@ -139,7 +147,7 @@ def _bind(
     found = jax.tree.leaves((objective, args, draws)) + [c for p in programs for c in constants(p)]
     arrays = list({id(array): array for array in found if eqx.is_array(array)}.values())
     # The weights are a plain function's second input, and their integral is a loss's first.
-    reads_weights = depends_on_input(programs[-1], int(functional.costs.uses_probes))
+    measure = int(functional.costs.uses_probes)
     # A solver compares numbers to choose its steps, which does not make its result jump.
     in_solvers = not functional.costs.runs_solver
     return Binding(
@@ -147,11 +155,12 @@ def _bind(
         args,
         functional,
         arrays,
-        reads_weights,
+        depends_on_input(programs[-1], measure),
         applies(programs[0], _JUMPS, in_solvers),
-        applies(programs[-1], _MAXIMA, in_solvers),
+        _takes_maximum(programs[-1], measure),
         _takes_logs(core, programs[-1]),
         getattr(core, "log", False),
+        domain,
     )
 
 
@@ -172,6 +181,28 @@ def _core(functional: Functional) -> Plain | RowTerms:
     held = jax.tree.leaves(functional, is_leaf=lambda node: isinstance(node, Plain | RowTerms))
     (core,) = (node for node in held if isinstance(node, Plain | RowTerms))
     return core
+
+
+def _takes_maximum(last: Program, measure: int) -> bool:
+    """Whether it chooses among values that all depend on the measure, its input of that index.
+
+    A maximum over the atoms or a floor under a density does not. Nor does one inside a function
+    with a derivative rule of its own, such as `logaddexp`.
+    """
+    labels = [frozenset(["measure"] * (i == measure)) for i in range(len(last.inputs))]
+
+    def chooses(equation: Equation, readers: list[Equation]) -> bool:
+        shape = equation.inputs[0].shape
+        if equation.name in _OF_AN_ARRAY:
+            return math.prod(shape) > 1 and TRACED_ATOMS not in shape
+        if equation.name == "abs" and {reader.name for reader in readers} & _SMOOTH_IN_ABS:
+            return False
+        return equation.name in _OF_A_PAIR and math.prod(shape) == 1
+
+    return any(
+        operands and all(operands) and chooses(equation, readers)
+        for equation, operands, readers in dependences(last, labels, {"custom_jvp_call"})
+    )
 
 
 def _takes_logs(core: Plain | RowTerms, last: Program) -> bool:

@@ -1,12 +1,12 @@
 """Reading the trace of an objective."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .jax_internals import Equation, Program
+from .jax_internals import Equation, Program, Variable
 
 _LONG = 200
 """Equations. A matrix exponential has more, and a special function's series fewer."""
@@ -49,6 +49,33 @@ def applies(traced: Program, primitives: set[str], in_solvers: bool = True) -> b
         )
         for equation in traced.equations
     )
+
+
+def dependences(
+    traced: Program, labels: Sequence[frozenset[str]], opaque: Container[str] = ()
+) -> Iterator[tuple[Equation, list[frozenset[str]], list[Equation]]]:
+    """Each equation that the result depends on, with its operands' labels and its readers.
+
+    A value has the labels of the inputs that it depends on. Nothing depends on what passes through
+    `stop_gradient`, as the shift in `logsumexp` does. It does not look inside `opaque` equations.
+    """
+    readers: dict[Variable, list[Equation]] = {output: [] for output in traced.outputs}
+    needed = []
+    for equation in reversed(traced.equations):
+        if equation.name != "stop_gradient" and any(v in readers for v in equation.outputs):
+            needed.append(equation)
+            for variable in equation.inputs:
+                readers.setdefault(variable, []).append(equation)
+    found = dict(zip(traced.inputs, labels, strict=True))
+    for equation in reversed(needed):
+        operands = [found.get(variable, frozenset[str]()) for variable in equation.inputs]
+        together = frozenset[str]().union(*operands)
+        found.update(dict.fromkeys(equation.outputs, together))
+        yield equation, operands, [e for v in equation.outputs for e in readers.get(v, [])]
+        for part in () if equation.name in opaque else equation.programs:
+            is_call = part is equation.callee and len(part.inputs) == len(operands)
+            inner = operands if is_call else [together] * len(part.inputs)
+            yield from dependences(part, inner, opaque)
 
 
 def may_lack_a_mode(traced: Program) -> bool:

@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._domains import Domain
 from .._functionals import Binding, Derivatives, Gradient, ObjectiveError
+from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._numerics.precision import eps, finite_or_zero, is_double, real_dtype
-from .._numerics.switch import xp
+from .._numerics.sequences import FIXED_SEED
+from .._numerics.switch import padded, xp
 from .start import Trial
 
 _Evaluate = Callable[[Any, Any], Gradient]
@@ -37,6 +40,8 @@ _TWIN_DISTANCES = {True: (1e-6, 1e-9, 1e-12), False: (1e-3, 1e-4, 1e-5)}
 """Likewise, as parts of the way to another atom. Any softening is wider than the last."""
 _FINER_STEPS = 12
 """From the last of those down to a rounding error, each is then under a tenth of the one before."""
+_MOST_SUSPECTS = 256
+"""Of a finite domain's points, when J is finite at no start. Each costs up to three values of J."""
 
 _IGNORES_WEIGHTS = (
     "The objective ignores its weights. Average over atoms with `weights @ values`, "
@@ -60,6 +65,8 @@ def check_reads_weights(binding: Binding) -> None:
 
 def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
     """The error for an objective that no trial measure made finite, with the likeliest cause."""
+    if (point := _spoiling_point(binding)) is not None:
+        return _undefined_at(point)
     summary = "The objective or its derivative is not finite at any measure tried on this domain."
     named = jax.tree_util.tree_leaves_with_path(
         {"args": binding.args, "objective": binding.objective}
@@ -82,6 +89,54 @@ def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
     )
 
 
+def _undefined_at(point: Float[np.ndarray, " d"]) -> ObjectiveError:
+    return ObjectiveError(
+        f"The objective or its derivative is NaN when an atom lies at {point.tolist()}. Drop that "
+        "point from the domain, or guard the formula with jnp.where."
+    )
+
+
+def _spoiling_point(binding: Binding) -> Float[np.ndarray, " d"] | None:
+    """A point of a finite domain whose atom turns a finite J into one that is not."""
+    domain = binding.domain and binding.domain._frozen()
+    if domain is None or (points := domain._listed()) is None:
+        return None
+    if len(points) > _MOST_SUSPECTS:
+        points = domain._spread(FIXED_SEED, _MOST_SUSPECTS)
+    derivatives, size = Derivatives(binding.functional).head(SMALLEST_SUBSAMPLE), len(points)
+
+    def is_finite_on(atoms: Float[np.ndarray, "n d"]) -> bool:
+        if not len(atoms):
+            return False
+        at = derivatives.gradient(padded(atoms, size), Trial(points, len(atoms)).weights)
+        return bool(np.isfinite(at.value) and np.isfinite(at.h).all())
+
+    # Most objectives are finite at a single atom. A design needs several, so leave out just one.
+    sound = np.array([is_finite_on(point[None]) for point in points])
+    for kept in (sound, *~np.eye(size, dtype=bool)):
+        if is_finite_on(points[kept]):
+            others = points[~kept]
+            return next((x for x in others if not is_finite_on(np.vstack([points[kept], x]))), None)
+    return None
+
+
+def _check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
+    """Of a finite domain, since the search will visit them all."""
+    if (points := domain._listed()) is None:
+        return
+    atoms, weights = trial.points[: trial.size], trial.weights[: trial.size]
+    _, h = derivatives.influence(atoms, weights)
+    suspects = points[np.isnan(h(points))]
+    while len(suspects) > 1:  # One NaN spoils every probe that is evaluated with it.
+        first, second = np.array_split(suspects, 2)
+        suspects = first if np.isnan(h(first)).any() else second
+    # With a weight of its own, so that overflow beside a poor start is not mistaken for it.
+    if len(suspects):
+        even = np.full(trial.size + 1, 1 / (trial.size + 1))
+        if np.isnan(derivatives.gradient(np.vstack([atoms, suspects]), even).h).any():
+            raise _undefined_at(suspects[0])
+
+
 def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, slopes: bool) -> Any:
     """One of `points` at which a probe makes h NaN, or (with `slopes`) makes ∇h infinite."""
     spare = len(trial.points) - trial.size
@@ -101,6 +156,7 @@ def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, sl
 
 def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
     """Raise `ObjectiveError` unless J is a function of the measure and its derivatives hold."""
+    _check_every_point(derivatives, domain, trial)
     evaluate, is_pairwise = derivatives.gradient, derivatives.costs.is_pairwise
     rng = np.random.default_rng(0)
     weights = trial.weights * rng.uniform(0.5, 1.5, len(trial.points))
