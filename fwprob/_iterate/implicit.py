@@ -7,25 +7,27 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from .._domains import Domain, as_domain
 from .._functionals import Atoms, Functional, Parameters, Weights, at_params, bind, functional_of
 from .._functionals.draws import BLOCK
 from .._functionals.worst_case import mixed
-from .._inputs import is_traced
+from .._inputs import is_traced, on_device
 from .._measure import Measure
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import lift
 from .._numerics.modes import if_possible
 from .._numerics.precision import eps, finite_or_zero, tiny
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.settings import tracing_settings
-from .._numerics.switch import padded
+from .._numerics.settings import solver_settings, tracing_settings
+from .._numerics.switch import eager_unless_traced, native, padded
 from .._problem import Constraints, Problem
 from .._problem.constraints import read_constraints
 from .._solvers import State
+from .breaks import Leaves, draws_cross_a_break, hides_curvature, nudged, rests_on_a_moving_break
 
 _MOST_UNKNOWNS = 2048
 """Their Jacobian is dense, and its inverse takes cubic time."""
@@ -42,7 +44,7 @@ _SINGULAR = 0.7
 
 _TOO_MANY = (
     f"This measure has over {_MOST_UNKNOWNS:,} coordinates and weights, too many to differentiate. "
-    "Differentiate sol.value alone, or lower max_atoms."
+    "Differentiate sol.value alone and only once, or lower max_atoms."
 )
 _ONLY_THE_VALUE = (
     "Of a worst case, only sol.value can be differentiated: once, by jax.grad, with no regret, and "
@@ -51,6 +53,12 @@ _ONLY_THE_VALUE = (
 _NOT_THROUGH_A_SOLVER = (
     "A solution's derivatives need every mode of autodiff, which this problem's solver lacks. "
     "Use finite differences of whole solves."
+)
+_A_MOVING_BREAK = (
+    "What is being differentiated moves a jump or a kink that an atom rests on, or that the draws "
+    "of an Expectation cross. Autodiff does not see that move, so its derivative would be wrong. "
+    "Write the atoms relative to that place, so that it stays fixed; or smooth it, as with a "
+    "sigmoid; or use finite differences of whole solves."
 )
 _NOT_THE_HESSIAN = (
     "sol.profile_hessian and standard errors cannot be differentiated. Use finite differences."
@@ -80,10 +88,11 @@ class Scales(NamedTuple):
     domain: Domain
     typical: Any
     params: Parameters | None
+    over: Domain | None
 
 
 def scales_of(problem: Problem) -> Scales:
-    return Scales(problem.domain, problem._typical, problem._params)
+    return Scales(problem.domain, problem._typical, problem._params, problem._over)
 
 
 class _Point(NamedTuple):
@@ -100,16 +109,19 @@ def differentiated(
 
     The state was found at `inputs.frozen()`.
     """
-    size = len(measure.weights)
     found = _Point(measure.atoms, measure.weights, state.multipliers, state.surrogate.params)
     unknowns, value = _attached(inputs, scales, state, (found, state.value))
     if state.surrogate.cases is not None:
         unknowns = _refused(_ONLY_THE_VALUE, unknowns)
-    elif size + measure.atoms.size + len(state.multipliers) > _MOST_UNKNOWNS:
+    elif _is_too_large(found):
         unknowns = _refused(_TOO_MANY, unknowns)
     # Tied to the value, so that asking for a derivative meets the refusal rather than zero.
     tied = jax.tree.map(lambda x: x + 0 * finite_or_zero(value), profile)
     return unknowns, value, _refused(_NOT_THE_HESSIAN, tied) if scales.params else profile
+
+
+def _is_too_large(point: _Point) -> bool:
+    return sum(part.size for part in jax.tree.leaves(point)) > _MOST_UNKNOWNS
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -122,15 +134,13 @@ def _refuse(reason: str, *_: Any) -> Any:
 
 
 _refused.defvjp(lambda _, arrays: (arrays, None), _refuse)
-_last_order = jax.custom_jvp(lambda x: x)
-_last_order.defjvp(functools.partial(_refuse, _ONLY_THE_VALUE))
+_last_order = jax.custom_jvp(lambda _, x: x, nondiff_argnums=(0,))
+_last_order.defjvp(_refuse)
 
 
-def _held_to_first_order(inputs: Inputs, tangent: Inputs, state: State) -> Inputs:
-    """The envelope theorem needs no derivative of the adversary. Anything more would."""
-    if state.surrogate.least is not None or jax.tree.leaves(tangent.objective.over):
-        _refuse(_ONLY_THE_VALUE)
-    return jax.tree.map(lambda x: _last_order(x) if is_traced(x) else x, inputs)
+def _held_to_first_order(reason: str, inputs: Inputs) -> Inputs:
+    """The envelope theorem needs no derivative of the solution. Anything more would."""
+    return jax.tree.map(lambda x: _last_order(reason, x) if is_traced(x) else x, inputs)
 
 
 @eqx.filter_custom_jvp
@@ -141,28 +151,81 @@ def _attached(inputs: Inputs, scales: Scales, state: State, outputs: Any) -> Any
 @_attached.def_jvp
 @tracing_settings()
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
-    inputs, scales, state, ((atoms, weights, multipliers, params), _) = primals
+    inputs, scales, state, (found, _) = primals
+    atoms, weights, multipliers, params = found
     if state.surrogate.cases is not None:
-        inputs = _held_to_first_order(inputs, tangents[0], state)
+        if state.surrogate.least is not None or jax.tree.leaves(tangents[0].objective.over):
+            _refuse(_ONLY_THE_VALUE)
+        inputs = _held_to_first_order(_ONLY_THE_VALUE, inputs)
+    elif _is_too_large(found):
+        inputs = _held_to_first_order(_TOO_MANY, inputs)
     moving = jax.tree.map(
         lambda _, t: t is not None, inputs, tangents[0], is_leaf=lambda x: x is None
     )
     varied, fixed = eqx.partition(inputs, moving, is_leaf=lambda x: x is None)
-    size = len(weights)
+    size, is_sampled = len(weights), state.surrogate.sample is not None
     slots = max(size, min(len(state.weights), _MOST_UNKNOWNS // (2 * atoms.shape[1] + 2)))
+    solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers, params)
     size_of_h = jnp.maximum(
         jnp.maximum(state.rounding.h_size, _LEAST_SIZE * scales.typical), tiny()
     )
 
     def expansion(varied: Inputs) -> Any:
         conditions = _restated(eqx.combine(varied, fixed), scales, state, slots, tangents[0].domain)
-        solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers, params)
-        z, value = _expansion(
-            conditions, solution, size_of_h, is_sampled=state.surrogate.sample is not None
-        )
-        return z._replace(atoms=z.atoms[:size], weights=z.weights[:size]), value
+        z, value, is_known = _expansion(conditions, solution, size_of_h, is_sampled=is_sampled)
+        return (z._replace(atoms=z.atoms[:size], weights=z.weights[:size]), value), is_known
 
-    return _attached(*primals), jax.jvp(expansion, (varied,), (tangents[0],))[1]
+    is_wrong = _misses_a_break(
+        *without_derivatives(
+            (
+                eqx.partition(primals[0], moving, is_leaf=lambda x: x is None),
+                scales,
+                state,
+                solution,
+                size_of_h,
+            )
+        )
+    )
+    if not is_traced(is_wrong) and is_wrong:
+        _refuse(_A_MOVING_BREAK)
+    _, (of_solution, of_value), is_known = jax.jvp(
+        expansion, (varied,), (tangents[0],), has_aux=True
+    )
+    # A tangent may be a plain zero. Tied to the inputs' own, it still meets a refusal or a NaN.
+    total = sum(x.sum() for x in jax.tree.leaves(tangents[0]))
+    if is_traced(is_wrong):
+        zero = eqx.error_if(jnp.zeros(()), is_wrong, _A_MOVING_BREAK) * total
+        of_solution, of_value = jax.tree.map(lambda x: x + zero, (of_solution, of_value))
+    if is_sampled:
+        zero = jnp.where(is_known, 0, jnp.nan) * total
+        of_solution = jax.tree.map(lambda x: x + zero, of_solution)
+    return _attached(*primals), (of_solution, of_value)
+
+
+def _misses_a_break(
+    parts: tuple[Inputs, Inputs], scales: Scales, state: State, solution: _Point, size_of_h: Scalar
+) -> Bool[Array, ""] | bool:
+    """Whether the varied inputs move a jump or a kink. The second of `parts` holds the others."""
+    (leaves, structure), cases = jax.tree.flatten(parts[0]), state.surrogate.cases
+
+    def lagrangian(leaves: Leaves, place: Any) -> Scalar:
+        # A kink that has been smoothed is no break, however sharp it was by the end.
+        surrogate = state.surrogate._replace(cases=place[1], smoothing=np.float64(1))
+        inputs = eqx.combine(structure.unflatten(leaves), parts[1])
+        slots = len(solution.weights)
+        conditions = _restated(inputs, scales, state._replace(surrogate=surrogate), slots, None)
+        order = conditions.constraints.given_order.argsort()
+        z = solution._replace(atoms=place[0], multipliers=solution.multipliers[order])
+        return conditions.lagrangian(z, z)
+
+    with eager_unless_traced((parts, state, solution)), solver_settings():
+        leaves, atoms = [*map(on_device, leaves)], native(solution.atoms)
+        unit = scales.domain._unit.max()
+        if state.surrogate.sample is not None:
+            return draws_cross_a_break(lagrangian, leaves, (atoms, None), unit, size_of_h)
+        of_cases = None if cases is None else nudged(scales.over, native(cases))
+        places = nudged(scales.domain, atoms), of_cases
+        return rests_on_a_moving_break(lagrangian, leaves, places, unit, state.rounding.value_noise)
 
 
 class _Conditions(NamedTuple):
@@ -239,8 +302,9 @@ def _require_both_modes(conditions: _Conditions, solution: _Point) -> None:
 @Kernel
 def _expansion(
     moving: _Conditions, solution: _Point, size_of_h: Scalar, *, is_sampled: bool
-) -> tuple[_Point, Scalar]:
-    """The solution and its value, right to second order in the problem's inputs."""
+) -> tuple[_Point, Scalar, Bool[Array, ""]]:
+    """The solution and its value, right to second order in the problem's inputs; and whether
+    autodiff sees all the curvature that the solution's part of that rests on."""
     still, solution = jax.lax.stop_gradient((moving, solution))
     order, unit = still.constraints.given_order, still.domain._unit
     solution = solution._replace(multipliers=solution.multipliers[order.argsort()])
@@ -250,11 +314,11 @@ def _expansion(
         _PUSH * unit**2 / jnp.maximum(jnp.abs(slope * unit).max(axis=1, keepdims=True), size_of_h)
     )
 
-    # An atom that its slope would still move sits on a kink or a jump, and is taken to stay there.
-    stray = jnp.abs(still.residual(solution, solution, rates).atoms / unit).max(axis=1) > _STRAY
-    slides = (solution.weights > 0) & (~stray | is_sampled)
+    # A coordinate that its slope would still move sits on a kink or a jump, and stays there.
+    stray = jnp.abs(still.residual(solution, solution, rates).atoms / unit) > _STRAY
+    slides = (solution.weights[:, None] > 0) & (~stray | is_sampled)
     origin, unravel = ravel_pytree(solution)
-    free = jnp.append((slides[:, None] & (unit > 0)).ravel(), solution.weights > 0)
+    free = jnp.append((slides & (unit > 0)).ravel(), solution.weights > 0)
     free = padded(free, len(origin), True)
 
     def residual(conditions: _Conditions, flat: Array) -> Array:
@@ -279,7 +343,13 @@ def _expansion(
     motion = jax.tree.map(jnp.subtract, near, carried)
     tilt = finite_or_zero(ravel_pytree(jax.grad(still.lagrangian)(solution, solution))[0])
     value = moving.lagrangian(near, solution) - tilt @ ravel_pytree(motion)[0]
-    return z._replace(multipliers=z.multipliers[order]), value
+
+    def slopes(atoms: Atoms) -> Atoms:
+        return jnp.where(slides, still.slopes(solution._replace(atoms=atoms))[1], 0)
+
+    movable = unit * still.domain._continuous
+    is_hidden = is_sampled and hides_curvature(slopes, solution.atoms, movable, size_of_h)
+    return z._replace(multipliers=z.multipliers[order]), value, jnp.logical_not(is_hidden)
 
 
 def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
