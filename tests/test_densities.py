@@ -78,6 +78,22 @@ def test_the_gap_includes_the_error_of_too_few_nodes(density, nodes):
     assert lower <= fine.value <= upper
 
 
+def ripples(atoms, weights, rate, phase, tilt):
+    return weights @ (jnp.cos(rate * atoms[:, 0] + phase) + tilt * atoms[:, 0])
+
+
+@pytest.mark.parametrize("cap", [1.0001, 1.001, 1.01, 1000])
+@pytest.mark.parametrize("tilt", [0.0, 1.0])
+def test_holes_and_islands_that_are_narrower_than_the_nodes_spacing(cap, tilt):
+    x = np.linspace(0, 1, 2_000_001)[1::2]
+    for seed in (4, 8, 9):
+        rate, phase = np.random.default_rng(seed).uniform([5, 0], [200, 6])
+        costs = np.sort(np.cos(rate * x + phase) + tilt * x)
+        weights = np.clip(len(x) / cap - np.arange(len(x)), 0, 1)  # The cheapest cells fill first.
+        sol = fw.minimize(ripples, UNIT, args=(rate, phase, tilt), density=fw.Density(max=cap))
+        assert sol.converged and abs(sol.value - np.average(costs, weights=weights)) <= sol.tol
+
+
 def test_a_peak_far_narrower_than_the_first_cells():
     sol = solve(fw.Box(-5, 5), -0.3, 0.5, entropy=1e-7)
     assert_right(sol, 1e-7 * np.log(10 / (2e-7 * np.pi) ** 0.5) - 0.045, 1e-12)

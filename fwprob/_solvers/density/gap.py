@@ -103,7 +103,13 @@ def _surveyed(problem: Problem, state: State, h: Influence, must_confirm: bool) 
 
 def _with_errors(state: State) -> State:
     it = state.density
-    errors = it.survey.errors(bound_integrand(state, it.h, it.nodes.volumes)[0], it.wells)
+    rules = [(it.h, it.nodes.volumes)]
+    if it.penalty.cap < np.inf:
+        # One node may hold the whole of a hole, or all the mass. The level is then that node's h,
+        # at which no rule sees a kink, and the error shows only at the level of other nodes.
+        rules.append(it.survey.at_checks())
+    found = (it.survey.errors(bound_integrand(state, *rule)[0], it.wells) for rule in rules)
+    errors = max(found, key=np.sum)
     return with_whole_gap(state._replace(density=it.replace(errors=errors)))
 
 

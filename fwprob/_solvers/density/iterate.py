@@ -43,6 +43,7 @@ class Iterate:
     survey: Survey | None = None
     """Only once it is."""
     wells: Minima | None = None
+    """With h at each. Under a cap, the peaks of h are among them."""
     errors: Any = np.inf
     """Of the quadrature in each cell, when it was last surveyed."""
     curvature_error: float = 0.0

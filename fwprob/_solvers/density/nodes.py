@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +11,7 @@ from ..._domains.charts import atlas_of
 from ..._domains.mesh import MOST_DIMENSIONS, Mesh, even_mesh
 from ..._functionals import Derivatives, Influence
 from ..._measure import Measure, unchecked
+from ..._numerics.lifting import pytree
 from ..._numerics.sizes import power_of_two, size_class
 from ..._numerics.switch import nearest, padded
 from ..._problem import Problem
@@ -118,3 +120,16 @@ def influence_at(derivatives: Derivatives, mu: Measure) -> tuple[Any, Influence]
         batch = max(len(mu.weights) // _ATOMS_PER_PROBE, 1)
         h = dataclasses.replace(h, batch=batch, screens_apart=True)
     return gradient, h
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Negated(Influence):
+    """−h, from the kernels of h."""
+
+    @classmethod
+    def of(cls, h: Influence) -> "Negated":
+        return cls(**vars(h))
+
+    def _at(self, points: Any, slope: bool) -> Any:
+        return jax.tree.map(lambda x: -x, super()._at(points, slope))

@@ -63,6 +63,11 @@ class Survey(NamedTuple):
         _, volumes, h = self.own
         return nan_to_inf(h[volumes > 0]), volumes[volumes > 0] / volumes.sum()
 
+    def at_checks(self) -> tuple[Any, Any]:
+        """The same, of all the rules that check the nodes together."""
+        _, volumes, h = (np.concatenate(x, axis=1) for x in zip(*self._readings[1:], strict=True))
+        return nan_to_inf(h[volumes > 0]), volumes[volumes > 0] / volumes.sum()
+
     def errors(self, f: Integrand, wells: Minima | None = None) -> Float[np.ndarray, "c dim"]:
         """In the mean of f(h), from each axis of each cell. The domain's volume may be off too."""
         total = self.own.volumes.sum()
@@ -113,22 +118,16 @@ class Survey(NamedTuple):
         return errors
 
     def _unseen(self, f: Integrand, wells: Minima) -> Float[np.ndarray, "c dim"]:
-        """As if each well that the nodes around it do not show filled those nodes' cells."""
+        """As if each well or hole that the nodes around it do not show filled their cells."""
         points, volumes, h = (np.concatenate(x, axis=1) for x in zip(*self._readings, strict=True))
         low, high, errors = points.min(axis=1), points.max(axis=1), np.zeros(len(points))
         low, high = low - _AROUND_A_CELL * (high - low), high + _AROUND_A_CELL * (high - low)
         shares = volumes.sum(axis=1) / volumes.sum()
-        for point, peak in zip(wells.points, f(wells.values), strict=True):
-            if not peak > 0:
-                continue
+        for point, value in zip(*wells, strict=True):
             around = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
-            seen = f(nan_to_inf(h[around][volumes[around] > 0]))
-            most, least = seen.max(initial=0), seen.min() if len(seen) else 0
-            if peak - most > most - least:
-                whole = self.mesh.cells.width[around].prod(axis=1) / self.mesh.atlas.charts
-                errors[around] += (peak - most) * np.where(
-                    shares[around] > 0, shares[around], whole
-                )
+            missed = _missed(f, value, nan_to_inf(h[around][volumes[around] > 0]))
+            whole = self.mesh.cells.width[around].prod(axis=1) / self.mesh.atlas.charts
+            errors[around] += missed * np.where(shares[around] > 0, shares[around], whole)
         width = self.mesh.cells.width
         return errors[:, None] * np.eye(width.shape[1])[width.argmax(axis=1)]
 
@@ -160,6 +159,16 @@ class Survey(NamedTuple):
             (new.mesh.cells, *new[1:]),
         )
         return Survey(self.mesh._replace(cells=Cells(*joined[0])), *joined[1:])
+
+
+def _missed(f: Integrand, value: float, seen: Float[np.ndarray, " n"]) -> float:
+    """How far f, at the h of a well or a peak, is from what the h seen around it suggests."""
+    low, high = (seen.min(), seen.max()) if len(seen) else (np.inf, np.inf)
+    there, most, middle, least = f(np.array([value, low, (low + high) / 2, high]))
+    if not value > high:
+        return there - most if there - most > most - least else 0.0
+    off = there - least - (value - high) * (least - most) / (high - low)
+    return off if _BEYOND_THE_BEND * abs((most + least) / 2 - middle) < off < np.inf else 0.0
 
 
 def _read(rule: Rule, values: Any) -> Reading:

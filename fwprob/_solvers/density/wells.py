@@ -1,4 +1,7 @@
-"""The minima of h, among which are any that are too narrow for a quadrature's nodes to show."""
+"""The wells of h, among which are any that are too narrow for a quadrature's nodes to show.
+
+Under a cap, the peaks too: one that passes the level between two full nodes is a hole.
+"""
 
 from typing import Any
 
@@ -14,7 +17,7 @@ from ..._oracles import Landmarks, Minima, Multistart, search
 from ..._problem import Problem
 from ..state import State
 from ..tolerance import search_precision
-from .nodes import influence_at, quantiles
+from .nodes import Negated, influence_at, quantiles
 
 _LANDMARKS = 16
 """Quantiles of the density, around which the search looks as it does around atoms."""
@@ -47,25 +50,28 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
         confirm_within=np.inf,
     )
     wells: Any = points[: max(np.sum(values < np.inf), 1)]
-    if len((dips := _dips(problem, state)).points):
-        seed, enough = branch(state.seed, 2), (precision, 0)
-        found, met_nan = descend(cheaper, problem.domain, dips, seed, enough, True, _ITERATIONS)
-        wells, saw_nan = np.vstack([wells, found.points]), saw_nan | met_nan
+    it, seed, enough = state.density, branch(state.seed, 2), (precision, 0)
+    # The search seeks the lowest wells, but a shallow one holds mass too if it reaches the level.
+    p = state.weights[: len(it.h)] / it.nodes.volumes
+    for f, dips in (
+        (cheaper, _dips(problem, state, it.h, p < 1)),
+        (Negated.of(cheaper), _dips(problem, state, -it.h, p > it.penalty.cap / 2)),
+    ):
+        if len(dips.points):
+            found, met_nan = descend(f, problem.domain, dips, seed, enough, True, _ITERATIONS)
+            wells, saw_nan = np.vstack([wells, found.points]), saw_nan | met_nan
     return Minima(wells, nan_to_inf(h(wells))), saw_nan
 
 
-def _dips(problem: Problem, state: State) -> Starts:
-    """Nodes of little density that are lower than their neighbours.
-
-    The search seeks the lowest wells, but a shallow one holds mass too if it reaches the level.
-    """
-    it = state.density
-    scaled = state.atoms[: len(it.h)] / problem.domain._unit
-    rows = np.flatnonzero(state.weights[: len(it.h)] < it.nodes.volumes)
-    count = min(1 + min(3**it.nodes.mesh.atlas.dim - 1, _NEIGHBOURS), len(it.h))
+def _dips(problem: Problem, state: State, values: Any, is_eligible: Any) -> Starts:
+    """The eligible nodes whose values are lower than their neighbours'."""
+    scaled, rows = state.atoms[: len(values)] / problem.domain._unit, np.flatnonzero(is_eligible)
+    count = min(1 + min(3**state.density.nodes.mesh.atlas.dim - 1, _NEIGHBOURS), len(values))
     others = nearest(scaled[rows], scaled, count)
-    is_dip = it.h[rows] <= it.h[others].min(axis=1)
-    lowest = np.flatnonzero(is_dip)[np.argsort(it.h[rows[is_dip]])[:_MOST_DIPS]]
+    is_dip = values[rows] <= values[others].min(axis=1)
+    # By how low each might go. The rims of wells that the nodes do show would take every place.
+    floors = 2 * values[rows] - values[others].max(axis=1)
+    lowest = np.flatnonzero(is_dip)[np.argsort(floors[is_dip])[:_MOST_DIPS]]
     spacing: Any = np.linalg.norm(scaled[others[lowest, -1]] - scaled[rows[lowest]], axis=1)
     return Starts(state.atoms[rows[lowest]], spacing / 2, spacing > 0)
 
