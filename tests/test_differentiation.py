@@ -158,23 +158,35 @@ def test_the_place_of_a_break_is_refused(name):
 
 
 @pytest.mark.slow
-def test_the_place_of_a_break_is_refused_when_compiled_too():
+def test_the_place_of_a_break_gives_nan_when_compiled():
     def value(place):
         solver = fw.FullyCorrective(max_atoms=4)
         return fw.minimize(hinge, fw.Box(-8, 8), solver, args=(place, 1.0)).value
 
     slope = jax.jit(jax.grad(value))
     assert slope(2.0) == pytest.approx(1)
-    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="moves a jump or a kink"):
-        slope(0.3).block_until_ready()
+    assert np.isnan(slope(0.3))
 
 
-def test_an_atom_slides_along_the_kink_that_holds_it():
-    def cost(atoms, weights, a):
-        return weights @ (jnp.abs(atoms[:, 0] - 0.3) + (atoms[:, 1] - a) ** 2)
+@pytest.mark.parametrize(
+    ("normals", "expected"),
+    [([[1, 0], [0, 0]], [0, 1]), ([[1, 0], [0, 1]], [0, 0]), ([[1, 1], [0, 0]], [np.nan] * 2)],
+    ids=["along an axis", "at a corner", "on a slant"],
+)
+def test_how_an_atom_on_a_kink_moves(normals, expected):
+    def cost(atoms, weights, a, normals):
+        pull = (atoms - jnp.array([0.1, a])) ** 2
+        return weights @ (pull + 2 * jnp.abs(atoms @ normals.T)).sum(axis=1)
 
-    moves = jax.jacfwd(lambda a: fw.minimize(cost, cube(2), args=(a,), tol=1e-12).measure.mean())
-    np.testing.assert_allclose(moves(0.5), [0, 1], atol=1e-6)
+    def place(a):
+        return fw.minimize(cost, cube(2), args=(a, np.array(normals, float))).measure.mean()
+
+    np.testing.assert_allclose(jax.jacfwd(place)(0.5), expected, atol=1e-6)
+
+
+def test_constraints_that_cannot_be_met_have_no_gradient():
+    with pytest.raises(ValueError, match="no optimum to differentiate"):
+        jax.grad(cantelli, 1)(3.0, 100.0, 1.0)
 
 
 @pytest.mark.slow

@@ -39,6 +39,8 @@ _SLOWER_THAN_SMOOTH = 3
 kink's by the ratio. A fall that is this many times too small shows a break."""
 _OVER_THE_NUDGED = 4
 """A break is the atoms' own if its second difference is that many times any with them nudged."""
+_CLEARANCE = 1 / 16
+"""The slope at which a nudge along a break draws away from it, in case it curves."""
 _ROUNDING_ERRORS = 32
 """In a second difference, before it counts."""
 _SAMPLED_STEPS = 1e-2, 1e-3
@@ -153,12 +155,12 @@ def _strays_from_gradient(
 def hides_curvature(
     slopes: Callable[[Float[Array, "n d"]], Float[Array, "n d"]],
     atoms: Float[Array, "n d"],
-    unit: Float[Array, " d"],
+    unit: Float[Array, "n d"],
     size: Scalar,
 ) -> Bool[Array, ""]:
     """Whether the slopes of a mean over draws change at the draws' kinks, which autodiff misses.
 
-    `size` is that of h.
+    `unit` is the domain's size in each coordinate that slides, and `size` is that of h.
     """
 
     def along(t: Scalar) -> Float[Array, "n d"]:
@@ -166,6 +168,35 @@ def hides_curvature(
 
     derivative = jax.jvp(along, (0.0,), (1.0,))[1]
     return _misses_a_part(along, derivative, _STEPS_OF_ATOMS, _MISSED * size)
+
+
+def rests_on_a_slant(
+    probe: Callable[[Float[Array, "n d"]], tuple[Float[Array, " n"], Float[Array, "n d"]]],
+    atoms: Float[Array, "n d"],
+    slopes: Float[Array, "n d"],
+    unit: Float[Array, "n d"],
+) -> Bool[Array, ""]:
+    """Whether an atom that is held in several coordinates could slide, as at a corner it cannot.
+
+    `unit` is the domain's size in each coordinate that is held. `probe` gives the cost of mass at
+    each atom, and its slope, which is normal to a break that the atom can slide along.
+    """
+    if atoms.shape[1] == 1:
+        return jnp.array(False)
+
+    def length(rows: Float[Array, "... d"]) -> Float[Array, "..."]:
+        return jnp.linalg.norm(rows, axis=-1)
+
+    steepness = length(slopes * unit)
+    normal = finite_or_zero(slopes * unit / steepness[:, None])
+    across = _direction(atoms.shape, 0) * (unit > 0)
+    across -= normal * (across * normal).sum(axis=1, keepdims=True)
+    is_held_twice = (unit > 0).sum(axis=1) > 1
+    across = jnp.where(is_held_twice[:, None], across / length(across)[:, None], 0)
+    nudge, sides = eps() ** _NUDGE, jnp.array([0, 1, -1])[:, None, None]
+    costs, found = jax.lax.map(probe, atoms + nudge * unit * (_CLEARANCE * normal + sides * across))
+    changes = jnp.maximum(abs(costs - costs[0]) / nudge, length((found - found[0]) * unit))
+    return (is_held_twice & (changes.max(axis=0) < _CLEARANCE * steepness)).any()
 
 
 def _misses_a_part(

@@ -27,7 +27,14 @@ from .._numerics.switch import eager_unless_traced, native, padded
 from .._problem import Constraints, Problem
 from .._problem.constraints import read_constraints
 from .._solvers import State
-from .breaks import Leaves, draws_cross_a_break, hides_curvature, nudged, rests_on_a_moving_break
+from .breaks import (
+    Leaves,
+    draws_cross_a_break,
+    hides_curvature,
+    nudged,
+    rests_on_a_moving_break,
+    rests_on_a_slant,
+)
 
 _MOST_UNKNOWNS = 2048
 """Their Jacobian is dense, and its inverse takes cubic time."""
@@ -59,6 +66,10 @@ _A_MOVING_BREAK = (
     "of an Expectation cross. Autodiff does not see that move, so its derivative would be wrong. "
     "Write the atoms relative to that place, so that it stays fixed; or smooth it, as with a "
     "sigmoid; or use finite differences of whole solves."
+)
+_NO_OPTIMUM = (
+    "The solve ended with no finite gap, as it does when the constraints cannot be met, so there "
+    "is no optimum to differentiate. Call it without jax.grad, and read sol.message."
 )
 _NOT_THE_HESSIAN = (
     "sol.profile_hessian and standard errors cannot be differentiated. Use finite differences."
@@ -175,31 +186,26 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
         z, value, is_known = _expansion(conditions, solution, size_of_h, is_sampled=is_sampled)
         return (z._replace(atoms=z.atoms[:size], weights=z.weights[:size]), value), is_known
 
-    is_wrong = _misses_a_break(
-        *without_derivatives(
-            (
-                eqx.partition(primals[0], moving, is_leaf=lambda x: x is None),
-                scales,
-                state,
-                solution,
-                size_of_h,
-            )
-        )
-    )
-    if not is_traced(is_wrong) and is_wrong:
-        _refuse(_A_MOVING_BREAK)
+    parts = eqx.partition(primals[0], moving, is_leaf=lambda x: x is None)
+    frozen = without_derivatives((parts, scales, state, solution, size_of_h))
+    zero = _unless(_NO_OPTIMUM, jnp.logical_not(jnp.isfinite(frozen[2].gap)))
+    zero += _unless(_A_MOVING_BREAK, _misses_a_break(*frozen))
     _, (of_solution, of_value), is_known = jax.jvp(
         expansion, (varied,), (tangents[0],), has_aux=True
     )
-    # A tangent may be a plain zero. Tied to the inputs' own, it still meets a refusal or a NaN.
+    # A tangent may be a plain zero. Tied to the inputs' own, it still meets a NaN.
     total = sum(x.sum() for x in jax.tree.leaves(tangents[0]))
-    if is_traced(is_wrong):
-        zero = eqx.error_if(jnp.zeros(()), is_wrong, _A_MOVING_BREAK) * total
-        of_solution, of_value = jax.tree.map(lambda x: x + zero, (of_solution, of_value))
-    if is_sampled:
-        zero = jnp.where(is_known, 0, jnp.nan) * total
-        of_solution = jax.tree.map(lambda x: x + zero, of_solution)
-    return _attached(*primals), (of_solution, of_value)
+    of_solution = jax.tree.map(
+        lambda x: x + jnp.where(is_known, zero, jnp.nan) * total, of_solution
+    )
+    return _attached(*primals), (of_solution, of_value + zero * total)
+
+
+def _unless(reason: str, is_wrong: Bool[Array, ""] | bool) -> Scalar:
+    """Zero, or a refusal. Compiled code gives NaN for that, so that the rest of a batch goes on."""
+    if not is_traced(is_wrong) and is_wrong:
+        _refuse(reason)
+    return jnp.where(is_wrong, jnp.nan, 0.0)
 
 
 def _misses_a_break(
@@ -304,7 +310,7 @@ def _expansion(
     moving: _Conditions, solution: _Point, size_of_h: Scalar, *, is_sampled: bool
 ) -> tuple[_Point, Scalar, Bool[Array, ""]]:
     """The solution and its value, right to second order in the problem's inputs; and whether
-    autodiff sees all the curvature that the solution's part of that rests on."""
+    the solution's own motion is known, which a break that autodiff cannot see may prevent."""
     still, solution = jax.lax.stop_gradient((moving, solution))
     order, unit = still.constraints.given_order, still.domain._unit
     solution = solution._replace(multipliers=solution.multipliers[order.argsort()])
@@ -344,12 +350,20 @@ def _expansion(
     tilt = finite_or_zero(ravel_pytree(jax.grad(still.lagrangian)(solution, solution))[0])
     value = moving.lagrangian(near, solution) - tilt @ ravel_pytree(motion)[0]
 
-    def slopes(atoms: Atoms) -> Atoms:
-        return jnp.where(slides, still.slopes(solution._replace(atoms=atoms))[1], 0)
+    def probe(atoms: Atoms) -> tuple[Weights, Atoms]:
+        there = solution._replace(atoms=atoms)
+        h, slope = still.slopes(there)
+        return h + still.lagrangian(there, solution), slope
 
     movable = unit * still.domain._continuous
-    is_hidden = is_sampled and hides_curvature(slopes, solution.atoms, movable, size_of_h)
-    return z._replace(multipliers=z.multipliers[order]), value, jnp.logical_not(is_hidden)
+    if is_sampled:
+        is_hidden = hides_curvature(
+            lambda x: probe(x)[1], solution.atoms, movable * slides, size_of_h
+        )
+    else:
+        held = stray & (solution.weights[:, None] > 0)
+        is_hidden = rests_on_a_slant(probe, solution.atoms, slope, movable * held)
+    return z._replace(multipliers=z.multipliers[order]), value, ~is_hidden
 
 
 def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
