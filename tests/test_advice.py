@@ -89,6 +89,15 @@ def test_an_edge_at_zero_is_flagged_only_if_it_decides_the_answer(edge):
     assert unseen.measure.weights[0] > 1 - 20 * edge and "running off to 0" in unseen.message
 
 
+def test_a_mixture_of_truncated_laws_is_flagged_too():
+    def each_truncated(atoms, weights):
+        rates = atoms[:, 0]
+        chances = jnp.exp(poisson.logpmf(COUNTS[:, None] + 1, rates)) / -jnp.expm1(-rates)
+        return -jnp.log(chances @ weights).mean()
+
+    assert "running off to 0" in fw.minimize(each_truncated, fw.Box(0, 10)).message
+
+
 def test_a_scale_that_shrinks_onto_one_observation_is_flagged():
     def scale_mixture(atoms, weights, y):
         return -logsumexp(norm.logpdf(y[:, None], 0, atoms[:, 0]), b=weights, axis=1).mean()

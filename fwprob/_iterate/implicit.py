@@ -121,6 +121,7 @@ def differentiated(
     The state was found at `inputs.frozen()`.
     """
     found = _Point(measure.atoms, measure.weights, state.multipliers, state.surrogate.params)
+    unknowns: Any
     unknowns, value = _attached(inputs, scales, state, (found, state.value))
     if state.surrogate.cases is not None:
         unknowns = _refused(_ONLY_THE_VALUE, unknowns)
@@ -226,10 +227,10 @@ def _misses_a_break(
 
     with eager_unless_traced((parts, state, solution)), solver_settings():
         leaves, atoms = [*map(on_device, leaves)], native(solution.atoms)
-        unit = scales.domain._unit.max()
+        unit, over = scales.domain._unit.max(), scales.over
         if state.surrogate.sample is not None:
             return draws_cross_a_break(lagrangian, leaves, (atoms, None), unit, size_of_h)
-        of_cases = None if cases is None else nudged(scales.over, native(cases))
+        of_cases = None if cases is None or over is None else nudged(over, native(cases))
         places = nudged(scales.domain, atoms), of_cases
         return rests_on_a_moving_break(lagrangian, leaves, places, unit, state.rounding.value_noise)
 

@@ -6,13 +6,19 @@ An edge at a model's own limit, such as a rate of zero, does no harm if the answ
 too. The law of a zero-truncated Poisson has none: the nearer its atom is to zero, the heavier.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._functionals import Derivatives
 from .._numerics.settings import solver_settings
+from .._numerics.switch import xp
 from .._problem import Problem
 from .._solvers import State
+
+_Approach = Callable[[float, float], float]
+"""J, given factors on an atom's distance from a limit and on its odds."""
 
 _SHARES = (1e-3, 1e-2, 0.1, 1.0)
 """Of the way from an atom to the domain's edge, at which h is read."""
@@ -32,6 +38,15 @@ _LIGHT = 1e-3
 """J is level in the odds of an atom of less weight, whatever holds it."""
 _UNABATED = 0.9
 """If a second halving of the distance lowers J by this share of the first, J has no bound."""
+
+_SET_BY_THE_EDGE = (
+    "Its weight, or the value, is set by how near to that the domain lets it come, and not by the "
+    "data. Move that edge to see, and choose it from what you know of the model."
+)
+_UNDEFINED_THERE = (
+    "where the objective is undefined. Whatever grows without bound there, as the number unseen "
+    "does under a truncated law, is set by the edge of the domain and not by the data."
+)
 
 
 @solver_settings()
@@ -61,28 +76,29 @@ def runaway_note(problem: Problem, state: State) -> str:
     push = -(at_atoms.slope[rows] * across).sum(axis=1)
     most = np.inf if problem._is_mixture else _LEVELLED_OFF * state.rounding.h_size
     is_pressed = (starts == edges).all(axis=1) & (slack < push) & (push < most)
-    bounds = (edges * abs(ways)).sum(axis=1)
+    bounds = np.asarray(edges * abs(ways)).sum(axis=1)
     limits, has_room = (
         _limits_near(bounds, _NEAR_THE_EDGE),
         np.tile(np.ptp(bounds.reshape(2, -1), 0) > 0, 2),
     )
     for k in np.flatnonzero(is_near & has_room & ~np.isnan(limits)):
         axis, atom = abs(ways[k]).argmax(), starts[k]
-        is_moved = atoms[:, axis] == atom[axis]
-        if _has_no_limit(J, atoms, weights, is_moved, axis, limits[k], slack):
-            return (
-                f"The atom at ({_shown(atom)}), of weight {weights[rows[k]]:.3g}, is running off "
-                f"to {limits[k]:g}{_in_coordinate(axis, domain.dim)}. Its weight, or the value, is "
-                "set by how near to that the domain lets it come, and not by the data. Move that "
-                "edge to see, and choose it from what you know of the model."
-            )
+        nearer = _approach(J, atoms, weights, atoms[:, axis] == atom[axis], axis, limits[k])
+        opening = (
+            f"The atom at ({_shown(atom)}), of weight {weights[rows[k]]:.3g}, is running off to "
+            f"{limits[k]:g}{_in_coordinate(axis, domain.dim)}"
+        )
+        if _falls_without_bound(nearer, slack) or _gains_weight(nearer, weights[rows[k]], slack):
+            return f"{opening}. {_SET_BY_THE_EDGE}"
+        if h(edges)[k] <= slack and np.isnan(nearer(0, 1)):
+            return f"{opening}, {_UNDEFINED_THERE}"
     is_arbitrary = np.isnan(_limits_near(bounds, _NEAR_A_LIMIT))
     found = np.flatnonzero((is_flat | is_pressed) & is_arbitrary & has_room)
     if not found.size:
         return ""
     way, atom = ways[found[0]], starts[found[0]]
     where = f"{'plus' if way.sum() > 0 else 'minus'} infinity"
-    where += _in_coordinate(abs(way).argmax(), domain.dim)
+    where += _in_coordinate(int(abs(way).argmax()), domain.dim)
     return (
         f"The atom at ({_shown(atom)}), of weight "
         f"{weights[rows[found[0]]]:.3g}, may be running off to {where}: only "
@@ -100,29 +116,33 @@ def _limits_near(bounds: Float[np.ndarray, " ways"], share: float) -> Float[np.n
     return np.where(np.append(0 * lower, is_probability), 1.0, limits)
 
 
-def _has_no_limit(
+def _approach(
     J: Derivatives,
     atoms: Float[np.ndarray, "n d"],
     weights: Float[np.ndarray, " n"],
     is_moved: Bool[np.ndarray, " n"],
     axis: int,
     limit: float,
-    slack: float,
-) -> bool:
-    """Whether, as these atoms near the limit, J falls without bound or they fit as well with ever
-    more weight."""
-
-    def value(nearer: float, odds: float = 1.0) -> float:
+) -> _Approach:
+    def value(distance: float, odds: float) -> float:
         moved, scaled = atoms.copy(), np.where(is_moved, odds * weights, weights)
-        moved[is_moved, axis] = limit + (atoms[is_moved, axis] - limit) / nearer
-        return J.gradient(moved, scaled / scaled.sum()).value
+        moved[is_moved, axis] = limit + distance * (atoms[is_moved, axis] - limit)
+        # If all the atoms move, their odds cannot.
+        is_void = odds != 1 and is_moved.all()
+        return np.inf if is_void else J.gradient(xp.asarray(moved), scaled / scaled.sum()).value
 
-    here, half, quarter = value(1), value(2), value(4)
-    if slack < here - half and _UNABATED * (here - half) < half - quarter:
-        return True
-    if is_moved.all() or weights[is_moved].sum() < _LIGHT:
-        return False
-    return any(value(2, odds) <= min(here, half) + slack for odds in _OTHER_ODDS)
+    return value
+
+
+def _falls_without_bound(nearer: _Approach, slack: float) -> bool:
+    first, second = -np.diff([nearer(distance, 1) for distance in (1, 1 / 2, 1 / 4)])
+    return slack < first and _UNABATED * first < second
+
+
+def _gains_weight(nearer: _Approach, weight: float, slack: float) -> bool:
+    """Whether, nearer to the limit, the atom fits at least as well with more weight."""
+    enough = min(nearer(1, 1), nearer(1 / 2, 1)) + slack
+    return weight > _LIGHT and any(nearer(1 / 2, odds) <= enough for odds in _OTHER_ODDS)
 
 
 def _shown(atom: Float[np.ndarray, " d"]) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._domains import Domain
-from .._functionals import Binding, Derivatives, Gradient, ObjectiveError
+from .._functionals import Atoms, Binding, Derivatives, Gradient, ObjectiveError
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._numerics.precision import eps, finite_or_zero, is_double, real_dtype
 from .._numerics.sequences import FIXED_SEED
@@ -89,14 +89,14 @@ def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
     )
 
 
-def _undefined_at(point: Float[np.ndarray, " d"]) -> ObjectiveError:
+def _undefined_at(point: Float[Array, " d"]) -> ObjectiveError:
     return ObjectiveError(
         f"The objective or its derivative is NaN when an atom lies at {point.tolist()}. Drop that "
         "point from the domain, or guard the formula with jnp.where."
     )
 
 
-def _spoiling_point(binding: Binding) -> Float[np.ndarray, " d"] | None:
+def _spoiling_point(binding: Binding) -> Float[Array, " d"] | None:
     """A point of a finite domain whose atom turns a finite J into one that is not."""
     domain = binding.domain and binding.domain._frozen()
     if domain is None or (points := domain._listed()) is None:
@@ -105,7 +105,7 @@ def _spoiling_point(binding: Binding) -> Float[np.ndarray, " d"] | None:
         points = domain._spread(FIXED_SEED, _MOST_SUSPECTS)
     derivatives, size = Derivatives(binding.functional).head(SMALLEST_SUBSAMPLE), len(points)
 
-    def is_finite_on(atoms: Float[np.ndarray, "n d"]) -> bool:
+    def is_finite_on(atoms: Atoms) -> bool:
         if not len(atoms):
             return False
         at = derivatives.gradient(padded(atoms, size), Trial(points, len(atoms)).weights)
@@ -116,7 +116,7 @@ def _spoiling_point(binding: Binding) -> Float[np.ndarray, " d"] | None:
     for kept in (sound, *~np.eye(size, dtype=bool)):
         if is_finite_on(points[kept]):
             others = points[~kept]
-            return next((x for x in others if not is_finite_on(np.vstack([points[kept], x]))), None)
+            return next((x for x in others if not is_finite_on(xp.vstack([points[kept], x]))), None)
     return None
 
 
@@ -132,8 +132,8 @@ def _check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) -
         suspects = first if np.isnan(h(first)).any() else second
     # With a weight of its own, so that overflow beside a poor start is not mistaken for it.
     if len(suspects):
-        even = np.full(trial.size + 1, 1 / (trial.size + 1))
-        if np.isnan(derivatives.gradient(np.vstack([atoms, suspects]), even).h).any():
+        even = xp.full(trial.size + 1, 1 / (trial.size + 1))
+        if np.isnan(derivatives.gradient(xp.vstack([atoms, suspects]), even).h).any():
             raise _undefined_at(suspects[0])
 
 
