@@ -58,7 +58,7 @@ from .hints import (
 )
 from .reserve import MOST_IN_RESERVE, Reserve, affordable, jumps_at, not_covered
 from .rows import Constraints, Rows
-from .start import Trial, best_trial, positive_size, trials, trials_holding
+from .start import Trial, best_trial, is_constant, positive_size, trials, trials_holding
 from .surrogate import Prices, Surrogate
 
 _REFERENCE_POINTS = 32
@@ -257,18 +257,21 @@ class Problem:
         self._reference = domain._retract(domain._spread(seed, _REFERENCE_POINTS))
         self._typical = positive_size(derivatives.gradient(trial.points, trial.weights).h)
         # `_typical` may be rounding alone, if each of the start's atoms has the weight it wants.
-        self._size_at_start = xp.maximum(self._typical, self._size_everywhere(derivatives))
+        h, value = self._everywhere_at_start(derivatives)
+        self._size_at_start = xp.maximum(self._typical, positive_size(h))
+        self._starts_flat = is_constant(h, value)
 
-    def _size_everywhere(self, derivatives: Derivatives) -> Any:
+    def _everywhere_at_start(self, derivatives: Derivatives) -> tuple[Any, Any]:
+        """h at the reference points, and J."""
         start = self._start
-        _, h = derivatives.head(SMALLEST_SUBSAMPLE).influence(start.atoms, start.weights)
-        return positive_size(h.with_slope(self._reference)[0])
+        at, h = derivatives.head(SMALLEST_SUBSAMPLE).influence(start.atoms, start.weights)
+        return h.with_slope(self._reference)[0], at.value
 
     def _size_of_start(self, surrogate: Surrogate) -> Any:
         """Of h at the default start, with any parameters as they now are."""
         if surrogate.params is None:
             return self._size_at_start
-        size = self._size_everywhere(self._exact(surrogate))
+        size = positive_size(self._everywhere_at_start(self._exact(surrogate))[0])
         return xp.where(size > 0, size, self._size_at_start)
 
     def _start_for_all(

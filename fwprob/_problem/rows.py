@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._domains import Domain, cover
 from .._functionals import (
@@ -146,6 +146,12 @@ class Constraints:
         values, slopes = _tabulated(self.g, atoms)
         means, slopes = weights @ values, finite_or_zero(slopes).transpose(1, 0, 2)
         return [Rows(means, 0 * means, values.T, slopes), *found]
+
+    def are_unseen(self, atoms: Atoms) -> Bool[Array, " m"]:
+        """Which entries of g have been constant wherever they were evaluated."""
+        assert self.g is not None
+        on_atoms = padded(xp.ptp(_tabulated(self.g, atoms)[0], axis=0), len(self), 1)
+        return (self.ranges == 0) & (on_atoms == 0)
 
     def lagrangian(self, J: Functional, share: Any, multipliers: Float[Array, " m"]) -> Lagrangian:
         """share · J + multipliers · F."""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, ScalarLike
 
 from .._domains import Domain
 from .._functionals import Derivatives
@@ -19,6 +19,8 @@ _LARGEST_START = 4096
 """An objective that is not finite on this many atoms is taken to be faulty."""
 _SECOND_START = 256
 """Beyond three dimensions. Optima there are seldom small, and each size costs a compilation."""
+_ROUNDING_ERRORS = 64
+"""Of J. An h that varies by less is flat."""
 _UNSTEADY = 1e-2
 """If rounding the weights changes h by this much of itself, some matrix is singular."""
 _FRESH_POINTS, _NEARLY_ALL, _MOST = 16, 7 / 8, 1 / 2
@@ -41,6 +43,11 @@ def positive_size(h: Float[Array, " n"]) -> Any:
     """The median of the positive values of h, or zero."""
     positive = (h > 0) & xp.isfinite(h)
     return xp.sort(xp.where(positive, h, 0))[len(h) - 1 - positive.sum() // 2]
+
+
+def is_constant(h: Float[Array, " n"], value: ScalarLike) -> ScalarLike:
+    """Whether h varies by no more than the rounding of J's `value` explains."""
+    return xp.ptp(h) <= _ROUNDING_ERRORS * eps() * abs(value)
 
 
 def best_trial(

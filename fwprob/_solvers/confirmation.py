@@ -3,12 +3,13 @@
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .._functionals import Derivatives, Influence, ObjectiveError, functional_of
+from .._functionals import Influence, ObjectiveError, functional_of
 from .._measure import Measure
-from .._numerics.precision import eps, is_double, nan_to_inf
+from .._numerics.precision import is_double, nan_to_inf
 from .._numerics.switch import cond, known_to_hold, put, select, xp
 from .._oracles import UNEXPLORED, Effort, Findings, Minima, Search
 from .._problem import Problem
+from .._problem.start import is_constant
 from .._proof import bisected
 from .state import State
 from .summarised import Searched
@@ -25,8 +26,6 @@ _FIRST_PER_AXIS, _FIRST_IF_DENSE = 64, 32
 """A dense screen has already tried a line or a plane, so the starts need only check it."""
 _CHEAP_TO_ENCLOSE = 256
 """Entries. Bisection takes well under a second, so it is tried wherever h may jump."""
-_ROUNDING_ERRORS = 64
-"""Of J. An h that varies by less is flat."""
 
 
 def effort_for(h: Influence, dim: int, within: ScalarLike, resolution: ScalarLike) -> Effort:
@@ -71,7 +70,7 @@ def confirmed(
         if not known_to_hold(is_wanted & is_double()):
             return _without_evidence(found, is_flat)
         try:
-            level = max(-within, found.minima.values[0] - state.tol)
+            level = -within if within < np.inf else found.minima.values[0] - state.tol
             point, lowest, is_proved = bisected(enclosable(problem, state), problem.domain, level)
         except ObjectiveError:
             return _without_evidence(found, is_flat)
@@ -106,24 +105,16 @@ def _without_evidence(found: Findings, is_so: ScalarLike) -> Findings:
 
 def _is_flat(problem: Problem, state: State, mu: Measure) -> ScalarLike:
     """Whether what decides the verdict was constant wherever it has been seen: the objective, or
-    a moment that seems to be out of reach."""
-    J, prices = problem._smooth(state.surrogate), state.surrogate.prices
-
-    def is_constant_at(measure: Measure, derivatives: Derivatives = J.summary or J) -> ScalarLike:
-        at_atoms, h = derivatives.influence(measure.atoms, measure.weights)
-        values = h(xp.concatenate([problem._reference, mu.atoms]))
-        return xp.ptp(values) <= _ROUNDING_ERRORS * eps() * abs(at_atoms.value)
-
-    def of_the_objective() -> ScalarLike:
-        # At an exact fit h vanishes too, but only there.
-        return cond(is_constant_at(mu), lambda: is_constant_at(problem._start), lambda: np.False_)
-
-    def of_a_moment() -> ScalarLike:
-        constraints = problem._constraints
-        rows = problem._rows(state.surrogate, mu.atoms, mu.weights)
-        on_atoms = xp.ptp(rows.columns[-len(constraints) :], axis=1)
-        return ((prices.multipliers != 0) & (constraints.ranges == 0) & (on_atoms == 0)).any()
-
-    if not problem._constraints:
-        return of_the_objective()
-    return cond(prices.restoring, of_a_moment, of_the_objective)
+    a constraint that seems to be out of reach."""
+    prices, constraints = state.surrogate.prices, problem._constraints
+    # Without its multipliers, the Lagrangian is the objective.
+    own = prices._replace(multipliers=prices.multipliers * prices.restoring)
+    derivatives = problem._derivatives(state.surrogate._replace(prices=own))
+    at_atoms, h = (derivatives.summary or derivatives).influence(mu.atoms, mu.weights)
+    values = h.with_slope(xp.concatenate([problem._reference, mu.atoms]))[0]
+    # At an exact fit h vanishes too, but not at the start.
+    is_flat = is_constant(values, at_atoms.value) & (problem._starts_flat | prices.restoring)
+    if constraints.g is None:
+        return is_flat
+    is_unseen = constraints.are_unseen(mu.atoms) & (prices.multipliers != 0)
+    return is_flat | (prices.restoring & is_unseen.any())
