@@ -20,7 +20,7 @@ from ._iterate.loop import Limits, iterate
 from ._iterate.proving import require_provable
 from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
-from ._measure import Measure, require_measure
+from ._measure import Measure, fitted, require_measure
 from ._numerics.clock import Clock
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
@@ -120,10 +120,23 @@ def minimize(
             **options,
         )
 
+    def solution_from(result: Result) -> Solution:
+        solution = solution_of(result, limits)
+        return dataclasses.replace(solution, measure=fitted(solution.measure, objective, domain))
+
     with eager_unless_traced((frozen, init, tol, params, key)):
         if is_eager():
             result, scales = _supervised(
-                problem, solver, init, key, limits, began, callback, progress, bool(prove)
+                problem,
+                solver,
+                init,
+                key,
+                limits,
+                began,
+                callback,
+                progress,
+                bool(prove),
+                solution_from,
             )
         else:
             _check_traceable(
@@ -134,7 +147,7 @@ def minimize(
                 prove=prove or None,
             )
             result, scales = _traced(problem, solver, init, key, limits)
-        solution = solution_of(result, limits)
+        solution = solution_from(result)
     given = domain, solver, args, constraints
     if isinstance(objective, Composite | Expectation) and result.layout and not is_traced(given):
         solution = dataclasses.replace(solution, _setting=Setting(*given))
@@ -168,19 +181,20 @@ def _supervised(
     callback: Callable[[Solution], Any] | None,
     progress: bool | None,
     prove: bool,
+    solution_from: Callable[[Result], Solution],
 ) -> tuple[Result, Scales]:
     clock = Clock(began + (math.inf if limits.max_seconds is None else limits.max_seconds))
     with clock.running():
         problem = pose()
     if prove:
         require_provable(problem)
-    report = callback and (lambda result: as_the_caller(callback, solution_of(result, limits)))
+    report = callback and (lambda result: as_the_caller(callback, solution_from(result)))
     supervisor = Supervisor(problem, solver, limits, clock, began)
     try:
         return supervisor.solve(init, key, report, progress, prove), scales_of(problem)
     except CallbackFailed as wrapper:
         failure: Any = wrapper.__cause__
-        failure.solution = as_the_caller(lambda sol: sol, solution_of(wrapper.args[0], limits))
+        failure.solution = as_the_caller(lambda sol: sol, solution_from(wrapper.args[0]))
     failure.add_note("The best measure so far is in this exception's .solution.")
     raise failure  # The user's own code, whose traceback they need.
 

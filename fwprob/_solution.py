@@ -19,7 +19,7 @@ from ._iterate.loop import Limits
 from ._iterate.lower_bound import LowerBound
 from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import Result
-from ._measure import Measure, trimmed
+from ._measure import Measure, trimmed, without_padding
 from ._oracles import Search
 from ._solvers import DensityFunction
 from ._solvers.adversary import adversary
@@ -163,7 +163,7 @@ class Solution(eqx.Module):
         self._require_single("trim()")
         return dataclasses.replace(
             self,
-            measure=trimmed(self.measure.atoms, self.measure.weights),
+            measure=without_padding(self.measure),
             adversary=self.adversary and trimmed(self.adversary.atoms, self.adversary.weights),
             history=jax.tree.map(lambda rows: np.asarray(rows)[: int(self.steps)], self.history),
         )
@@ -239,7 +239,7 @@ class Solution(eqx.Module):
         if not self._is_single():
             return None
         mu = self.trim().measure
-        atoms, weights = np.asarray(mu.atoms), np.asarray(mu.weights)
+        atoms, weights = np.asarray(mu._values()), np.asarray(mu.weights)
         rows = self._summary() | {"atoms": f"{len(weights)}, of dimension {atoms.shape[1]}"}
         rows |= {"message": self.message} if self._needs_message else {}
         cells = list(rows.items())
@@ -248,9 +248,9 @@ class Solution(eqx.Module):
             cells.append((f"weight {weights[i]:.4g}", f"at {point}"))
         cells += [("…", f"{len(weights) - 8} lighter atoms")] * (len(weights) > 8)
         row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
-        return (
-            "<table>\n" + "\n".join(row.format(*map(html.escape, c)) for c in cells) + "\n</table>"
-        )
+        body = "\n".join(row.format(*map(html.escape, c)) for c in cells)
+        # A notebook would otherwise typeset what lies between two dollar signs.
+        return f'<table class="tex2jax_ignore mathjax_ignore">\n{body}\n</table>'
 
     def to_frame(self) -> Any:
         """The measure as a pandas frame: columns `x` (or `x0`, `x1`, …) and `weight`."""
@@ -258,7 +258,7 @@ class Solution(eqx.Module):
 
         mu = self.trim().measure
         names = [f"x{k}" for k in range(mu.atoms.shape[1])] if mu.atoms.shape[1] > 1 else ["x"]
-        columns = dict(zip(names, np.asarray(mu.atoms).T, strict=True))
+        columns = dict(zip(names, np.asarray(mu._values()).T, strict=True))
         return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
 
 

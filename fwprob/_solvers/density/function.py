@@ -10,7 +10,7 @@ import numpy as np
 from ..._domains.charts import contains
 from ..._functionals import Influence
 from ..._functionals.sharding import own_mesh
-from ..._inputs import reals
+from ..._inputs import by_name, reals
 from ..._inputs.working_precision import working_precision
 from ..._numerics.matching import RowIndex
 from ..._numerics.precision import real_dtype
@@ -50,6 +50,7 @@ class DensityFunction:
                 "A pickled solution keeps its measure, but not its density. Solve again, with "
                 "init=sol.measure."
             )
+        points = by_name("points", points, self._problem._names, "the domain")
         points, dim = reals("points", points), self.domain.dim
         if dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
