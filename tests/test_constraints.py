@@ -260,3 +260,13 @@ def test_a_sampled_objective_under_a_constraint():
 def test_bad_input(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fw.minimize(exponential, UNIT, args=(1.0,), constraints=[build()])
+
+
+def test_a_constraint_that_is_not_convex_gives_no_certificate_of_conflict():
+    def two_dips(atoms, weights):  # Only the dip near a mean of 0.79 is deep enough.
+        mean = weights @ atoms[:, 0]
+        return jnp.cos(12 * mean) / 2 + 1.5 * (mean - 0.8) ** 2
+
+    held, start = [fw.Constraint(two_dips, -0.45)], fw.Measure([0.2, 0.3], [1, 1])
+    sol = fw.minimize(lambda x, w: w @ x[:, 0] ** 2, UNIT, constraints=held, init=start)
+    assert sol.status != fw.Status.INFEASIBLE and "not convex" in sol.message

@@ -104,3 +104,12 @@ def test_a_flat_h_has_a_tolerance_above_its_rounding_error(rows):
     ):
         sol = fw.minimize(model, model.domain())
         assert sol.converged and 1e-15 < sol.tol < 1e-5
+
+
+def test_width_does_not_matter_to_an_expectation():
+    def noisy(atoms, weights, draw):
+        return mean_ripples(atoms, weights) + draw * (weights @ atoms[:, 0])
+
+    sol = fw.minimize(fw.Expectation(noisy, jax.random.normal), fw.Box(-6e3, 6e3))
+    atoms, weights = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights)
+    assert sol.converged and weights @ ripples(np, atoms[:, 0]) - LOWEST < sol.tol < 0.1

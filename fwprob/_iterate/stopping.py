@@ -7,11 +7,12 @@ import numpy as np
 from .._numerics.precision import difference_step
 from .._numerics.sequences import FIXED_SEED, low_discrepancy
 from .._numerics.settings import solver_settings
-from .._numerics.switch import xp
+from .._numerics.switch import cond, xp
 from .._problem import Problem
 from .._solvers import Solver, State
 from .._solvers.convergence import IDLE_STEPS
 from .._status import Status
+from .convexity import is_seen_nonconvex
 
 _FINAL = Status.CONVERGED, Status.UNCONFIRMED, Status.UNPROVED, Status.INFEASIBLE
 """A state with such a status holds the evidence for it."""
@@ -44,7 +45,19 @@ def outcome(problem: Problem, solver: Solver, state: State, max_steps: int, step
     ]
     codes, holds = zip(*reasons, strict=True)
     reason = xp.array([*map(int, codes)], np.int32)[xp.array(holds).argmax()]
-    return xp.where(state.status == int(Status.RUNNING), reason, state.status)
+    return xp.where(state.status == int(Status.RUNNING), reason, _upheld(problem, state))
+
+
+def _upheld(problem: Problem, state: State) -> Any:
+    """The state's status. A certificate of conflict is void if its constraints are not convex."""
+    if not problem._constraints.functionals:
+        return state.status
+    is_void = cond(
+        state.status == int(Status.INFEASIBLE),
+        lambda: is_seen_nonconvex(problem, state),
+        lambda: np.False_,
+    )
+    return xp.where(is_void, np.int32(Status.STALLED), state.status)
 
 
 def is_final(status: Any) -> Any:
