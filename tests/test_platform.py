@@ -1,16 +1,15 @@
 """JAX's global settings, an accelerator's arithmetic, and the memory at hand."""
 
+import os
 import re
+import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import threadpoolctl
 
 import fwprob as fw
 from fwprob._numerics import kernels, memory
@@ -168,22 +167,7 @@ def test_the_memory_check_heeds_ulimit():
 
 
 def test_blas_keeps_its_threads_when_the_first_of_two_calls_ends_first():
-    first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
-
-    def call(entered, may_leave):
-        def objective(atoms, weights):
-            entered.set()
-            assert may_leave.wait(60)
-            return weights @ atoms[:, 0]
-
-        fw.influence(objective, fw.Measure([0.0], [1]))
-
-    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
-        before = threadpoolctl.threadpool_info()
-        first = pool.submit(call, first_is_in, second_is_in)
-        assert first_is_in.wait(60)
-        second = pool.submit(call, second_is_in, first_is_out)
-        first.result()
-        first_is_out.set()
-        second.result()
-        assert threadpoolctl.threadpool_info() == before
+    # In a fresh process, since threadpoolctl may heed only the first thread that ever set a limit.
+    command, root = [sys.executable, "-m", "tests.overlapping_calls"], Path(__file__).parent.parent
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run(command, cwd=root, env=environment, timeout=180, check=True)

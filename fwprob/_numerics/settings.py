@@ -12,33 +12,19 @@ import threadpoolctl
 from .device import on_accelerator
 from .precision import is_double
 
-
-@functools.cache
-def _spinning_pools() -> threadpoolctl.ThreadpoolController:
-    """Those of a BLAS with threads of its own. Their number is one setting for the process."""
-    return threadpoolctl.ThreadpoolController().select(threading_layer="pthreads")
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+_holding_blas = threading.Lock()
 
 
-class _OneBlasThread:
-    """Calls on several threads overlap. The first in sets the limit, and the last out lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._calls, self._limit = threading.Lock(), 0, contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._calls == 0:
-                self._limit.enter_context(_spinning_pools().limit(limits=1))
-            self._calls += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if self._calls == 0:
-                self._limit.close()
-
-
-_one_blas_thread = _OneBlasThread()
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit is the whole process's. A call that overlapped would restore it wrongly, so only
+    one at a time sets it."""
+    with contextlib.ExitStack() as held:
+        if _holding_blas.acquire(blocking=False):
+            held.callback(_holding_blas.release)
+            held.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 @contextlib.contextmanager
@@ -62,6 +48,6 @@ def solver_settings() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         np.errstate(all="ignore"),
-        _one_blas_thread,
+        _one_blas_thread(),
     ):
         yield
