@@ -67,7 +67,7 @@ def _measured(problem: Problem, state: State, mu: Measure) -> tuple[State, Point
     if problem._over is not None:
         level = np.nan_to_num(state.surrogate.prices.of_cases @ regrets(problem, state), posinf=0)
         precision = search_precision(state.tol, state.rounding)
-        state, saw_nan = with_worst_cases(problem, state, mu, level, precision, state.tol)
+        state, saw_nan, _ = with_worst_cases(problem, state, mu, level, precision, state.tol)
         at, value = None, np.nan if saw_nan else state.value
     elif problem._is_smoothed:
         value = problem._exact(state.surrogate).by_weights(mu.atoms, mu.weights)[0]
