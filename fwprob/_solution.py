@@ -150,12 +150,14 @@ class Solution(eqx.Module):
 
         It allows for sampling error and for the optimisation error that remains. Without sampling
         it is (value − gap, value). For a density, the quadrature's error raises its upper end.
+        If J was seen not to be convex, nothing bounds it from below, and the lower end is −∞.
         """
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
         xp, z = jnp if is_traced(self) else np, statistics.NormalDist().inv_cdf((1 + level) / 2)
         lower = (self._lower.value - z * self._lower.stderr).min(axis=-1)
         upper = self.value + z * self.value_stderr + (self._density.error if self._density else 0)
+        lower = xp.where(self._is_nonconvex, -np.inf, lower)[()]
         return xp.minimum(lower, upper), xp.maximum(lower, upper)
 
     def trim(self) -> "Solution":

@@ -27,7 +27,7 @@ from .plain import Plain
 from .sampled import Sampled
 from .worst_case import WorstCase
 
-_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign"}
+_JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
 _OF_A_PAIR = {"max", "min", "abs"}
 _OF_AN_ARRAY = {"reduce_max", "reduce_min", "argmax", "argmin", "sort"}
 _SMOOTH_IN_ABS = {"log", "square", "integer_pow"}

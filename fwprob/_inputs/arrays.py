@@ -105,7 +105,8 @@ def on_device(values: Any) -> Array:
     ):
         return values
     array = np.asarray(values)
-    return jax.device_put(array.astype(real_dtype()) if array.dtype.kind == "f" else array)
+    # Always a copy, since JAX would share the memory of an aligned array with its owner.
+    return jax.device_put(array.astype(real_dtype() if array.dtype.kind == "f" else array.dtype))
 
 
 def _is_array(node: Any) -> bool:

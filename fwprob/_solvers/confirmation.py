@@ -66,7 +66,9 @@ def confirmed(
 
     def where_flat() -> Findings:
         is_flat, entries = _is_flat(problem, state, mu), problem._functional.costs.entries
-        is_wanted = is_flat | (problem._may_jump and entries <= _CHEAP_TO_ENCLOSE)
+        # A likelihood's wells are at its hints, and most of its comparisons only guard a formula.
+        may_hide = problem._may_jump and not problem._takes_logs
+        is_wanted = is_flat | (may_hide and entries <= _CHEAP_TO_ENCLOSE)
         if not known_to_hold(is_wanted & is_double()):
             return _without_evidence(found, is_flat)
         try:
