@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import fwprob as fw
@@ -18,7 +19,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 def test_the_examples_print_what_they_say(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(EXAMPLE.findall(page.read_text()))
-    exec(compile(code, page, "exec"), {"__name__": "example"})
+    jax.config.update("jax_enable_x64", False)  # As a reader has it.
+    try:
+        exec(compile(code, page, "exec"), {"__name__": "example"})
+    finally:
+        jax.config.update("jax_enable_x64", True)
     expected = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert expected and capsys.readouterr().out.splitlines() == expected
 

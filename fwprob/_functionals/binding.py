@@ -9,6 +9,7 @@ import jax
 from .._domains import Domain
 from .._inputs import as_data
 from .._numerics.jax_internals import Equation, Program
+from .._numerics.precision import is_double
 from .._numerics.programs import (
     applies,
     constants,
@@ -34,6 +35,11 @@ _SMOOTH_IN_ABS = {"log", "square", "integer_pow"}
 """These leave no kink of an absolute value that a finite J could sit on."""
 _FACTORISATIONS = {"lu", "cholesky", "eigh"}
 """The logarithm of a determinant is a design's criterion."""
+
+_OF_ITS_OWN_DTYPE = (
+    "It is solved in float64, but holds float32 arrays. Make those with NumPy, or inside the "
+    'objective; or give dtype="float32". '
+)
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -142,6 +148,7 @@ def _bind(
             f"The objective failed on atoms of shape {(TRACED_ATOMS, dim)} and weights "
             f"{(TRACED_ATOMS,)}. It must accept any number of atoms, and its data must match the "
             f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}{free}"
+            f"{_OF_ITS_OWN_DTYPE * ('float32' in str(error) and is_double())}"
             f"{type(error).__name__}: {error}"
         ) from error
     found = jax.tree.leaves((objective, args, draws)) + [c for p in programs for c in constants(p)]
