@@ -65,7 +65,7 @@ class FurtherStarts:
         best, ending = run.best, run.status
         with solver_settings():
             fits = RoughFits(self.problem, self.solver, best)
-            seen = survey(fits, best)
+            seen = survey(fits, best, looks_beyond=True)
         jagged = int(seen.is_jagged.sum())
         leads = sorted(seen.leads, key=lambda lead: lead.value)
         points = seen.scattered(branch(best.seed, 2), _MOST_STARTS) if jagged else []

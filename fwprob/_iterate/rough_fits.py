@@ -25,6 +25,8 @@ _GAP = 0.3
 """In units of log-likelihood. The error in a fit is usually far below its gap."""
 _GAIN = 0.02
 """In the same units. A step that gains or promises less ends a fit."""
+_FOR_A_RESAMPLE = 5
+"""Times both. Only the scatter of the estimates matters, which such errors hardly change."""
 _MOST_STEPS = 20
 """Two or three are usual. Many more mean a start that the solver cannot use."""
 _NEWTON_STEPS = 8
@@ -54,9 +56,11 @@ class RoughFits:
         self._drift = self._mean_drift()
 
     def with_functional(self, functional: Functional) -> "RoughFits":
-        """The same for other data of the same shape."""
-        other = copy.copy(self)
-        other.problem = self.problem._replaced(_functional=functional, _summary=None)
+        """For a resample, which has the same shape and so compiles nothing."""
+        other, tol = copy.copy(self), _FOR_A_RESAMPLE * self.problem._tol
+        other.problem = self.problem._replaced(_functional=functional, _summary=None, _tol=tol)
+        other._gain = _FOR_A_RESAMPLE * self._gain
+        other._balance = _FOR_A_RESAMPLE**0.5 * self._balance
         return other
 
     def where_it_is(self, state: State) -> Height:

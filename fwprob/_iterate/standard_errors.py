@@ -25,9 +25,9 @@ _RESAMPLES = 24
 _SUBSAMPLE = 0.5
 """The size of a resample, beside that of the data. Whole resamples share too much of a deep well
 that the data have by chance, which is why the m-out-of-n bootstrap suits an irregular estimate."""
-_JAGGED_RATE = 2 / 3
-"""The power of the sample's size by which a variance falls while the estimate jumps between wells.
-It is that of cube-root asymptotics. Along a smooth line it is 1."""
+_JAGGED_SHARE = 0.8
+"""Of the variance over resamples, that over whole samples. Along a smooth line it is `_SUBSAMPLE`,
+but the scatter between wells falls more slowly. `benchmarks.coverage` calibrates it."""
 
 Vector = Float[np.ndarray, " k"]
 Table = Float[np.ndarray, "rows observations"]
@@ -68,11 +68,11 @@ class Setting:
         )
         optimum = _state_at(problem, solver, measure, hessian, diagonal)
         fits = RoughFits(problem, solver, optimum)
-        seen, from_hessian = survey(fits, optimum), fits.unit * diagonal
+        seen, from_hessian = survey(fits, optimum, looks_beyond=False), fits.unit * diagonal
         if not seen.is_jagged.any():
             return from_hessian
-        rates = np.where(seen.is_jagged, _JAGGED_RATE, 1)
-        resampled = _resampled_variances(model, fits, seen) * _SUBSAMPLE**rates
+        shares = np.where(seen.is_jagged, _JAGGED_SHARE, _SUBSAMPLE)
+        resampled = shares * _resampled_variances(model, fits, seen)
         # Jumps between the wells can only add to the scatter within one.
         return np.maximum(resampled, from_hessian)
 

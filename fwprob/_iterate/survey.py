@@ -59,8 +59,8 @@ class Survey(NamedTuple):
         return list(params_of(self.optimum) + moves @ np.linalg.pinv(correlation) @ lines)
 
 
-def survey(fits: RoughFits, optimum: State) -> Survey:
-    """The optimum's profile must have been measured."""
+def survey(fits: RoughFits, optimum: State, looks_beyond: bool) -> Survey:
+    """The optimum's profile must have been measured. Only looking beyond the probes gives leads."""
     assert optimum.profile is not None
     spread = fits.unit * covariance(optimum.profile)
     start, k = unmeasured(optimum)._replace(tol=fits.problem._tol), len(spread)
@@ -71,6 +71,8 @@ def survey(fits: RoughFits, optimum: State) -> Survey:
         ways = [PROBE_DISTANCE * line, -PROBE_DISTANCE * line]
         probes = [fits.at(start, params_of(start) + way) for way in ways]
         found.is_jagged[i] = not _is_parabola(start, ways, probes, fits.unit)
+        if not looks_beyond:
+            continue
         reach = _REACH * max(abs(params_of(start)[i]), 1) / ways[0][i]
         length = int(np.clip(np.log2(reach), _FEWEST_DOUBLINGS, _MOST_DOUBLINGS))
         walks = [
