@@ -66,6 +66,8 @@ def confirmed(
 
     def where_flat() -> Findings:
         is_flat, entries = _is_flat(problem, state, mu), problem._functional.costs.entries
+        # A domain of one point, as for counts that are all zero, has nowhere to hide a well.
+        is_flat &= (problem._reference != problem._reference[0]).any()
         # A likelihood's wells are at its hints, and most of its comparisons only guard a formula.
         may_hide = problem._may_jump and not problem._takes_logs
         is_wanted = is_flat | (may_hide and entries <= _CHEAP_TO_ENCLOSE)
