@@ -90,6 +90,32 @@ def test_each_groups_own_fit_is_tried(seed):
     assert sol.converged and sol.value == pytest.approx(np.log(40) + squares.mean() / 2, abs=1e-6)
 
 
+def test_a_groups_own_fit_is_found_among_many_peaks():
+    rng = np.random.default_rng(2)
+    times, truth = rng.uniform(0, 80, (8, 40)), rng.uniform([1, 0], [15, 6], (8, 2))
+    y = np.sin(truth[:, :1] * times + truth[:, 1:]) + 0.2 * rng.normal(size=times.shape)
+
+    def log_likelihood(x, row):
+        return -(((row[1] - jnp.sin(x[0] * row[0] + x[1])) / 0.2) ** 2) / 2
+
+    model = Mixture(log_likelihood, (times.ravel(), y.ravel()), groups=np.arange(8).repeat(40))
+    sol = fw.minimize(model, fw.Box([1, 0], [15, 6.3]))
+    assert sol.converged and sol.value < model(truth, np.full(8, 1 / 8))
+
+
+def test_the_deepest_of_a_few_wells_is_found_although_it_is_narrow():
+    widths, depths = np.array([0.16, *[0.3] * 7]), np.array([3.0, *[1.0] * 7])
+
+    def wells(atoms, weights, columns):
+        squares = ((atoms[:, :, None] - columns) ** 2).sum(axis=1)
+        return -weights @ jnp.exp(-squares / (2 * widths**2)) @ depths
+
+    for seed in range(8):
+        columns = np.random.default_rng(seed).uniform(-1, 1, (6, 8))
+        sol = fw.minimize(wells, fw.Box(-np.ones(6), 1), args=(columns,))
+        assert sol.converged and sol.value <= -3
+
+
 def peaked(xp, x, y, is_narrow):
     return xp.logaddexp(-((y - x) ** 2) / 2, -(((y - x) / 1e-3) ** 2) / 2 - 700 * (1 - is_narrow))
 
@@ -179,6 +205,29 @@ def test_a_quota_for_a_small_set_is_met_or_refused_with_reason():
     assert met.converged and met.value == pytest.approx(0.2 * 5 * 0.36, abs=1e-6)
     assert solve(1.5).status == fw.Status.INFEASIBLE
     assert solve(0.6, jnp.sort).status == fw.Status.UNCONFIRMED
+
+
+def test_a_smooth_needle_makes_a_constraint_feasible():
+    needle = fw.Moment(lambda x: jnp.exp(-((x - 0.7) ** 2).sum() / 1e-6) + x[0] / 100, lower=0.5)
+    sol = fw.minimize(squares, fw.Box(np.zeros(3), 1), constraints=[needle])
+    assert sol.converged and sol.value == pytest.approx(0.5 / 1.007 * 3 * 0.49, rel=1e-3)
+
+
+def test_a_tiny_set_of_worst_cases():
+    def loss(atoms, weights, theta):
+        return weights @ (atoms[:, 0] - theta[0]) ** 2 + 4.0 * (abs(theta[0] - 0.77) < 1e-6)
+
+    sol = fw.minimize(fw.WorstCase(loss, UNIT), UNIT)
+    assert sol.converged and sol.value == pytest.approx(4, abs=1e-6)
+
+
+def test_a_density_finds_a_tiny_set():
+    def reward(atoms, weights):
+        return weights @ (atoms[:, 0] - 15.0 * (abs(atoms[:, 0] - 0.77) < 1e-5))
+
+    sol = fw.minimize(reward, UNIT, density=fw.Density(entropy=1))
+    total = 1 - np.exp(-1) + 2e-5 * np.exp(-0.77) * np.expm1(15)
+    assert sol.converged and sol.value == pytest.approx(-np.log(total), abs=1e-4)
 
 
 @pytest.mark.parametrize(("height", "status"), [(2.0, "CONVERGED"), (0.1, "INFEASIBLE")])

@@ -12,26 +12,29 @@ from jaxtyping import Array, Float, PyTree
 from .._domains import Domain
 from .._domains.descent import Starts, descend
 from .._numerics.kernels import Kernel
-from .._numerics.lifting import STATIC, pytree
+from .._numerics.lifting import pytree
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.sizes import power_of_two
-from .._numerics.switch import in_batches, select, xp
+from .._numerics.switch import in_batches, xp
 from .base import Atoms
 from .blocks import num_rows
 from .composite import RowTerms
 from .row_mean import RowMean
 from .tabulated import Tabulated
 
-_SCREENED = 16
-"""Each row descends from the best of so many even points."""
-_FIRST_STEP = 0.1
-"""Of the domain's size."""
+_SCREENING = 2**17
+"""Rows times even points. A row's likelihood may have many peaks, as that of a frequency has."""
+_FEWEST_SCREENED, _MOST_SCREENED = 16, 4096
+"""Bounds on the even points at which each row is tried."""
+_SCREENED_PER_DESCENT = 256
+"""Each row descends from its best point, and from one more for every so many."""
+_FIRST_STEP = 0.25
+"""Of the spacing of the even points."""
 _PRECISION, _ITERATIONS = 1e-4, 100
 """In a row's log-likelihood. A hint need only lie well inside its row's peak."""
 _AT_ONCE = 2**14
 """Rows. More would not stay in the processor's cache."""
-_SMALLEST_BATCH, _LARGEST_BATCH = 64, 2**12
+_BATCH = 1024
 """Of points in a kernel."""
 _MOST_TABULATED = 256
 """A solver's table holds every row at each point, so the work grows as the square of the rows."""
@@ -82,7 +85,6 @@ class _OwnMisfit:
     """At each numbered point, the negative log-likelihood of the observation of that number."""
 
     J: RowMean
-    batch: int = dataclasses.field(metadata=STATIC)
 
     def for_batches_of(self, size: int) -> "_OwnMisfit":
         return self
@@ -90,7 +92,7 @@ class _OwnMisfit:
     def with_slope(self, points: Atoms) -> tuple[Array, Atoms]:
         J = self.J
         if not isinstance(J, Tabulated):
-            return in_batches(lambda x: _misfits(J.terms, J.rows, x), points, self.batch, _AT_ONCE)
+            return in_batches(lambda x: _misfits(J.terms, J.rows, x), points, _BATCH, _AT_ONCE)
         (n, d), tables = points[:, :-1].shape, J.near(points[:, :-1], 1).rows[1]
         numbers, own = points[:, -1].astype(int), xp.arange(n)
         values = tables.values.reshape(-1, n)[numbers, own]
@@ -108,16 +110,20 @@ def own_points(J: Any, domain: Domain) -> Float[Array, "m d"] | None:
     count = (num_rows(J.rows) if J.used is None else int(J.used)) * J.entries
     count = min(count, _MOST_TABULATED) if isinstance(J, Tabulated) else count
     count = min(count, _MOST_ENTRIES // J.entries) if J.entries > 1 else count
-    batch = min(max(power_of_two(num_rows(J.rows) * J.entries), _SMALLEST_BATCH), _LARGEST_BATCH)
-    misfit, even = _OwnMisfit(J, batch), domain._retract(domain._spread(FIXED_SEED, _SCREENED))
+    size = min(max(_SCREENING // (count * J.entries), _FEWEST_SCREENED), _MOST_SCREENED)
+    size = _FEWEST_SCREENED if isinstance(J, Tabulated) else size
+    misfit, even = _OwnMisfit(J), domain._retract(domain._spread(FIXED_SEED, size))
+    descents = 1 + size // _SCREENED_PER_DESCENT
 
     def of_some(numbers: Float[Array, " m"]) -> Atoms:
-        tried = xp.column_stack([even.repeat(len(numbers), axis=0), xp.tile(numbers, len(even))])
-        values = nan_to_inf(misfit.with_slope(tried)[0]).reshape(len(even), -1)
-        points = xp.column_stack([even[values.argmin(axis=0)], numbers])
-        starts = Starts(points, xp.full(len(points), _FIRST_STEP), xp.ones(len(points), bool))
-        enough = _PRECISION, 0
-        found = descend(misfit, _Numbered(domain), starts, FIXED_SEED, enough, True, _ITERATIONS)
-        return select(found[0].values < np.inf, found[0].points, points)[:, :-1]
+        tried = xp.column_stack([even.repeat(len(numbers), axis=0), xp.tile(numbers, size)])
+        values = nan_to_inf(misfit.with_slope(tried)[0]).reshape(size, -1)
+        best = even[xp.argsort(values, axis=0)[:descents].ravel()]
+        points = xp.column_stack([best, xp.tile(numbers, descents)])
+        spacing = xp.full(len(points), _FIRST_STEP * size ** (-1 / domain.dim))
+        starts, enough = Starts(points, spacing, xp.ones(len(points), bool)), (_PRECISION, 0)
+        found = descend(misfit, _Numbered(domain), starts, FIXED_SEED, enough, True, _ITERATIONS)[0]
+        rows = found.values.reshape(descents, -1).argmin(axis=0) * len(numbers)
+        return found.points[rows + xp.arange(len(numbers)), :-1]
 
     return in_batches(of_some, xp.arange(count, dtype=float), min(count, _AT_ONCE), _AT_ONCE)

@@ -35,6 +35,8 @@ _ITERATIONS = 200
 """A descent that stops short counts as a new minimum, so these may be long."""
 _LARGEST_ROUND = 1024
 """Each round doubles the starts, up to here. Its minima are compared with all the earlier ones."""
+_SURE_SHARE = 8
+"""One part in this many of the budget may go on starts that are expected to find nothing."""
 _SAME_PLACE = 0.03
 """Of the atoms' spacing there. Descents that end on a kink agree no better."""
 _SAME_LEVEL = 1e-4
@@ -71,6 +73,8 @@ class Search(NamedTuple):
 class Effort(NamedTuple):
     first_starts: int
     most_starts: int
+    per_minimum: int
+    """The fewest starts for each minimum above the atoms' level, up to a part of the budget."""
     within: ScalarLike
     """A minimum below the negative of this settles the matter, and ends the search."""
     resolution: ScalarLike
@@ -112,7 +116,11 @@ def explore(
     capacity = len(atoms) + len(guided.points) + effort.most_starts
 
     def is_unfinished(now: _Progress) -> ScalarLike:
-        may_go_on = (now.lowest.values[0] >= -effort.within) & (now.record.unexplored > UNEXPLORED)
+        # A few starts that find nothing new say little, once there are known to be other wells.
+        others = (now.seen.is_counted & (now.seen.values > effort.resolution)).sum()
+        fewest = xp.minimum(effort.per_minimum * others, effort.most_starts // _SURE_SHARE)
+        is_early = (now.record.unexplored > UNEXPLORED) | (now.record.starts < fewest)
+        may_go_on = (now.lowest.values[0] >= -effort.within) & is_early
         return (now.record.starts == 0) | (may_go_on & (now.record.starts < effort.most_starts))
 
     def one_round(now: _Progress) -> _Progress:

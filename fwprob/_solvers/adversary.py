@@ -9,10 +9,10 @@ from .._functionals.worst_case import influence_on_cases
 from .._measure import Measure, trimmed
 from .._numerics.precision import eps, nan_to_inf
 from .._numerics.sequences import branch
-from .._numerics.switch import padded, select, squared_distances, xp
+from .._numerics.switch import known_to_hold, padded, select, squared_distances, xp
 from .._oracles import Landmarks, Multistart, Search, search
 from .._problem import Problem
-from .confirmation import effort_for
+from .confirmation import effort_for, may_hide_a_set, with_hidden_point
 from .constrained.wells import merged, wells_of
 from .state import State, live_slots
 
@@ -52,7 +52,7 @@ def with_worst_cases(
     order = xp.argsort(-shares, stable=True)
     count = xp.maximum(in_use(state).sum(), 1)
     known = Landmarks(cases[order], count, cases, None, state.rounding.h_size, False, False)
-    (points, found), saw_nan, record = search(
+    findings = search(
         Multistart(),
         None,
         h,
@@ -64,6 +64,10 @@ def with_worst_cases(
         confirm_within=confirm_within,
         effort=effort_for(h, over.dim, state.tol, state.tol),
     )
+    if known_to_hold(may_hide_a_set(problem) & (findings.minima.values[0] >= -confirm_within)):
+        below = findings.minima.values[0] - state.tol
+        findings = with_hidden_point(findings, lambda: h, over, below)[0]
+    (points, found), saw_nan, record = findings
     held = nan_to_inf(h(cases))
     state = state._replace(value=level - xp.minimum(found[0], held.min()))
 

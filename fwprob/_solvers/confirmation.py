@@ -1,8 +1,11 @@
 """What a gap needs beyond the descents, before it may end a solve."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
+from .._domains import Domain
 from .._functionals import Influence, ObjectiveError, functional_of
 from .._measure import Measure
 from .._numerics.precision import is_double, nan_to_inf
@@ -24,16 +27,25 @@ _FIRST_SHARE = 64
 """The first round of starts is one part in this many of the budget, or fewer."""
 _FIRST_PER_AXIS, _FIRST_IF_DENSE = 64, 32
 """A dense screen has already tried a line or a plane, so the starts need only check it."""
+_PER_MINIMUM = 384
+"""Starts for each minimum that is not level with the atoms. Where a few wells have been seen, one
+with a basin a hundred times smaller than theirs is then missed about once in fifty times."""
+_PER_MINIMUM_IF_DENSE = 8
+"""On a line or in a plane, where the screen has tried some hundreds of points."""
 _CHEAP_TO_ENCLOSE = 256
 """Entries. Bisection takes well under a second, so it is tried wherever h may jump."""
 
 
-def effort_for(h: Influence, dim: int, within: ScalarLike, resolution: ScalarLike) -> Effort:
+def effort_for(
+    h: Influence, dim: int, within: ScalarLike, resolution: ScalarLike, is_hinted: bool = False
+) -> Effort:
+    """`is_hinted` says that the wells of h are known to lie near the hints."""
     costs = h.functional.costs
     work = costs.entries * dim * (_SOLVE_IN_ENTRIES if costs.runs_solver else 1)
     most = min(max(_WORK // work, _FEWEST_STARTS), _MOST_STARTS)
     first = min(most // _FIRST_SHARE, _FIRST_PER_AXIS * dim if dim > 2 else _FIRST_IF_DENSE)
-    return Effort(first, most, within, resolution)
+    per_minimum = 0 if is_hinted else _PER_MINIMUM if dim > 2 else _PER_MINIMUM_IF_DENSE
+    return Effort(first, most, per_minimum, within, resolution)
 
 
 def can_vouch(search: Search) -> ScalarLike:
@@ -65,24 +77,44 @@ def confirmed(
         return _without_evidence(tried, skips_jumps)
 
     def where_flat() -> Findings:
-        is_flat, entries = _is_flat(problem, state, mu), problem._functional.costs.entries
+        is_flat = _is_flat(problem, state, mu)
         # A domain of one point, as for counts that are all zero, has nowhere to hide a well.
         is_flat &= (problem._reference != problem._reference[0]).any()
-        # A likelihood's wells are at its hints, and most of its comparisons only guard a formula.
-        may_hide = problem._may_jump and not problem._takes_logs
-        is_wanted = is_flat | (may_hide and entries <= _CHEAP_TO_ENCLOSE)
-        if not known_to_hold(is_wanted & is_double()):
+        # A verdict of infeasible is a claim about every point, so it gets this check too.
+        is_wanted = is_flat | may_hide_a_set(problem, state.surrogate.prices.restoring)
+        if not known_to_hold(is_wanted):
             return _without_evidence(found, is_flat)
-        try:
-            level = -within if within < np.inf else found.minima.values[0] - state.tol
-            point, lowest, is_proved = bisected(enclosable(problem, state), problem.domain, level)
-        except ObjectiveError:
-            return _without_evidence(found, is_flat)
-        return _without_evidence(_with_point(found, point, lowest), is_flat and not is_proved)
+        level = -within if within < np.inf else found.minima.values[0] - state.tol
+        more, is_proved = with_hidden_point(
+            found, lambda: enclosable(problem, state), problem.domain, level
+        )
+        return _without_evidence(more, is_flat and not is_proved)
 
     for step in (at_other_hints, where_flat):
         found = cond(found.minima.values[0] >= -within, step, lambda found=found: found)
     return found
+
+
+def may_hide_a_set(problem: Problem, is_suspected: ScalarLike = False) -> ScalarLike:
+    """Whether h is cheap to enclose, and may drop where no slope leads.
+
+    A likelihood's wells are at its hints, and most of its comparisons only guard a formula.
+    """
+    is_cheap = problem._functional.costs.entries <= _CHEAP_TO_ENCLOSE
+    return is_cheap & (is_suspected | (problem._may_jump and not problem._takes_logs))
+
+
+def with_hidden_point(
+    found: Findings, h: Callable[[], Influence], domain: Domain, level: float
+) -> tuple[Findings, bool]:
+    """With any point below `level` that bisection finds, and whether it proved there is none."""
+    if not is_double() or domain._listed() is not None:
+        return found, False
+    try:
+        point, lowest, is_proved = bisected(h(), domain, level)
+    except ObjectiveError:  # h has no enclosure.
+        return found, False
+    return _with_point(found, point, lowest), is_proved
 
 
 def enclosable(problem: Problem, state: State) -> Influence:

@@ -92,6 +92,7 @@ def with_gap(
     spares_steps = is_urgent & (propose is None and misses_wells(known))
     # `confirm_within` asks for a thorough search, which need not go on once the gap is too large.
     decisive = xp.maximum(decisive, explore_within)
+    is_hinted = problem._takes_logs and known.hints is not None
     cheapest = h if searched.h is h else searched.rough or h
     findings = search(
         oracle,
@@ -103,7 +104,7 @@ def with_gap(
         turn=state.steps * (problem._row_hints is None),
         precision=precision,
         confirm_within=xp.where(spares_steps, np.inf, allowed),
-        effort=effort_for(cheapest, problem.domain.dim, decisive, state.tol),
+        effort=effort_for(cheapest, problem.domain.dim, decisive, state.tol, is_hinted),
     )
     if problem._confirms:
         findings = confirmed(problem, state, mu, searched, findings, decisive)

@@ -15,6 +15,7 @@ from ..._numerics.sequences import branch
 from ..._numerics.switch import nearest
 from ..._oracles import Landmarks, Minima, Multistart, search
 from ..._problem import Problem
+from ..confirmation import may_hide_a_set, with_hidden_point
 from ..state import State
 from ..tolerance import search_precision
 from .nodes import Negated, influence_at, quantiles
@@ -27,6 +28,8 @@ _NEIGHBOURS, _MOST_DIPS, _ITERATIONS = 8, 64, 30
 _MOST_SEARCHED, _THINNED, _UNIFORM = 512, 192, 64
 """A plain function takes every node with each move of a descent. Beyond the first number of them,
 the descent sees so many quantiles of the density and of the uniform law."""
+_HIDDEN_DEPTH = 1e-2
+"""Of the size of h. A set too small for the nodes matters only if it is deeper than the rest."""
 _UNIFORM_SHARE = 1e-3
 """It keeps a likelihood finite."""
 
@@ -38,7 +41,7 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
     hints = hints[:_MOST_COSTLY_HINTS] if hints is not None and problem._is_costly else hints
     starts, size = state.minima.points, state.rounding.h_size
     cheaper, precision = _cheaper(problem, state, h), search_precision(state.tol, state.rounding)
-    (points, values), saw_nan, _ = search(
+    findings = search(
         Multistart(),
         None,
         cheaper,
@@ -49,6 +52,10 @@ def wells_of(problem: Problem, state: State, h: Influence) -> tuple[Minima, Any]
         precision=precision,
         confirm_within=np.inf,
     )
+    if may_hide_a_set(problem, state.surrogate.prices.restoring):
+        below = findings.minima.values[0] - max(state.tol, _HIDDEN_DEPTH * size)
+        findings = with_hidden_point(findings, lambda: cheaper, problem.domain, below)[0]
+    (points, values), saw_nan, _ = findings
     wells: Any = points[: max(np.sum(values < np.inf), 1)]
     it, seed, enough = state.density, branch(state.seed, 2), (precision, 0)
     # The search seeks the lowest wells, but a shallow one holds mass too if it reaches the level.
