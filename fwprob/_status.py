@@ -102,7 +102,7 @@ _AT_A_MAXIMUM = (
     "If the objective is a max over cases or parameters, it has a kink at its optimum. Write it as "
     "fw.WorstCase(objective, over), which solves that exactly."
 )
-_SHORT_OF_TOL = Status.STALLED, Status.PRECISION_LIMIT, Status.UNSOUND_DERIVATIVE
+_SHORT_OF_TOL = Status.STALLED, Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.UNSOUND_DERIVATIVE
 """A kink can cause these. A solve that only ran out of steps was still gaining."""
 _RESUMED = Status.MAX_STEPS, Status.MAX_SECONDS, Status.INTERRUPTED
 _MOST_NAMED = 8
