@@ -238,3 +238,23 @@ def test_names_are_drawn_as_text():
     ax = fw.plot.history({name: sol, "_warm": sol}, y="value")
     ax.figure.savefig(io.BytesIO(), dpi=20)
     assert [text.get_text() for text in ax.get_legend().texts] == [name, "_warm"]
+
+
+def mean_square(atoms, weights):
+    return weights @ (atoms**2).sum(axis=1)
+
+
+def test_the_bounds_of_a_moment_are_matched_by_name():
+    lower, upper = pd.Series({"height": 1.6, "mass": 60}), pd.Series({"mass": 70, "height": 1.7})
+    crossed = fw.Moment(lambda x: x, lower, upper)
+    np.testing.assert_allclose(crossed.upper, [1.7, 70])
+    box = fw.Box(pd.DataFrame(SIZES).min(), pd.DataFrame(SIZES).max())
+    sol = fw.minimize(mean_square, box, constraints=[crossed])
+    np.testing.assert_allclose(sol.measure.mean(), [1.6, 60], rtol=1e-4)
+
+
+def test_bounds_in_another_order_than_the_coordinates_are_refused():
+    mean, frame = pd.Series({"mass": 70, "height": 1.7}), pd.DataFrame(SIZES)
+    box = fw.Box(frame.min(), frame.max())
+    with pytest.raises(ValueError, match=r"constraints\[0\] are labelled .* Reorder"):
+        fw.minimize(mean_square, box, constraints=[fw.Moment(lambda x: x, upper=mean)])

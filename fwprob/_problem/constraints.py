@@ -15,7 +15,16 @@ from .._functionals import Atoms, Binding, Expectation, ObjectiveError, Weights,
 from .._functionals.composite import RowTerms
 from .._functionals.forms import row_mean
 from .._functionals.sharding import Sharded
-from .._inputs import on_device, reals, require, require_function
+from .._inputs import (
+    Names,
+    by_name,
+    entry_names,
+    names_of,
+    on_device,
+    reals,
+    require,
+    require_function,
+)
 from .._inputs.working_precision import methods_in_float64
 from .._numerics.lifting import lift, reals_of
 from .._numerics.sequences import FIXED_SEED
@@ -30,17 +39,20 @@ class Moment(eqx.Module):
     Args:
         g: `g(x)` is a number or a vector, for x of shape (d,).
         lower: one number, or one for each entry of g. By default −∞.
-        upper: likewise. By default ∞.
+        upper: likewise. By default ∞. If both have labels, it is matched to `lower` by name.
     """
 
     g: Callable[[Array], Any]
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
+    _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, g: Callable[[Array], Any], lower: Any = None, upper: Any = None):
         require_function("g", g, "g(x)")
         if lower is None and upper is None:
             raise ValueError("A Moment needs a bound. Give lower, upper or both.")
+        self._names = entry_names(lower) or entry_names(upper)
+        upper = by_name("upper", upper, self._names, "lower")
         lower, upper = _bound("lower", lower, -np.inf), _bound("upper", upper, np.inf)
         if lower.size != upper.size and 1 not in (lower.size, upper.size):
             raise ValueError(
@@ -93,6 +105,18 @@ def _bound(name: str, value: Any, absent: float) -> Any:
     return bound
 
 
+def _require_order(name: str, labels: Names, columns: Names) -> None:
+    """g sees only positions, so it may follow either order."""
+    shared = [x for x in labels if x in columns]
+    in_order = [x for x in columns if x in labels]
+    if len(shared) == len(labels) and shared != in_order:
+        raise ValueError(
+            f"The bounds of {name} are labelled {list(labels)}, but the coordinates are "
+            f"{list(columns)}, and the entries of g(x) could be in either order. Reorder the "
+            f"bounds, as in bounds[{in_order}], or pair them by position with .to_numpy()."
+        )
+
+
 def _all_values(moments: tuple[Moment, ...], x: Float[Array, " d"]) -> Float[Array, " m"]:
     return jnp.concatenate([moment._values(x) for moment in moments])
 
@@ -115,6 +139,7 @@ def _bound_to(name: str, function: Any, domain: Domain) -> Binding:
 def read_constraints(
     constraints: Moment | Constraint | Sequence[Moment | Constraint],
     domain: Domain,
+    columns: Names = (),
 ) -> tuple[Constraints | None, dict[str, Binding]]:
     """Also returns each `Constraint`'s functional by name, to be checked."""
     given: Any = (constraints,) if isinstance(constraints, Moment | Constraint) else constraints
@@ -128,6 +153,8 @@ def read_constraints(
         return None, {}
     numbers = [i for i, c in enumerate(given) if isinstance(c, Moment)]
     others = {i: c for i, c in enumerate(given) if isinstance(c, Constraint)}
+    for i in numbers:
+        _require_order(f"constraints[{i}]", given[i]._names, columns or names_of(domain))
     g, terms, moments, sizes, jumps = None, None, (), [], False
     if numbers:
         total = Partial(_total, tuple(given[i] for i in numbers))
