@@ -113,3 +113,37 @@ def test_width_does_not_matter_to_an_expectation():
     sol = fw.minimize(fw.Expectation(noisy, jax.random.normal), fw.Box(-6e3, 6e3))
     atoms, weights = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights)
     assert sol.converged and weights @ ripples(np, atoms[:, 0]) - LOWEST < sol.tol < 0.1
+
+
+def three_moments(atoms, weights, targets):
+    return jnp.sum((weights @ atoms ** np.arange(1, 4) - targets) ** 2)
+
+
+@pytest.mark.parametrize("width", [1e5, 1e8])
+@pytest.mark.parametrize("targets", [(1.0, 2.0, 5.0), (10.0, 200.0, 3000.0), (-2.0, 7.0, 1.0)])
+def test_far_atoms_that_cancel_do_not_pass_for_an_exact_fit(targets, width):
+    sol = fw.minimize(three_moments, fw.Box(-width, width), args=(np.array(targets),))
+    assert sol.status in (fw.Status.CONVERGED, fw.Status.PRECISION_LIMIT) and sol.value < 1e-9
+
+
+@pytest.mark.parametrize("width", [1e4, 1e6])
+def test_a_fit_grows_from_one_atom_though_h_is_least_far_away(width):
+    sol = fw.minimize(moment_error, fw.Box(-width, width), args=(np.array([0.0, 1.0, 0.0, 3.0]),))
+    assert sol.converged and sol.value < 1e-9
+
+
+def odd_moments(atoms, weights, origin):
+    return jnp.sum((weights @ (atoms - 3 * origin) ** np.array([1, 3]) - np.array([1, 5])) ** 2)
+
+
+@pytest.mark.parametrize("width", [1e5, 1e8])
+def test_a_poor_fit_is_not_converged_where_nothing_points_to_the_answer(width):
+    sol = fw.minimize(odd_moments, fw.Box(-width, width), args=(np.array(width / 10),))
+    assert sol.value < 1e-6 or not sol.converged
+
+
+def test_a_measure_on_far_atoms_that_cancel_does_not_set_its_own_tolerance():
+    far = fw.Measure([[-1e8], [1e8], [100.0]], [0.25, 0.25, 0.5])
+    problem = fw.Problem(odd_moments, fw.Box(-1e8, 1e8), args=(np.array(0.0),))
+    state = fw.FullyCorrective().init(problem, far)
+    assert state.status != fw.Status.CONVERGED and state.tol < state.value

@@ -13,6 +13,7 @@ from .._numerics.switch import squared_distances, xp
 from .._problem import Problem
 from .constrained import constrained_step
 from .correction import resolution, reweight, slide_and_merge
+from .far_atoms import within_reach
 from .solver import Solver
 from .state import State
 
@@ -72,7 +73,11 @@ class FullyCorrective(Solver):
         if problem._has_prices:
             return self._updated(problem, state).support
         slide = self._slides(problem)
-        support = state.with_atoms(self._wanted(problem, state, slide))
+        nearer = within_reach(problem, state) if slide and not self._adds_one_atom else None
+        wanted = (
+            self._wanted(problem, state, slide) if nearer is None else nearer[: self.max_insert]
+        )
+        support = state.with_atoms(wanted)
         return (
             slide_and_merge(problem, state, support) if slide else reweight(problem, state, support)
         )

@@ -17,12 +17,14 @@ from .._numerics.memory import require_room_for_atoms
 from .._numerics.sequences import Seed, seed_of
 from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
-from .._numerics.switch import native, xp
+from .._numerics.switch import known_to_hold, native, xp
 from .._oracles import Multistart, as_oracle
 from .._problem import Problem
+from .._status import Status
 from .adversary import with_room_for_cases
 from .convergence import last_gain
 from .correction import reweight
+from .far_atoms import with_spread_checked
 from .far_rounding import with_far_rounding
 from .feasibility import with_first_prices
 from .gap import with_gap
@@ -92,7 +94,8 @@ class Solver(eqx.Module):
     def step(self, problem: Problem, state: State) -> State:
         """The next state. With no free slot it adds no atom: see `make_room`."""
         with working_precision(problem.dtype), solver_settings():
-            return self._searched(problem, self._moved(problem, native(state)))
+            moved = self._moved(problem, native(state))
+            return self._searched(problem, moved, may_move=self._slides(problem) and self._prunes)
 
     def make_room(self, problem: Problem, state: State) -> State:
         """Resize a crowded or mostly empty state. This changes shapes, so cannot be jitted."""
@@ -128,13 +131,18 @@ class Solver(eqx.Module):
         state = first_state(measure, seed, surrogate, capacity, starts)
         return with_first_prices(problem, state) if problem._constraints else state
 
-    def _searched(self, problem: Problem, state: State, **effort: Any) -> State:
+    def _searched(
+        self, problem: Problem, state: State, may_move: bool = False, **effort: Any
+    ) -> State:
         oracle, may_stall = as_oracle(self.oracle), not self._adds_one_atom
 
-        def searched(problem: Problem) -> State:
+        def searched(problem: Problem, state: State = state) -> State:
             return with_gap(problem, oracle, state, may_stall=may_stall, **effort)
 
-        state = with_far_rounding(problem, searched(problem), searched)
+        first = searched(problem)
+        state = with_far_rounding(problem, first, searched)
+        if known_to_hold(state.status != int(Status.RUNNING)) and np.isfinite(state.gap):
+            state = with_spread_checked(problem, first, searched, may_move) or state
         return native(state._replace(last_gain=last_gain(problem, state)))
 
     def _with_confirmed_gap(self, problem: Problem, state: State, rugged: bool) -> State:
