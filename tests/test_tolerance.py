@@ -147,3 +147,15 @@ def test_a_measure_on_far_atoms_that_cancel_does_not_set_its_own_tolerance():
     problem = fw.Problem(odd_moments, fw.Box(-1e8, 1e8), args=(np.array(0.0),))
     state = fw.FullyCorrective().init(problem, far)
     assert state.status != fw.Status.CONVERGED and state.tol < state.value
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_far_atoms_that_cancel_deceive_neither_a_constrained_solve_nor_a_traced_one(traced):
+    box, targets = fw.Box(-1e8, 1e8), np.array([1.0, 2.0, 5.0])
+    if traced:
+        solver = fw.FullyCorrective(max_atoms=16)
+        sol = jax.jit(lambda m: fw.minimize(three_moments, box, solver, args=(m,)))(targets)
+    else:
+        positive = fw.Moment(lambda x: x, lower=0)
+        sol = fw.minimize(three_moments, box, args=(targets,), constraints=[positive])
+    assert sol.value < 1e-6 or not sol.converged

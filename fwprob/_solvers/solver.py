@@ -17,14 +17,14 @@ from .._numerics.memory import require_room_for_atoms
 from .._numerics.sequences import Seed, seed_of
 from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
-from .._numerics.switch import known_to_hold, native, xp
+from .._numerics.switch import is_eager, native, xp
 from .._oracles import Multistart, as_oracle
 from .._problem import Problem
 from .._status import Status
 from .adversary import with_room_for_cases
 from .convergence import last_gain
 from .correction import reweight
-from .far_atoms import with_spread_checked
+from .far_atoms import with_spread_checked, with_spread_ruled_out
 from .far_rounding import with_far_rounding
 from .feasibility import with_first_prices
 from .gap import with_gap
@@ -141,7 +141,9 @@ class Solver(eqx.Module):
 
         first = searched(problem)
         state = with_far_rounding(problem, first, searched)
-        if known_to_hold(state.status != int(Status.RUNNING)) and np.isfinite(state.gap):
+        if not is_eager():
+            state = with_spread_ruled_out(problem, state)
+        elif state.status != Status.RUNNING and np.isfinite(state.gap):
             state = with_spread_checked(problem, first, searched, may_move) or state
         return native(state._replace(last_gain=last_gain(problem, state)))
 
