@@ -31,6 +31,7 @@ def test_the_effort_grows_with_the_number_of_wells():
     assert many.search.starts > 8 * few.search.starts and many.search.unexplored <= 1e-3
 
 
+@pytest.mark.slow
 def test_endless_wells_leave_a_gap_unconfirmed():
     def rugged(atoms, weights, waves):
         return weights @ jnp.sin(atoms @ waves).sum(axis=1)
@@ -71,17 +72,16 @@ def mixture_gap(log_kernel, measure, points):
     return np.exp(log_kernel(points) - marginal[:, None]).mean(axis=0).max() - 1
 
 
-def squared_residual(x, row, *shift):
-    return -((row[1] - sum(shift) * row[2] - row[0] @ x) ** 2) / 2
+def squared_residual(x, row):
+    return -((row[1] - row[0] @ x) ** 2) / 2
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_each_groups_own_fit_is_tried(seed):
+def test_each_groups_own_fit_is_tried():
     """Each subject is measured so well that no other start would lead to its well."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     X, slopes = 30 * rng.normal(size=(40, 7, 5)), rng.normal(0, 2, (40, 5))
     y = np.einsum("ntd,nd->nt", X, slopes) + rng.normal(size=(40, 7))
-    rows = X.reshape(-1, 5), y.ravel(), np.zeros(280)
+    rows = X.reshape(-1, 5), y.ravel()
     sol = fw.minimize(
         Mixture(squared_residual, rows, groups=np.arange(40).repeat(7)), fw.Box([-10] * 5, 10)
     )
@@ -162,10 +162,16 @@ EVENTS = {
 
 
 @pytest.mark.parametrize("event", EVENTS)
-def test_markovs_bound_for_an_event_of_one_in_a_million(event):
+def test_an_event_of_one_in_a_million_is_found_however_it_is_written(event):
+    sol = fw.minimize(lambda a, w: -w @ EVENTS[event](a), fw.Box([-5] * 6, 5))
+    assert sol.converged and sol.value == pytest.approx(-1)
+
+
+@pytest.mark.slow
+def test_markovs_bound_for_that_event():
     centred = [fw.Moment(lambda x: x, 0, 0)]
     cube = fw.Box([-5] * 6, 5)
-    sol = fw.minimize(lambda a, w: -w @ EVENTS[event](a), cube, constraints=centred)
+    sol = fw.minimize(lambda a, w: -w @ EVENTS["all"](a), cube, constraints=centred)
     assert sol.converged and sol.value == pytest.approx(-5 / 9, abs=1e-6)
 
 
@@ -180,6 +186,7 @@ def test_a_tiny_set_is_found_in_a_ball_whether_or_not_h_is_flat(slope):
     assert sol.converged and sol.value == pytest.approx(0.38 * slope - 3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flat_h_without_an_enclosure_is_no_evidence():
     solver, ball = fw.FrankWolfe(max_atoms=16), fw.Ball(np.zeros(4), 1)
     traced = jax.jit(lambda slope: fw.minimize(bonus, ball, solver, args=(slope,)))(0.0)

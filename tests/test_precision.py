@@ -146,7 +146,7 @@ def test_dtype_is_checked():
         jax.jit(lambda c: fw.minimize(distance, fw.Box(0, 1), args=(c,), dtype="float64"))(0.3)
 
 
-@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_float32_does_not_converge_through_its_own_rounding(is_traced):
     def nll(atoms, weights, hits, trials):  # Its terms are millions, and cancel to a few units.
         p = atoms[:, 0]

@@ -258,3 +258,6 @@ def test_bounds_in_another_order_than_the_coordinates_are_refused():
     box = fw.Box(frame.min(), frame.max())
     with pytest.raises(ValueError, match=r"constraints\[0\] are labelled .* Reorder"):
         fw.minimize(mean_square, box, constraints=[fw.Moment(lambda x: x, upper=mean)])
+    model, unnamed = fw.objectives.GaussianMixture(frame), fw.Box([0, 0], 100)
+    with pytest.raises(ValueError, match=r"constraints\[0\] are labelled .* Reorder"):
+        fw.minimize(model, unnamed, constraints=[fw.Moment(lambda x: x, upper=mean)])

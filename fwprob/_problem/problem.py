@@ -133,7 +133,7 @@ class Problem:
             domain = domain._frozen()
             self._shorten_rows(binding, domain, seed)
             derived = self._derive_hints(binding, domain)
-            found, others = read_constraints(constraints, domain)
+            found, others = read_constraints(constraints, domain, self._names)
             self._choose_start(binding, others, domain, seed, max_atoms)
             self._constraints = found.with_ranges(self.domain) if found else Constraints.none()
             self._may_jump = binding.may_jump or self._constraints.may_jump

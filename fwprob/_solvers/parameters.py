@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, ScalarLike
 
 from .._numerics.precision import tiny
 from .._numerics.switch import cond, select, while_loop, xp
@@ -30,6 +30,8 @@ _FIRST_RADIUS, _GROWTH = 2.0, 4.0
 """The longest step, in units, and the factor on it after one that long has succeeded."""
 _LEAST_CUT, _MOST_CUT = 0.5, 0.1
 """Bounds on the factor by which a step is shortened."""
+_TOWARDS_A_POLE = 0.75
+"""Of the way to a zero at which J is not finite."""
 _LEAST_BEND = 0.2
 """Powell's damping: one step may lower the model's curvature along it to no less than this part."""
 
@@ -80,6 +82,7 @@ def _descended(
         step, fall = newton_step(now.model, now.at.slope * per_unit)
         length = xp.sqrt(step @ step)
         share = xp.minimum(now.radius / xp.maximum(length, tiny()), 1)
+        share *= _short_of_a_pole(problem, now.at.state, share * step * profile.units)
         target = _OF_THE_FALL * xp.maximum(size * xp.minimum(fall * share, _OF_THE_FALL**2), enough)
         target = xp.maximum(target, balance_for(precision, size))
 
@@ -114,6 +117,21 @@ def _descended(
     first = _Progress(start, model, drift, _FIRST_RADIUS, 0, ~(start.value < np.inf))
     last = while_loop(lambda now: ~now.done & (now.iteration < _ITERATIONS), iterate, first)
     return last.at.state._replace(profile=Profile.unmeasured(profile.units, last.model))
+
+
+def _short_of_a_pole(problem: Problem, state: State, move: Float[Array, " k"]) -> ScalarLike:
+    """The share of a move to take. J is often even in a scale, and infinite where that is zero, so
+    a step across zero would end at the mirror image of the optimum."""
+    params = state.surrogate.params
+    assert params is not None
+    crosses = params * (params + move) < 0
+
+    def checked() -> ScalarLike:
+        is_finite = held(problem, state, xp.where(crosses, 0, params)).value < np.inf
+        to_zero = xp.where(crosses, -params / move, 1).min()
+        return xp.where(is_finite, 1.0, _TOWARDS_A_POLE * to_zero)
+
+    return cond(crosses.any(), checked, lambda: np.float64(1))
 
 
 def ahead(problem: Problem, at: Height, shifts: Float[Array, "n d"]) -> Height:
