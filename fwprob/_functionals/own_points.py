@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._domains import Domain
 from .._domains.descent import Starts, descend
+from .._numerics.failures import at_points
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import pytree
 from .._numerics.precision import nan_to_inf
@@ -18,7 +19,7 @@ from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import in_batches, xp
 from .base import Atoms
 from .blocks import num_rows
-from .composite import RowTerms
+from .composite import ObjectiveError, RowTerms
 from .row_mean import RowMean
 from .tabulated import Tabulated
 
@@ -93,7 +94,8 @@ class _OwnMisfit:
         J = self.J
         if not isinstance(J, Tabulated):
             return in_batches(lambda x: _misfits(J.terms, J.rows, x), points, _BATCH, _AT_ONCE)
-        (n, d), tables = points[:, :-1].shape, J.near(points[:, :-1], 1).rows[1]
+        n, d = points[:, :-1].shape
+        tables = at_points(lambda x: J.near(x, 1).rows[1], points[:, :-1], ObjectiveError)
         numbers, own = points[:, -1].astype(int), xp.arange(n)
         values = tables.values.reshape(-1, n)[numbers, own]
         slopes = tables.slopes.reshape(-1, d, n)[numbers, :, own]

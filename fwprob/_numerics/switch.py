@@ -8,7 +8,7 @@ working precision, so rounding errors are those of `eps()`, not of an array's dt
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ class _Namespace:
 
 
 xp: Any = _Namespace()
+XpScalar: TypeAlias = Any
+"""One number or truth value: NumPy's when eager, and JAX's under a trace."""
 
 
 def is_traced(tree: PyTree) -> bool:

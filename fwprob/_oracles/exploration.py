@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, ScalarLike
+from jaxtyping import Array, Bool, Float
 
 from .._domains import Domain
 from .._domains.descent import Minima, Starts, descend
 from .._functionals import Influence
 from .._numerics.sequences import Seed, branch, uniform
 from .._numerics.switch import (
+    XpScalar,
     nearest,
     needed,
     padded,
@@ -60,9 +61,9 @@ class Search(NamedTuple):
             1 if the search saw nothing that it could learn from.
     """
 
-    starts: ScalarLike = np.int32(0)
-    minima: ScalarLike = np.int32(0)
-    unexplored: ScalarLike = np.float64(1)
+    starts: XpScalar = np.int32(0)
+    minima: XpScalar = np.int32(0)
+    unexplored: XpScalar = np.float64(1)
 
     def typed(self) -> Search:
         """With the dtypes of the defaults, as both branches of a `cond` must have."""
@@ -75,9 +76,9 @@ class Effort(NamedTuple):
     most_starts: int
     per_minimum: int
     """The fewest starts for each minimum above the atoms' level, up to a part of the budget."""
-    within: ScalarLike
+    within: XpScalar
     """A minimum below the negative of this settles the matter, and ends the search."""
-    resolution: ScalarLike
+    resolution: XpScalar
     """Values of h that are closer than this are alike."""
 
 
@@ -95,7 +96,7 @@ class _Progress(NamedTuple):
     record: Search
     seen: _Seen
     lowest: Minima
-    saw_nan: ScalarLike
+    saw_nan: XpScalar
 
 
 def explore(
@@ -104,9 +105,9 @@ def explore(
     known: Landmarks,
     guided: Starts,
     seed: Seed,
-    precision: ScalarLike,
+    precision: XpScalar,
     effort: Effort,
-) -> tuple[Minima, ScalarLike, Search]:
+) -> tuple[Minima, XpScalar, Search]:
     """The lowest minima from the `guided` starts and from independent ones; whether h was NaN
     anywhere; and the record. The atoms, the hints and what the guided starts find count as seen.
     """
@@ -115,7 +116,7 @@ def explore(
     atoms, hints = ((x - known.atoms[0]) / domain._unit for x in (known.atoms, hints))
     capacity = len(atoms) + len(guided.points) + effort.most_starts
 
-    def is_unfinished(now: _Progress) -> ScalarLike:
+    def is_unfinished(now: _Progress) -> XpScalar:
         # A few starts that find nothing new say little, once there are known to be other wells.
         others = (now.seen.is_counted & (now.seen.values > effort.resolution)).sum()
         fewest = xp.minimum(effort.per_minimum * others, effort.most_starts // _SURE_SHARE)

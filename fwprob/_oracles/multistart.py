@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 import optax
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Float
 
 from .._domains import Domain
 from .._domains.descent import descend
@@ -18,7 +18,7 @@ from .._inputs import count, positive_number
 from .._numerics.memory import require_room_for_starts
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, branch
-from .._numerics.switch import cond, native, padded, xp
+from .._numerics.switch import XpScalar, cond, native, padded, xp
 from .custom import asked, optimised
 from .edges import followed
 from .exploration import Effort, Search, explore
@@ -75,7 +75,7 @@ class Multistart(eqx.Module):
 
 class Findings(NamedTuple):
     minima: Minima
-    saw_nan: ScalarLike
+    saw_nan: XpScalar
     """Whether h was NaN anywhere."""
     search: Search = Search()
 

@@ -103,7 +103,7 @@ def _candidates(domain: Domain, known: Landmarks, seed: Seed, turn: Any, factor:
     if not dense:  # Even points then lie near the boundary, and none is near the centre.
         inner = spread[: len(spread) // _INNER]
         points.append(
-            towards(domain, spread.mean(axis=0), inner, np.linspace(0, 1, len(inner))[:, None])
+            towards(domain, spread.mean(axis=0), inner, xp.linspace(0, 1, len(inner))[:, None])
         )
     if known.speck is not None:
         points.append(known.speck + rungs * (domain._spread(seed, len(rungs)) - known.speck))

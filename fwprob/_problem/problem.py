@@ -213,7 +213,7 @@ class Problem:
             tried = self.domain._retract(hints[:most])
             sharp = not_covered(J, self.domain, by_row, tried)
             # Where the objective has a hint for each row, a search takes only the sharpest.
-            return affordable(h, sharp if derived is not None else np.vstack([tried, sharp]), False)
+            return affordable(h, sharp if derived is not None else xp.vstack([tried, sharp]), False)
         everything = collect_hints(binding, own_hints(binding, dim), dim, MOST_IN_RESERVE)
         found = [points for points in (everything, derived) if points is not None]
         return affordable(h, xp.concatenate(found), jumps) if found else Reserve()

@@ -7,12 +7,13 @@ an indicator's set in some steps for each dimension, however small a share of th
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._domains import Domain
 from .._domains.base import outline
 from .._functionals import Influence
 from .._numerics.precision import nan_to_inf
+from .._numerics.switch import xp
 from .branch_and_bound import halved
 from .interpreter import enclosing
 
@@ -27,7 +28,7 @@ _SAME_BOUND = 1e-9
 
 
 class Bisected(NamedTuple):
-    point: Float[np.ndarray, " d"]
+    point: Float[Array, " d"]
     lowest: float
     is_proved: bool
     """Whether no box was left out, and h is nowhere below the level."""
@@ -44,7 +45,7 @@ def bisected(h: Influence, domain: Domain, level: float) -> Bisected:
             boxes = halved(boxes, unit)
         batch = np.resize(boxes, (2 * _BEAM, *boxes.shape[1:]))
         lows, centres = enclose(batch[:, 0], batch[:, 1]).low[: len(boxes)], boxes.mean(axis=1)
-        points = domain._retract(centres)
+        points = domain._retract(xp.asarray(centres))
         values = nan_to_inf(h(points))
         if values.min() < found.lowest:
             found = Bisected(points[values.argmin()], float(values.min()), False)

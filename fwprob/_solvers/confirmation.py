@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Float
 
 from .._domains import Domain
 from .._functionals import Influence, ObjectiveError, functional_of
 from .._measure import Measure
 from .._numerics.precision import is_double, nan_to_inf
-from .._numerics.switch import cond, known_to_hold, put, select, xp
+from .._numerics.switch import XpScalar, cond, known_to_hold, put, select, xp
 from .._oracles import UNEXPLORED, Effort, Findings, Minima, Search
 from .._problem import Problem
 from .._problem.start import is_constant
@@ -37,7 +37,7 @@ _CHEAP_TO_ENCLOSE = 256
 
 
 def effort_for(
-    h: Influence, dim: int, within: ScalarLike, resolution: ScalarLike, is_hinted: bool = False
+    h: Influence, dim: int, within: XpScalar, resolution: XpScalar, is_hinted: bool = False
 ) -> Effort:
     """`is_hinted` says that the wells of h are known to lie near the hints."""
     costs = h.functional.costs
@@ -48,7 +48,7 @@ def effort_for(
     return Effort(first, most, per_minimum, within, resolution)
 
 
-def can_vouch(search: Search) -> ScalarLike:
+def can_vouch(search: Search) -> XpScalar:
     return search.unexplored <= UNEXPLORED
 
 
@@ -58,7 +58,7 @@ def confirmed(
     mu: Measure,
     searched: Searched,
     found: Findings,
-    within: ScalarLike,
+    within: XpScalar,
 ) -> Findings:
     """Try the hints that the descents had no time for, and the places that no slope leads to.
 
@@ -95,7 +95,7 @@ def confirmed(
     return found
 
 
-def may_hide_a_set(problem: Problem, is_suspected: ScalarLike = False) -> ScalarLike:
+def may_hide_a_set(problem: Problem, is_suspected: XpScalar = False) -> XpScalar:
     """Whether h is cheap to enclose, and may drop where no slope leads.
 
     A likelihood's wells are at its hints, and most of its comparisons only guard a formula.
@@ -127,19 +127,19 @@ def enclosable(problem: Problem, state: State) -> Influence:
     return whole._derivatives(state.surrogate).influence(mu.atoms, mu.weights)[1]
 
 
-def _with_point(found: Findings, point: Float[Array, " d"], value: ScalarLike) -> Findings:
+def _with_point(found: Findings, point: Float[Array, " d"], value: XpScalar) -> Findings:
     """As the lowest minimum, if it is."""
     points, values = found.minima
     first = Minima(put(xp.roll(points, 1, axis=0), 0, point), put(xp.roll(values, 1), 0, value))
     return found._replace(minima=select(value < values[0], first, found.minima))
 
 
-def _without_evidence(found: Findings, is_so: ScalarLike) -> Findings:
+def _without_evidence(found: Findings, is_so: XpScalar) -> Findings:
     unexplored = xp.where(is_so, 1.0, found.search.unexplored)
     return found._replace(search=found.search._replace(unexplored=unexplored))
 
 
-def _is_flat(problem: Problem, state: State, mu: Measure) -> ScalarLike:
+def _is_flat(problem: Problem, state: State, mu: Measure) -> XpScalar:
     """Whether what decides the verdict was constant wherever it has been seen: the objective, or
     a constraint that seems to be out of reach."""
     prices, constraints = state.surrogate.prices, problem._constraints

@@ -17,7 +17,7 @@ from .._numerics.memory import require_room_for_atoms
 from .._numerics.sequences import Seed, seed_of
 from .._numerics.settings import solver_settings
 from .._numerics.sizes import size_class
-from .._numerics.switch import is_eager, native, xp
+from .._numerics.switch import known_to_hold, native, xp
 from .._oracles import Multistart, as_oracle
 from .._problem import Problem
 from .._status import Status
@@ -141,10 +141,10 @@ class Solver(eqx.Module):
 
         first = searched(problem)
         state = with_far_rounding(problem, first, searched)
-        if not is_eager():
-            state = with_spread_ruled_out(problem, state)
-        elif state.status != Status.RUNNING and np.isfinite(state.gap):
+        if known_to_hold((state.status != int(Status.RUNNING)) & xp.isfinite(state.gap)):
             state = with_spread_checked(problem, first, searched, may_move) or state
+        else:
+            state = with_spread_ruled_out(problem, state)
         return native(state._replace(last_gain=last_gain(problem, state)))
 
     def _with_confirmed_gap(self, problem: Problem, state: State, rugged: bool) -> State:

@@ -54,7 +54,9 @@ class OverDensities(Solver):
         with solver_settings():
             return on_the_nodes(problem, roomy)
 
-    def _searched(self, problem: Problem, state: State, **effort: Any) -> State:
+    def _searched(
+        self, problem: Problem, state: State, may_move: bool = False, **effort: Any
+    ) -> State:
         must_confirm = effort.get("confirm_within") == np.inf
         if must_confirm and state.density.is_confirmed:
             return state

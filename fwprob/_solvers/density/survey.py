@@ -125,7 +125,7 @@ class Survey(NamedTuple):
         shares = volumes.sum(axis=1) / volumes.sum()
         for point, value in zip(*wells, strict=True):
             around = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
-            missed = _missed(f, value, nan_to_inf(h[around][volumes[around] > 0]))
+            missed = _missed(f, float(value), nan_to_inf(h[around][volumes[around] > 0]))
             whole = self.mesh.cells.width[around].prod(axis=1) / self.mesh.atlas.charts
             errors[around] += missed * np.where(shares[around] > 0, shares[around], whole)
         width = self.mesh.cells.width
