@@ -12,7 +12,14 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     # The longest files first, so that no worker is left to finish one alone.
-    longest = "test_notebooks", "test_docs", "test_stochastic", "test_optima", "test_scale"
+    longest = (
+        "test_notebooks",
+        "test_trust",
+        "test_docs",
+        "test_stochastic",
+        "test_optima",
+        "test_scale",
+    )
     items.sort(key=lambda item: item.path.stem not in longest)
 
 

@@ -14,7 +14,7 @@ import pytest
 
 import fwprob as fw
 from benchmarks.traffic import as_on_an_accelerator
-from fwprob._oracles import descent
+from fwprob._domains import descent
 from fwprob.objectives import GaussianMixture
 
 from .problems import LINE, counting_compilations, nll, scanned_gap, three_spikes

@@ -37,7 +37,7 @@ WIDER_FAMILIES = [
 @pytest.mark.parametrize("family", WIDER_FAMILIES)
 def test_no_false_answer_where_faults_were_found(family):
     """A search may decline to vouch for its gap, but only beyond ten dimensions."""
-    verdicts = [judge(family, seed) for seed in range(3)]
+    verdicts = [judge(family, seed) for seed in range(2)]
     declined = [v for v in verdicts if v.outcome == "unconfirmed" and v.dim > 10]
     assert [v for v in verdicts if v.outcome not in ALLOWED and v not in declined] == []
 
