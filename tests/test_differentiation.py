@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from jax.random import normal
 
 import fwprob as fw
@@ -198,7 +199,11 @@ def test_a_sampled_kink_leaves_the_value_its_gradient_and_the_atoms_none():
         sol = fw.minimize(median, fw.Box(-5, 5), args=(a,), max_samples=20_000)
         return sol.value, sol.measure.mean()[0]
 
-    assert jax.grad(lambda a: found(a)[0])(1.0) == pytest.approx(0.798, abs=0.01)
+    # In closed form at the atom that was found, which is off the median by its sampling error.
+    off = float(found(1.0)[1]) - 1
+    slope = 2 * scipy.stats.norm.pdf(off) - (2 * scipy.stats.norm.cdf(off) - 1)
+    assert abs(off) < 0.05
+    assert jax.grad(lambda a: found(a)[0])(1.0) == pytest.approx(slope, abs=0.01)
     assert np.isnan(jax.grad(lambda a: found(a)[1])(1.0))
 
 

@@ -259,7 +259,7 @@ class Problem:
         # `_typical` may be rounding alone, if each of the start's atoms has the weight it wants.
         h, value = self._everywhere_at_start(derivatives)
         self._size_at_start = xp.maximum(self._typical, positive_size(h))
-        self._starts_flat = is_constant(h, value)
+        self._starts_flat, self._value_at_start = is_constant(h, value), value
 
     def _everywhere_at_start(self, derivatives: Derivatives) -> tuple[Any, Any]:
         """h at the reference points, and J."""

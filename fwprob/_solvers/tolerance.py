@@ -4,7 +4,7 @@ from typing import Any
 
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
-from .._numerics.precision import is_double, tiny
+from .._numerics.precision import finite_or_zero, is_double, tiny
 from .._numerics.switch import cond, xp
 from .._problem import Problem
 from .._problem.start import positive_size
@@ -49,12 +49,15 @@ def default_tolerance(
     else:
         stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
         share = xp.where(stalling, _FLAT_IF_STALLING, _FLAT)
+        # Among atoms that are too far apart to interact, h is level at the start. J's fall is not.
+        fall = finite_or_zero(problem._value_at_start - state.value)
+        far_off = xp.maximum(at_start, xp.where(stalling, fall, 0))
         least = (
             near.room
             * share
             * cond(
-                h_size < share * at_start,
-                lambda: xp.minimum(_size_off_the_optimum(problem, state, mu, near), at_start),
+                h_size < share * far_off,
+                lambda: xp.minimum(_size_off_the_optimum(problem, state, mu, near), far_off),
                 lambda: 0 * h_size,
             )
         )
