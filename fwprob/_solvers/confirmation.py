@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._domains import Domain
 from .._functionals import Influence, ObjectiveError, functional_of
 from .._measure import Measure
+from .._numerics.clock import OutOfTime
 from .._numerics.precision import is_double, nan_to_inf
 from .._numerics.switch import XpScalar, cond, known_to_hold, put, select, xp
 from .._oracles import UNEXPLORED, Effort, Findings, Minima, Search
@@ -112,7 +113,9 @@ def with_hidden_point(
         return found, False
     try:
         point, lowest, is_proved = bisected(h(), domain, level)
-    except ObjectiveError:  # h has no enclosure.
+    except OutOfTime:
+        raise
+    except Exception:  # Nobody asked for a proof, so a program that cannot be enclosed is no fault.
         return found, False
     return _with_point(found, point, lowest), is_proved
 
