@@ -7,6 +7,7 @@ import traceback
 import jax
 
 from . import compiling, constrained, costs, densities, exact, families, models, races, traffic
+from .gpu import gpu
 from .report import Report
 from .trust import trust
 
@@ -20,21 +21,26 @@ CASES = {
         *(constrained.constraints, constrained.moments),
         *(models.parameters, models.ode, models.effects, models.censoring),
         *(densities.densities, densities.subsampling, exact.exact),
-        trust,
+        *(gpu, trust),
     )
 }
 
 
 def run(names: list[str], report: Report) -> list[str]:
-    """A case that fails leaves its error in the report, and the rest go on. Returns the failed."""
+    """A case that fails leaves its error in the report, and the rest go on. Returns the failed.
+
+    A case returns its text, or yields it again each time that it has grown.
+    """
     failed = []
     for name in names:
+        body = ""
         try:
-            body = CASES[name]()
+            found = CASES[name]()
+            for body in [found] if isinstance(found, str) else found:
+                report.add(name, f"{CASES[name].__doc__}\n\n{body}")
         except Exception:
             failed.append(name)
-            body = f"Failed:\n\n```text\n{traceback.format_exc()}```"
-        report.add(name, f"{CASES[name].__doc__}\n\n{body}")
+            report.add(name, f"{body}\n\nFailed:\n\n```text\n{traceback.format_exc()}```")
     return failed
 
 

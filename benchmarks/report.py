@@ -40,13 +40,14 @@ class Report:
 
     def __init__(self, name: str):
         RESULTS.mkdir(exist_ok=True)
-        self.path, self.text = RESULTS / f"{name}.md", ""
+        self.path, self.sections = RESULTS / f"{name}.md", {}
         self.add(name, machine())
 
     def add(self, title: str, body: str) -> None:
-        print(f"## {title}\n\n{body}\n", flush=True)
-        self.text += f"## {title}\n\n{body}\n\n"
-        self.path.write_text(self.text)
+        """In place of any section with that title."""
+        self.sections[title] = f"## {title}\n\n{body}\n"
+        print(self.sections[title], flush=True)
+        self.path.write_text("\n".join(self.sections.values()))
 
 
 def save(figure: Figure, name: str) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import time
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 import fwprob as fw
-from fwprob._numerics import kernels, switch
+from fwprob._numerics import device, kernels, switch
 from fwprob.objectives import GaussianMixture
 
 from . import data
@@ -25,40 +26,49 @@ class Traffic:
     sent: int = 0
     fetched: int = 0
     """These two are in bytes."""
+    seconds_in_kernels: float = 0.0
 
 
 def _on_host(tree: Any) -> int:
     leaves = jax.tree.leaves(tree)
-    return sum(np.asarray(x).nbytes for x in leaves if not isinstance(x, jax.Array))
+    return sum(x.nbytes for x in leaves if isinstance(x, np.ndarray))
 
 
 @contextlib.contextmanager
 def counting_traffic() -> Iterator[Traffic]:
     """The host waits once for each kernel. Arrays reach it from a kernel, or through `native`."""
-    traffic, call, fetch = Traffic(), kernels.Kernel.__call__, switch._on_host
+    traffic, call, fetch, send = Traffic(), kernels.Kernel.__call__, switch._on_host, jax.device_put
 
     def counted_call(kernel: Any, *args: Any, **options: Any) -> Any:
-        result = call(kernel, *args, **options)
-        if switch.is_eager():  # And not one kernel inside another.
-            traffic.round_trips += 1
-            traffic.sent += _on_host(args)
-            traffic.fetched += _on_host(result)
+        if not switch.is_eager():  # One kernel inside another.
+            return call(kernel, *args, **options)
+        began = time.perf_counter()
+        result = jax.block_until_ready(call(kernel, *args, **options))
+        traffic.seconds_in_kernels += time.perf_counter() - began
+        traffic.round_trips += 1
+        traffic.sent += _on_host(device.as_sent(jax.tree.leaves(args)))
+        traffic.fetched += _on_host(result)
         return result
 
     def counted_fetch(x: Any) -> Any:
         traffic.fetched += x.nbytes if isinstance(x, jax.Array) else 0
         return fetch(x)
 
+    def counted_send(x: Any, *where: Any, **options: Any) -> Any:
+        traffic.sent += _on_host(x)
+        return send(x, *where, **options)
+
     with (
         mock.patch.object(kernels.Kernel, "__call__", counted_call),
         mock.patch.object(switch, "_on_host", counted_fetch),
+        mock.patch.object(jax, "device_put", counted_send),
     ):
         yield traffic
 
 
 def as_on_an_accelerator() -> contextlib.AbstractContextManager[Any]:
     """The library chooses its sizes and kernels as it would there, whatever they then run on."""
-    return mock.patch.object(jax, "default_backend", lambda: "gpu")
+    return mock.patch.object(device, "platform", lambda: "gpu")
 
 
 def traffic() -> str:
@@ -74,6 +84,6 @@ def traffic() -> str:
             with counting_traffic() as counted:
                 for _ in range(_STEPS):
                     state = solver.step(problem, state)
-        trips, *sizes = np.array(dataclasses.astuple(counted)) / _STEPS
+        trips, *sizes = np.array(dataclasses.astuple(counted)[:3]) / _STEPS
         rows.append([dim, f"{size:,}", f"{trips:.0f}", *(f"{x / 1e3:.0f}" for x in sizes)])
     return table(["d", "N", "Round trips", "Sent, kB", "Fetched, kB"], rows)

@@ -21,10 +21,11 @@ from ._iterate.proving import require_provable
 from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
 from ._measure import Measure, fitted, require_measure
+from ._numerics.batching import in_groups
 from ._numerics.clock import Clock
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
-from ._numerics.switch import eager_unless_traced, is_eager, one_at_a_time
+from ._numerics.switch import eager_unless_traced, is_eager
 from ._problem import Constraint, Density, Moment, Problem
 from ._solution import Solution, solution_of
 from ._solvers import FullyCorrective, OverDensities, Solver
@@ -221,7 +222,7 @@ def _traced(
         return result[:arrays], scales_of(problem)
 
     with tracing_settings():
-        fields, scales = one_at_a_time(solve)
+        fields, scales = in_groups(solve)
     return Result(*fields, *words), scales
 
 

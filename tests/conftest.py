@@ -1,9 +1,13 @@
+import os
+
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
+# By default the first worker would take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_platforms", "cpu")  # Which can stand for any number of devices.
 jax.config.update("jax_num_cpu_devices", 4 if len(sys.argv) == 1 else 2)
 if len(sys.argv) > 1:
     jax.distributed.initialize(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fwprob as fw
-from fwprob._numerics.jax_internals import CPU_OPTIONS, compiler_options
+from fwprob._numerics.jax_internals import COMPILER_OPTIONS, compiler_options
 from fwprob._numerics.kernels import run
 from fwprob._numerics.lifting import lift
 from fwprob._numerics.programs import constants, depends_on_input
@@ -26,11 +26,10 @@ def test_one_module_uses_the_internals():
     assert [p.name for p in sources if INTERNALS.search(p.read_text())] == ["jax_internals.py"]
 
 
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for a CPU.")
 def test_xla_takes_our_options_and_an_unknown_one_costs_only_itself(monkeypatch):
-    wanted = dict(CPU_OPTIONS)
-    monkeypatch.setitem(CPU_OPTIONS, "xla_no_such_option", True)
-    options = compiler_options()
+    wanted = dict(COMPILER_OPTIONS[platform := jax.default_backend()])
+    monkeypatch.setitem(COMPILER_OPTIONS[platform], "xla_no_such_option", True)
+    options = compiler_options(platform)
     assert wanted.items() <= options.items()
     assert jax.jit(lambda x: 2 * x, compiler_options=options)(3) == 6
 

@@ -23,7 +23,8 @@ SLOW = fw.FrankWolfe()
 
 def assert_keeps_its_best(sol, status):
     assert sol.status == status and not sol.converged
-    assert sol.value <= sol.history.value.min()
+    # Between values that differ by rounding alone, the smaller gap decides.
+    assert sol.value <= sol.history.value.min() + 16 * np.spacing(sol.value)
     assert sol.value == pytest.approx(nll(sol.measure.atoms, sol.measure.weights, Y))
 
 

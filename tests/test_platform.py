@@ -121,7 +121,7 @@ WRAPPERS = {
 
 @pytest.mark.parametrize("name", [*WRAPPERS, "pairwise"])
 def test_memory_is_counted_wherever_it_is_used(name, monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 2e7)
+    monkeypatch.setattr(memory, "device_bytes", lambda: 2e7)
     objective, size = (pairwise, 20_000) if name == "pairwise" else (WRAPPERS[name](nll), 400_000)
     with pytest.raises(MemoryError, match="fw.Composite"):
         fw.minimize(objective, LINE, args=(three_spikes(size),))

@@ -128,13 +128,16 @@ def test_sharded_solves_give_the_single_device_optimum(layout):
         assert result["value"] == pytest.approx(optimum, abs=1e-10)
     if layout == "four devices":
         fewer = GaussianMixture(np.sort(three_spikes(301))[:300])
-        assert mishaps[0] == pytest.approx([fw.minimize(fewer, LINE).value] * 3, abs=1e-9)
+        (explicit, placed), optimum = mishaps[0], fw.minimize(fewer, LINE).value
+        devices, values = zip(*placed, strict=True)
+        assert [*explicit, *values] == pytest.approx([optimum] * 8, abs=1e-9)
+        assert devices == ([2], [2], [1], [0, 1, 2, 3], [0, 1, 2, 3])
     else:
         endings, ratios = zip(*mishaps, strict=True)
         np.testing.assert_allclose(ratios, 1, rtol=1e-12)
         assert endings == (
-            ["FAILED", "PeerFailed", "STOPPED_BY_CALLBACK", "CONVERGED"],
-            ["ZeroDivisionError", "ValueError", "STOPPED_BY_CALLBACK", "CONVERGED"],
+            ["FAILED", "PeerFailed", "STOPPED_BY_CALLBACK", "CONVERGED", "FAILED"],
+            ["ZeroDivisionError", "ValueError", "STOPPED_BY_CALLBACK", "CONVERGED", "INTERRUPTED"],
         )
 
 

@@ -33,8 +33,6 @@ _CONFIRMATIONS = 3
 """Small steps in a row that locate a minimum. On a line there is no valley, so one will do."""
 _HURRIED_ITERATIONS, _HURRIED_SHARE = 24, 8
 """A quick search stops after that many, or when all but one start in that many have settled."""
-_DEVICE_BATCH = 256
-"""Starts in one kernel on an accelerator. One size for all saves compiling."""
 _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
 
@@ -46,7 +44,9 @@ class Landscape(Protocol):
         self, points: Float[Array, "m d"]
     ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]: ...
 
-    def for_batches_of(self, size: int) -> Landscape: ...
+    def for_one_kernel(self) -> tuple[Landscape, int] | None:
+        """The form in which a whole descent is compiled for an accelerator, and how many starts it
+        takes. None if each iteration is worth a wait for Python, which drops the settled starts."""
 
 
 class Minima(NamedTuple):
@@ -213,23 +213,18 @@ def descend(
     """
     starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
     options: dict[str, Any] = {"patient": patient, "max_iterations": max_iterations}
+    rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
+    # On a CPU, waiting for Python costs far less than compiling the loop does.
+    if compiled := on_accelerator() and h.for_one_kernel():
+        run, (h, size), most = _descent_kernel, compiled, compiled[1]
+    else:
+        run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
 
     def of_batch(rows: Any) -> tuple[Minima, Any]:
         some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
-        # An accelerator must not wait for Python at each iteration. On a CPU that costs far less
-        # than compiling the loop does, and lets settled starts drop out of the batch.
-        if not on_accelerator():
-            return _descent(h, domain, some, seed, precision, **options)
-        return _descent_kernel(
-            h.for_batches_of(len(rows)), domain, some, seed, precision, **options
-        )
+        return run(h, domain, some, seed, precision, **options)
 
-    rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
-    if on_accelerator():
-        found, saw_nan = in_batches(of_batch, rows, _DEVICE_BATCH, _DEVICE_BATCH)
-    else:
-        most = _TRACED_BATCH if patient else len(rows)
-        found, saw_nan = in_batches(of_batch, rows, len(rows), most)
+    found, saw_nan = in_batches(of_batch, rows, size, most)
     return found, saw_nan.any()
 
 

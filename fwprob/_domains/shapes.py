@@ -20,9 +20,11 @@ from .._inputs import (
     rows_of_points,
 )
 from .._inputs.working_precision import methods_in_float64
+from .._numerics.device import resident
+from .._numerics.distances import nearest
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
-from .._numerics.switch import nearest, normal_quantile, xp
+from .._numerics.switch import normal_quantile, xp
 from .base import Domain, hair, pushed_out, unit_cube
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
@@ -289,4 +291,4 @@ class Points(Domain):
         return np.zeros(self.dim, bool)
 
     def _listed(self) -> Float[Array, "m d"]:
-        return xp.asarray(self.points)
+        return resident(xp.asarray(self.points))

@@ -1,4 +1,4 @@
-"""Visiting the rows of a data set in blocks that fit the processor's cache."""
+"""Visiting the rows of a data set in blocks that fit the processor's cache, or the device."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,14 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.device import entries_per_block
+from .._numerics.device import on_accelerator
+from .._numerics.memory import device_bytes
 from .._numerics.precision import finite_or_zero, is_double
 from .._numerics.settings import tracing_settings
+from .._numerics.sizes import power_of_two
 
+_IN_CACHE, _FOR_PRODUCTS = 2**16, 2**19
+"""On a CPU a block should stay in the cache, unless it goes into matrix products."""
+_BYTES_PER_ENTRY, _MOST_ENTRIES = 1024, 2**26
+"""An accelerator wants few, large kernels. A Hessian holds a dozen arrays the size of a block."""
 _FEWEST_ROWS = 64
 """In a block. With fewer, the loop costs more than the cache saves."""
 _BLOCKS_OF_PADDED_ROWS = 4
-"""At least, so that most of the padding is never visited."""
+"""At least, so that most of the padding is never visited. On an accelerator it costs less than a
+loop does."""
+
+
+def entries_per_block(for_products: bool = False) -> int:
+    if on_accelerator():
+        return power_of_two(int(min(device_bytes() / _BYTES_PER_ENTRY, _MOST_ENTRIES)))
+    return _FOR_PRODUCTS if for_products else _IN_CACHE
 
 
 def num_rows(rows: PyTree) -> int:
@@ -38,7 +51,10 @@ def over_rows(
     with tracing_settings():
         if used is None and length <= 2 * size:
             return term(rows, jnp.full(length, 1 / length))
-        count, least = (length, 1) if used is None else (used, _BLOCKS_OF_PADDED_ROWS)
+        if on_accelerator() and length <= size:
+            return term(rows, (jnp.arange(length) < used) / jnp.asarray(used, float))
+        count = length if used is None else used
+        least = 1 if used is None or on_accelerator() else _BLOCKS_OF_PADDED_ROWS
         size = -(-length // max(-(-length // size), least))
 
         def at(index: Array) -> tuple[Any, tuple[PyTree, PyTree]]:

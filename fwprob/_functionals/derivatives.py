@@ -10,10 +10,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics.device import entries_per_block, on_accelerator
+from .._numerics.device import is_resident, on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
@@ -29,6 +30,7 @@ from .._numerics.switch import (
     xp,
 )
 from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
+from .blocks import entries_per_block
 from .composite import ObjectiveError
 from .held import with_held
 from .row_mean import RowMean
@@ -49,6 +51,10 @@ _FEWEST_POINTS, _MOST_POINTS = 16, 256
 """In a batch. Fewer do not repay the call, and more are mostly padding late in a descent."""
 _POINTS_PER_AXIS = 24
 """Beyond three dimensions the starts are many, and a feature is often a matrix product."""
+_WORTH_A_WAIT = 2**24
+"""An accelerator gets through this many entries in about the time that a call of a kernel costs."""
+_FEWEST_DEVICE_POINTS, _MOST_ON_A_DEVICE, _STARTS_PER_KERNEL = 64, 1024, 256
+"""Points in a batch, and in a compiled descent. Below that work, padding costs nothing there."""
 _MOST_TRACED_POINTS = 512
 """Under a trace a batch is as large as the search asks for, up to this bound on memory."""
 
@@ -77,6 +83,16 @@ def _influence(
 ) -> Any:
     h, slopes = J.influence(linearisation, points, probe)
     return (h, slopes if slope else None), None
+
+
+@Fetched
+def _influence_in_turns(
+    J: Functional, linearisation: PyTree, points: Any, probe: Any, *, slope: bool, size: int
+) -> Any:
+    total, dim = points.shape
+    batches = padded(points, total + -total % size).reshape(-1, size, dim)
+    h, slopes = jax.lax.map(lambda some: J.influence(linearisation, some, probe), batches)
+    return (h.ravel()[:total], slopes.reshape(-1, dim)[:total] if slope else None), None
 
 
 @Kernel
@@ -120,11 +136,21 @@ class Influence:
         for slope in {True, not self.screens_apart}:
             self._arguments(np.zeros(self._size(slope)))
 
-    def for_batches_of(self, size: int) -> "Influence":
-        """The form that a kernel of its own takes, to call `with_slope` on that many points."""
-        return dataclasses.replace(self, functional=self._arguments(np.zeros(size))[0])
+    def for_one_kernel(self) -> tuple["Influence", int] | None:
+        costs = self.functional.costs
+        if costs.runs_solver or costs.entries * _STARTS_PER_KERNEL > _WORTH_A_WAIT:
+            return None
+        functional = self.functional.with_probes(self.slots, _STARTS_PER_KERNEL)
+        return dataclasses.replace(self, functional=functional), _STARTS_PER_KERNEL
 
     def _at(self, points: Any, slope: bool) -> Any:
+        costs = self.functional.costs
+        if is_resident(points) and not costs.runs_solver:
+            size = self._size(slope)
+            size = size if costs.uses_probes else max(entries_per_block() // costs.entries, size)
+            J, linearisation, _, probe = self._arguments(range(size := min(size, len(points))))
+            return _influence_in_turns(J, linearisation, points, probe, slope=slope, size=size)[0]
+
         def batch(points: Any) -> Any:
             J, *rest = self._arguments(points)
             return _influence(J.near(points, 1 * slope), *rest, slope=slope)[0]
@@ -197,6 +223,8 @@ class Derivatives:
 
     def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""
+        if len(weights) == slots:
+            return atoms, weights
         return padded(atoms, slots, atoms[weights.argmax()]), padded(weights, slots, 0)
 
     def _run(
@@ -258,8 +286,9 @@ class Derivatives:
         costs = self.costs
         if costs.revisits_atoms and costs.runs_solver:
             return slots
-        if on_accelerator() and not (costs.uses_probes or costs.runs_solver):
-            return _MOST_POINTS  # The kernel loops over the rows, so more of them add no calls.
+        if on_accelerator() and not (costs.revisits_atoms or costs.runs_solver):
+            batch = power_of_two(_WORTH_A_WAIT // costs.entries)
+            return min(max(batch, _FEWEST_DEVICE_POINTS), _MOST_ON_A_DEVICE)
         batch = max(entries_per_block() // costs.entries, _POINTS_PER_AXIS * dim * (dim > 3))
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
         return max(batch, slots) if costs.revisits_atoms else batch

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics.distances import nearest
 from .._numerics.lifting import pytree
 from .._numerics.precision import nan_to_inf, tiny
-from .._numerics.switch import known_to_hold, nearest, needed, put, xp
+from .._numerics.switch import known_to_hold, needed, put, xp
 from .derivatives import Influence
 
 _MARGIN = 4
@@ -36,8 +37,8 @@ class Guided:
     negligible: Any
     """A doubt this slight is accepted, and must be added to the gap."""
 
-    def for_batches_of(self, size: int) -> Influence:
-        return self.exact.for_batches_of(size)
+    def for_one_kernel(self) -> None:
+        """A kernel could not spare the rows where the summary leaves no doubt."""
 
     def _correction(self, points: Any) -> tuple[Any, Any, Any]:
         """To the summary's h and slope, and by how much that h may still be wrong."""

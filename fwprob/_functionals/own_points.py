@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._domains import Domain
 from .._domains.descent import Starts, descend
+from .._numerics.device import on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import pytree
@@ -36,7 +37,7 @@ _PRECISION, _ITERATIONS = 1e-4, 100
 _AT_ONCE = 2**14
 """Rows. More would not stay in the processor's cache."""
 _BATCH = 1024
-"""Of points in a kernel."""
+"""Of points in a kernel, on a CPU."""
 _MOST_TABULATED = 256
 """A solver's table holds every row at each point, so the work grows as the square of the rows."""
 _MOST_ENTRIES = 2**24
@@ -87,13 +88,18 @@ class _OwnMisfit:
 
     J: RowMean
 
-    def for_batches_of(self, size: int) -> "_OwnMisfit":
-        return self
+    def for_one_kernel(self) -> tuple["_OwnMisfit", int] | None:
+        return None if isinstance(self.J, Tabulated) else (self, self._batch)
+
+    @property
+    def _batch(self) -> int:
+        affordable = min(_AT_ONCE, _MOST_ENTRIES // self.J.entries)
+        return max(affordable, _BATCH) if on_accelerator() else _BATCH
 
     def with_slope(self, points: Atoms) -> tuple[Array, Atoms]:
         J = self.J
         if not isinstance(J, Tabulated):
-            return in_batches(lambda x: _misfits(J.terms, J.rows, x), points, _BATCH, _AT_ONCE)
+            return in_batches(lambda x: _misfits(J.terms, J.rows, x), points, self._batch, _AT_ONCE)
         n, d = points[:, :-1].shape
         tables = at_points(lambda x: J.near(x, 1).rows[1], points[:, :-1], ObjectiveError)
         numbers, own = points[:, -1].astype(int), xp.arange(n)

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._numerics.device import entries_per_block
 from .._numerics.lifting import pytree
 from .._numerics.precision import finite_or_zero
 from .._numerics.switch import xp
 from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupied
-from .blocks import num_rows, over_rows
+from .blocks import entries_per_block, num_rows, over_rows
 from .composite import RowTerms, weighted_total
 from .parameters import at_params
 from .row_layout import SMALLEST_SUBSAMPLE

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from .._domains import Box, Domain
 from .._inputs import on_device, real_dtype
 from .._inputs.working_precision import in_float64, methods_in_float64
+from .._numerics.device import working_on
 from .._numerics.meshes import outside_any_mesh
 from .._numerics.peers import from_all, in_step, roll_call
 from .._numerics.switch import is_eager
@@ -58,9 +59,17 @@ def on_mesh(
     return jax.lax.with_sharding_constraint(pooled, NamedSharding(mesh, everywhere)), kept
 
 
+@contextlib.contextmanager
+def _working_on_mesh(mesh: Mesh) -> Iterator[None]:
+    """An array that was committed to one device could not be shared with the others."""
+    with outside_any_mesh(), working_on(mesh.local_devices[0], commits=False):
+        yield
+
+
 def own_mesh(objective: Any) -> contextlib.AbstractContextManager[Any]:
     """A sharded objective brings its mesh. Any other may rely on the one that the user has set."""
-    return outside_any_mesh() if isinstance(objective, Sharded) else contextlib.nullcontext()
+    is_sharded = isinstance(objective, Sharded)
+    return _working_on_mesh(objective.mesh) if is_sharded else contextlib.nullcontext()
 
 
 def on_own_mesh(entry: Callable[P, R]) -> Callable[P, R]:
@@ -109,7 +118,7 @@ class Sharded(eqx.Module):
             )
             return weighted(atoms, weights), None
 
-        with outside_any_mesh():
+        with own_mesh(self):
             return on_mesh(self.mesh, value, jax.tree.map(on_device, arrays), self.rows)[0]
 
     def hints(self, *args: Any) -> Any:
@@ -153,13 +162,14 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
         layout = [(x.shape[1:], x.dtype) for x in jax.tree.leaves(rows)]
         roll_call()
         _require_alike(jax.tree.structure((rows, points)), layout)
-        box = None if roll_call(corners is None) else _around(from_all(corners))
-        if rows is None:
-            return Sharded(objective, None, None, box, mesh)
-        if points is not None:
-            points = on_device(np.unique(np.concatenate(from_all(points)), axis=0))
-        per_row = Composite(objective.feature, objective.loss, log=objective.log)
-        return Sharded(per_row, _split_rows(objective, mesh), points, box, mesh)
+        with _working_on_mesh(mesh):
+            box = None if roll_call(corners is None) else _around(from_all(corners))
+            if rows is None:
+                return Sharded(objective, None, None, box, mesh)
+            if points is not None:
+                points = on_device(np.unique(np.concatenate(from_all(points)), axis=0))
+            per_row = Composite(objective.feature, objective.loss, log=objective.log)
+            return Sharded(per_row, _split_rows(objective, mesh), points, box, mesh)
 
 
 def has_peers(objective: Any) -> bool:

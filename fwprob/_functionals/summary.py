@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._inputs import on_device
 from .._numerics.cubature import DEGREES, Cells, cells_of, cubature
+from .._numerics.distances import nearest
 from .._numerics.kernels import Kernel
 from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero, tiny
 from .._numerics.sizes import power_of_two
-from .._numerics.switch import native, nearest, padded
+from .._numerics.switch import native, padded
 from .base import Atoms
 from .blocks import num_rows
 from .row_layout import SMALLEST_SUBSAMPLE, RowLayout, selected

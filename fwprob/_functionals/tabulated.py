@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._numerics.device import entries_per_block
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, pytree
 from .._numerics.modes import Stencil, one_sided
@@ -20,7 +19,7 @@ from .._numerics.precision import finite_or_zero
 from .._numerics.sizes import power_of_two
 from .._numerics.switch import in_batches, is_eager, xp
 from .base import Atoms, Costs, Curvature, Gradient, Weights
-from .blocks import num_rows, over_rows
+from .blocks import entries_per_block, num_rows, over_rows
 from .composite import RowTerms
 from .parameters import at_params
 from .row_mean import RowMean

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._numerics.device import placed
 from .._numerics.meshes import is_typed_by_mesh
 from .._numerics.precision import real_dtype
 from .._numerics.switch import is_traced
@@ -95,7 +96,7 @@ def require_resolution(name: str, magnitude: Any, spread: Any) -> None:
 
 
 def on_device(values: Any) -> Array:
-    """A JAX array, with floats in the working dtype. Compiles nothing."""
+    """A JAX array on the working device, with floats in the working dtype. Compiles nothing."""
     if is_traced(values):
         return values
     if isinstance(values, jax.Array) and values.is_fully_addressable and is_typed_by_mesh(values):
@@ -103,10 +104,10 @@ def on_device(values: Any) -> Array:
     if isinstance(values, jax.Array) and (
         values.dtype == real_dtype() or not jnp.issubdtype(values.dtype, jnp.floating)
     ):
-        return values
+        return placed(values)
     array = np.asarray(values)
     # Always a copy, since JAX would share the memory of an aligned array with its owner.
-    return jax.device_put(array.astype(real_dtype() if array.dtype.kind == "f" else array.dtype))
+    return placed(array.astype(real_dtype() if array.dtype.kind == "f" else array.dtype))
 
 
 def _is_array(node: Any) -> bool:

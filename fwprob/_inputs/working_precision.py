@@ -1,7 +1,8 @@
 """Float64 for every eager call, whatever `jax_enable_x64` is. The setting is left as it was.
 
 With that setting off, JAX cuts a float64 array to float32 in the next operation. So such a caller
-gets NumPy arrays, which become JAX arrays again when they are passed back.
+gets NumPy arrays, which become JAX arrays again when they are passed back. The decorators here
+also take the work to the device that the caller has committed data to.
 """
 
 import contextlib
@@ -9,15 +10,15 @@ import contextvars
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeGuard, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._numerics.device import beside, is_on_one_device
 from .._numerics.jax_internals import is_eager, keep_digits_in_callbacks, outside_transformations
 from .._numerics.precision import is_double, real_dtype
-from .._numerics.switch import is_traced
 from .arrays import ENABLE_X64, on_device
 
 P = ParamSpec("P")
@@ -75,13 +76,7 @@ def for_the_caller(result: T) -> T:
 
 
 def _is_too_wide(leaf: object) -> bool:
-    return _is_on_one_device(leaf) and leaf.dtype in (np.float64, np.int64, np.uint64)
-
-
-def _is_on_one_device(leaf: object) -> TypeGuard[jax.Array]:
-    return (
-        isinstance(leaf, jax.Array) and not is_traced(leaf) and len(leaf.sharding.device_set) == 1
-    )
+    return is_on_one_device(leaf) and leaf.dtype in (np.float64, np.int64, np.uint64)
 
 
 def _converted(tree: T, applies: Callable[[Any], bool], convert: Callable[[Any], Any]) -> T:
@@ -98,7 +93,7 @@ def with_device_arrays(tree: T) -> T:
         if isinstance(leaf, np.ndarray | np.generic):
             return leaf.dtype.kind in "biuf"
         other = np.float32 if is_double() else np.float64
-        return _is_on_one_device(leaf) and leaf.dtype == other
+        return is_on_one_device(leaf) and leaf.dtype == other
 
     with outside_transformations():
         return _converted(tree, is_foreign, on_device)
@@ -113,7 +108,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **options: P.kwargs) -> R:
-        with working_precision():
+        with working_precision(), beside((args, options)):
             named = {name: _taken_back(value) for name, value in options.items()}
             result = function(*map(_taken_back, args), **named)  # pyright: ignore
         return for_the_caller(result)
@@ -126,7 +121,8 @@ def in_chosen_precision(entry: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(entry)
     def call(*args: P.args, **options: P.kwargs) -> R:
-        with working_precision(options.get("dtype")):  # pyright: ignore[reportArgumentType]
+        dtype: Any = options.get("dtype")
+        with working_precision(dtype), beside((args, options)):
             result = entry(*args, **options)
         return for_the_caller(result)
 
@@ -136,7 +132,7 @@ def in_chosen_precision(entry: Callable[P, R]) -> Callable[P, R]:
 def _constructing(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def call(self: Any, *args: Any, **options: Any) -> None:
-        with working_precision():
+        with working_precision(), beside((args, options)):
             init(self, *args, **options)
         vars(self).update({name: for_the_caller(x) for name, x in vars(self).items()})
 

@@ -1,21 +1,105 @@
-"""The sizes that suit the device."""
+"""The device that a call works on, and keeping arrays there."""
+
+import contextlib
+import contextvars
+import weakref
+from collections.abc import Iterator
+from typing import Any, TypeGuard, TypeVar
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
-from .memory import available_bytes
-from .sizes import power_of_two
+from .jax_internals import Tracer, is_eager
 
-_IN_CACHE, _FOR_PRODUCTS = 2**16, 2**19
-"""On a CPU a block should stay in the cache, unless it goes into matrix products."""
-_BYTES_PER_ENTRY, _MOST_ENTRIES = 1024, 2**26
-"""An accelerator wants few, large kernels. A Hessian holds a dozen arrays the size of a block."""
+T = TypeVar("T")
+
+_WORTH_KEEPING = 2**14
+"""Numbers. Fewer are sent in less time than the call of a kernel takes."""
+
+_commits = contextvars.ContextVar[bool | None]("commits", default=None)
+"""Whether arrays are committed to the working device. None until a call has chosen that device."""
+_copies: dict[int, jax.Array] = {}
+"""On the device, by the identity of each `resident` array."""
+
+
+def working_device() -> Any:
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
 
 
 def on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+    return platform() != "cpu"
 
 
-def entries_per_block(for_products: bool = False) -> int:
-    if on_accelerator():
-        return power_of_two(int(min(available_bytes() / _BYTES_PER_ENTRY, _MOST_ENTRIES)))
-    return _FOR_PRODUCTS if for_products else _IN_CACHE
+def platform() -> str:
+    return working_device().platform
+
+
+def _is_concrete(leaf: object) -> TypeGuard[jax.Array]:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+
+
+def is_on_one_device(leaf: object) -> TypeGuard[jax.Array]:
+    return _is_concrete(leaf) and len(leaf.sharding.device_set) == 1
+
+
+@contextlib.contextmanager
+def working_on(device: Any, commits: bool) -> Iterator[None]:
+    token = _commits.set(commits)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _commits.reset(token)
+
+
+def beside(arguments: PyTree) -> contextlib.AbstractContextManager[None]:
+    """Work on the device that the largest committed array is on, and leave the results there."""
+    if _commits.get() is not None:
+        return contextlib.nullcontext()
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, list))
+    committed = [leaf for leaf in leaves if _is_concrete(leaf) and leaf.committed]
+    if not committed or not all(map(is_on_one_device, committed)):
+        return contextlib.nullcontext()
+    (device,) = max(committed, key=lambda array: array.size).devices()
+    return working_on(device, commits=True)
+
+
+def placed(array: Any) -> jax.Array:
+    """On the working device, unless it is spread over several."""
+    commits = bool(_commits.get()) and is_eager()
+    if not isinstance(array, jax.Array):
+        return jax.device_put(array, working_device() if commits else None)
+    if not (is_eager() and is_on_one_device(array)):
+        return array
+    is_there = array.devices() == {working_device()}
+    if commits:
+        return array if is_there else jax.device_put(array, working_device())
+    if is_there and not array.committed:
+        return array
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(
+            placed(jax.random.key_data(array)), impl=jax.random.key_impl(array)
+        )
+    return jax.device_put(np.asarray(array))  # Only a fresh array is free of a commitment.
+
+
+def resident(array: T) -> T:
+    """The same array, which must never change. If it is large, kernels share one copy of it."""
+    is_large = isinstance(array, np.ndarray) and array.size >= _WORTH_KEEPING
+    if is_large and on_accelerator() and not is_resident(array):
+        _copies[id(array)] = placed(array)
+        weakref.finalize(array, _copies.pop, id(array))
+    return array
+
+
+def is_resident(array: object) -> bool:
+    return id(array) in _copies
+
+
+def as_sent(leaves: list[Any]) -> list[Any]:
+    """With the device's copy in place of each resident array."""
+    return [_copies.get(id(leaf), leaf) for leaf in leaves] if _copies else leaves

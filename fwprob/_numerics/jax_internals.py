@@ -15,9 +15,11 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox.internal
 import jax
 import jax.core
 import numpy as np
+from jax._src import config
 from jax.extend.core import Literal, find_top_trace
 from jax.interpreters import mlir, partial_eval
 
@@ -26,6 +28,9 @@ _JAX_FOLDER = str(Path(jax.__file__).parent) + os.sep
 
 outside_transformations = jax.core.eval_context
 """For work on concrete values under `jax.grad`, which can then share code compiled without."""
+
+in_any_instance = equinox.internal.unvmap_any
+"""Whether a condition holds anywhere in a `jax.vmap`. The result is the same for all instances."""
 
 with outside_transformations():
     _EAGER = find_top_trace(())
@@ -95,20 +100,31 @@ def _callback_in_words(callback: Callable[..., Any], results: Any, *args: Any) -
     return [bitcast(x, like.dtype) if _is_wide(like) else x for x, like in found]
 
 
-# These make small kernels faster on a CPU, both to compile and to run.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
+COMPILER_OPTIONS: dict[str, dict[str, Any]] = {
+    # These make small kernels faster, both to compile and to run.
+    "cpu": {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    },
+    # Otherwise sums may be added in any order, and products by whichever routine wins a race.
+    "gpu": {"xla_gpu_deterministic_ops": True},
 }
+_DEFAULT_SECONDS_TO_KEEP = 1.0
+"""JAX's persistent cache keeps only code that took this long to compile. Most kernels take less."""
 
 
-def compiler_options() -> dict[str, Any] | None:
+def compiler_options(platform: str) -> dict[str, Any]:
     """Those of our options that this XLA knows. One that it has dropped does not cost the rest."""
-    if jax.default_backend() != "cpu":
-        return None
-    return {name: value for name, value in CPU_OPTIONS.items() if _is_accepted(name, value)}
+    wanted = COMPILER_OPTIONS.get(platform, {})
+    return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
+
+
+def kept_however_quick() -> contextlib.AbstractContextManager[Any]:
+    """For the persistent cache, if there is one and its threshold has been left alone."""
+    seconds = config.persistent_cache_min_compile_time_secs
+    return seconds(0.0) if seconds.value == _DEFAULT_SECONDS_TO_KEEP else contextlib.nullcontext()
 
 
 @functools.cache

@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .clock import check_deadline, compiling
-from .jax_internals import compiler_options, is_eager
+from .device import as_sent, on_accelerator, working_device
+from .jax_internals import compiler_options, is_eager, kept_however_quick
 from .lifting import Lifted, lift
 from .memory import require_room_for_kernel
-from .peers import roll_call
+from .peers import after_roll_call
 from .precision import is_double
 from .settings import tracing_settings
 
@@ -44,8 +45,9 @@ class Kernel(Generic[P, R]):
     def __call__(self, *args: P.args, **options: P.kwargs) -> R:
         check_deadline()
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        key = self._function, structure, shapes, *options.items(), is_eager(), is_double()
+        leaves, shapes = as_sent(leaves), tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        setting = is_eager(), is_double(), working_device(), on_accelerator()
+        key = self._function, structure, shapes, *options.items(), setting
         with _lock:
             if (jitted := _cache.get(key)) is not None:
                 _cache.move_to_end(key)
@@ -56,8 +58,7 @@ class Kernel(Generic[P, R]):
                 _cache[key] = jitted
                 if len(_cache) > MOST_KERNELS:
                     _cache.popitem(last=False)
-        roll_call()
-        return jitted(*leaves)
+        return after_roll_call(functools.partial(jitted, *leaves))
 
     def _jitted(self, structure: Any, leaves: list[Any], options: Any) -> Callable[..., R]:
         def call(*leaves: Any) -> R:
@@ -69,8 +70,9 @@ class Kernel(Generic[P, R]):
         return self._compiled(call, leaves) if is_eager() else jax.jit(call)
 
     def _compiled(self, call: Callable[..., Any], leaves: list[Any]) -> Callable[..., Any]:
-        jitted = jax.jit(call, compiler_options=compiler_options())
-        require_room_for_kernel(jitted.lower(*leaves).compile())  # The call reuses this.
+        jitted = jax.jit(call, compiler_options=compiler_options(working_device().platform))
+        with kept_however_quick():
+            require_room_for_kernel(jitted.lower(*leaves).compile())  # The call reuses this.
         return jitted
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import get_abstract_mesh
 
+from .device import placed
 from .jax_internals import Program, Trace, described, is_eager, trace
 from .precision import real_dtype
 from .settings import tracing_settings
@@ -90,9 +91,7 @@ def lift(function: Callable[..., Any], *examples: Any, orders: int = _ORDERS) ->
                 "it through args, or make it a field of an equinox.Module."
             )
         # Copied, since a CPU device would share an aligned array's memory with its owner.
-        constants = [
-            c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in constants
-        ]
+        constants = [placed(c if isinstance(c, jax.Array) else np.array(c)) for c in constants]
     # The mesh that is set enters the types of a program's values, but not its text.
     description, has_rules = _description(traced, constants, examples, orders)
     meaning = _meanings.setdefault((description, get_abstract_mesh()), _Meaning())

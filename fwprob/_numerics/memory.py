@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-import jax
+from .device import working_device
 
 _BYTES = 8
 _SEARCHED_POINTS = 2048
@@ -42,24 +42,28 @@ def room_under_ulimit(root: Path = Path("/")) -> float:
 
 
 @functools.cache
-def _device_bytes() -> int | None:
+def _own_bytes(device: Any) -> int | None:
     """None for a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (device.memory_stats() or {}).get("bytes_limit")
 
 
 @functools.cache
-def _host_bytes() -> float:
+def _installed_bytes() -> float:
     if not hasattr(os, "sysconf"):
         return math.inf
     return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limit())
 
 
-def available_bytes() -> float:
-    return _device_bytes() or min(_host_bytes(), room_under_ulimit())
+def host_bytes() -> float:
+    return min(_installed_bytes(), room_under_ulimit())
 
 
-def _require(needed: float, what: str, cure: str) -> None:
-    if needed > (available := available_bytes()):
+def device_bytes() -> float:
+    return _own_bytes(working_device()) or host_bytes()
+
+
+def _require(needed: float, available: float, what: str, cure: str) -> None:
+    if needed > available:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are "
             f"available. {cure}"
@@ -70,6 +74,7 @@ def require_room_for_kernel(compiled: Any) -> None:
     if (sizes := compiled.memory_analysis()) is not None:
         _require(
             sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes,
+            device_bytes(),
             "Evaluating this objective",
             "Write it as fw.Composite(feature, loss, data=...), which visits the rows in blocks, "
             "or sample them with fw.Expectation.from_data.",
@@ -80,6 +85,7 @@ def require_room_for_atoms(capacity: int) -> None:
     """Merging holds the distances between all pairs of atoms."""
     _require(
         2 * _BYTES * capacity**2,
+        host_bytes(),
         f"A measure of {capacity:,} atoms",
         "Lower max_atoms, or start from fewer atoms.",
     )
@@ -89,6 +95,7 @@ def require_room_for_starts(starts: int) -> None:
     """A thorough search compares all pairs among twice as many minima."""
     _require(
         2 * _BYTES * (2 * starts) ** 2,
+        host_bytes(),
         f"A search from {starts:,} starts",
         "Lower starts. A few hundred are many, since each is chosen from a wider screen.",
     )
@@ -97,6 +104,7 @@ def require_room_for_starts(starts: int) -> None:
 def require_room_for_points(dim: int) -> None:
     _require(
         2 * _BYTES * _SEARCHED_POINTS * dim,
+        host_bytes(),
         f"Searching a domain of {dim:,} dimensions",
         "A domain has one dimension for each coordinate of an atom. For a list of candidate "
         "atoms, use fw.Points.",

@@ -6,11 +6,15 @@ Before each kernel, all answer a roll call. One that has failed answers once mor
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.experimental import multihost_utils
+
+T = TypeVar("T")
 
 
 class PeerFailed(RuntimeError):
@@ -48,6 +52,31 @@ def roll_call(vote: bool = False) -> bool:
         group.is_broken = True
         raise PeerFailed(f"Process {left.argmax()} failed or was interrupted. See its own message.")
     return bool(votes.any())
+
+
+def after_roll_call(launch: Callable[[], T]) -> T:
+    """Once this process has answered, the others wait for it inside the kernel. So Ctrl-C is held
+    back until that has been launched."""
+    if not in_company():
+        return launch()
+    with _interrupts_held():
+        roll_call()
+        return launch()
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # No other receives signals.
+        yield
+        return
+    held = []
+    usual = signal.signal(signal.SIGINT, lambda *_: held.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if held:
+            signal.raise_signal(signal.SIGINT)
 
 
 def leave() -> None:

@@ -16,26 +16,14 @@ import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
 import scipy.linalg.lapack
-import scipy.spatial
 import scipy.special
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .clock import check_deadline
 from .device import on_accelerator
-from .jax_internals import Tracer, is_eager, outside_transformations, trace
-from .matching import RowIndex
+from .jax_internals import Tracer, in_any_instance, is_eager, outside_transformations, trace
 
 T = TypeVar("T")
-
-_MOST_TREE_DIMENSIONS = 4
-"""Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
-_ROWS_OF_DISTANCES = 512
-"""How many rows of a table of distances are held at once."""
-_WORTH_HASHING = 2**14
-"""Among so many, points that are members already are found without any distance."""
-_MOST_UNROLLED = 16
-"""XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
 
 
 class _Namespace:
@@ -104,21 +92,24 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
     return carry
 
 
-def one_at_a_time(function: Callable[[], T]) -> T:
-    """`function()`, whose instances a `jax.vmap` on a CPU runs in turn.
-
-    In lockstep each loop lasts as long as its slowest instance, which pays only on an accelerator.
-    """
-    if is_eager() or on_accelerator():
-        return function()
-    traced, constants = trace(function)
-    return sequential_vmap(lambda constants: traced.evaluate(constants, ()))(constants)
-
-
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Under `jax.vmap`, a branch runs only if some instance takes it."""
     if is_eager():
         return if_true() if condition else if_false()
-    return jax.lax.cond(condition, lambda: _typed(if_true()), lambda: _typed(if_false()))
+    if not on_accelerator():  # Each instance runs alone.
+        return jax.lax.cond(condition, lambda: _typed(if_true()), lambda: _typed(if_false()))
+    otherwise, constants = trace(lambda: _typed(if_false()))
+
+    def if_taken(by_whom: Any, branch: Callable[[], T]) -> T:
+        blank = functools.partial(jax.tree.map, jnp.zeros_like, otherwise.result)
+        return jax.lax.cond(in_any_instance(by_whom), branch, blank)
+
+    condition = jnp.asarray(condition, bool)
+    return select(
+        condition,
+        if_taken(condition, lambda: _typed(if_true())),
+        if_taken(~condition, lambda: otherwise.evaluate(constants, ())),
+    )
 
 
 def select(condition: Any, new: T, old: T) -> T:
@@ -244,49 +235,6 @@ def triangular_solve(upper: Float[Array, "n n"], vector: Any, transposed: bool =
 
 def normal_quantile(p: Any) -> Any:
     return (scipy.special if is_eager() else jax.scipy.special).ndtri(p)
-
-
-def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Any:
-    """By differences, since the matrix-product formula cannot tell close points apart."""
-    if is_eager():
-        return scipy.spatial.distance.cdist(a, b, "sqeuclidean")
-    if a.shape[1] > _MOST_UNROLLED:
-        return jnp.sum((a[:, None] - b) ** 2, axis=-1)
-    return functools.reduce(jnp.add, ((a[:, k, None] - b[:, k]) ** 2 for k in range(a.shape[1])))
-
-
-def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int) -> Any:
-    """For each point, the rows of the `count` nearest of `others`, nearest first."""
-    if not is_eager():
-
-        def of_one(point: Array) -> Array:
-            squares = squared_distances(point[None], others)[0]
-            if count == 1:
-                return squares.argmin(keepdims=True)
-            return jax.lax.top_k(-squares.astype(jnp.float32), count)[1]
-
-        return in_batches(jax.vmap(of_one), points, _ROWS_OF_DISTANCES, _ROWS_OF_DISTANCES)
-    is_large = min(len(points), len(others)) > _ROWS_OF_DISTANCES
-    if points.shape[1] <= _MOST_TREE_DIMENSIONS and (count > 1 or is_large):
-        tree = scipy.spatial.KDTree(np.nan_to_num(others), balanced_tree=False)
-        return tree.query(np.nan_to_num(points), count)[1].reshape(-1, count)
-
-    def of_some(some: Any) -> np.ndarray:
-        check_deadline()
-        squares = squared_distances(some, others)
-        if count == 1:
-            return squares.argmin(axis=1, keepdims=True)
-        rows = np.argpartition(squares, count - 1, axis=1)[:, :count]
-        return np.take_along_axis(rows, np.take_along_axis(squares, rows, 1).argsort(axis=1), 1)
-
-    def of_all(points: Any) -> np.ndarray:
-        size = max(_ROWS_OF_DISTANCES**2 // len(others), 1)
-        return np.vstack([of_some(points[i : i + size]) for i in range(0, len(points) or 1, size)])
-
-    if count > 1 or len(others) < _WORTH_HASHING or len(points) < others.shape[1]:
-        return of_all(points)
-    rows = RowIndex(others).rows_of(points)[:, None]  # pyright: ignore[reportArgumentType]
-    return put(rows, rows[:, 0] < 0, of_all(points[rows[:, 0] < 0]))
 
 
 def room_for(count: int, standard: int) -> int:

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._domains import Domain
 from .._functionals import Influence
+from .._numerics.distances import nearest
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, low_discrepancy
-from .._numerics.switch import nearest, xp
+from .._numerics.switch import xp
 
 _LEVELS = 5
 """The values that a coordinate may be exchanged for. A quartic's design has that many."""

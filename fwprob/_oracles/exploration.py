@@ -15,17 +15,9 @@ from jaxtyping import Array, Bool, Float
 from .._domains import Domain
 from .._domains.descent import Minima, Starts, descend
 from .._functionals import Influence
+from .._numerics.distances import nearest, squared_distances
 from .._numerics.sequences import Seed, branch, uniform
-from .._numerics.switch import (
-    XpScalar,
-    nearest,
-    needed,
-    padded,
-    room_for,
-    squared_distances,
-    while_loop,
-    xp,
-)
+from .._numerics.switch import XpScalar, needed, padded, room_for, while_loop, xp
 from .edges import is_stuck
 from .minima import joined
 from .screening import Landmarks, starts_at, to_other_atoms, towards

@@ -4,15 +4,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains.descent import Minima
+from .._numerics.distances import squared_distances, two_least_squares
 from .._numerics.precision import eps
-from .._numerics.switch import nearest, padded, squared_distances, xp
+from .._numerics.switch import padded, xp
 
 _SAME_WELL = 1e-3
 """A repeat is nearer to a lower minimum than this, in squared distance, beside any atom."""
 _ON_AN_ATOM = 1e3
 """The same for repeats on an atom, beside the next atom, in rounding errors."""
-_MANY_ATOMS = 4096
-"""From here the distances to all of them would take too much memory."""
 
 
 def joined(*parts: Minima) -> Minima:
@@ -26,12 +25,8 @@ def distinct(
     order = xp.argsort(found.values, stable=True)[: 2 * count]
     points, values = found.points[order], found.values[order]
     scaled, atoms = (points - atoms[0]) / unit, (atoms - atoms[0]) / unit
-    if len(atoms) > _MANY_ATOMS:
-        to_atoms = ((scaled[:, None] - atoms[nearest(scaled, atoms, 2)]) ** 2).sum(axis=2)
-    else:
-        to_atoms = squared_distances(scaled, atoms)
-    closest = to_atoms.min(axis=1, keepdims=True)
-    second = xp.where(to_atoms > closest, to_atoms, 1).min(axis=1, keepdims=True)
+    closest, second = two_least_squares(scaled, atoms).T[..., None]
+    second = xp.minimum(second, 1)
     reach = _SAME_WELL * closest + _ON_AN_ATOM * eps() * second
     index = xp.arange(len(points))
     repeats = ((squared_distances(scaled, scaled) <= reach) & (index < index[:, None])).any(axis=1)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from .._domains import Domain
 from .._domains.descent import Starts
 from .._functionals import Influence
+from .._numerics.distances import nearest
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, low_discrepancy
-from .._numerics.switch import cond, nearest, needed, padded, xp
+from .._numerics.switch import cond, needed, padded, xp
 from .exchange import exchanged
 
 _NEIGHBOURS = 8

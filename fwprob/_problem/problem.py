@@ -38,6 +38,7 @@ from .._functionals.worst_case import gradients_by_case, least_values, mixed
 from .._inputs import as_key, coordinate_names, is_traced, on_device, real_dtype, require_one_order
 from .._inputs.working_precision import working_precision
 from .._measure import Measure, in_order, unchecked
+from .._numerics.device import beside
 from .._numerics.kernels import Compiled
 from .._numerics.memory import require_room_for_atoms, require_room_for_points
 from .._numerics.precision import eps
@@ -108,6 +109,7 @@ class Problem:
         self._max_samples, self._memo = np.int32(budget), {}
         with (
             working_precision(dtype),
+            beside((objective, domain, args)),
             eager_unless_traced((objective, domain, args, params, tol, key, constraints)),
             solver_settings(),
         ):

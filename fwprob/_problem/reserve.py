@@ -10,8 +10,9 @@ from .._functionals import Influence
 from .._functionals.blocks import num_rows
 from .._functionals.row_mean import RowMean
 from .._functionals.summary import falls_far
+from .._numerics.distances import nearest
 from .._numerics.precision import eps
-from .._numerics.switch import XpScalar, nearest, xp
+from .._numerics.switch import XpScalar, xp
 
 _WORK = 2**34
 """The most hints, times the numbers that go into h at each: all against all for 130,000 rows."""

@@ -7,9 +7,10 @@ import numpy as np
 from .._functionals import Influence, at_params
 from .._functionals.worst_case import influence_on_cases
 from .._measure import Measure, trimmed
+from .._numerics.distances import squared_distances
 from .._numerics.precision import eps, nan_to_inf
 from .._numerics.sequences import branch
-from .._numerics.switch import known_to_hold, padded, select, squared_distances, xp
+from .._numerics.switch import known_to_hold, padded, select, xp
 from .._oracles import Landmarks, Multistart, Search, search
 from .._problem import Problem
 from .confirmation import effort_for, may_hide_a_set, with_hidden_point

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from .._inputs import count
 from .._measure import Measure
+from .._numerics.distances import two_least_squares
 from .._numerics.sizes import power_of_two, size_class
-from .._numerics.switch import squared_distances, xp
+from .._numerics.switch import xp
 from .._problem import Problem
 from .constrained import constrained_step
 from .correction import resolution, reweight, slide_and_merge
@@ -100,12 +101,8 @@ class FullyCorrective(Solver):
             is_idle = state.last_gain.steps_since > 0
             wanted |= is_idle & (values < _NEARLY_LEVEL * state.surrogate_gap)
             scaled = ((x - state.atoms[0]) / problem.domain._unit for x in (points, state.atoms))
-            distances = squared_distances(*scaled)
-            nearest = distances.min(axis=1, keepdims=True)
-            others = xp.where(distances > nearest, distances, np.inf).min(axis=1)
-            wanted &= (nearest[:, 0] > _BESIDE * others) | (
-                xp.arange(len(wanted)) < _ALWAYS_INSERTED
-            )
+            closest, second = two_least_squares(*scaled).T
+            wanted &= (closest > _BESIDE * second) | (xp.arange(len(wanted)) < _ALWAYS_INSERTED)
         wanted &= wanted.cumsum() <= (self.max_insert or len(wanted))
         return xp.where(wanted[:, None], points, state.atoms[0])
 

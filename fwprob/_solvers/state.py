@@ -8,8 +8,9 @@ from jaxtyping import Array, Bool, Float
 from .._functionals import Atoms, Weights
 from .._functionals.draws import Sample
 from .._measure import Measure, trimmed, unchecked
+from .._numerics.distances import nearest
 from .._numerics.sequences import Seed
-from .._numerics.switch import native, nearest, needed, padded, select, xp
+from .._numerics.switch import native, needed, padded, select, xp
 from .._oracles import Minima, Search
 from .._problem import Surrogate
 from .._status import Status

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from .._domains import Domain
 from .._measure import Measure
+from .._numerics.distances import nearest
 from .._numerics.settings import solver_settings
-from .._numerics.switch import nearest
 
 _NEAREST_ATOMS, _RANDOM_POINTS = 6, 4
 """Each point of the grid tries their hidden coordinates first."""

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..._functionals import Atoms, Weights
 from ..._measure import unchecked
+from ..._numerics.distances import squared_distances
 from ..._numerics.precision import eps, finite_or_zero, tiny
 from ..._numerics.sequences import branch
-from ..._numerics.switch import cond, needed, padded, select, squared_distances, while_loop, xp
+from ..._numerics.switch import cond, needed, padded, select, while_loop, xp
 from ..._problem import Prices, Problem
 from ..correction import resolution, slide_and_merge
 from ..state import State, holding

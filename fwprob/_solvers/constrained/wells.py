@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Influence, Weights
+from ..._numerics.distances import squared_distances
 from ..._numerics.precision import eps
 from ..._numerics.sequences import FIXED_SEED, low_discrepancy
-from ..._numerics.switch import squared_distances, sums_by_group, xp
+from ..._numerics.switch import sums_by_group, xp
 
 _NEARBY, _CLEAR_OF_ROUNDING = 0.36, 64
 """A power and a multiple of the rounding error. The search puts an atom nearer to its kink."""

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._functionals import Atoms, Weights
-from ..._numerics.switch import cond, select, squared_distances, sums_by_group, while_loop, xp
+from ..._numerics.distances import nearest_earlier
+from ..._numerics.switch import cond, select, sums_by_group, while_loop, xp
 from .subproblem import Iterate, Subproblem
 
 _BATCH_FACTOR = 4
@@ -25,10 +26,10 @@ class _Merging(NamedTuple):
 def _hosts(atoms: Atoms, weights: Weights, unit: Any, batch: Any) -> Int[Array, " n"]:
     """Each atom's own index, but for the `batch` cheapest to absorb into a heavier neighbour."""
     index, scaled = xp.arange(len(weights)), (atoms - atoms[0]) / unit
-    rank = xp.argsort(xp.argsort(-weights, stable=True))
-    distances = xp.where(rank < rank[:, None], squared_distances(scaled, scaled), np.inf)
-    nearest = distances.argmin(axis=1)
-    cost = xp.where(weights > 0, weights * distances[index, nearest], np.inf)
+    order = xp.argsort(-weights, stable=True)
+    nearest = order[nearest_earlier(scaled[order])][xp.argsort(order)]
+    squares = ((scaled - scaled[nearest]) ** 2).sum(axis=1)
+    cost = xp.where((weights > 0) & (nearest != index), weights * squares, np.inf)
     dearest = xp.sort(cost)[xp.minimum(batch, len(cost)) - 1]
     hosts = xp.where((cost <= dearest) & (cost < np.inf), nearest, index)
     for _ in range(len(index).bit_length()):  # A host may itself be absorbed.

@@ -11,9 +11,11 @@ from ..._domains.charts import atlas_of
 from ..._domains.mesh import MOST_DIMENSIONS, Mesh, even_mesh
 from ..._functionals import Derivatives, Influence
 from ..._measure import Measure, unchecked
+from ..._numerics.device import resident
+from ..._numerics.distances import nearest
 from ..._numerics.lifting import pytree
 from ..._numerics.sizes import power_of_two, size_class
-from ..._numerics.switch import nearest, padded
+from ..._numerics.switch import padded
 from ..._problem import Problem
 
 _FIRST_NODES = (1, 224, 576, *[1728] * 4)
@@ -51,7 +53,8 @@ class Nodes:
         slots = size_class(len(volumes))
         if mesh.atlas.dim:
             slots = slots_for(mesh.size * (mesh.order + 1) // mesh.order)
-        return cls(mesh, most, padded(points, slots, points[-1]), volumes / volumes.sum())
+        points = resident(padded(points, slots, points[-1]))
+        return cls(mesh, most, points, volumes / volumes.sum())
 
     @property
     def is_exact(self) -> bool:

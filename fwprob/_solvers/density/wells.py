@@ -10,9 +10,9 @@ import numpy as np
 from ..._domains.descent import Starts, descend
 from ..._functionals import Influence
 from ..._measure import unchecked
+from ..._numerics.distances import nearest
 from ..._numerics.precision import nan_to_inf
 from ..._numerics.sequences import branch
-from ..._numerics.switch import nearest
 from ..._oracles import Landmarks, Minima, Multistart, search
 from ..._problem import Problem
 from ..confirmation import may_hide_a_set, with_hidden_point

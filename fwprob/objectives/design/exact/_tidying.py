@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse.csgraph
 
+from ...._numerics.distances import squared_distances
 from ...._numerics.precision import eps
-from ...._numerics.switch import squared_distances
 from ._exchange import SAME_SCORE, Task
 from ._slide import repaired, slid
 from ._table import Table

@@ -1,0 +1,117 @@
+"""Large problems on a GPU and on the same machine's CPU, within a fixed time."""
+
+import concurrent.futures
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ..report import table
+from .cases import CASES
+
+SECONDS = 450
+"""Which leaves the whole command within 8 minutes."""
+DTYPES = "float64", "float32"
+_NO_GPU = "JAX finds no GPU, so these are small problems on the CPU alone."
+_HEADER = [
+    *("Case", "dtype", "First, s", "Warm, s", "CPU first, s", "CPU warm, s", "Ratio"),
+    *("Passes", "Pass / limit", "Round trips", "Host", "Peak, GB", "Outcome"),
+]
+
+Figures = dict[str, Any]
+
+
+def measured(name: str, size: int, dtype: str, seconds: float, on_cpu: bool = False) -> Figures:
+    """What a fresh process has found by the time that it ends, or is ended."""
+    command = [sys.executable, "-m", "benchmarks.gpu.worker", name, str(size), dtype]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment |= {"JAX_PLATFORMS": "cpu"} if on_cpu else {}
+    with subprocess.Popen(
+        [*command, str(time.time() + seconds)],
+        cwd=Path(__file__).parents[2],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as worker:
+        try:
+            printed, errors = worker.communicate(timeout=seconds)
+        except subprocess.TimeoutExpired:
+            worker.kill()
+            printed, errors = worker.communicate()[0], "out of time"
+    figures: Figures = {}
+    for line in re.findall(r"^Found (.*)", printed, re.MULTILINE):
+        figures |= json.loads(line)
+    if "outcome" not in figures:
+        figures["outcome"] = (re.findall(r"\w+Error: .*", errors) or [errors[-200:]])[-1][:200]
+        if errors == "out of time" and "began" in figures:
+            figures["first"] = time.time() - figures["began"]
+    return figures
+
+
+def _first(figures: Figures) -> str:
+    return f"{'over ' * (not figures.get('is_done'))}{figures['first']:.3g}"
+
+
+def _ratio(ours: Figures, cpu: Figures) -> str:
+    if "warm" in ours and "warm" in cpu:
+        return f"{cpu['warm'] / ours['warm']:.2g}×"
+    if ours.get("is_done") and "first" in cpu:
+        return f"{'over ' * (not cpu.get('is_done'))}{cpu['first'] / ours['first']:.2g}× (first)"
+    return ""
+
+
+def _row(title: str, dtype: str, ours: Figures, cpu: Figures) -> list[Any]:
+    def shown(key: str, form: str, unit: float = 1) -> str:
+        return "" if ours.get(key) is None else format(ours[key] / unit, form)
+
+    return [
+        *(title, dtype, _first(ours) if "first" in ours else "", shown("warm", ".3g")),
+        *(_first(cpu) if "first" in cpu else "", cpu.get("warm", ""), _ratio(ours, cpu)),
+        shown("warm", ",.0f", ours["one_pass"]) if "one_pass" in ours else "",
+        *(shown("of_limit", ".0%"), shown("trips", ",.0f"), shown("host", ".0%")),
+        *(shown("peak", ".2g", 1e9), ours.get("outcome", "")),
+    ]
+
+
+def gpu(
+    names: Sequence[str] = tuple(CASES), dtypes: Sequence[str] = DTYPES, seconds: float = SECONDS
+) -> Iterator[str]:
+    """Large problems on a GPU. The CPU solves the same meanwhile, and gets the same time."""
+    has_gpu, deadline = jax.default_backend() != "cpu", time.time() + seconds
+    sizes = {name: case.size if has_gpu else case.small_size for name, case in CASES.items()}
+    runs = [(name, dtype) for dtype in dtypes for name in names]
+    ours, cpu = ({run: {} for run in runs} for _ in range(2))
+
+    def in_turn(results: dict[Any, Figures], on_cpu: bool) -> None:
+        for number, (name, dtype) in enumerate(runs):
+            # What one case does not use goes to those after it.
+            share = CASES[name].share / sum(CASES[later].share for later, _ in runs[number:])
+            allowed = share * max(deadline - time.time(), 0)
+            results[name, dtype] = measured(name, sizes[name], dtype, allowed, on_cpu)
+
+    def text() -> str:
+        rows = [
+            _row(CASES[name].title.format(sizes[name]), dtype, ours[name, dtype], cpu[name, dtype])
+            for name, dtype in runs
+            if ours[name, dtype]
+        ]
+        return f"{_NO_GPU}\n\n" * (not has_gpu) + table(_HEADER, rows)
+
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        lanes = [pool.submit(in_turn, ours, False)]
+        lanes += [pool.submit(in_turn, cpu, True)] if has_gpu else []
+        shown = text()
+        while concurrent.futures.wait(lanes, timeout=1).not_done:
+            if (latest := text()) != shown:
+                yield (shown := latest)
+        for lane in lanes:
+            lane.result()
+    yield text()

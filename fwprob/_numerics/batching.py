@@ -1,0 +1,61 @@
+"""Whole solves under `jax.vmap`, in groups that suit the device."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from .device import on_accelerator
+from .jax_internals import Program, trace
+from .memory import device_bytes
+from .programs import all_equations
+from .switch import in_batches
+
+T = TypeVar("T")
+
+_BYTES_PER_ENTRY = 128
+"""Of the largest array. A dozen of its size may be held at once, and each number takes 8 bytes."""
+
+
+def in_groups(function: Callable[[], T]) -> T:
+    """`function()`, whose instances a `jax.vmap` runs in lockstep only as far as that pays.
+
+    In lockstep each loop lasts as long as its slowest instance, so on a CPU they run in turn. An
+    accelerator takes as many at once as its memory holds.
+    """
+    traced, constants = trace(function)
+
+    def evaluate(constants: list[Any]) -> T:
+        return traced.evaluate(constants, ())
+
+    if not on_accelerator():
+        return sequential_vmap(evaluate)(constants)
+    needed = _BYTES_PER_ENTRY * _largest_array(traced.program(constants))
+    return _at_most(max(int(device_bytes() // needed), 1), evaluate)(constants)
+
+
+def _largest_array(program: Program) -> int:
+    outputs = (variable for equation in all_equations(program) for variable in equation.outputs)
+    return max((math.prod(variable.shape) for variable in outputs), default=1)
+
+
+def _at_most(most: int, function: Callable[[list[Any]], T]) -> Callable[[list[Any]], T]:
+    limited = custom_vmap(function)
+
+    @limited.def_vmap
+    def rule(total: int, is_mapped: Any, arrays: list[Any]) -> tuple[T, Any]:
+        def of_all(arrays: list[Any]) -> T:
+            def of_one(index: Any) -> T:
+                pairs = zip(arrays, is_mapped[0], strict=True)
+                return function([x[index] if mapped else x for x, mapped in pairs])
+
+            return in_batches(jax.vmap(of_one), jnp.arange(total), most, most)
+
+        # A further `vmap` has what room is left.
+        found = _at_most(max(most // total, 1), of_all)(arrays)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return limited

@@ -1,0 +1,135 @@
+"""Distances between two sets of points. A large table of them is never held, nor made on the host
+when there is an accelerator."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.spatial
+from jaxtyping import Array, Float, Int
+
+from .clock import check_deadline
+from .device import is_resident, on_accelerator
+from .jax_internals import is_eager
+from .kernels import Kernel
+from .matching import RowIndex
+from .sizes import power_of_two
+from .switch import in_batches, padded, put, xp
+
+_MOST_TREE_DIMENSIONS = 4
+"""Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
+_ROWS_OF_DISTANCES = 512
+"""How many rows of a table of distances are held at once."""
+_WORTH_HASHING = 2**14
+"""Among so many, points that are members already are found without any distance."""
+_MOST_UNROLLED = 16
+"""XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
+_WORTH_A_KERNEL, _BEYOND_A_KERNEL = 2**24, 2**38
+"""Pairs times coordinates. The host takes 10 ms for the first. From the second, a tree or a hash
+table is quicker than a device that compares every pair."""
+_PAIRS_PER_KERNEL, _MOST_PER_KERNEL = 2**26, 2**14
+"""Bounds on a block of the table, and on its rows."""
+
+_Reduction = Callable[[Float[Array, "m n"], int], Any]
+"""From some rows of squared distances, and a count, to a few numbers for each row."""
+
+
+def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Any:
+    """By differences, since the matrix-product formula cannot tell close points apart."""
+    if is_eager():
+        return scipy.spatial.distance.cdist(a, b, "sqeuclidean")
+    if a.shape[1] > _MOST_UNROLLED:
+        return jnp.sum((a[:, None] - b) ** 2, axis=-1)
+    return functools.reduce(jnp.add, ((a[:, k, None] - b[:, k]) ** 2 for k in range(a.shape[1])))
+
+
+def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int) -> Any:
+    """For each point, the rows of the `count` nearest of `others`, nearest first."""
+    if not is_eager() or _WORTH_A_KERNEL <= _work_for_a_device(points, others) < _BEYOND_A_KERNEL:
+        return _reduced(_lowest, points, others, count)
+    is_large = min(len(points), len(others)) > _ROWS_OF_DISTANCES
+    if points.shape[1] <= _MOST_TREE_DIMENSIONS and (count > 1 or is_large):
+        tree = scipy.spatial.KDTree(np.nan_to_num(others), balanced_tree=False)
+        return tree.query(np.nan_to_num(points), count)[1].reshape(-1, count)
+    if count > 1 or len(others) < _WORTH_HASHING or len(points) < others.shape[1]:
+        return _reduced(_lowest, points, others, count)
+    rows = RowIndex(others).rows_of(points)[:, None]  # pyright: ignore[reportArgumentType]
+    return put(rows, rows[:, 0] < 0, _reduced(_lowest, points[rows[:, 0] < 0], others, 1))
+
+
+def nearest_earlier(points: Float[Array, "n d"]) -> Int[Array, " n"]:
+    """For each point, the nearest of the rows before it. For the first, that is itself."""
+    return _reduced(_lowest, points, points, 1, xp.arange(len(points)))[:, 0]
+
+
+def two_least_squares(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> Any:
+    """For each point, its least squared distance to `others`, and the least that is greater."""
+    return _reduced(_two_least, points, others, 2)
+
+
+def _lowest(squares: Float[Array, "m n"], count: int) -> Any:
+    if count == 1:
+        return squares.argmin(axis=1, keepdims=True)
+    if not is_eager():
+        return jax.lax.top_k(-squares.astype(jnp.float32), count)[1]
+    rows = np.argpartition(squares, count - 1, axis=1)[:, :count]
+    return np.take_along_axis(rows, np.take_along_axis(squares, rows, 1).argsort(axis=1), 1)
+
+
+def _two_least(squares: Float[Array, "m n"], count: int) -> Float[Array, "m 2"]:
+    least = squares.min(axis=1, keepdims=True)
+    return xp.hstack([least, xp.where(squares > least, squares, np.inf).min(axis=1, keepdims=True)])
+
+
+def _work_for_a_device(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> int:
+    return len(points) * others.size if on_accelerator() else 0
+
+
+def _reduced(
+    reduction: _Reduction, points: Any, others: Any, count: int, limits: Any = None
+) -> Any:
+    """Block by block. Each point sees only as many of `others` as its limit, if it has one."""
+    if is_eager() and _work_for_a_device(points, others) >= _WORTH_A_KERNEL:
+        return _on_the_device(reduction, points, others, count, limits)
+
+    def of_some(rows: Any) -> Any:
+        check_deadline()
+        limit = None if limits is None else limits[rows]
+        return _of_block(points[rows], others, limit, reduction=reduction, count=count)
+
+    if not is_eager():
+        points, rows = jnp.asarray(points), jnp.arange(len(points))
+        return in_batches(of_some, rows, _ROWS_OF_DISTANCES, _ROWS_OF_DISTANCES)
+    size = max(_ROWS_OF_DISTANCES**2 // len(others), 1)
+    return np.vstack([of_some(slice(i, i + size)) for i in range(0, len(points) or 1, size)])
+
+
+def _on_the_device(reduction: _Reduction, points: Any, others: Any, count: int, limits: Any) -> Any:
+    total, limits = (
+        len(others),
+        np.broadcast_to(len(others) if limits is None else limits, len(points)),
+    )
+    with jax.enable_x64(True):  # As precise as the host would be.
+        if not is_resident(others):
+            others = jax.device_put(padded(np.asarray(others), power_of_two(total)))
+        size = min(power_of_two(max(_PAIRS_PER_KERNEL // len(others), 1)), _MOST_PER_KERNEL)
+
+        def of_some(rows: Any) -> Any:
+            return _block_kernel(
+                points[rows], others, limits[rows], reduction=reduction, count=count
+            )
+
+        return in_batches(of_some, np.arange(len(points)), size, size)
+
+
+def _of_block(points: Any, others: Any, limits: Any, *, reduction: _Reduction, count: int) -> Any:
+    squares = squared_distances(points, others)
+    if limits is not None:
+        squares = xp.where(xp.arange(len(others)) < limits[:, None], squares, np.inf)
+    return reduction(squares, count)
+
+
+_block_kernel = Kernel(_of_block)
