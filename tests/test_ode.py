@@ -156,10 +156,8 @@ def test_a_design_refuses_a_wrong_adjoint():
 
 def test_a_solver_that_fails_in_a_corner_says_where(capfd):
     stiff = mixture(lambda rate, time: by_diffrax(rate, time, max_steps=64))
-    with (
-        pytest.raises(
-            fw.ObjectiveError, match=r"lies at \[\d{2,}.*solver steps was reached.*Shrink"
-        ),
+    with pytest.raises(
+        fw.ObjectiveError, match=r"lies at \[\d{2,}.*solver steps was reached.*Shrink"
     ):
         fw.minimize(stiff, fw.Box(0, 1000), params=-2)
     assert capfd.readouterr().err == ""
@@ -170,7 +168,7 @@ def test_an_accelerator_solves_no_more_equations_than_a_cpu():
 
     def counted(rate, time):
         def decay(rate, time):
-            counts[-1] += np.unique(rate).size  # Copies only fill the lanes of a batch.
+            counts[-1] += np.size(rate)
             return np.exp(-np.asarray(rate) * np.asarray(time))
 
         shape = jax.ShapeDtypeStruct(jnp.shape(rate * time), float)

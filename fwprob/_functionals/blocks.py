@@ -13,7 +13,7 @@ from .._numerics.precision import finite_or_zero, is_double
 from .._numerics.settings import tracing_settings
 from .._numerics.sizes import power_of_two
 
-_IN_CACHE, _FOR_PRODUCTS = 2**16, 2**19
+IN_CACHE, _FOR_PRODUCTS = 2**16, 2**19
 """On a CPU a block should stay in the cache, unless it goes into matrix products."""
 _BYTES_PER_ENTRY, _MOST_ENTRIES = 1024, 2**26
 """An accelerator wants few, large kernels. A Hessian holds a dozen arrays the size of a block."""
@@ -27,7 +27,7 @@ loop does."""
 def entries_per_block(for_products: bool = False) -> int:
     if on_accelerator():
         return power_of_two(int(min(device_bytes() / _BYTES_PER_ENTRY, _MOST_ENTRIES)))
-    return _FOR_PRODUCTS if for_products else _IN_CACHE
+    return _FOR_PRODUCTS if for_products else IN_CACHE
 
 
 def num_rows(rows: PyTree) -> int:

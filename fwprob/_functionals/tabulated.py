@@ -16,10 +16,11 @@ from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, pytree
 from .._numerics.modes import Stencil, one_sided
 from .._numerics.precision import finite_or_zero
+from .._numerics.programs import applies
 from .._numerics.sizes import power_of_two
 from .._numerics.switch import in_batches, is_eager, xp
 from .base import Atoms, Costs, Curvature, Gradient, Weights
-from .blocks import entries_per_block, num_rows, over_rows
+from .blocks import IN_CACHE, entries_per_block, num_rows, over_rows
 from .composite import RowTerms
 from .parameters import at_params
 from .row_mean import RowMean
@@ -88,12 +89,18 @@ class Tabulated(RowMean):
     def costs(self) -> Costs:
         return RowMean.costs.func(self)._replace(runs_solver=True)  # pyright: ignore
 
+    @functools.cached_property
+    def _calls_back(self) -> bool:
+        return applies(self.terms.feature.program, {"pure_callback", "io_callback"})  # pyright: ignore
+
     def _at(self, function: Any, points: Any) -> PyTree:
         """With the points on the last axis. Repeats, such as padding, are solved once."""
         places = slice(None)
         if is_eager():
             points, places = np.unique(points, axis=0, return_inverse=True)
-        size = power_of_two(entries_per_block() // _SOLVE_IN_ENTRIES // num_rows(self.rows))
+        # An accelerator solves a batch's padding at no cost, but a callback runs on the host.
+        room = IN_CACHE if self._calls_back else entries_per_block()
+        size = power_of_two(room // _SOLVE_IN_ENTRIES // num_rows(self.rows))
         size = min(max(size, _FEWEST_POINTS), _MOST_POINTS)
         found = in_batches(lambda x: _tabulate(function, x, self.rows), points, size, len(points))
         return jax.tree.map(lambda x: xp.moveaxis(x[places], 0, -1), found)
