@@ -10,7 +10,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import fwprob as fw
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
-from fwprob._numerics import batching, device, distances, kernels, memory, settings, switch
+from fwprob._numerics import batching, device, distances, kernels, memory, settings, sorting, switch
 
 from .problems import LINE, nll, three_spikes
 
@@ -64,6 +64,15 @@ def test_distances_on_the_device_are_those_of_scipy(seed, x64):
     np.testing.assert_allclose(least, np.c_[ordered[:, 0], second], rtol=1e-12)
     for row in (1, 700, len(points) - 1):
         assert earlier[row] == ((points[:row] - points[row]) ** 2).sum(axis=1).argmin()
+
+
+@pytest.mark.parametrize("dtype", [float, int])
+def test_a_sort_on_the_device_keeps_every_digit(monkeypatch, float32, dtype):
+    monkeypatch.setattr(sorting, "_WORTH_COMPILING", 100)
+    values = (2**40 + np.random.default_rng(0).permutation(100)).astype(dtype)
+    with counting_traffic() as traffic:
+        assert (np.diff(values[sorting.ascending(values)]) == 1).all()
+    assert traffic.round_trips == 1
 
 
 def test_under_vmap_a_branch_runs_only_if_some_problem_takes_it():

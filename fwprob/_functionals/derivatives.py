@@ -37,8 +37,9 @@ from .row_mean import RowMean
 
 MOST_COSTLY_HINTS = 4096
 """Where h at each hint is a pass over many rows, only so many are screened."""
-_HEAVY = 2**18
-"""The entries in a gradient, from which a solve runs for longer than it compiles."""
+_HEAVY = {False: 2**18, True: 2**27}
+"""The entries in a gradient, from which a solve runs for longer than it compiles: on a CPU, and on
+an accelerator."""
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
@@ -219,7 +220,7 @@ class Derivatives:
         return self._slots or room_for(atoms, size_class(atoms, self.is_heavy(atoms)))
 
     def is_heavy(self, atoms: int) -> bool:
-        return self.costs.entries * size_class(atoms) >= _HEAVY
+        return self.costs.entries * size_class(atoms) >= _HEAVY[on_accelerator()]
 
     def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""

@@ -13,6 +13,8 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Bool, Float, Int
 
+from .sorting import ascending
+
 DEGREES = {1: 7, 2: 6, 3: 4}
 """By dimension. A higher degree gains more than smaller cells do, but its weights take longer."""
 _PILOT, _HALVINGS = 2**13, 12
@@ -73,7 +75,7 @@ def cells_of(points: Float[np.ndarray, "dim N"], nodes: int) -> Cells:
         seen = np.unique_counts(numbers(pilot, width)).counts * total / pilot.shape[1]
         bounds[int(np.minimum(seen, nodes_per_cell(dim)).sum() <= nodes)] = width
     cell = numbers(points, bounds[1])
-    order = np.argsort(cell)
+    order = ascending(cell)
     edges = np.flatnonzero(np.diff(cell[order])) + 1
     return Cells(order, np.diff(edges, prepend=0, append=total))
 

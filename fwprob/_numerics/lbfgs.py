@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float, Int
 
 from .precision import eps, tiny
-from .switch import put, triangular_solve, xp
+from .switch import overwritten, put, triangular_solve, xp
 
 _PAIRS = 16
 """Each costs two rows in the products below, which is little beside a gradient."""
@@ -27,16 +27,16 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, n: int) -> "Memory":
-        ring = xp.zeros((_PAIRS, n))
-        return cls(ring, ring, xp.zeros((_PAIRS, _PAIRS)), xp.ones(()), xp.zeros((), int))
+        moves, changes = xp.zeros((2, _PAIRS, n))
+        return cls(moves, changes, xp.zeros((_PAIRS, _PAIRS)), xp.ones(()), xp.zeros((), int))
 
     def after(self, move: Float[Array, " n"], change: Float[Array, " n"]) -> "Memory":
-        """With this pair added, if it shows positive curvature."""
+        """With this pair added, if it shows positive curvature. It uses up this memory."""
         bend, squared, slot = move @ change, change @ change, self.stored % _PAIRS
         convex = bend > eps() * xp.sqrt(squared * (move @ move)) + tiny()
         # A refused pair still takes the oldest one's slot, which `times_inverse` never reads.
-        moves = put(self.moves, slot, xp.where(convex, move, 0))
-        changes = put(self.changes, slot, xp.where(convex, change, 0))
+        moves = overwritten(self.moves, slot, xp.where(convex, move, 0))
+        changes = overwritten(self.changes, slot, xp.where(convex, change, 0))
         products = put(self.products, (slice(None), slot), moves @ changes[slot])
         scale = xp.where(convex, bend / squared, self.scale)
         return Memory(moves, changes, products, scale, self.stored + convex)

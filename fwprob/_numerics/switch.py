@@ -147,9 +147,13 @@ def known_to_hold(condition: Any) -> bool:
 
 def put(array: Any, index: Any, values: Any) -> Any:
     """A copy of `array` with `values` at `index`."""
+    return overwritten(array.copy() if is_eager() else array, index, values)
+
+
+def overwritten(array: Any, index: Any, values: Any) -> Any:
+    """As `put`, for an array that is not read again. Eagerly, that spares the copy."""
     if not is_eager():
         return jnp.asarray(array).at[index].set(values)
-    array = array.copy()
     array[index] = values
     return array
 

@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.special
 from jaxtyping import Float
 
+from ..._numerics.sorting import ascending
 from ..._problem import Density
 
 Values = Float[np.ndarray, "..."]
@@ -74,7 +75,7 @@ class Penalty(NamedTuple):
         if self.entropy and not self.l2 and self.cap == math.inf:
             weights = np.exp((h.min() - h) / self.entropy)
             return h.min() + self.entropy * (1 - math.log(weights @ volumes))
-        order = np.argsort(h)
+        order = ascending(h)
         h, volumes = h[order], volumes[order]
         # At each of these levels, the nodes up to some one already hold all the mass.
         even = 1 / volumes.cumsum()

@@ -1,0 +1,26 @@
+"""Sorting millions of numbers, which an accelerator does a hundred times sooner than its host."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Real
+
+from .device import on_accelerator
+from .kernels import Kernel
+from .switch import native
+
+_WORTH_COMPILING = 2**21
+"""The host sorts so many in a tenth of a second, and each length is compiled."""
+
+
+@Kernel
+def _order(values: Real[Array, " n"]) -> Int[Array, " n"]:
+    return jax.lax.sort_key_val(values, jnp.arange(len(values), dtype=jnp.uint32))[1]
+
+
+def ascending(values: Real[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """The order that sorts them."""
+    if not (on_accelerator() and _WORTH_COMPILING <= len(values) < 2**32):
+        return np.argsort(values)
+    with jax.enable_x64(True):
+        return native(_order(values)).astype(int)  # pyright: ignore
