@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as suite
-from benchmarks import data, report, scoring
+from benchmarks import data, gpu, report, scoring
 from benchmarks.peers import particles, release_worker
 
 
@@ -14,6 +14,26 @@ def test_a_case_that_fails_is_reported_and_the_rest_run(monkeypatch, tmp_path):
     assert suite.run(["broken", "sound"], report.Report("speed")) == ["broken"]
     written = (tmp_path / "speed.md").read_text()
     assert "ZeroDivisionError" in written and "its table" in written
+
+
+def test_a_table_is_written_as_it_grows_and_outlasts_a_failure(monkeypatch, tmp_path):
+    def growing():
+        yield "first row"
+        assert "first row" in (tmp_path / "speed.md").read_text()
+        yield "first row, second row"
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(report, "RESULTS", tmp_path)
+    monkeypatch.setattr(suite, "CASES", {"growing": growing})
+    assert suite.run(["growing"], report.Report("speed")) == ["growing"]
+    written = (tmp_path / "speed.md").read_text()
+    assert written.count("first row") == 1 and "second row" in written
+    assert written.rstrip("`\n").endswith("ZeroDivisionError")
+
+
+def test_a_case_of_the_gpu_suite_that_fails_or_overruns_says_so():
+    assert "ValueError: y is empty" in gpu.measured("line", 0, "float64", 120)["outcome"]
+    assert gpu.measured("line", 10, "float64", 0.01) == {"outcome": "out of time"}
 
 
 def test_em_with_one_atom_finds_the_precision_weighted_mean():
