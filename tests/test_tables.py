@@ -261,3 +261,41 @@ def test_bounds_in_another_order_than_the_coordinates_are_refused():
     model, unnamed = fw.objectives.GaussianMixture(frame), fw.Box([0, 0], 100)
     with pytest.raises(ValueError, match=r"constraints\[0\] are labelled .* Reorder"):
         fw.minimize(model, unnamed, constraints=[fw.Moment(lambda x: x, upper=mean)])
+
+
+@pytest.mark.parametrize("labels", [(2020, 2010), (1, 0)])
+def test_numbers_that_name_columns_are_matched_like_words(labels):
+    a, b = labels
+    y = pd.DataFrame({a: [0.0, 0, 50], b: [0.0, 1, 500]})
+    scale, law = pd.Series({b: 30.0, a: 1.0}), fw.Measure([[0.0, 0.0]], [1])
+    expected = scipy.stats.norm.logpdf(y, 0, [1, 30]).sum(axis=1)
+    cov = pd.DataFrame(np.diag(scale**2), scale.index, scale.index)
+    by_cell = pd.DataFrame([scale] * 3)
+    for errors in ({"scale": scale}, {"cov": cov}, {"scale": by_cell}):
+        np.testing.assert_allclose(GaussianMixture(y, **errors).log_density(law), expected)
+    np.testing.assert_allclose(GaussianMixture(y, scale).log_density(law, y[[b, a]]), expected)
+
+
+def test_numbered_columns_in_another_order_are_refused():
+    y = pd.DataFrame([[0.0, 1], [2, 5]])
+    with pytest.raises(ValueError, match=r"columns of .* are \['1', '0'\]"):
+        GaussianMixture(y).log_density(fw.Measure([[0.0, 3.0]], [1]), y[[1, 0]])
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "int32", "uint32", "uint64"])
+def test_narrow_integers_neither_wrap_nor_lose_digits(dtype):
+    def objective(atoms, weights, age):
+        return weights @ ((age[:, None] ** 2 / 7 - (age[:, None] - 20) - atoms[:, 0]) ** 2).mean(0)
+
+    age = np.array([5, 15, 30, 127])
+    for given in (age.astype(dtype), jax.numpy.asarray(age, dtype)):
+        sol = fw.minimize(objective, fw.Box(0, 1000), args=(given,))
+        assert sol.value == pytest.approx(np.var(age**2 / 7 - age), rel=1e-12)
+
+
+def test_a_raw_key_among_the_args_stays_a_key():
+    def objective(atoms, weights, key):
+        return weights @ (atoms[:, 0] - jax.random.uniform(key)) ** 2
+
+    sol = fw.minimize(objective, fw.Box(0, 1), args=(key := jax.random.PRNGKey(3),))
+    assert sol.measure.mean()[0] == pytest.approx(float(jax.random.uniform(key)), abs=1e-6)

@@ -41,6 +41,32 @@ def test_a_bowl_with_no_length_of_its_own_has_one_tolerance_on_any_width():
     assert max(tols) < 10 * min(tols) < 1e-4
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-9])
+def test_a_small_unit_on_one_axis_excuses_no_error_on_another(unit):
+    def objective(atoms, weights, unit):
+        return weights @ ((atoms[:, 0] / unit) ** 2 + ripples(jnp, atoms[:, 1]))
+
+    sol = fw.minimize(objective, fw.Box([-1, -6], [1, 6]), args=(unit,))
+    assert sol.converged and sol.value == pytest.approx(LOWEST, abs=1e-5)
+
+
+def test_a_bowl_in_small_units_is_solved_to_its_own_scale():
+    def objective(atoms, weights):
+        return 1 + weights @ ((atoms[:, 0] - 3e-7) / 1e-6) ** 4
+
+    sol = fw.minimize(objective, fw.Box(-1, 1))
+    assert sol.converged and sol.value == pytest.approx(1, abs=1e-5)
+
+
+def test_a_distant_origin_excuses_no_lone_atom():
+    def objective(atoms, weights, origin):
+        square = weights @ (atoms[:, 0] - origin) ** 2
+        return square + (square - 1) ** 2
+
+    sol = fw.minimize(objective, fw.Box(0, 3.4e9 + 10), args=(1.7e9,), max_steps=100)
+    assert not sol.converged or sol.value == pytest.approx(0.75, abs=1e-5)
+
+
 def decay_error(atoms, weights, times, observed):
     return jnp.sum((jnp.exp(-times[:, None] * atoms[:, 0]) @ weights - observed) ** 2)
 

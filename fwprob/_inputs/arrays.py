@@ -166,7 +166,18 @@ def _as_array(name: str, values: Any) -> Array:
         require(name, array, ~np.isnan(array), "have no NaN", "Drop that row, or fill it in.")
     if array.dtype.kind in "fi" and real_dtype() == np.float32 != array.dtype:
         _require_faithful_cast(name, array)
-    return on_device(values if isinstance(values, jax.Array) else array)
+    return on_device(_widened(values if isinstance(values, jax.Array) else array))
+
+
+def _widened(array: Any) -> Any:
+    """Narrow and unsigned integers wrap around, and JAX takes their quotients in float32."""
+    widest = jax.dtypes.canonicalize_dtype(np.int64)
+    is_raw_key = (
+        isinstance(array, jax.Array) and array.dtype == np.uint32 and array.shape[-1:] == (2,)
+    )
+    if array.dtype.kind not in "iu" or array.dtype in (widest, np.int64) or is_raw_key:
+        return array
+    return array.astype(widest) if np.asarray(array).max() <= np.iinfo(widest).max else array
 
 
 def reals_in_tree(name: str, tree: PyTree) -> PyTree:

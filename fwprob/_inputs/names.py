@@ -8,7 +8,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .indexes import labelled_leaves
-from .tables import Names, column_names, entry_names, index_names, is_frame, take
+from .tables import (
+    Names,
+    all_labels,
+    column_names,
+    entry_names,
+    index_names,
+    index_of,
+    is_frame,
+    is_table,
+    take,
+)
 
 FrameColumns = tuple[tuple[str, Names], ...]
 """For each data frame in a pytree, its path and the names of its columns."""
@@ -31,6 +41,13 @@ def _require_agreement(name: str, names: Names, other: str, others: Names) -> No
         )
 
 
+def has_labels(values: Any, wanted: Names) -> bool:
+    """Numbers may only count rows or columns. If they are the names wanted, they are names too."""
+    if not is_table(values) or np.shape(values)[-1] != len(wanted):
+        return False
+    return set(all_labels(values)) == set(wanted)
+
+
 def by_name(name: str, values: Any, wanted: Names, of: str, *, needs_all: bool = False) -> Any:
     """A data frame's columns, or a series' entries, in the order wanted. Any others are dropped.
 
@@ -39,6 +56,10 @@ def by_name(name: str, values: Any, wanted: Names, of: str, *, needs_all: bool =
     if not is_frame(values) and len(wanted) < 2:  # A series is then a column, and not a point.
         return values
     found = column_names(values) if is_frame(values) else index_names(values)
+    if has_labels(values, wanted):
+        found = all_labels(values)
+    elif not wanted and found and set(found) == set(map(str, range(len(found)))):
+        _require_agreement(name, found, of, tuple(sorted(found, key=int)))
     if needs_all and is_frame(values) and found and len(wanted) > 1 and set(wanted) - set(found):
         raise ValueError(
             f"{name} needs the columns {list(wanted)} of {of}, but it has {list(found)}. Rename "
@@ -52,8 +73,11 @@ def square_by_name(name: str, matrix: Any, wanted: Names, of: str) -> Any:
     """A matrix whose rows and columns both stand for coordinates, such as `frame.cov()`."""
     if not is_frame(matrix):
         return matrix
-    columns = column_names(matrix)
-    rows = places_of(name, index_names(matrix) or columns, wanted, of)
+    labels = tuple(map(str, () if (index := index_of(matrix)) is None else index))
+    is_named = set(labels) == set(wanted)
+    rows = places_of(
+        name, labels if is_named else index_names(matrix) or column_names(matrix), wanted, of
+    )
     matrix = by_name(name, matrix, wanted, of)
     return matrix if rows is None or len(matrix) <= max(rows) else np.asarray(matrix)[rows]
 

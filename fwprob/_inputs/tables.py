@@ -53,6 +53,12 @@ def index_names(value: Any) -> Names:
     return tuple(index) if index is not None and all(isinstance(x, str) for x in index) else ()
 
 
+def all_labels(value: Any) -> Names:
+    """Of a data frame's columns or a pandas series' entries, even where they only number them."""
+    labels = _wrapped(value).columns if is_frame(value) else index_of(value)
+    return () if labels is None else tuple(map(str, labels))
+
+
 def _unless_counted(labels: list[Any]) -> Names:
     """pandas numbers the columns that were given no names."""
     return () if labels == [*range(len(labels))] else tuple(map(str, labels))

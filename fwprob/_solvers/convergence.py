@@ -21,6 +21,10 @@ _UNSOUND = 100
 """Rounding errors of h, beyond which an inconsistency is real."""
 
 
+def is_stalling(state: State) -> Any:
+    return xp.asarray(state.last_gain.steps_since >= IDLE_STEPS // 2)
+
+
 def allowance(state: State, slackness: Any) -> Any:
     """The most that the search may find, if the state is to end the solve."""
     return _reachable(state) - state.smoothing_gap - slackness - expected_margin(state) / 2

@@ -15,7 +15,7 @@ from .._problem import Problem
 from .._status import Status
 from .adversary import with_worst_cases
 from .confirmation import can_vouch, confirmed, effort_for
-from .convergence import Evidence, allowance, status
+from .convergence import Evidence, allowance, is_stalling, status
 from .feasibility import certain_violation, measured, with_feasibility
 from .profile import with_profile
 from .rounding import kernel_rounding, measure_rounding
@@ -55,7 +55,7 @@ def with_gap(
         state = state._replace(value=at.mean(state.surrogate.prices))
     else:
         state = state._replace(value=at_atoms.value)
-    near = scale_of(problem, state, mu, at)
+    near = scale_of(problem, state, mu, at, may_doubt=may_stall & ~is_stalling(state))
     rounding, inconsistency = measure_rounding(problem, derivatives, mu, at_atoms, near.h_size)
     # In float64 it lies far below any tolerance, unless moving the atoms shows it too.
     unseen = 0.0 if is_double() else kernel_rounding(h, problem.domain, mu)

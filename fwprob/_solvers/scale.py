@@ -25,6 +25,10 @@ _AROUND_ONE_ATOM = 1 / 8
 """The largest part of the domain that such a length may be."""
 _AROUND_SEVERAL = 1e-3
 """The same for several atoms. It matters only for twins, whose spread shrinks with the gap."""
+_NO_SPREAD = 1e-3
+"""Of the neighbourhood's width. Atoms that span less of an axis did not set that width."""
+_MOST_OVER_THE_VALUE = 30
+"""Times |J|. The default tolerance is then still small beside J."""
 _LENGTH_RATIO = 2.0
 """Between the lengths at which the rise of h is compared."""
 _LENGTHS = 16
@@ -59,10 +63,31 @@ class Scale(NamedTuple):
     h_size: ScalarLike
     room: ScalarLike
     """The mass that the constraints allow at a typical one of the points."""
+    ceiling: ScalarLike = np.inf
+    """On any size of h, while the neighbourhood's lengths are in doubt."""
 
 
-def scale_of(problem: Problem, state: State, mu: Measure, at: Point | None) -> Scale:
-    """`at` holds the constraints and cases, if there are any."""
+def scale_of(
+    problem: Problem, state: State, mu: Measure, at: Point | None, may_doubt: ScalarLike
+) -> Scale:
+    """`at` holds the constraints and cases, if there are any.
+
+    Along an axis where the measure has no spread, the length is a guess, and its unit may be wrong
+    by any factor. So if it `may_doubt`, a size that is large beside J itself is not believed.
+    """
+    near, value = _measured(problem, state, mu, at), abs(state.value)
+    if problem._is_sampled:
+        return near
+    held = xp.where(mu.weights[:, None] > 0, mu.atoms, mu.atoms[mu.weights.argmax()])
+    lacks_spread = xp.ptp(held, axis=0) < _NO_SPREAD * xp.ptp(near.points, axis=0)
+    # At the bottom of a bowl, J is the square of a rounding error, and says nothing of the scale.
+    is_telling = value > (_CLEAR_OF_ROUNDING * eps()) ** 2 * near.h_size
+    is_doubted = may_doubt & is_telling & (lacks_spread & problem.domain._continuous).any()
+    ceiling = xp.where(is_doubted, _MOST_OVER_THE_VALUE * value, np.inf)
+    return near._replace(h_size=xp.minimum(near.h_size, ceiling), ceiling=ceiling)
+
+
+def _measured(problem: Problem, state: State, mu: Measure, at: Point | None) -> Scale:
     smooth = problem._smooth(state.surrogate)
     at_atoms, h = smooth.head(SMALLEST_SUBSAMPLE).influence(mu.atoms, mu.weights)
     reference, zero = problem._reference, _CLEAR_OF_ROUNDING * eps() * abs(at_atoms.value)

@@ -8,7 +8,7 @@ from .._numerics.precision import finite_or_zero, is_double, tiny
 from .._numerics.switch import cond, xp
 from .._problem import Problem
 from .._problem.start import positive_size
-from .convergence import IDLE_STEPS
+from .convergence import is_stalling
 from .scale import Scale
 from .state import Rounding, State
 
@@ -47,7 +47,7 @@ def default_tolerance(
     if problem._is_sampled:
         tol = _SAMPLED * xp.maximum(excused * h_size, _DEVIATIONS * state.noise.h_deviation)
     else:
-        stalling = may_stall & (state.last_gain.steps_since >= IDLE_STEPS // 2)
+        stalling = may_stall & is_stalling(state)
         share = xp.where(stalling, _FLAT_IF_STALLING, _FLAT)
         # Among atoms that are too far apart to interact, h is level at the start. J's fall is not.
         fall = finite_or_zero(problem._value_at_start - state.value)
@@ -61,7 +61,7 @@ def default_tolerance(
                 lambda: 0 * h_size,
             )
         )
-        tol = _RELATIVE[is_double()] * xp.maximum(excused * h_size, least)
+        tol = _RELATIVE[is_double()] * xp.maximum(excused * h_size, xp.minimum(least, near.ceiling))
     margin = xp.where(h_size > _ABOVE_ROUNDING * h_noise, _ABOVE_ROUNDING, _ABOVE_ROUNDING_IF_FLAT)
     floor = margin * excused * h_noise
     if not is_double():

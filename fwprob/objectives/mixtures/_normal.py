@@ -16,6 +16,7 @@ from ..._inputs import (
     by_name,
     column_names,
     entry_names,
+    has_labels,
     is_frame,
     is_traced,
     on_device,
@@ -261,9 +262,11 @@ def _errors_by_name(scale: Any, cov: Any, columns: Names) -> tuple[Any, Any]:
     if len(columns) < 2:
         return scale, cov
     cov = square_by_name("cov", cov, columns, "y")
-    if set(entry_names(scale)) & set(columns):
+    if set(entry_names(scale)) & set(columns) or (
+        np.ndim(scale) == 1 and has_labels(scale, columns)
+    ):
         return reals("scale", by_name("scale", scale, columns, "y")).reshape(1, -1), cov
-    is_by_cell = is_frame(scale) and len(column_names(scale)) > 1
+    is_by_cell = is_frame(scale) and np.shape(scale)[1] > 1
     return by_name("scale", scale, columns, "y") if is_by_cell else scale, cov
 
 
