@@ -76,7 +76,7 @@ def minimize(
             It counts compilation. Finding the gap may take half a second more.
         max_samples: how many draws an `Expectation` may use. By default 4,000,000, or all that
             `max_steps` steps of a `samples` schedule take.
-        key: for the start, the search and the draws. Without one, runs repeat exactly.
+        key: for the start, the search and the draws. Without one, runs on one device repeat.
         constraints: a list of `Moment` and `Constraint`. The start need not meet them.
         callback: called after each step with the current `Solution`. Return true to stop.
         progress: whether to show a bar. By default, long solves in a terminal or notebook do.
