@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import fwprob as fw
+from benchmarks.trust import FAMILIES
 from fwprob.objectives import BinomialMixture, GaussianMixture, PoissonMixture
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -65,6 +66,12 @@ def test_a_distant_origin_excuses_no_lone_atom():
 
     sol = fw.minimize(objective, fw.Box(0, 3.4e9 + 10), args=(1.7e9,), max_steps=100)
     assert not sol.converged or sol.value == pytest.approx(0.75, abs=1e-5)
+
+
+def test_an_event_that_the_start_only_probes_leaves_a_usable_tolerance():
+    for family, seed in [("event-markov-2d", 90005), ("event-cantelli-2d", 80000)]:
+        sol = FAMILIES[family](np.random.default_rng(seed)).solve()
+        assert sol.converged and 1e-9 < sol.tol < 1e-6
 
 
 def decay_error(atoms, weights, times, observed):

@@ -51,9 +51,9 @@ def over_rows(
     with tracing_settings():
         if used is None and length <= 2 * size:
             return term(rows, jnp.full(length, 1 / length))
-        if on_accelerator() and length <= size:
-            return term(rows, (jnp.arange(length) < used) / jnp.asarray(used, float))
         count = length if used is None else used
+        if on_accelerator() and length <= size:
+            return term(rows, (jnp.arange(length) < count) / jnp.asarray(count, float))
         least = 1 if used is None or on_accelerator() else _BLOCKS_OF_PADDED_ROWS
         size = -(-length // max(-(-length // size), least))
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, TypeGuard, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -80,7 +81,7 @@ def placed(array: Any) -> jax.Array:
         return array if is_there else jax.device_put(array, working_device())
     if is_there and not array.committed:
         return array
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(
             placed(jax.random.key_data(array)), impl=jax.random.key_impl(array)
         )

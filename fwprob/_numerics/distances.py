@@ -70,7 +70,7 @@ def two_least_squares(points: Float[Array, "m d"], others: Float[Array, "n d"]) 
     return _reduced(_two_least, points, others, 2)
 
 
-def _lowest(squares: Float[Array, "m n"], count: int) -> Any:
+def _lowest(squares: Float[Any, "m n"], count: int) -> Int[Any, "m count"]:
     if count == 1:
         return squares.argmin(axis=1, keepdims=True)
     if not is_eager():

@@ -23,7 +23,7 @@ _ABOVE_ROUNDING_IF_FLAT = 64
 _COARSEST = 3e-3
 """Of the size of h. Where float32 allows no less, the solve says so instead of converging."""
 _MOST_GROWTH = 10
-"""Over the size at the default start. Beyond it h has blown up, which excuses no larger gap."""
+"""Over the size at the start, or J's fall since. Beyond it h has blown up, and excuses no gap."""
 _FLAT, _FLAT_IF_STALLING = 1e-3, 0.1
 """Of the size of h off the optimum: the least that is used, while the solve gains and after."""
 _STRAY_ATOMS = 8
@@ -42,15 +42,15 @@ def default_tolerance(
     """The same for J + c as for J, and a times as large for aJ, and never zero."""
     h_size, h_noise, _ = state.rounding
     at_start = problem._size_of_start(state.surrogate)
-    most = _MOST_GROWTH * at_start
+    # At the start h may be level, as between distant atoms or outside an event. J's fall is not.
+    fall = finite_or_zero(problem._value_at_start - state.value)
+    most = _MOST_GROWTH * xp.maximum(at_start, fall) * (at_start > 0)
     excused = xp.where((h_size > most) & (most > 0), most / h_size, 1)
     if problem._is_sampled:
         tol = _SAMPLED * xp.maximum(excused * h_size, _DEVIATIONS * state.noise.h_deviation)
     else:
         stalling = may_stall & is_stalling(state)
         share = xp.where(stalling, _FLAT_IF_STALLING, _FLAT)
-        # Among atoms that are too far apart to interact, h is level at the start. J's fall is not.
-        fall = finite_or_zero(problem._value_at_start - state.value)
         far_off = xp.maximum(at_start, xp.where(stalling, fall, 0))
         least = (
             near.room
