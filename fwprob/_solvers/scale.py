@@ -75,22 +75,25 @@ def scale_of(
     Along an axis where the measure has no spread, the length is a guess, and its unit may be wrong
     by any factor. So if it `may_doubt`, a size that is large beside J itself is not believed.
     """
-    near, value = _measured(problem, state, mu, at), abs(state.value)
+    smooth, value = problem._smooth(state.surrogate), abs(state.value)
+    at_atoms, h = smooth.head(SMALLEST_SUBSAMPLE).influence(mu.atoms, mu.weights)
+    near = _measured(problem, state, mu, at, at_atoms.value, h)
     if problem._is_sampled:
         return near
     held = xp.where(mu.weights[:, None] > 0, mu.atoms, mu.atoms[mu.weights.argmax()])
     lacks_spread = xp.ptp(held, axis=0) < _NO_SPREAD * xp.ptp(near.points, axis=0)
-    # At the bottom of a bowl, J is the square of a rounding error, and says nothing of the scale.
-    is_telling = value > (_CLEAR_OF_ROUNDING * eps()) ** 2 * near.h_size
+    # At an exact fit, J is left by the rounding of the atoms alone, and says nothing of the scale.
+    error, rate = _CLEAR_OF_ROUNDING * eps(), finite_or_zero(abs(at_atoms.slope * mu.atoms))
+    is_telling = value > error * (mu.weights @ rate.sum(axis=1) + error * near.h_size)
     is_doubted = may_doubt & is_telling & (lacks_spread & problem.domain._continuous).any()
     ceiling = xp.where(is_doubted, _MOST_OVER_THE_VALUE * value, np.inf)
     return near._replace(h_size=xp.minimum(near.h_size, ceiling), ceiling=ceiling)
 
 
-def _measured(problem: Problem, state: State, mu: Measure, at: Point | None) -> Scale:
-    smooth = problem._smooth(state.surrogate)
-    at_atoms, h = smooth.head(SMALLEST_SUBSAMPLE).influence(mu.atoms, mu.weights)
-    reference, zero = problem._reference, _CLEAR_OF_ROUNDING * eps() * abs(at_atoms.value)
+def _measured(
+    problem: Problem, state: State, mu: Measure, at: Point | None, value: ScalarLike, h: Influence
+) -> Scale:
+    reference, zero = problem._reference, _CLEAR_OF_ROUNDING * eps() * abs(value)
     near, shares = _neighbourhood(problem, mu, h)
     most = _WIDER_VIEW_IF_SAMPLED if problem._is_sampled else _WIDER_VIEW
     allowance, count = xp.minimum(1 / shares.min(), most), len(reference)
