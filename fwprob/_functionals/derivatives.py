@@ -53,9 +53,9 @@ _FEWEST_POINTS, _MOST_POINTS = 16, 256
 _POINTS_PER_AXIS = 24
 """Beyond three dimensions the starts are many, and a feature is often a matrix product."""
 _WORTH_A_WAIT = 2**24
-"""An accelerator gets through this many entries in about the time that a call of a kernel costs."""
+"""An estimate of the entries that an accelerator gets through in the time that a call costs."""
 _FEWEST_DEVICE_POINTS, _MOST_ON_A_DEVICE, _STARTS_PER_KERNEL = 64, 1024, 256
-"""Points in a batch, and in a compiled descent. Below that work, padding costs nothing there."""
+"""Points in a batch, and in a compiled descent. Below that work, padding costs little there."""
 _MOST_TRACED_POINTS = 512
 """Under a trace a batch is as large as the search asks for, up to this bound on memory."""
 

@@ -29,7 +29,7 @@ _MOST_UNROLLED = 16
 """XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
 _WORTH_A_KERNEL, _BEYOND_A_KERNEL = 2**24, 2**38
 """Pairs times coordinates. The host takes 10 ms for the first. From the second, a tree or a hash
-table is quicker than a device that compares every pair."""
+table should be quicker than a device that compares every pair."""
 _PAIRS_PER_KERNEL, _MOST_PER_KERNEL = 2**26, 2**14
 """Bounds on a block of the table, and on its rows."""
 

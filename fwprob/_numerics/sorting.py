@@ -1,4 +1,4 @@
-"""Sorting millions of numbers, which an accelerator does a hundred times sooner than its host."""
+"""Sorting millions of numbers, on an accelerator if there is one."""
 
 import jax
 import jax.numpy as jnp
