@@ -11,7 +11,16 @@ from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sequences import Seed, low_discrepancy
-from .._numerics.switch import in_batches, known_to_hold, needed, put, select, while_loop, xp
+from .._numerics.switch import (
+    in_batches,
+    is_eager,
+    known_to_hold,
+    needed,
+    put,
+    select,
+    while_loop,
+    xp,
+)
 from .base import Domain
 
 _POLL_AFTER, _GIVE_UP_AFTER = 3, 40
@@ -214,11 +223,12 @@ def descend(
     starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
     options: dict[str, Any] = {"patient": patient, "max_iterations": max_iterations}
     rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
+    run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
     # On a CPU, waiting for Python costs far less than compiling the loop does.
     if compiled := on_accelerator() and h.for_one_kernel():
-        run, (h, size), most = _descent_kernel, compiled, compiled[1]
-    else:
-        run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
+        size = most = compiled[1]
+        # A trace is one program already, and its batches are not padded to that size.
+        run, h = (_descent_kernel, compiled[0]) if is_eager() else (run, h)
 
     def of_batch(rows: Any) -> tuple[Minima, Any]:
         some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
