@@ -82,7 +82,7 @@ def require_room_for_kernel(compiled: Any) -> None:
 
 
 def require_room_for_atoms(capacity: int) -> None:
-    """Merging holds the distances between all pairs of atoms."""
+    """A step may hold a number for each pair of atoms, such as their distance."""
     _require(
         2 * _BYTES * capacity**2,
         host_bytes(),
