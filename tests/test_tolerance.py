@@ -42,21 +42,25 @@ def test_a_bowl_with_no_length_of_its_own_has_one_tolerance_on_any_width():
     assert max(tols) < 10 * min(tols) < 1e-4
 
 
+def bowl_and_ripples(atoms, weights, unit, constant):
+    return constant + weights @ ((atoms[:, 0] / unit) ** 2 + ripples(jnp, atoms[:, 1]))
+
+
+@pytest.mark.parametrize("constant", [0.0, 1e7])
 @pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-9])
-def test_a_small_unit_on_one_axis_excuses_no_error_on_another(unit):
-    def objective(atoms, weights, unit):
-        return weights @ ((atoms[:, 0] / unit) ** 2 + ripples(jnp, atoms[:, 1]))
-
-    sol = fw.minimize(objective, fw.Box([-1, -6], [1, 6]), args=(unit,))
-    assert sol.converged and sol.value == pytest.approx(LOWEST, abs=1e-5)
+def test_a_small_unit_on_one_axis_excuses_no_error_on_another(unit, constant):
+    args = np.array(unit), np.array(constant)
+    sol = fw.minimize(bowl_and_ripples, fw.Box([-1, -6], [1, 6]), args=args)
+    assert sol.converged and sol.value - constant == pytest.approx(LOWEST, abs=1e-5)
 
 
-def test_a_bowl_in_small_units_is_solved_to_its_own_scale():
+@pytest.mark.parametrize("constant", [1.0, 1e6])
+def test_a_bowl_in_small_units_is_solved_to_its_own_scale(constant):
     def objective(atoms, weights):
-        return 1 + weights @ ((atoms[:, 0] - 3e-7) / 1e-6) ** 4
+        return constant + weights @ ((atoms[:, 0] - 3e-7) / 1e-6) ** 4
 
     sol = fw.minimize(objective, fw.Box(-1, 1))
-    assert sol.converged and sol.value == pytest.approx(1, abs=1e-5)
+    assert sol.converged and sol.value == pytest.approx(constant, abs=1e-5)
 
 
 def test_a_distant_origin_excuses_no_lone_atom():

@@ -31,6 +31,9 @@ _WIDENING = {True: 1.0, False: 1.3}
 """Likewise. Without it a cloud can shrink faster than it travels along a curved wall."""
 _UNFINISHED = 4
 """A minimum is followed if its slope promises this many times the precision."""
+_OVER_KINKS = 1e3
+"""h rises by this many precisions along the secant. Over a shorter one, a second kink would pass
+for the curvature of a smooth minimum."""
 _ROUGH = 1e-3
 """Of a minimum's distance from zero. It then decides nothing, or will be searched again."""
 
@@ -99,8 +102,10 @@ def is_stuck(
     """Whether h would fall further, if it went on as it does just behind the point."""
     unit, points = domain._unit, found.points
     slope = finite_or_zero(h.with_slope(points)[1] * unit * domain._continuous)
-    length = _SECANT * spacing + eps() ** 0.75
-    step = slope * (length / xp.maximum(xp.sqrt((slope**2).sum(axis=1)), tiny()))[:, None] * unit
+    steepness = xp.maximum(xp.sqrt((slope**2).sum(axis=1)), tiny())
+    length = xp.clip(_OVER_KINKS * precision / steepness, _SECANT * spacing, _FIRST_RADIUS * spacing)
+    length += eps() ** 0.75
+    step = slope * (length / steepness)[:, None] * unit
     fall = (slope * (points - domain._retract(points - step)) / unit).sum(axis=1) / length
     behind = finite_or_zero(h.with_slope(domain._retract(points + step))[1] * unit)
     bend = xp.sqrt(((behind * domain._continuous - slope) ** 2).sum(axis=1)) / length

@@ -20,6 +20,7 @@ from .._numerics.sequences import Seed, branch, uniform
 from .._numerics.switch import XpScalar, needed, padded, room_for, while_loop, xp
 from .edges import is_stuck
 from .minima import joined
+from .ridges import along_ridges
 from .screening import Landmarks, starts_at, to_other_atoms, towards
 
 UNEXPLORED = 1e-3
@@ -123,6 +124,8 @@ def explore(
         others = guided._replace(wanted=guided.wanted & (done == 0))
         starts = Starts(*map(xp.concatenate, zip(fresh, others, strict=True)))
         found, saw_nan = descend(h, domain, starts, seed, (precision, 0), True, _ITERATIONS)
+        spacing = to_other_atoms(domain, known, found.points)
+        found = along_ridges(h, domain, found, spacing, precision)
         ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)
         scaled = (found.points - known.atoms[0]) / domain._unit
         seen = _with_rows(now.seen, _known(scaled[size:], ends[size:]))
@@ -130,7 +133,7 @@ def explore(
         alike = xp.maximum(effort.resolution, _SAME_LEVEL * abs(ends[:size]))
         if known.jumps:
             own = Minima(found.points[:size], ends[:size])
-            on_wall = is_stuck(h, domain, own, to_other_atoms(domain, known, own.points), precision)
+            on_wall = is_stuck(h, domain, own, spacing[:size], precision)
             alike = xp.maximum(alike, on_wall * _SAME_WALL * known.h_size)
         seen = _with_independent(seen, scaled[:size], ends[:size], has_fallen, atoms, hints, alike)
         seen = jax.tree.map(lambda x: x[:capacity], _packed(seen))

@@ -60,13 +60,12 @@ def with_gap(
     # In float64 it lies far below any tolerance, unless moving the atoms shows it too.
     unseen = 0.0 if is_double() else kernel_rounding(h, problem.domain, mu)
     rounding = rounding._replace(h_noise=rounding.h_noise + 2 * unseen)
-    default_tol = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall, near)
-    state = state._replace(
-        rounding=rounding, tol=xp.where(xp.isnan(problem._tol), default_tol, problem._tol)
-    )
+    default = default_tolerance(problem, state._replace(rounding=rounding), mu, may_stall, near)
+    tol, aim = (xp.where(xp.isnan(problem._tol), x, problem._tol) for x in default)
+    state = state._replace(rounding=rounding, tol=aim)
     # Where it costs little, a gap is as precise under a loose tolerance as under the default.
     is_dear = problem._many_rows or derivatives.is_heavy(len(mu.weights))
-    scale = state.tol if is_dear else xp.minimum(state.tol, default_tol)
+    scale = state.tol if is_dear else xp.minimum(state.tol, default.reported)
     scale, restoring = xp.maximum(scale, expected_margin(state)), state.surrogate.prices.restoring
     precision = search_precision(xp.where(restoring, abs(slackness), scale), rounding)
     state, to_the_worst, nan_case, of_cases = _with_value(
@@ -135,10 +134,12 @@ def with_gap(
         found < certain,
         is_confirmed,
     )
-    code = status(problem, state, seen, default_tol)
+    code = status(problem, state, seen, default.reported)
     broken = (code == int(Status.NOT_FINITE)) | (code == int(Status.NAN_DRAW))
+    # Where only the aim keeps the solve going, the next step must work to that.
+    tol = xp.where((code == int(Status.RUNNING)) & (aim < gap) & (gap <= tol), aim, tol)
     return state._replace(
-        status=code, gap=xp.where(broken, np.inf, gap), gap_bound=np.float64(np.inf)
+        status=code, gap=xp.where(broken, np.inf, gap), gap_bound=np.float64(np.inf), tol=tol
     )
 
 

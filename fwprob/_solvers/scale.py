@@ -65,6 +65,8 @@ class Scale(NamedTuple):
     """The mass that the constraints allow at a typical one of the points."""
     ceiling: ScalarLike = np.inf
     """On any size of h, while the neighbourhood's lengths are in doubt."""
+    sure_share: ScalarLike = 1.0
+    """The part of `h_size` that h shows along the axes whose lengths are not in doubt."""
 
 
 def scale_of(
@@ -73,21 +75,30 @@ def scale_of(
     """`at` holds the constraints and cases, if there are any.
 
     Along an axis where the measure has no spread, the length is a guess, and its unit may be wrong
-    by any factor. So if it `may_doubt`, a size that is large beside J itself is not believed.
+    by any factor. So if it `may_doubt`, a size that is large beside J itself is not believed, and
+    no size is sure unless the other axes bear it out. A mixture's h has no unit to get wrong.
     """
     smooth, value = problem._smooth(state.surrogate), abs(state.value)
     at_atoms, h = smooth.head(SMALLEST_SUBSAMPLE).influence(mu.atoms, mu.weights)
     near = _measured(problem, state, mu, at, at_atoms.value, h)
-    if problem._is_sampled:
+    if problem._is_sampled or problem._is_mixture:
         return near
-    held = xp.where(mu.weights[:, None] > 0, mu.atoms, mu.atoms[mu.weights.argmax()])
-    lacks_spread = xp.ptp(held, axis=0) < _NO_SPREAD * xp.ptp(near.points, axis=0)
+    centre = mu.atoms[mu.weights.argmax()]
+    spread = xp.ptp(xp.where(mu.weights[:, None] > 0, mu.atoms, centre), axis=0)
+    is_guessed = (spread < _NO_SPREAD * xp.ptp(near.points, axis=0)) & problem.domain._continuous
+    is_doubted = may_doubt & is_guessed.any()
     # At an exact fit, J is left by the rounding of the atoms alone, and says nothing of the scale.
     error, rate = _CLEAR_OF_ROUNDING * eps(), finite_or_zero(abs(at_atoms.slope * mu.atoms))
     is_telling = value > error * (mu.weights @ rate.sum(axis=1) + error * near.h_size)
-    is_doubted = may_doubt & is_telling & (lacks_spread & problem.domain._continuous).any()
-    ceiling = xp.where(is_doubted, _MOST_OVER_THE_VALUE * value, np.inf)
-    return near._replace(h_size=xp.minimum(near.h_size, ceiling), ceiling=ceiling)
+    ceiling = xp.where(is_doubted & is_telling, _MOST_OVER_THE_VALUE * value, np.inf)
+    size = xp.minimum(near.h_size, ceiling)
+
+    def sure_share() -> ScalarLike:
+        points = problem.domain._retract(xp.where(is_guessed, centre, near.points))
+        return xp.fmin(near.allowance * positive_size(h.with_slope(points)[0]) / size, 1)
+
+    share = cond(is_doubted, sure_share, lambda: xp.ones(()))
+    return near._replace(h_size=size, ceiling=ceiling, sure_share=share)
 
 
 def _measured(

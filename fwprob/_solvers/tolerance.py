@@ -1,11 +1,11 @@
 """The default tolerance: a part of the size of h, which is bounded on both sides."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
 from .._numerics.precision import finite_or_zero, is_double, tiny
-from .._numerics.switch import cond, xp
+from .._numerics.switch import XpScalar, cond, xp
 from .._problem import Problem
 from .._problem.start import positive_size
 from .convergence import is_stalling
@@ -14,6 +14,8 @@ from .state import Rounding, State
 
 _RELATIVE = {True: 1e-7, False: 1e-4}
 """The default tolerance as a part of the size of h, in float64 and in float32."""
+_UNSURE = {True: 1e-6, False: 1e-1}
+"""Of a tolerance that rests on a guess. What is left is some hundred rounding errors of h."""
 _SAMPLED, _DEVIATIONS = 1e-2, 3
 """For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
 _ABOVE_ROUNDING = 8
@@ -36,9 +38,15 @@ def search_precision(tol: Any, rounding: Rounding) -> Any:
     return xp.maximum(_SEARCH_PRECISION * tol, rounding.h_noise)
 
 
+class Tolerance(NamedTuple):
+    reported: XpScalar
+    aim: XpScalar
+    """What the gap must reach. It is lower while `reported` rests on a guessed length."""
+
+
 def default_tolerance(
     problem: Problem, state: State, mu: Measure, may_stall: bool, near: Scale
-) -> Any:
+) -> Tolerance:
     """The same for J + c as for J, and a times as large for aJ, and never zero."""
     h_size, h_noise, _ = state.rounding
     at_start = problem._size_of_start(state.surrogate)
@@ -67,7 +75,8 @@ def default_tolerance(
     if not is_double():
         size = xp.maximum(h_size, at_start)
         floor = xp.where(size > 0, xp.minimum(floor, _COARSEST * size), floor)
-    return xp.maximum(tol, floor) + tiny()
+    aim = tol * xp.maximum(near.sure_share, _UNSURE[is_double()])
+    return Tolerance(*(xp.maximum(x, floor) + tiny() for x in (tol, aim)))
 
 
 def _size_off_the_optimum(problem: Problem, state: State, mu: Measure, near: Scale) -> Any:
