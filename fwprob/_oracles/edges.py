@@ -34,6 +34,8 @@ _UNFINISHED = 4
 _OVER_KINKS = 1e3
 """h rises by this many precisions along the secant. Over a shorter one, a second kink would pass
 for the curvature of a smooth minimum."""
+_CLEAR_OF_ROUNDING = 16
+"""In rounding errors of a coordinate."""
 _ROUGH = 1e-3
 """Of a minimum's distance from zero. It then decides nothing, or will be searched again."""
 
@@ -101,14 +103,24 @@ def is_stuck(
 ) -> Bool[Array, " b"]:
     """Whether h would fall further, if it went on as it does just behind the point."""
     unit, points = domain._unit, found.points
-    slope = finite_or_zero(h.with_slope(points)[1] * unit * domain._continuous)
-    steepness = xp.maximum(xp.sqrt((slope**2).sum(axis=1)), tiny())
-    length = xp.clip(_OVER_KINKS * precision / steepness, _SECANT * spacing, _FIRST_RADIUS * spacing)
-    length += eps() ** 0.75
-    step = slope * (length / steepness)[:, None] * unit
-    fall = (slope * (points - domain._retract(points - step)) / unit).sum(axis=1) / length
-    behind = finite_or_zero(h.with_slope(domain._retract(points + step))[1] * unit)
-    bend = xp.sqrt(((behind * domain._continuous - slope) ** 2).sum(axis=1)) / length
+
+    def slope_at(points: Float[Array, "b d"]) -> Float[Array, "b d"]:
+        return finite_or_zero(h.with_slope(points)[1] * unit * domain._continuous)
+
+    slope, shortest = slope_at(points), (_SECANT * spacing + eps() ** 0.75)[:, None]
+    nearby = domain._retract(points - shortest * direction(slope) * unit)
+    # On a face, only the part of the slope along it counts, and the projection's rounding does not.
+    is_real = abs(points - nearby) > _CLEAR_OF_ROUNDING * eps() * (abs(points) + unit)
+    uphill = direction(is_real * (points - nearby) / unit)
+    rate = xp.maximum((slope * uphill).sum(axis=1), tiny())
+    length = xp.clip(_OVER_KINKS * precision / rate, shortest[:, 0], _FIRST_RADIUS * spacing)
+    behind = slope_at(domain._retract(points + length[:, None] * uphill * unit))
+    curvature = xp.sqrt(((behind - slope) ** 2).sum(axis=1)) / length
     return (found.values < np.inf) & (
-        fall**2 > 2 * _UNFINISHED * precision * xp.maximum(bend, fall)
+        rate**2 > 2 * _UNFINISHED * precision * xp.maximum(curvature, rate)
     )
+
+
+def direction(rows: Float[Array, "b d"]) -> Float[Array, "b d"]:
+    """Each row at unit length, unless it is zero."""
+    return rows / xp.sqrt(xp.maximum((rows**2).sum(axis=1, keepdims=True), tiny()))

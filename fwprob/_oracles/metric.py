@@ -34,9 +34,14 @@ def fitted_to_wells(
     steps = (eps() ** _SHORT_STEP * unit + _CLEAR_OF_ROUNDING * eps() * abs(atoms)) * along
     forth, back = (domain._retract((atoms + s).reshape(-1, domain.dim)) for s in (steps, -steps))
     moved = xp.where(forth == (atoms + steps).reshape(forth.shape), forth, back)
-    slopes = unit * h.with_slope(xp.concatenate([atoms, moved]))[1].reshape(-1, *atoms.shape)
-    lengths = abs(moved.reshape(steps.shape) - atoms) / unit
-    bends = (finite_or_zero(abs(slopes[1:] - slopes[0]) / lengths) * along).sum(axis=0)
+    moves = moved.reshape(steps.shape) - atoms
+    halfway = (atoms + moves / 2).reshape(moved.shape)
+    points = xp.concatenate([atoms, halfway, moved])
+    slopes = unit * h.with_slope(points)[1].reshape(-1, *atoms.shape)
+    middle, end = slopes[1:].reshape(2, *steps.shape)
+    # A kink would pass for a vast curvature, but it lies in only one half of the move.
+    change = 2 * xp.minimum(abs(middle - slopes[0]), abs(end - middle))
+    bends = (finite_or_zero(change * unit / abs(moves)) * along).sum(axis=0)
     bends = (bends + finite_or_zero(abs(slopes[0])) + h_size + tiny()) * domain._separable
     ratios = xp.sort(bends / bends.max(axis=1, keepdims=True), axis=0)[_WELLS // 2]
     stretch = xp.maximum(xp.sqrt(ratios.max() / ratios) / _ROUND_ENOUGH, 1)

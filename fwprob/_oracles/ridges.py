@@ -15,15 +15,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._domains import Domain
 from .._functionals import Influence
-from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
+from .._numerics.precision import eps, finite_or_zero, nan_to_inf
 from .._numerics.switch import XpScalar, cond, needed, put, select, while_loop, xp
-from .edges import is_stuck
+from .edges import direction, is_stuck
 from .minima import Minima
 
-_DIMENSIONS = range(3, 65)
-"""Below these, a descent's random polls find the way. Above, a matrix for each is too costly."""
-_STEPS_PER_AXIS = 100
-"""On a ridge, each digit takes some four steps for each axis."""
+_DIMENSIONS = range(2, 65)
+"""A line has no ridges. Beyond these, a matrix for each walker is too costly."""
+_MOST_STEPS = 4096
+"""On a straight ridge, each digit takes some four steps for each axis. A curved one takes more."""
+_FOLLOWED_BELOW = 16
+"""Once a walker is low enough to settle the search, only this many of the lowest go on."""
 _FIRST_STEP = 0.01
 """Of the distance to the nearest other atom."""
 _DILATION = 3
@@ -51,23 +53,34 @@ class _Walkers(NamedTuple):
 
 
 def along_ridges(
-    h: Influence, domain: Domain, found: Minima, spacing: Float[Array, " b"], precision: XpScalar
+    h: Influence,
+    domain: Domain,
+    found: Minima,
+    spacing: Float[Array, " b"],
+    precision: XpScalar,
+    within: XpScalar,
 ) -> Minima:
-    """The same minima, or lower ones. `spacing` is each one's distance to another atom."""
+    """The same minima, or lower ones. `spacing` is each one's distance to another atom, and a
+    value below `-within` settles the search."""
     if domain.dim not in _DIMENSIONS:
         return found
     stuck, dim = is_stuck(h, domain, found, spacing, _enough(found.values, precision)), domain.dim
 
+    def is_busy(walkers: _Walkers) -> Bool[Array, " b"]:
+        lowest = xp.sort(walkers.best.values)[:_FOLLOWED_BELOW]
+        matters = (lowest[0] >= -within) | (walkers.best.values <= lowest[-1])
+        return matters & (walkers.small_steps < dim)
+
     def step(carry: tuple[XpScalar, _Walkers]) -> tuple[XpScalar, _Walkers]:
         steps, walkers = carry
-        busy = walkers.small_steps < dim
+        busy = is_busy(walkers)
         rows = needed(busy)
         now = jax.tree.map(lambda x: x[rows], walkers)
         new = select(busy[rows], _after_step(h, domain, now, precision), now)
         return steps + 1, jax.tree.map(lambda old, x: put(old, rows, x), walkers, new)
 
     def is_unfinished(carry: tuple[XpScalar, _Walkers]) -> XpScalar:
-        return (carry[0] < _STEPS_PER_AXIS * dim) & (carry[1].small_steps < dim).any()
+        return (carry[0] < _MOST_STEPS) & is_busy(carry[1]).any()
 
     def finished() -> Minima:
         rows = needed(stuck)
@@ -98,7 +111,7 @@ def _after_step(h: Influence, domain: Domain, now: _Walkers, precision: XpScalar
     basis, slope = select(is_straight, (grown, now.slope), (dilated, slope))
 
     is_small = -(move * now.slope).sum(axis=1) <= _enough(best.values, precision)
-    is_small |= (abs(point - now.point) <= eps() * abs(point)).all(axis=1)
+    is_small |= abs(move).max(axis=1) <= eps() * abs(point / domain._unit).max(axis=1)
     small_steps = (now.small_steps + 1) * is_small
     return _Walkers(point, best, slope, basis, is_straight, small_steps)
 
@@ -107,8 +120,7 @@ def _step_along(
     basis: Float[Array, "b d d"], slope: Float[Array, "b d"]
 ) -> tuple[Float[Array, "b d"], Float[Array, "b d"]]:
     """The step that climbs this slope the most, and the unit vector that the basis maps to it."""
-    vector = (slope[:, None] @ basis)[:, 0]
-    vector /= _norm(vector)
+    vector = direction((slope[:, None] @ basis)[:, 0])
     return (basis @ vector[..., None])[..., 0], vector
 
 
@@ -118,11 +130,7 @@ def _penalised(
     """h at the nearest points of the domain, and a slope in which a face is one more ridge."""
     inside = domain._retract(points)
     values, slopes = h.with_slope(inside)
-    slopes, beyond = finite_or_zero(slopes * domain._unit), (points - inside) / domain._unit
-    slopes *= domain._continuous
-    slopes += _PENALTY * _norm(slopes) * beyond / _norm(beyond)
+    slopes = finite_or_zero(slopes * domain._unit * domain._continuous)
+    steepness = xp.linalg.norm(slopes, axis=1, keepdims=True)
+    slopes += _PENALTY * steepness * direction((points - inside) / domain._unit)
     return Minima(inside, nan_to_inf(values)), slopes
-
-
-def _norm(rows: Float[Array, "b d"]) -> Float[Array, "b 1"]:
-    return xp.sqrt(xp.maximum((rows**2).sum(axis=1, keepdims=True), tiny()))

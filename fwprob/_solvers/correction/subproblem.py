@@ -16,6 +16,9 @@ from .differences import slope_by_differences
 _STEEPEST, _STEEPEST_IN_ROUNDING = 4, 0.8
 """The final slope of a step, over its first. A steep one means that some barrier was all but hit,
 from which Newton's method backs away slowly. Where J cannot show a fall, the slope alone must."""
+_SUFFICIENT_FALL = 1e-4
+"""Of the fall that the slope promises. Otherwise sliding an atom off a kink can undo all that its
+new weight gains. Beside a barrier the promise is vast, so no more than the target is asked."""
 _LEAST_CUT, _BLIND_CUT, _MOST_CUT = 0.5, 0.3, 0.1
 """Factors on t: the bounds on the secant's guess, and between them the one for when it has none."""
 
@@ -89,7 +92,8 @@ def backtrack(
         steepest = xp.where(rise < -sub.value_noise, _STEEPEST, _STEEPEST_IN_ROUNDING) * descent
         # Mass traded between twin atoms gains nothing, but adds the error of h to the slope.
         steepest += sub.h_noise * abs(rates[1]).sum()
-        accepted = (rise <= sub.value_noise) & (slope <= steepest) & (rise > -np.inf)
+        least_fall = xp.minimum(_SUFFICIENT_FALL * t * descent, sub.target)
+        accepted = (rise <= sub.value_noise - least_fall) & (slope <= steepest) & (rise > -np.inf)
         secant = xp.where(slope > 0, descent / (descent + slope), _BLIND_CUT)
         cut = xp.where(
             trials == 0, _LEAST_CUT, xp.minimum(xp.maximum(secant, _MOST_CUT), _LEAST_CUT)
