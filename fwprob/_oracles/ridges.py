@@ -95,7 +95,7 @@ def along_ridges(
 
 
 def _enough(values: Float[Array, " b"], precision: XpScalar) -> Float[Array, " b"]:
-    return xp.maximum(precision, _ROUGH_ABOVE_ZERO * values)
+    return xp.maximum(precision, xp.maximum(_ROUGH_ABOVE_ZERO * values, -(eps() ** 0.5) * values))
 
 
 def _after_step(h: Influence, domain: Domain, now: _Walkers, precision: XpScalar) -> _Walkers:

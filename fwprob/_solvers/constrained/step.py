@@ -21,7 +21,7 @@ from .model import Sliding
 from .sequential import Solved, optimised
 from .wells import merged, wells_of
 
-_RUNGS, _SHORTEST_RUNG = 32, 1e-7
+_RUNGS, _SHORTEST_RUNG = 48, 1e-7
 """Points at every scale of distance, down to this part of the domain. Where feasible measures are
 scarce, one atom a step would take dozens of steps to reach their scale."""
 _ROUGH = 1e-3
@@ -33,6 +33,8 @@ _SPARE_PER_ROW = 2
 """Empty atoms that are kept, since they bound the prices that the others leave undetermined."""
 _DEARER_HESSIAN = 2
 """Than without constraints, where a quasi-Newton method is a better substitute."""
+_SPARE_SLIDING = 2
+"""Slots in that Hessian for each atom with weight. The empty atoms bound the prices."""
 _NOISE_OF_H = 16
 """In rounding errors of its terms."""
 
@@ -78,12 +80,14 @@ def constrained_step(
     )
     best = select(~fits & state.feasible, old, found)
 
-    if slide and not _affords_sliding(master, prices, atoms[:capacity]):
+    # A Hessian in the atoms has room for the worthiest, if all those with weight are among them.
+    most = _most_sliding(master, prices) if slide else capacity
+    if most < len(atoms[:capacity]) and most < _SPARE_SLIDING * len(atoms[needed(weights > 0)]):
         best = _slid_on_lagrangian(master, state, best, rows)
-        slide = False
+        slide, most = False, capacity
     best = cond(
         ~prices.restoring & ((slide & ~on_plateau) | ~fits),
-        lambda: _improved(master._replace(live=live), atoms, weights, prices, best, slide),
+        lambda: _improved(master._replace(live=live), atoms, weights, prices, best, slide, most),
         lambda: best,
     )
     state = state._replace(surrogate=state.surrogate._replace(prices=best.prices))
@@ -104,8 +108,10 @@ def _pool(problem: Problem, state: State, incoming: Any) -> tuple[Atoms, Weights
     """The atoms to choose from, their weights, and which of them are not mere padding."""
     parts, domain = [state.atoms, incoming], problem.domain
     if problem._constraints:
-        centres = xp.stack([state.minima.points[0], state.atoms[state.weights.argmax()]])
-        centres = centres[np.arange(_RUNGS) % 2]
+        # Only mass near the mean lowers every variance at once, and no minimum of h need lie there.
+        heaviest, mean = state.atoms[state.weights.argmax()], state.weights @ state.atoms
+        centres = xp.stack([state.minima.points[0], heaviest, mean])
+        centres = centres[np.arange(_RUNGS) % len(centres)]
         ways = domain._spread(branch(state.seed, 2), _RUNGS) - centres
         ladder = centres + np.geomspace(1, _SHORTEST_RUNG, _RUNGS)[:, None] * ways
         parts.append(
@@ -154,9 +160,9 @@ def _kept(master: Master, at: Point, prices: Prices, spare: Any) -> Bool[Array, 
     return master.live & (rank < (at.weights > 0).sum() + spare)
 
 
-def _affords_sliding(master: Master, prices: Prices, atoms: Atoms) -> bool:
-    (n, d), limit = atoms.shape, master.lagrangian(prices).costs.joint_limit
-    return n * (d + 1) <= _DEARER_HESSIAN * limit
+def _most_sliding(master: Master, prices: Prices) -> int:
+    limit = master.lagrangian(prices).costs.joint_limit
+    return _DEARER_HESSIAN * limit // (master.problem.domain.dim + 1)
 
 
 def _better(master: Master, found: Solved, best: _Outcome) -> tuple[_Outcome, Any]:
@@ -170,7 +176,7 @@ def _better(master: Master, found: Solved, best: _Outcome) -> tuple[_Outcome, An
 
 
 def _improved(
-    master: Master, atoms: Atoms, weights: Weights, prices: Prices, best: _Outcome, slide: bool
+    master: Master, atoms: Atoms, weights: Weights, prices: Prices, best: _Outcome, slide: bool, most: int
 ) -> _Outcome:
     """Start from one atom in each well of h, in the state's slots. Failing that, from `best`.
 
@@ -193,7 +199,7 @@ def _improved(
             movable = can_slide[:, None] & domain._continuous
             x, w = merged(domain, x, w, hosts)
         live = _distinct(x) | (w > 0)
-        rows = xp.argsort(~(w > 0), stable=True)[:capacity]
+        rows = xp.argsort(~(w > 0), stable=True)[: min(capacity, most)]
         x, w, live, movable, reach = (a[rows] for a in (x, w, live, movable, reach))
         few, sliding = master._replace(live=live), Sliding(movable, reach, 0.0) if slide else None
         found = optimised(few, few.at(x, w / w.sum()), p, sliding)
