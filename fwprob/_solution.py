@@ -85,6 +85,7 @@ class Solution(eqx.Module):
     _lower: LowerBound
     _is_nonconvex: Bool[Array, ""]
     _has_max_steps: Bool[Array, ""]
+    _is_feasible: Bool[Array, ""]
     adversary: Measure | None = None
     params: PyTree = None
     profile_hessian: Float[Array, "k k"] | None = None
@@ -119,6 +120,7 @@ class Solution(eqx.Module):
             self._is_nonconvex,
             self.gap_bound < np.inf,
             self._takes_maximum,
+            self._is_feasible,
         )
         priced = [name for name, x in zip(self._row_names, self.multipliers, strict=True) if x]
         parts = [message(Status(int(self.status)), priced, *map(bool, facts))]
@@ -294,6 +296,7 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         history=History(*result.history),
         search=Search(*map(_as, (np.int32, np.int32, real_dtype()), state.search)),
         _is_nonconvex=_as(bool, result.is_nonconvex),
+        _is_feasible=_as(bool, state.admissible),
         _has_max_steps=_as(bool, limits.max_steps is not None),
         adversary=adversary(state),
         _starts=result.starts,

@@ -91,6 +91,20 @@ _MESSAGES = {
     Status.FAILED: f"A step raised an error. {_BEST}",
 }
 
+_BEFORE_FEASIBLE = {
+    Status.STALLED: (
+        "Stalled before any measure met the constraints. They may conflict by very little, or lose "
+        "their digits, as moments about a distant origin do. Centre them near the mass, loosen "
+        "them, or give a measure that meets them as init."
+    ),
+    Status.UNCONFIRMED: (
+        "No measure was found that meets the constraints, but the search cannot vouch that there "
+        "is none. They may need mass on a set too small for it to find. Give a measure with an "
+        "atom there as init, or use a smaller domain."
+    ),
+}
+"""These replace the usual messages, whose advice is about the objective."""
+
 _PROVED = (
     "The gap is proved to be within tol. For a convex objective, so is the error in the value."
 )
@@ -173,11 +187,16 @@ def message(
     is_nonconvex: bool,
     is_proved: bool,
     takes_maximum: bool,
+    is_feasible: bool,
 ) -> str:
     """Why a solve ended, with only the advice that can help it.
 
     `priced` names the constraints whose multipliers are not zero.
     """
+    if not is_feasible and status in _BEFORE_FEASIBLE:
+        return _BEFORE_FEASIBLE[status] + f" float32 may be the cause. {USE_FLOAT64}" * (
+            not is_double
+        )
     parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
     if status == Status.INFEASIBLE:
         parts = [parts[0].format(_together(priced) + " together" * (len(priced) > 1))]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import fwprob as fw
 
@@ -105,8 +106,40 @@ def quartic(rng: Random, dim: int) -> Case:
     )
 
 
+def _deviations(atoms: Any, weights: Any, columns: Any, targets: Any, groups: Any) -> Any:
+    return weights @ (abs(atoms @ columns - targets)[:, None] * groups).max(axis=2).sum(axis=1)
+
+
+def ridges(rng: Random, dim: int) -> Case:
+    """A sum of the largest absolute residuals in some groups, which a linear programme minimises.
+
+    With one group it is a Chebyshev fit. The cube may be too small to hold the free optimum.
+    """
+    rows, bound = 4 * dim, 10 ** rng.uniform(-1, 1)
+    columns, targets = rng.normal(size=(dim, rows)), rng.normal(size=rows)
+    groups = np.eye(count := rng.choice([1, dim, rows]))[np.arange(rows) % count]
+    least = scipy.optimize.linprog(
+        np.append(np.zeros(dim), np.ones(count)),
+        np.block([[columns.T, -groups], [-columns.T, -groups]]),
+        np.append(targets, -targets),
+        bounds=[(-bound, bound)] * dim + [(0, None)] * count,
+    ).fun
+    args, cube = (columns, targets, groups.T), fw.Box(np.full(dim, -bound), bound)
+    return known_optimum(
+        lambda: fw.minimize(_deviations, cube, args=args),
+        lambda *measure: _deviations(*measure, *args),
+        least,
+        least,
+    )
+
+
 UNHINTED = {
     f"unhinted-{pose.__name__}-{dim}d": functools.partial(pose, dim=dim)
-    for pose, dims in [(wells, (3, 6, 10, 20)), (discrepancy, (4, 10, 16)), (quartic, (8, 20))]
+    for pose, dims in [
+        (wells, (3, 6, 10, 20)),
+        (discrepancy, (4, 10, 16)),
+        (quartic, (8, 20)),
+        (ridges, (2, 4, 10)),
+    ]
     for dim in dims
 }

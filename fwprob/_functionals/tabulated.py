@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
+from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, pytree
 from .._numerics.modes import Stencil, one_sided
@@ -99,7 +100,7 @@ class Tabulated(RowMean):
         if is_eager():
             points, places = np.unique(points, axis=0, return_inverse=True)
         # An accelerator solves a batch's padding at no cost, but a callback runs on the host.
-        room = IN_CACHE if self._calls_back else entries_per_block()
+        room = IN_CACHE if on_accelerator() and self._calls_back else entries_per_block()
         size = power_of_two(room // _SOLVE_IN_ENTRIES // num_rows(self.rows))
         size = min(max(size, _FEWEST_POINTS), _MOST_POINTS)
         found = in_batches(lambda x: _tabulate(function, x, self.rows), points, size, len(points))

@@ -177,7 +177,8 @@ def _widened(array: Any) -> Any:
     )
     if array.dtype.kind not in "iu" or array.dtype in (widest, np.int64) or is_raw_key:
         return array
-    return array.astype(widest) if np.asarray(array).max() <= np.iinfo(widest).max else array
+    fits = np.can_cast(array.dtype, widest) or np.asarray(array).max() <= np.iinfo(widest).max
+    return array.astype(widest) if fits else array
 
 
 def reals_in_tree(name: str, tree: PyTree) -> PyTree:

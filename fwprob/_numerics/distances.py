@@ -60,9 +60,11 @@ def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int
     return put(rows, rows[:, 0] < 0, _reduced(_lowest, points[rows[:, 0] < 0], others, 1))
 
 
-def nearest_earlier(points: Float[Array, "n d"]) -> Int[Array, " n"]:
-    """For each point, the nearest of the rows before it. For the first, that is itself."""
-    return _reduced(_lowest, points, points, 1, xp.arange(len(points)))[:, 0]
+def nearest_heavier(points: Float[Array, "n d"], weights: Float[Array, " n"]) -> Int[Array, " n"]:
+    """For each point, the row of the nearest that is heavier. For the heaviest, that is its own."""
+    order = xp.argsort(-weights, stable=True)
+    earlier = _reduced(_lowest, points[order], points[order], 1, xp.arange(len(points)))[:, 0]
+    return order[earlier][xp.argsort(order)]
 
 
 def two_least_squares(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> Any:

@@ -15,11 +15,12 @@ from ..._numerics.sequences import branch
 from ..._numerics.switch import cond, needed, padded, select, while_loop, xp
 from ..._problem import Prices, Problem
 from ..correction import resolution, slide_and_merge
+from ..correction.merge import absorbed
 from ..state import State, holding
 from .master import Master, Point
 from .model import Sliding
 from .sequential import Solved, optimised
-from .wells import merged, wells_of
+from .wells import wells_of
 
 _RUNGS, _SHORTEST_RUNG = 48, 1e-7
 """Points at every scale of distance, down to this part of the domain. Where feasible measures are
@@ -176,7 +177,13 @@ def _better(master: Master, found: Solved, best: _Outcome) -> tuple[_Outcome, An
 
 
 def _improved(
-    master: Master, atoms: Atoms, weights: Weights, prices: Prices, best: _Outcome, slide: bool, most: int
+    master: Master,
+    atoms: Atoms,
+    weights: Weights,
+    prices: Prices,
+    best: _Outcome,
+    slide: bool,
+    most: int,
 ) -> _Outcome:
     """Start from one atom in each well of h, in the state's slots. Failing that, from `best`.
 
@@ -197,7 +204,7 @@ def _improved(
             hosts = xp.where(is_second, xp.arange(len(w)), hosts)
             has_twins = (hosts != xp.arange(len(w))).any()
             movable = can_slide[:, None] & domain._continuous
-            x, w = merged(domain, x, w, hosts)
+            x, w = absorbed(domain, x, w, hosts)
         live = _distinct(x) | (w > 0)
         rows = xp.argsort(~(w > 0), stable=True)[: min(capacity, most)]
         x, w, live, movable, reach = (a[rows] for a in (x, w, live, movable, reach))

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Influence, Weights
-from ..._numerics.distances import squared_distances
+from ..._numerics.distances import nearest_heavier
 from ..._numerics.precision import eps
 from ..._numerics.sequences import FIXED_SEED, low_discrepancy
-from ..._numerics.switch import sums_by_group, xp
+from ..._numerics.switch import xp
+from ..correction.merge import last_hosts
 
 _NEARBY, _CLEAR_OF_ROUNDING = 0.36, 64
 """A power and a multiple of the rounding error. The search puts an atom nearer to its kink."""
@@ -36,9 +37,7 @@ def wells_of(h: Influence, domain: Domain, atoms: Atoms, weights: Weights, noise
     reach = apart + weights @ apart
     reach = xp.where(reach > eps(), reach, 1)
 
-    rank = xp.argsort(xp.argsort(-weights, stable=True))
-    squares = xp.where(rank < rank[:, None], squared_distances(scaled, scaled), np.inf)
-    neighbour = xp.where(rank > 0, squares.argmin(axis=1), index)
+    neighbour = nearest_heavier(scaled, weights)
     way = (1 + low_discrepancy(FIXED_SEED, n, d)) * domain._continuous
     nudge = way * (
         eps() ** _NEARBY * reach[:, None] * unit + _CLEAR_OF_ROUNDING * eps() * abs(atoms)
@@ -52,19 +51,9 @@ def wells_of(h: Influence, domain: Domain, atoms: Atoms, weights: Weights, noise
     inside = (domain._retract(points[2 * n :]) == points[2 * n :]).reshape(4, n, d).all(axis=(0, 2))
     is_smooth = ~inside | (abs(near) <= 4 * noise + abs(far) / _FURTHER**1.5)
     dips = middle < xp.minimum(own, own[neighbour]) - noise
-    touches = squares.min(axis=1) < eps() ** (2 * _NEARBY) * reach**2
+    touches = ((scaled - scaled[neighbour]) ** 2).sum(axis=1) < eps() ** (2 * _NEARBY) * reach**2
     level = (atoms == atoms[neighbour]) | domain._continuous
     shares = (dips | touches) & is_smooth & is_smooth[neighbour] & level.all(axis=1)
-    hosts = xp.where(shares & (weights > 0), neighbour, index)
-    for _ in range(n.bit_length()):  # A host may have a host of its own.
-        hosts = hosts[hosts]
+    hosts = last_hosts(xp.where(shares & (weights > 0), neighbour, index))
     # A concave kink is the atom's own, as in an energy, and moves with it.
     return Wells(hosts, is_smooth | (near < 0), reach)
-
-
-def merged(domain: Domain, atoms: Atoms, weights: Weights, hosts: Any) -> tuple[Atoms, Weights]:
-    """Each host takes its well's mass, at its centre. The other atoms stay, empty."""
-    offsets = xp.column_stack([xp.ones(len(weights)), atoms - atoms[hosts]])
-    moments = sums_by_group(weights[:, None] * offsets, hosts)
-    weights = moments[:, 0]
-    return domain._retract(atoms + moments[:, 1:] / (weights + (weights == 0))[:, None]), weights

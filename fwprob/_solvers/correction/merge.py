@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Int
 
+from ..._domains import Domain
 from ..._functionals import Atoms, Weights
-from ..._numerics.distances import nearest_earlier
+from ..._numerics.distances import nearest_heavier
 from ..._numerics.switch import cond, select, sums_by_group, while_loop, xp
 from .subproblem import Iterate, Subproblem
 
@@ -26,15 +27,28 @@ class _Merging(NamedTuple):
 def _hosts(atoms: Atoms, weights: Weights, unit: Any, batch: Any) -> Int[Array, " n"]:
     """Each atom's own index, but for the `batch` cheapest to absorb into a heavier neighbour."""
     index, scaled = xp.arange(len(weights)), (atoms - atoms[0]) / unit
-    order = xp.argsort(-weights, stable=True)
-    nearest = order[nearest_earlier(scaled[order])][xp.argsort(order)]
+    nearest = nearest_heavier(scaled, weights)
     squares = ((scaled - scaled[nearest]) ** 2).sum(axis=1)
     cost = xp.where((weights > 0) & (nearest != index), weights * squares, np.inf)
     dearest = xp.sort(cost)[xp.minimum(batch, len(cost)) - 1]
-    hosts = xp.where((cost <= dearest) & (cost < np.inf), nearest, index)
-    for _ in range(len(index).bit_length()):  # A host may itself be absorbed.
+    return last_hosts(xp.where((cost <= dearest) & (cost < np.inf), nearest, index))
+
+
+def last_hosts(hosts: Int[Array, " n"]) -> Int[Array, " n"]:
+    """Where each atom's mass ends up, since its host may itself be absorbed."""
+    for _ in range(len(hosts).bit_length()):
         hosts = hosts[hosts]
     return hosts
+
+
+def absorbed(
+    domain: Domain, atoms: Atoms, weights: Weights, hosts: Int[Array, " n"]
+) -> tuple[Atoms, Weights]:
+    """Each host takes its guests' mass, at their centre. The other atoms stay, empty."""
+    offsets = xp.column_stack([xp.ones(len(weights)), atoms - atoms[hosts]])
+    moments = sums_by_group(weights[:, None] * offsets, hosts)
+    weights = moments[:, 0]
+    return domain._retract(atoms + moments[:, 1:] / (weights + (weights == 0))[:, None]), weights
 
 
 def merge(sub: Subproblem, start: Iterate) -> Iterate:
@@ -42,11 +56,8 @@ def merge(sub: Subproblem, start: Iterate) -> Iterate:
     index, domain = xp.arange(len(start.weights)), sub.domain
 
     def merged(old: Iterate, hosts: Int[Array, " n"]) -> tuple[Iterate, Any]:
-        offsets = xp.column_stack([xp.ones(len(index)), old.atoms - old.atoms[hosts]])
-        moments = sums_by_group(old.weights[:, None] * offsets, hosts)
-        weights = moments[:, 0]
-        centres = old.atoms + moments[:, 1:] / (weights + (weights == 0))[:, None]
-        atoms = domain._retract(centres)[hosts]
+        centres, weights = absorbed(domain, old.atoms, old.weights, hosts)
+        atoms = centres[hosts]
         gradient, h = sub.derivatives.influence(atoms, weights)
         new, rise = sub.iterate(atoms, weights, gradient), gradient.value - old.gradient.value
 
