@@ -55,7 +55,7 @@ def test_distances_on_the_device_are_those_of_scipy(seed, x64):
     with jax.enable_x64(x64), counting_traffic() as traffic:
         rows = distances.nearest(points, others, 3)
         least = distances.two_least_squares(points, others)
-        earlier = distances.nearest_earlier(points)
+        earlier = distances.nearest_heavier(points, -np.arange(len(points)))
     assert traffic.round_trips == 3
     squares = scipy.spatial.distance.cdist(points, others, "sqeuclidean")
     ordered = np.sort(np.partition(squares, 3, axis=1)[:, :3], axis=1)

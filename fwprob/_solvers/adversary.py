@@ -14,7 +14,8 @@ from .._numerics.switch import known_to_hold, padded, select, xp
 from .._oracles import Landmarks, Multistart, Search, search
 from .._problem import Problem
 from .confirmation import effort_for, may_hide_a_set, with_hidden_point
-from .constrained.wells import merged, wells_of
+from .constrained.wells import wells_of
+from .correction.merge import absorbed
 from .state import State, live_slots
 
 _TRACE = 0.45
@@ -103,7 +104,7 @@ def with_twins_merged(problem: Problem, state: State) -> State:
     shares = surrogate.prices.shares * in_use(state)
     shares /= shares.sum()
     hosts = wells_of(h, over, surrogate.cases, shares, state.rounding.value_noise).hosts
-    cases, shares = merged(over, surrogate.cases, shares, hosts)
+    cases, shares = absorbed(over, surrogate.cases, shares, hosts)
     prices = surrogate.prices._replace(shares=shares)
     return state._replace(surrogate=surrogate._replace(cases=cases, prices=prices))
 
