@@ -106,3 +106,13 @@ def test_a_scale_that_shrinks_onto_one_observation_is_flagged():
     assert "running off" not in fw.minimize(scale_mixture, scales, args=(y,)).message
     y[0] = 0
     assert "running off to 0" in fw.minimize(scale_mixture, scales, args=(y,)).message
+
+
+def test_a_set_too_small_to_find_is_named_as_the_cause():
+    quota = fw.Moment(lambda x: 1.0 * (jnp.abs(x - 7) <= 1e-3), lower=0.3)
+    options = {"constraints": [quota], "dtype": "float32"}
+    sol = fw.minimize(lambda x, w: w @ x[:, 0] ** 2, fw.Box(-1e3, 1e3), **options)
+    assert sol.status == fw.Status.UNCONFIRMED and "an atom there as init" in sol.message
+    options["init"] = fw.Measure([[7.0], [0.0]], [0.5, 0.5])
+    sol = fw.minimize(lambda x, w: w @ x[:, 0] ** 2, fw.Box(-1e3, 1e3), **options)
+    assert sol.violation < 1e-6 and sol.value == pytest.approx(0.3 * 49, rel=1e-2)

@@ -270,3 +270,25 @@ def test_a_constraint_that_is_not_convex_gives_no_certificate_of_conflict():
     held, start = [fw.Constraint(two_dips, -0.45)], fw.Measure([0.2, 0.3], [1, 1])
     sol = fw.minimize(lambda x, w: w @ x[:, 0] ** 2, UNIT, constraints=held, init=start)
     assert sol.status != fw.Status.INFEASIBLE and "not convex" in sol.message
+
+
+def marshall_olkin(dim, **options):
+    """At mean 0 and covariance I, the largest chance of a half-space at distance 3 is 1/10."""
+    eye = np.eye(dim).ravel()
+    moments = [fw.Moment(lambda x: x, 0, 0), fw.Moment(lambda x: jnp.outer(x, x).ravel(), eye, eye)]
+
+    def chance(atoms, weights):
+        return -weights @ (atoms.sum(axis=1) >= 3 * dim**0.5)
+
+    return fw.minimize(chance, fw.Box([-20] * dim, 20), constraints=moments, **options)
+
+
+def test_a_small_covariance_on_a_wide_box_is_met_in_a_few_steps():
+    assert marshall_olkin(4, max_steps=9, key=jax.random.key(1)).violation < 1e-12
+
+
+@pytest.mark.slow
+def test_the_bound_of_marshall_and_olkin_in_four_dimensions():
+    """Its multipliers are degenerate, so the gap lags far behind the value."""
+    sol = marshall_olkin(4, max_steps=24)
+    assert sol.value == pytest.approx(-0.1, abs=1e-8) and sol.gap < 1e-4
