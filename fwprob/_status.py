@@ -194,9 +194,10 @@ def message(
     `priced` names the constraints whose multipliers are not zero.
     """
     if not is_feasible and status in _BEFORE_FEASIBLE:
-        return _BEFORE_FEASIBLE[status] + f" float32 may be the cause. {USE_FLOAT64}" * (
+        causes = [_NOT_CONVEX] * is_nonconvex + [f"float32 may be the cause. {USE_FLOAT64}"] * (
             not is_double
         )
+        return " ".join([_BEFORE_FEASIBLE[status], *causes])
     parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
     if status == Status.INFEASIBLE:
         parts = [parts[0].format(_together(priced) + " together" * (len(priced) > 1))]

@@ -14,8 +14,8 @@ from .state import Rounding, State
 
 _RELATIVE = {True: 1e-7, False: 1e-4}
 """The default tolerance as a part of the size of h, in float64 and in float32."""
-_UNSURE = {True: 1e-6, False: 1e-1}
-"""Of a tolerance that rests on a guess. What is left is some hundred rounding errors of h."""
+_UNSURE = {True: 1e-7, False: 1e-1}
+"""Of a tolerance that rests on a guess. What is left is some dozens of rounding errors of h."""
 _SAMPLED, _DEVIATIONS = 1e-2, 3
 """For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
 _ABOVE_ROUNDING = 8
