@@ -21,6 +21,10 @@ _DEAREST = -0.65
 """A power of the rounding error. A scaled price beyond it would leave h too few digits."""
 _MARGIN, _OF_THE_TARGET = 0.7, 0.1
 """The prices' duality gap is at most this power of the rounding error, and this of the target."""
+_NEARLY_CONSTANT = 1e-2
+"""Of a row's unit. A row that varies less on the support is taken about its mean."""
+_LEAST_SPREAD = 0.3
+"""A power of the rounding error. On a lone atom, or on twins, a row's spread is no length at all."""
 _RIDGE = 256
 """In rounding errors. A scaled Hessian that this does not make definite is not convex."""
 _LEAST_STIFFNESS = 0.5
@@ -152,6 +156,21 @@ def _solved_or_relaxed(
     return while_loop(lambda carry: carry[3], attempt, first)[1:3]
 
 
+def _origins_and_spreads(
+    master: Master, at: Point, model: _Model, units: Float[Array, " m"]
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """What to subtract from each row, and the part of its unit that is then left.
+
+    A moment about a distant origin is nearly constant on the support, and so nearly repeats the
+    row of the total mass. Only their difference says anything.
+    """
+    columns = model.rows[:, : len(at.weights)]
+    means = columns @ at.weights
+    spreads = (abs(columns - means[:, None]) @ at.weights + abs(master.excess(at))) / units
+    is_distant = (spreads < _NEARLY_CONSTANT) & (abs(means) > _NEARLY_CONSTANT * units)
+    return is_distant * means, xp.where(is_distant, xp.maximum(spreads, eps() ** _LEAST_SPREAD), 1)
+
+
 def _solved(
     master: Master, at: Point, prices: Prices, model: _Model, shift: Float[Array, " m"]
 ) -> tuple[Any, Prices, Any]:
@@ -160,7 +179,10 @@ def _solved(
     n, count, m, units = len(at.weights), len(model.cases), len(model.rows), prices.units
     constraints = master.problem._constraints
     restoring, is_weight = prices.restoring, np.arange(len(model.usable)) < n
-    rows = model.rows / units[:, None]
+    origins, spreads = _origins_and_spreads(master, at, model, units)
+    rows, offsets = model.rows - origins[:, None] * is_weight, at.rows.offsets + origins
+    units = units * spreads
+    rows /= units[:, None]
     lengths = xp.maximum(abs(rows).max(axis=0, initial=0), is_weight)
     size = xp.where(restoring, 1, _size_of_objective(model, at.weights, lengths[:n]))
     cases, hessian = model.cases / size, model.hessian / size
@@ -172,7 +194,7 @@ def _solved(
     margin = xp.where(restoring, eps() ** _MARGIN, xp.maximum(margin, 4 * eps()))
 
     lower, upper = (x + shift for x in (constraints.lower, constraints.upper))
-    sides = (xp.stack([upper, -lower]) - xp.stack([at.rows.offsets, -at.rows.offsets])) / units
+    sides = (xp.stack([upper, -lower]) - xp.stack([offsets, -offsets])) / units
     target = xp.concatenate([xp.ones(1), (at.value - at.cases.offsets) / size, sides.ravel()])
     is_equality, dearest = lower == upper, xp.where(restoring, 1, eps() ** _DEAREST)
     present = xp.isfinite(target) & xp.concatenate(
@@ -180,7 +202,7 @@ def _solved(
     )
     level = np.concatenate([[0], -np.ones(count), np.zeros(2 * m)])
     matrix = xp.column_stack([xp.vstack([is_weight, cases, rows, -rows]) * scale, level])
-    most = xp.concatenate([xp.array([1 / eps()]), xp.full(count, 4.0), xp.full(2 * m, dearest)])
+    most = xp.concatenate([xp.array([1 / eps()]), xp.full(count, 4.0), xp.tile(dearest * spreads, 2)])
     two_sided = xp.concatenate([xp.ones(1, bool), xp.zeros(count, bool), is_equality, is_equality])
 
     # Among equally good measures, a slight tilt picks one with few atoms, and keeps the old ones.
@@ -211,8 +233,8 @@ def _solved(
     dual = put(xp.zeros(len(target)), kept, found.prices) * present
     shares, (above, below) = dual[1 : 1 + count], dual[1 + count :].reshape(2, m)
     total = xp.where(restoring, 1, shares.sum())
-    better = Prices(shares / total, (above - below) * size / units / total, units)
+    better = Prices(shares / total, (above - below) * size / units / total, prices.units)
     usable = xp.isfinite(point).all() & (point[:n].sum() > 0) & (total > 0)
     unchanged = xp.pad(at.weights, (0, len(scale) - n)), prices
-    soared = ~usable | (abs(above - below) > eps() ** (_DEAREST / 2)).any()
+    soared = ~usable | (abs(above - below) / spreads > eps() ** (_DEAREST / 2)).any()
     return *select(usable, (point, better), unchanged), soared
