@@ -86,11 +86,15 @@ def constrained_step(
     if most < len(atoms[:capacity]) and most < _SPARE_SLIDING * len(atoms[needed(weights > 0)]):
         best = _slid_on_lagrangian(master, state, best, rows)
         slide, most = False, capacity
-    best = cond(
+    slid = cond(
         ~prices.restoring & ((slide & ~on_plateau) | ~fits),
         lambda: _improved(master._replace(live=live), atoms, weights, prices, best, slide, most),
         lambda: best,
     )
+    # Sliding can carry off the very atom that refuted the last prices, and then return to those.
+    is_level = slid.value >= best.value - noise - resolution(state)
+    is_refuted = master.gap(at, slid.prices) > xp.maximum(state.gap / 2, target)
+    best = select(fits & (best.value < np.inf) & is_level & is_refuted, best, slid)
     state = state._replace(surrogate=state.surrogate._replace(prices=best.prices))
     return holding(state, unchecked(best.atoms, best.weights), prune=False)
 
