@@ -66,7 +66,7 @@ def constrained_step(
 
     # Columns are dropped only after a gain, or the same few could come and go for ever.
     nearer = abs(master.excess(at)).max(initial=0) < state.violation / 2
-    gained = xp.where(state.feasible, at.value < state.value - noise - resolution(state), nearer)
+    gained = xp.where(state.feasible, at.value < state.value - noise - target, nearer)
     rows = len(prices.multipliers) + (prices.shares > eps() ** 0.5).sum() - 1
     live = _kept(master, at, prices, xp.where(prune & gained, _SPARE_PER_ROW * rows, len(live)))
     order = _by_worth(at, prices, live)
@@ -92,7 +92,7 @@ def constrained_step(
         lambda: best,
     )
     # Sliding can carry off the very atom that refuted the last prices, and then return to those.
-    is_level = slid.value >= best.value - noise - resolution(state)
+    is_level = slid.value >= best.value - noise - target
     is_refuted = master.gap(at, slid.prices) > xp.maximum(state.gap / 2, target)
     best = select(fits & (best.value < np.inf) & is_level & is_refuted, best, slid)
     state = state._replace(surrogate=state.surrogate._replace(prices=best.prices))
