@@ -292,3 +292,31 @@ def test_the_bound_of_marshall_and_olkin_in_four_dimensions():
     """Its multipliers are degenerate, so the gap lags far behind the value."""
     sol = marshall_olkin(4, max_steps=24)
     assert sol.value == pytest.approx(-0.1, abs=1e-8) and sol.gap < 1e-4
+
+
+@pytest.mark.parametrize(("mean", "lower"), [(1e4, 1e4 - 10), (1e4, 0.0), (1e5, 0.0)])
+def test_scarfs_bound_from_raw_moments_far_from_the_origin(mean, lower):
+    def shortage(atoms, weights, stock):
+        return -weights @ jax.nn.relu(atoms[:, 0] - stock)
+
+    raw = fw.Moment(lambda x: [x, x**2], [mean, mean**2 + 1], [mean, mean**2 + 1])
+    box = fw.Box(lower, 2 * mean - lower)
+    sol = fw.minimize(shortage, box, args=(np.array(mean + 1),), constraints=[raw])
+    assert sol.converged and abs(sol.value + (2**0.5 - 1) / 2) <= sol.tol < 1e-4
+
+
+@pytest.mark.parametrize("seed", [7, 10])
+def test_cantellis_bound_with_a_full_covariance(seed):
+    """The prices are degenerate, and are refuted only where the event's edge meets the box."""
+    rng = np.random.default_rng(seed)
+    root, mean, normal = rng.normal(size=(2, 2)), rng.normal(size=2), rng.normal(size=2)
+    cov, upper = root @ root.T + 0.2 * np.eye(2), np.triu_indices(2)
+    second = (cov + np.outer(mean, mean))[upper]
+    moments = [
+        fw.Moment(lambda x: x, mean, mean),
+        fw.Moment(lambda x: jnp.outer(x, x)[upper], second, second),
+    ]
+    args = normal, normal @ mean + 1.5 * np.sqrt(normal @ cov @ normal)
+    box = fw.Box([-50, -50], 50)
+    sol = fw.minimize(lambda x, w, a, k: -w @ (x @ a >= k), box, args=args, constraints=moments)
+    assert sol.converged and sol.value == pytest.approx(-1 / (1 + 1.5**2), abs=1e-7)

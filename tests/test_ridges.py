@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 
 import fwprob as fw
 from benchmarks.trust import judge
@@ -43,20 +42,21 @@ def test_a_ridge_on_a_sphere():
 
 
 def test_a_kink_does_not_stretch_the_axes_that_the_search_uses():
-    rng = np.random.default_rng(3)
-    rows, targets = rng.normal(size=(40, 10)), rng.normal(size=40)
-    fit = scipy.optimize.linprog(
-        np.append(np.zeros(10), np.ones(80)),
-        A_eq=np.hstack([rows, np.eye(40), -np.eye(40)]),
-        b_eq=targets,
-        bounds=[(-0.1, 0.1)] * 10 + [(0, None)] * 80,
+    rng = np.random.default_rng(4)
+    rows, targets = rng.normal(size=(8, 4)), rng.normal(size=8)
+
+    def penalised(atoms, weights):
+        misfit = ((atoms @ rows.T - targets) ** 2).sum(axis=1)
+        return weights @ (jnp.abs(atoms[:, 0] - 0.3) + misfit / 100)
+
+    # The penalty is steep enough to hold the first coordinate on its kink.
+    others, (least,), *_ = np.linalg.lstsq(rows[:, 1:], targets - 0.3 * rows[:, 0])
+    start = fw.Measure([[0.3 - 1e-11, *others]], [1.0])
+    state = fw.FullyCorrective().init(
+        fw.Problem(penalised, fw.Box(np.full(4, -3), 3), tol=1e-8), start
     )
-    sol = fw.minimize(
-        lambda x, w: w @ jnp.abs(x @ rows.T - targets).sum(axis=1),
-        fw.Box(np.full(10, -0.1), 0.1),
-        init=fw.Measure([fit.x[:10]], [1.0]),
-    )
-    assert sol.converged and sol.search.minima == 1
+    assert state.status == fw.Status.CONVERGED and state.search.minima == 1
+    assert state.value == pytest.approx(least / 100, abs=1e-10)
 
 
 @pytest.mark.slow

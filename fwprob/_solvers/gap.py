@@ -81,6 +81,8 @@ def with_gap(
         state.feasible, allowance(state, slackness), xp.where(certain > 0, certain, -np.inf)
     )
     decisive = xp.fmax(allowed, -np.inf)
+    # Between the tolerance and the aim, a thorough search saves many steps along a ridge.
+    allowed += tol - aim
     # Not `maximum`: an infinite `confirm_within` must hold where the allowance is NaN.
     allowed = xp.fmax(allowed, confirm_within)
     allowed = allowed if problem._confirms else xp.full((), -np.inf)

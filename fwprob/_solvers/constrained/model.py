@@ -202,7 +202,9 @@ def _solved(
     )
     level = np.concatenate([[0], -np.ones(count), np.zeros(2 * m)])
     matrix = xp.column_stack([xp.vstack([is_weight, cases, rows, -rows]) * scale, level])
-    most = xp.concatenate([xp.array([1 / eps()]), xp.full(count, 4.0), xp.tile(dearest * spreads, 2)])
+    most = xp.concatenate(
+        [xp.array([1 / eps()]), xp.full(count, 4.0), xp.tile(dearest * spreads, 2)]
+    )
     two_sided = xp.concatenate([xp.ones(1, bool), xp.zeros(count, bool), is_equality, is_equality])
 
     # Among equally good measures, a slight tilt picks one with few atoms, and keeps the old ones.
