@@ -125,7 +125,7 @@ def explore(
         starts = Starts(*map(xp.concatenate, zip(fresh, others, strict=True)))
         found, saw_nan = descend(h, domain, starts, seed, (precision, 0), True, _ITERATIONS)
         spacing = to_other_atoms(domain, known, found.points)
-        found = along_ridges(h, domain, found, spacing, precision, effort.within)
+        found = along_ridges(h, domain, found, size, spacing, precision, effort.within)
         ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)
         scaled = (found.points - known.atoms[0]) / domain._unit
         seen = _with_rows(now.seen, _known(scaled[size:], ends[size:]))

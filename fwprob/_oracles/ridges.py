@@ -56,15 +56,23 @@ def along_ridges(
     h: Influence,
     domain: Domain,
     found: Minima,
+    counted: int,
     spacing: Float[Array, " b"],
     precision: XpScalar,
     within: XpScalar,
 ) -> Minima:
     """The same minima, or lower ones. `spacing` is each one's distance to another atom, and a
-    value below `-within` settles the search."""
+    value below `-within` settles the search.
+
+    Any of the first `counted` may be followed, and as many of the lowest others. There can be
+    thousands of those, as in a placement, whose h has a kink at every point of demand.
+    """
     if domain.dim not in _DIMENSIONS:
         return found
     stuck, dim = is_stuck(h, domain, found, spacing, _enough(found.values, precision)), domain.dim
+    is_other = xp.arange(len(stuck)) >= counted
+    rank = xp.argsort(xp.argsort(xp.where(stuck & is_other, found.values, np.inf)))
+    stuck &= ~is_other | (rank < counted)
 
     def is_busy(walkers: _Walkers) -> Bool[Array, " b"]:
         lowest = xp.sort(walkers.best.values)[:_FOLLOWED_BELOW]
