@@ -1,4 +1,4 @@
-"""Minima of h on a jump or a kink, where a slope only leads into the wall.
+"""Minima of h on a jump, where a slope only leads into the wall.
 
 A cloud of points around each follows the wall instead. It is drawn from a normal law whose
 covariance is learnt from its own lowest points, as in Hansen's CMA-ES, so it flattens against the

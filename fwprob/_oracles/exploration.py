@@ -32,7 +32,7 @@ _LARGEST_ROUND = 1024
 _SURE_SHARE = 8
 """One part in this many of the budget may go on starts that are expected to find nothing."""
 _SAME_PLACE = 0.03
-"""Of the atoms' spacing there. Descents that end on a kink agree no better."""
+"""Of the atoms' spacing there. Descents that end on a jump agree no better."""
 _SAME_LEVEL = 1e-4
 """Minima that agree to this relative error are copies by symmetry, or lie on one ridge."""
 _SAME_WALL = 1e-2
