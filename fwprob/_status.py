@@ -194,10 +194,8 @@ def message(
     `priced` names the constraints whose multipliers are not zero.
     """
     if not is_feasible and status in _BEFORE_FEASIBLE:
-        causes = [_NOT_CONVEX] * is_nonconvex + [f"float32 may be the cause. {USE_FLOAT64}"] * (
-            not is_double
-        )
-        return " ".join([_BEFORE_FEASIBLE[status], *causes])
+        precision = [f"float32 may be the cause. {USE_FLOAT64}"] * (not is_double)
+        return " ".join([_BEFORE_FEASIBLE[status], *precision, *[_NOT_CONVEX] * is_nonconvex])
     parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
     if status == Status.INFEASIBLE:
         parts = [parts[0].format(_together(priced) + " together" * (len(priced) > 1))]

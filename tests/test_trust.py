@@ -46,6 +46,10 @@ def test_a_well_between_the_mass_and_a_trace_of_it_a_million_times_further():
     assert judge("moments-smooth", 40046).outcome == "converged"
 
 
+def test_the_weight_of_the_probes_is_no_gap_where_the_objective_is_zero():
+    assert judge("moments-indicator", 94002).outcome == "converged"
+
+
 def test_a_solve_goes_on_while_its_gap_falls_back_from_a_leap():
     assert judge("moments-indicator", 70258).outcome == "converged"
 

@@ -118,7 +118,10 @@ def _after_step(h: Influence, domain: Domain, now: _Walkers, precision: XpScalar
     grown = xp.where(now.is_straight, _GROWTH, 1)[:, None, None] * now.basis
     basis, slope = select(is_straight, (grown, now.slope), (dilated, slope))
 
-    is_small = -(move * now.slope).sum(axis=1) <= _enough(best.values, precision)
+    promised = -(move * now.slope).sum(axis=1)
+    is_small = promised <= _enough(best.values, precision)
+    # Cancellation in a user's function can leave slopes that the values of h do not bear out.
+    is_small |= abs(inside.values - now.best.values) < eps() ** 0.5 * promised
     is_small |= abs(move).max(axis=1) <= eps() * abs(point / domain._unit).max(axis=1)
     small_steps = (now.small_steps + 1) * is_small
     return _Walkers(point, best, slope, basis, is_straight, small_steps)

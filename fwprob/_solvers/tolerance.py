@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
-from .._numerics.precision import finite_or_zero, is_double, tiny
+from .._numerics.precision import finite_or_zero, is_double
 from .._numerics.switch import XpScalar, cond, xp
 from .._problem import Problem
 from .._problem.start import positive_size
@@ -16,6 +16,8 @@ _RELATIVE = {True: 1e-7, False: 1e-4}
 """The default tolerance as a part of the size of h, in float64 and in float32."""
 _UNSURE = {True: 1e-7, False: 1e-1}
 """Of a tolerance that rests on a guess. What is left is some dozens of rounding errors of h."""
+_LEAST = {True: 1e-80, False: 1e-19}
+"""Where J and h are exactly zero, as outside an event, the weight of the probes may still show."""
 _SAMPLED, _DEVIATIONS = 1e-2, 3
 """For an `Expectation`: a part of that size, or of this many of h's deviations in one draw."""
 _ABOVE_ROUNDING = 8
@@ -76,7 +78,7 @@ def default_tolerance(
         size = xp.maximum(h_size, at_start)
         floor = xp.where(size > 0, xp.minimum(floor, _COARSEST * size), floor)
     aim = tol * xp.maximum(near.sure_share, _UNSURE[is_double()])
-    return Tolerance(*(xp.maximum(x, floor) + tiny() for x in (tol, aim)))
+    return Tolerance(*(xp.maximum(x, floor) + _LEAST[is_double()] for x in (tol, aim)))
 
 
 def _size_off_the_optimum(problem: Problem, state: State, mu: Measure, near: Scale) -> Any:

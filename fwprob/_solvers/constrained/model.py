@@ -24,7 +24,7 @@ _MARGIN, _OF_THE_TARGET = 0.7, 0.1
 _NEARLY_CONSTANT = 1e-2
 """Of a row's unit. A row that varies less on the support is taken about its mean."""
 _LEAST_SPREAD = 0.3
-"""A power of the rounding error. On a lone atom, or on twins, a row's spread is no length at all."""
+"""A power of the rounding error. On a lone atom, or on twins, a row's spread is no length."""
 _RIDGE = 256
 """In rounding errors. A scaled Hessian that this does not make definite is not convex."""
 _LEAST_STIFFNESS = 0.5
