@@ -27,13 +27,14 @@ def _nearest_responder_cost(
 ) -> Float[Array, " N"]:
     """E cost(time of the nearest point of a Poisson process), for each demand point.
 
-    The chance that nobody is within time t is constant between one atom's time and the next.
+    Each atom answers if it holds somebody and no nearer atom does. As a difference between two
+    chances of finding nobody, that would lose a light atom's slope to rounding.
     """
     order = ascending(times)
     costs = cost(jnp.take_along_axis(times, order, axis=1))
-    nobody = jnp.exp(-jnp.cumsum(intensity[order], axis=1))
-    rises = jnp.diff(costs, axis=1, append=jnp.full((len(times), 1), unanswered))
-    return costs[:, 0] + jnp.sum(nobody * rises, axis=1)
+    nobody_nearer = jnp.exp(intensity[order] - jnp.cumsum(intensity[order], axis=1))
+    answers = nobody_nearer * -jnp.expm1(-intensity)[order]
+    return jnp.sum(answers * costs, axis=1) + unanswered * jnp.exp(-intensity.sum())
 
 
 @methods_in_float64
