@@ -119,3 +119,11 @@ def test_volunteers_in_soho():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_slope_of_h_survives_a_sum_over_many_atoms():
+    rng = np.random.default_rng(3)
+    mu, points = fw.Measure(rng.random((60, 2)), rng.random(60)), rng.random((8, 2))
+    h = fw.influence(VolunteerPlacement(DEMAND, survival, 20), mu)
+    differences = [(h(points + step) - h(points - step)) / 2e-7 for step in 1e-7 * np.eye(2)]
+    np.testing.assert_allclose(h.with_slope(points)[1], np.transpose(differences), atol=1e-6)
