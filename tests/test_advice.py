@@ -32,6 +32,8 @@ SMOOTH = {
     "shifted by hand": shifted_by_hand,
     "floor": lambda x, w: -jnp.log(jnp.maximum(jnp.exp(log_kernel(x)) @ w, 1e-300)).mean(),
     "soft maximum": lambda x, w: logsumexp(moments(x, w)) + jnp.logaddexp(*moments(x, w)[:2]),
+    "guard": lambda x, w: jnp.where(moments(x, w).max() < 1e6, moments(x, w).sum(), jnp.inf),
+    "design": fw.objectives.OptimalDesign(lambda x: x ** jnp.arange(3)),
     "kink in x": lambda x, w: (w @ jnp.abs(x[:, 0] - 2)) ** 2,
 }
 KINKED = {

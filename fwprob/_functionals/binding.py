@@ -194,7 +194,7 @@ def _takes_maximum(last: Program, measure: int) -> bool:
     """Whether it chooses among values that all depend on the measure, its input of that index.
 
     A maximum over the atoms or a floor under a density does not. Nor does one inside a function
-    with a derivative rule of its own, such as `logaddexp`.
+    with a derivative rule of its own, such as `logaddexp`, or one that only sets a threshold.
     """
     labels = [frozenset(["measure"] * (i == measure)) for i in range(len(last.inputs))]
 
@@ -208,7 +208,7 @@ def _takes_maximum(last: Program, measure: int) -> bool:
 
     return any(
         operands and all(operands) and chooses(equation, readers)
-        for equation, operands, readers in dependences(last, labels, {"custom_jvp_call"})
+        for equation, operands, readers in dependences(last, labels, {"custom_jvp_call"}, _JUMPS)
     )
 
 

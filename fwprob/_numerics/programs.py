@@ -52,17 +52,22 @@ def applies(traced: Program, primitives: set[str], in_solvers: bool = True) -> b
 
 
 def dependences(
-    traced: Program, labels: Sequence[frozenset[str]], opaque: Container[str] = ()
+    traced: Program,
+    labels: Sequence[frozenset[str]],
+    opaque: Container[str] = (),
+    severing: Container[str] = (),
 ) -> Iterator[tuple[Equation, list[frozenset[str]], list[Equation]]]:
     """Each equation that the result depends on, with its operands' labels and its readers.
 
     A value has the labels of the inputs that it depends on. Nothing depends on what passes through
-    `stop_gradient`, as the shift in `logsumexp` does. It does not look inside `opaque` equations.
+    `stop_gradient`, as the shift in `logsumexp` does, or through a `severing` equation. It does not
+    look inside `opaque` ones.
     """
     readers: dict[Variable, list[Equation]] = {output: [] for output in traced.outputs}
     needed = []
     for equation in reversed(traced.equations):
-        if equation.name != "stop_gradient" and any(v in readers for v in equation.outputs):
+        severs = equation.name == "stop_gradient" or equation.name in severing
+        if not severs and any(v in readers for v in equation.outputs):
             needed.append(equation)
             for variable in equation.inputs:
                 readers.setdefault(variable, []).append(equation)
@@ -75,7 +80,7 @@ def dependences(
         for part in () if equation.name in opaque else equation.programs:
             is_call = part is equation.callee and len(part.inputs) == len(operands)
             inner = operands if is_call else [together] * len(part.inputs)
-            yield from dependences(part, inner, opaque)
+            yield from dependences(part, inner, opaque, severing)
 
 
 def may_lack_a_mode(traced: Program) -> bool:
