@@ -66,8 +66,14 @@ def test_a_design_of_many_atoms_goes_on_while_each_new_one_gains_its_share():
     assert judge("surface-free", 12).outcome == "converged"
 
 
-def test_a_design_converges_although_its_vacant_wells_are_nearly_level():
-    assert judge("surface-free", 131_007).outcome == "converged"
+@pytest.mark.parametrize("seed", [96_000, 96_005, 131_007])
+def test_a_design_converges_although_its_vacant_wells_are_nearly_level(seed):
+    assert judge("surface-free", seed).outcome == "converged"
+
+
+@pytest.mark.parametrize("seed", [96_002, 96_009])
+def test_an_exact_fit_converges_although_two_atoms_share_one_target(seed):
+    assert judge("unhinted-discrepancy-16d", seed).outcome == "converged"
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,13 @@ from .._inputs import count
 from .._measure import Measure
 from .._numerics.distances import two_least_squares
 from .._numerics.sizes import power_of_two, size_class
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, native, xp
 from .._problem import Problem
 from .constrained import constrained_step
 from .correction import resolution, reweight, slide_and_merge
 from .far_atoms import within_reach
 from .solver import Solver
-from .state import State
+from .state import State, holding, live_slots
 
 _FEWEST_STARTS, _MOST_STARTS, _MOST_STARTS_IN_A_PLANE = 16, 1024, 2048
 """Between these there is a start for each slot, since h has about as many wells as atoms."""
@@ -28,6 +28,8 @@ _NEARLY_LEVEL = 10
 with the atoms. So after an idle step the minima up to here go in too."""
 _SPARE_SHARE = 8
 """A state grows if its free slots are fewer than its negative minima, and than one in this many."""
+_MOST_FILLED = 0.75
+"""Of the slots. Beyond this, empty atoms would keep new ones out, or make the state grow."""
 _ROOMY = 4
 """A state shrinks if it has more than this many times the slots that it needs."""
 
@@ -41,7 +43,7 @@ class FullyCorrective(Solver):
     Args:
         slide: also optimise the atoms' positions, and merge those that meet.
         max_insert: the most atoms to add in a step. By default, every distinct negative minimum.
-        prune: forget atoms whose weight falls to zero. Otherwise they stay candidates.
+        prune: forget atoms whose weight is zero, while steps gain. Otherwise they stay candidates.
         max_atoms: a fixed capacity. It lets a whole solve run under `jax.jit` and `jax.vmap`.
         oracle: the search: a `Multistart`, an optax optimiser, or `oracle(h, domain, key)`, which
             returns points of shape (m, d).
@@ -85,7 +87,8 @@ class FullyCorrective(Solver):
 
     def _updated(self, problem: Problem, state: State) -> State:
         if not problem._has_prices:
-            return super()._updated(problem, state)
+            measure = self._checked(problem, self.update(problem, state), len(state.weights))
+            return holding(state, measure, self.prune & ~_keeps_spare_atoms(state, measure))
         # A twin is no waste here: it may be all that can move an atom without breaking a row.
         wanted = self._wanted(problem, state, slide=False)
         return constrained_step(problem, state, wanted, self._slides(problem), self.prune)
@@ -135,3 +138,10 @@ class FullyCorrective(Solver):
     @property
     def _adds_one_atom(self) -> bool:
         return self.max_insert == 1
+
+
+def _keeps_spare_atoms(state: State, measure: Measure) -> XpScalar:
+    """Where many wells are nearly level, the atoms that an idle step empties are soon wanted back,
+    and each search finds only some of them again."""
+    filled = live_slots(*native((measure.atoms, measure.weights))).sum()
+    return (state.last_gain.steps_since > 0) & (filled <= _MOST_FILLED * len(state.weights))

@@ -10,7 +10,7 @@ from .._functionals.draws import Sample
 from .._measure import Measure, trimmed, unchecked
 from .._numerics.distances import nearest
 from .._numerics.sequences import Seed
-from .._numerics.switch import native, needed, padded, select, xp
+from .._numerics.switch import XpScalar, native, needed, padded, select, xp
 from .._oracles import Minima, Search
 from .._problem import Surrogate
 from .._status import Status
@@ -164,10 +164,10 @@ def live_slots(atoms: Atoms, weights: Weights) -> Bool[Array, " n"]:
     return (weights > 0) | (atoms != atoms[0]).any(axis=1) | (xp.arange(len(weights)) == 0)
 
 
-def holding(state: State, measure: Measure, prune: bool) -> State:
+def holding(state: State, measure: Measure, prune: XpScalar) -> State:
     """The state with another measure in its slots, unless that has too many atoms with weight."""
     atoms, weights = native((measure.atoms, measure.weights))
-    live, capacity = weights > 0 if prune else live_slots(atoms, weights), len(state.weights)
+    live, capacity = xp.where(prune, weights > 0, live_slots(atoms, weights)), len(state.weights)
     order = xp.argsort(1 * ~live + (weights <= 0), stable=True)
     atoms = xp.where(live[order, None], atoms[order], atoms[order[0]])
     packed = padded(atoms, capacity), padded(weights[order] / weights.sum(), capacity, 0)

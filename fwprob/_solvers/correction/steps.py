@@ -8,6 +8,7 @@ from ..._functionals import Gradient
 from ..._measure import Measure, unchecked
 from ..._numerics.switch import known_to_hold, needed, select, while_loop, xp
 from ..._problem import Problem
+from ..convergence import is_stalling
 from ..far_rounding import is_vast
 from ..state import State, live_slots
 from ..summarised import for_a_step
@@ -129,7 +130,8 @@ def _affords_newton(sub: Subproblem, at: Iterate, move: bool) -> bool:
 def _needs_newton(sub: Subproblem, at: Iterate, state: State, move: bool) -> bool:
     """Where an atom is about to split, or many overlap, L-BFGS only creeps along a valley of J."""
     n, d = at.atoms[needed(sub.working(at))].shape
-    is_close = state.surrogate_gap < _CLOSE * state.rounding.h_size
+    # Near an exact fit h vanishes with the gap, which then never looks close.
+    is_close = (state.surrogate_gap < _CLOSE * state.rounding.h_size) | is_stalling(state)
     costs = sub.derivatives.costs
     size, limit = (n * (d + 1), costs.joint_limit) if move else (n, costs.weights_limit)
     fits = size <= _DEARER_HESSIAN * limit
