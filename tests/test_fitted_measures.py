@@ -1,5 +1,6 @@
 """What a solution's measure remembers of its problem, so that it is read rightly by itself."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +39,24 @@ def test_a_singular_optimum_is_estimable_on_its_domains_scale(at, lower, upper):
     for design in (fw.Measure([at], [1]), fw.Measure(settings, runs)):
         assert model.efficiency(design, sol.measure) == pytest.approx(1, abs=1e-5)
     assert model.efficiency(fw.Measure([at + 1e-3 * (upper - lower)], [1]), sol.measure) == 0
+
+
+@pytest.mark.parametrize(("setting", "share"), [(0.9999, 1e-11), (1.001, 1e-14), (1.00001, 1e-8)])
+def test_a_trace_of_a_run_does_not_spoil_a_singular_design(setting, share):
+    model = OptimalDesign(lambda x: [1, x, x**2], "c", c=[1, 1, 1])
+    design = fw.Measure([1 + 1e-9, setting], [1, share])
+    assert model.efficiency(design, fw.Measure([1.0], [1])) == pytest.approx(1, abs=1e-6)
+    traced = jax.jit(lambda *measure: model(*measure))(design.atoms, design.weights)
+    assert traced == pytest.approx(1, abs=1e-6)
+
+
+def test_a_trace_of_a_run_counts_where_the_target_needs_it():
+    # The difference between the means at 2 and at 1 has a variance of 1/w₁ + 1/w₂.
+    model = OptimalDesign(lambda x: [1, x, x**2], "c", c=[0, 1, 3])
+    atoms, weights = np.array([[1.0], [2.0]]), np.array([1 - 1e-6, 1e-6])
+    value, slopes = jax.value_and_grad(lambda w: model(atoms, w))(weights)
+    assert value == pytest.approx((1 / weights).sum())
+    np.testing.assert_allclose(slopes, -(weights**-2), rtol=1e-6)
 
 
 def test_a_fit_and_new_rows_keep_to_the_names_of_the_columns():

@@ -34,7 +34,7 @@ from ..._numerics.settings import tracing_settings
 from ..._numerics.switch import constant, native, xp
 from ..._problem import Moment
 from ._criteria import MAY_BE_SINGULAR, whitening_basis
-from ._estimable import nearest_estimable, slightly_moved
+from ._estimable import nearest_estimable, slightly_moved, without_traces
 from ._minimax import AtCase, DesignAtCase
 from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
 from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identified, spanning_runs
@@ -226,18 +226,22 @@ class OptimalDesign(eqx.Module):
         shares = xp.where(fixed_weights > eps() ** 2, fixed_weights, 0)
         prepared = self._in_basis_of(fixed_atoms, shares)[0]
         known = native(prepared.data.known)
-        if self.criterion in MAY_BE_SINGULAR and (is_traced(known) or not known.all()):
-            points = xp.where(shares[:, None] > 0, fixed_atoms, fixed_atoms[shares.argmax()])
-            if around is not None:
-                prepared = self._in_basis_of(fixed_atoms, shares, around)[0]
-            moved = slightly_moved(points, points if around is None else around)
-            prepared = self._allowing_moves(prepared, moved, shares)
-        return Compiled(Composite.__call__)(prepared, atoms, weights)
+        value_of = Compiled(Composite.__call__)
+        if self.criterion not in MAY_BE_SINGULAR or (not is_traced(known) and known.all()):
+            return value_of(prepared, atoms, weights)
+        by_all, by_main_runs = (
+            value_of(self._allowing_moves(fixed_atoms, kept, around), atoms, weights)
+            for kept in (shares, without_traces(shares))
+        )
+        return jnp.where(known.all() | (by_all <= by_main_runs), by_all, by_main_runs)
 
     def _allowing_moves(
-        self, prepared: PreparedDesign, moved: Float[Array, "2 dn d"], shares: Float[Array, " n"]
+        self, points: Float[Array, "n d"], shares: Float[Array, " n"], around: Any
     ) -> PreparedDesign:
         """With the targets that the design would estimate if its settings were exact."""
+        prepared = self._in_basis_of(points, shares, around)[0]
+        points = xp.where(shares[:, None] > 0, points, points[shares.argmax()])
+        moved = slightly_moved(points, points if around is None else around)
         at, shares = Compiled(self._rows), xp.tile(shares, moved.shape[2])
         near, far = (native(at(points, shares)[0]) for points in moved)
         basis, known, K = native((prepared.data.basis, prepared.data.known, prepared.data.targets))

@@ -17,6 +17,13 @@ _OF_THE_SIZE = 0.1
 """That length is the design's range, and this share of its size, which a single setting has too."""
 _OF_THE_DOMAIN = 0.01
 """And this share of the domain's range, since a solve's errors are in proportion to that."""
+_TRACE = 1e-4
+"""Of the largest share. A design is at least as good as its runs above this are alone."""
+
+
+def without_traces(shares: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A trace of a run would make up for the error in another's setting, at a great variance."""
+    return xp.where(shares > _TRACE * shares.max(), shares, 0)
 
 
 def slightly_moved(
