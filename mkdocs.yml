@@ -4,9 +4,9 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - Guide: [objectives.md, solvers.md, tables.md, pictures.md, troubleshooting.md, limits.md]
+  - Guide: [objectives.md, solvers.md, tables.md, pictures.md, troubleshooting.md, combinations.md, limits.md]
   - Models: [mixtures.md, parameters.md, effects.md, censoring.md, ode.md, design.md, exact-designs.md, response.md, other-models.md]
-  - Further: [stochastic.md, constraints.md, densities.md, worst-cases.md, proof.md, differentiation.md, scale.md]
+  - Further: [stochastic.md, constraints.md, mass.md, densities.md, worst-cases.md, proof.md, differentiation.md, scale.md]
   - Evidence: [method.md, benchmarks.md, paper.md]
   - Reference: [api.md, contributing.md]
 validation:
@@ -23,5 +23,9 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # What the library's own packages read from each other.
+              - "!^(coordinate_labels|column_labels|origin_on|needed_atoms)$"
+              - "!^(marginal_of_data|reweighted_rows|step_plan)$"
             docstring_options: {warnings: false}

@@ -2,7 +2,7 @@
 
 from . import objectives, plot
 from ._certify import certify, check_objective
-from ._domains import Ball, Box, Points, Polytope, Product, Region, Simplex, Sphere, Union
+from ._domains import Ball, Box, Periodic, Points, Polytope, Product, Region, Simplex, Sphere, Union
 from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, WorstCase, shard
 from ._influence import influence
 from ._measure import Measure
@@ -27,6 +27,7 @@ __all__ = [
     "Multistart",
     "ObjectiveError",
     "OuterProduct",
+    "Periodic",
     "Points",
     "Polytope",
     "Problem",

@@ -7,10 +7,11 @@ from matplotlib.figure import Figure
 
 import fwprob as fw
 
-# Spells of illness among 602 pre-school children in Thailand, and how many children had each count.
-# From D. Böhning, Computer-assisted Analysis of Mixtures and Applications (2000).
+# The data are from D. Böhning, Computer-assisted Analysis of Mixtures and Applications (2000).
 SPELLS = [*range(22), 23, 24]
+"""The counts of spells of illness seen among 602 pre-school children in Thailand."""
 CHILDREN = [120, 64, 69, 72, 54, 35, 36, 25, 25, 19, 18, 18, 13, 4, 3, 6, 6, 5, 1, 3, 1, 2, 1, 2]
+"""How many of the children had each count of spells."""
 
 
 def main() -> None:

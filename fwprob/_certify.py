@@ -1,6 +1,6 @@
 """Judging a measure or an objective without solving anything."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,33 +9,42 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ._functionals import Expectation, WorstCase
+from ._approximations import Sampling
+from ._domains import DomainLike
 from ._functionals.draws import for_judging
 from ._functionals.sharding import on_own_mesh
+from ._gap import with_gap
 from ._inputs import as_key, count, positive_number, real_dtype
 from ._inputs.working_precision import in_chosen_precision
-from ._iterate.loop import Limits, iterate
+from ._iterate.loop import Limits, Loop
+from ._iterate.lower_bound import noise_of
 from ._iterate.proving import proof_at, reachable, require_provable
 from ._iterate.regret import LeastValues
+from ._iterate.review import Review
 from ._measure import Measure, trimmed
-from ._numerics.sequences import seed_of
+from ._numerics.sequences import Seed, seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.sizes import size_class
 from ._oracles import Multistart
-from ._problem import Constraint, Moment, Problem
+from ._problem import Constraint, Feature, Moment, Objective, Problem
 from ._proof import Proof, is_tight
-from ._solvers import FullyCorrective, State
-from ._solvers.gap import with_gap
-from ._solvers.state import first_state
+from ._solvers import FullyCorrective, recursion_of
+from ._solvers.features import with_features
+from ._state import Plan, Scrutiny, State, holding, resized
 
-_DRAWS, _SOLVE_DRAWS = 2**16, 2**20
-"""For the gap of an `Expectation`, and for the solve that finds any multipliers."""
+_DRAWS = 2**16
+"""For the gap of an `Expectation`, which is then right to 0.4% of h's scatter in one draw."""
+_SOLVE_DRAWS = 2**20
+"""For the solve that finds any multipliers. They need only be near: the bound holds for any."""
+_PLAN = Plan(Multistart(), None, None)
 _MOST_STARTS = 2048
 """Up to here there is a start for each atom, as in a solve."""
 _RESTART_WEIGHT = 1e-3
 """Enough for the witness to survive as an atom, and too little to spoil the measure."""
-_PROOF_TOLERANCE, _LEAST_SIZE = 1e-6, 1e-3
-"""The first is a part of the size of h, which is at least the second of that at the start."""
+_PROOF_TOLERANCE = 1e-6
+"""Of the size of h. It is ten times a solve's default, so that a converged answer passes."""
+_LEAST_SIZE = 1e-3
+"""Of the size of h at the default start, for when h has all but vanished."""
 _MOST_TOLERANCES = 10
 """Of a solve's default. The start spans the domain, whose width must not loosen a proof."""
 
@@ -75,9 +84,9 @@ class Certificate(eqx.Module):
 @on_own_mesh
 @solver_settings()
 def certify(
-    objective: Callable[..., Any] | Expectation | WorstCase,
+    objective: Objective,
     measure: Measure,
-    domain: Any,
+    domain: DomainLike,
     *,
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
@@ -105,27 +114,34 @@ def certify(
     problem = Problem(
         objective, domain, args=args, key=key, constraints=constraints, max_samples=_SOLVE_DRAWS
     )
-    measure, key = problem._admit("measure", measure), as_key(key)
+    measure, seed = problem.admit("measure", measure), seed_of(as_key(key))
     if prove:
         require_provable(problem)
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
+    has_regret, state = (
+        Feature.REGRET in problem.features,
+        with_features(problem, _PLAN, None, seed),
+    )
+    least = LeastValues(problem, lambda state: _confirmed(problem, state)) if has_regret else None
     # The measure's own h proves little at a kink, and knows no multipliers. A solve does.
-    least = LeastValues(problem, lambda state: _confirmed(problem, state))
-    solved = _solved(problem, key, least) if problem._is_smoothed or problem._has_prices else None
-    state = _searched(problem, measure, key, solved)
-    state = least.refined(state, is_final=True) if problem._has_regret else state
+    is_biased = any(part.is_biased for part in state.approximations)
+    needs_solve = is_biased or not state.weight_set.allows_every_law
+    solved = _solved(problem, seed, least) if needs_solve else None
+    state = _searched(problem, measure, state, solved)
+    state = state if least is None else least.vetted(state, is_final=True)
     # The state whose lower bound on J* is used, and how far its value is below the measure's.
     basis, excess = state, 0.0
-    if solved and not problem._is_sampled and state.value - solved.value + solved.gap < state.gap:
+    is_comparable = state.yardstick.is_repeatable
+    if solved and is_comparable and state.value - solved.value + solved.gap < state.gap:
         basis, excess = solved, state.value - solved.value
     gap, witness, proof = max(excess + basis.gap, 0 * state.tol), state.minima.points[0], {}
     if prove and basis.gap < np.inf:
         found, tight = _proof(problem, basis, tol, max_boxes)
-        if -found.lowest > basis.surrogate_gap:
-            gap, witness = gap - basis.surrogate_gap - found.lowest, found.point
+        if -found.lowest > basis.depth:
+            gap, witness = gap - basis.depth - found.lowest, found.point
         bound = gap + found.lowest - found.bound + basis.rounding.h_noise
         proof = {"proved": tight, "gap_bound": float(bound)}
-    held, unit = problem._constraints, problem.domain._unit
+    held, unit = problem.constraints, problem.domain.unit
     if held and not held.nearly_met(measure.atoms, measure.weights, unit):
         gap, proof = gap + np.inf, {}
     restart = trimmed(
@@ -135,47 +151,52 @@ def certify(
         "value": state.value,
         "gap": gap,
         "witness": witness,
-        "violation": state.violation,
-        "gap_stderr": state.noise.gap_stderr,
+        "violation": state.feasibility.violation,
+        "gap_stderr": noise_of(state).gap_stderr,
     }
     return Certificate(
         restart=restart, **jax.tree.map(lambda x: np.asarray(x, real_dtype())[()], fields), **proof
     )
 
 
-def _searched(problem: Problem, measure: Measure, key: PRNGKeyArray, solved: State | None) -> State:
-    surrogate = problem._first_surrogate(for_judging(seed_of(key)), _DRAWS)
+def _searched(problem: Problem, measure: Measure, state: State, solved: State | None) -> State:
+    """From a blank state, with the stand-in and the multipliers of any solve."""
     if solved is not None:
-        surrogate = solved.surrogate._replace(sample=surrogate.sample)
+        state = state._replace(approximations=solved.approximations, duals=solved.duals)
+    if sampling := Sampling.find(state):
+        fresh = sampling.first(problem, for_judging(state.seed), _DRAWS)
+        state = fresh.changed(state)
     capacity = size_class(len(measure.weights))
-    starts = min(max(capacity, size_class(len(problem._start.weights))), _MOST_STARTS)
-    return _confirmed(problem, first_state(measure, seed_of(key), surrogate, capacity, starts))
+    starts = min(max(capacity, size_class(len(problem.start.measure.weights))), _MOST_STARTS)
+    state = state._replace(minima=state.minima._replace(points=measure.atoms[:1]))
+    return _confirmed(problem, holding(resized(state, capacity, starts), measure, prune=True))
 
 
 def _confirmed(problem: Problem, state: State) -> State:
-    return with_gap(problem, Multistart(), state, confirm_within=np.inf, explore_within=np.inf)
+    return with_gap(problem, state, Scrutiny(_PLAN, confirm_within=np.inf, explore_within=np.inf))
 
 
 def _proof(problem: Problem, state: State, tol: float | None, max_boxes: int) -> tuple[Proof, bool]:
     """The bound on the state's h, and whether it is tight."""
-    default = _PROOF_TOLERANCE * max(state.rounding.h_size, _LEAST_SIZE * problem._typical)
+    default = _PROOF_TOLERANCE * max(
+        state.rounding.h_size, _LEAST_SIZE * problem.start.size_on_atoms
+    )
     default = min(default, _MOST_TOLERANCES * state.tol)
     found = proof_at(problem, state, tol or default, max_boxes)
     return found, bool(is_tight(found.bound, found.lowest, reachable(state, tol or default)))
 
 
-def _solved(problem: Problem, key: PRNGKeyArray, least: LeastValues) -> State:
-    solver, vet = FullyCorrective(), least.refined if problem._has_regret else lambda state: state
-    return iterate(
-        problem, solver, solver.init(problem, None, key), Limits(), seed_of(key), vet=vet
-    ).best
+def _solved(problem: Problem, seed: Seed, least: LeastValues | None) -> State:
+    recursion = recursion_of(FullyCorrective(), problem)
+    loop = Loop(recursion, Limits(), seed, vet=(least or Review()).vetted)
+    return loop.run(recursion.start(None, seed), is_searched=False).best
 
 
 @in_chosen_precision
 @on_own_mesh
 def check_objective(
-    objective: Callable[..., Any] | Expectation | WorstCase,
-    domain: Any,
+    objective: Objective,
+    domain: DomainLike,
     *,
     args: tuple[Any, ...] = (),
     dtype: DTypeLike | None = None,

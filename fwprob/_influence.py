@@ -9,18 +9,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
-from ._inputs import Names, as_key, by_name, coordinate_names, on_device, real_dtype, rows_of_points
+from ._inputs import Names, UserArray, as_key, coordinate_names, on_device, real_dtype
 from ._inputs.working_precision import in_float64, with_device_arrays
 from ._measure import Measure, require_measure
 from ._numerics.sequences import seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.switch import native
+from ._problem.linearization import read_points
+from ._problem.problem import LINEARIZED_DRAWS, NO_INFLUENCE
 
 
 class InfluenceFunction:
     """h at one measure. A plain class, which `jax.jit` can hash."""
 
-    def __init__(self, linearise: Callable[[], Influence], dim: int, objective: Any, names: Names):
+    def __init__(
+        self, linearise: Callable[[], Influence], dim: int, objective: object, names: Names
+    ):
         self._linearise, self._dim, self._objective, self._names = linearise, dim, objective, names
         self._own, self._dtype = linearise(), real_dtype()
 
@@ -29,22 +33,16 @@ class InfluenceFunction:
         """A trace may have another precision than the call that made this."""
         return self._own if real_dtype() == self._dtype else self._linearise()
 
-    def _checked(self, points: Any) -> Float[Array, "m d"]:
-        points = rows_of_points("points", by_name("points", points, self._names, "the atoms"))
-        if points.shape[1] != self._dim:
-            raise ValueError(
-                f"points must have shape (m, {self._dim}), one row for each point, "
-                f"but its shape is {points.shape}."
-            )
-        return points
+    def _checked(self, points: UserArray) -> Float[Array, "m d"]:
+        return read_points(points, self._dim, self._names)
 
     @in_float64
-    def __call__(self, points: Any) -> Float[Array, " m"]:
+    def __call__(self, points: UserArray) -> Float[Array, " m"]:
         with own_mesh(self._objective):
             return on_device(self._h(self._checked(points)))
 
     @in_float64
-    def with_slope(self, points: Any) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+    def with_slope(self, points: UserArray) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         with own_mesh(self._objective):
             values, slopes = self._h.with_slope(self._checked(points))
             return on_device(values), on_device(slopes)
@@ -58,7 +56,7 @@ def influence(
     *,
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
-    num_samples: int = 10_000,
+    num_samples: int = LINEARIZED_DRAWS,
 ) -> InfluenceFunction:
     """The influence function h(x) = d/dt J((1 − t) μ + t δₓ) at t = 0⁺.
 
@@ -73,10 +71,7 @@ def influence(
     with solver_settings():
         seed = for_judging(seed_of(as_key(key)))
     if isinstance(objective, WorstCase) or getattr(objective, "over", None) is not None:
-        raise TypeError(
-            "A worst case has no influence function of its own. Take that of the objective's mean "
-            "over sol.adversary: for a design, OptimalDesign.nonlinear(mean, sol.adversary)."
-        )
+        raise TypeError(NO_INFLUENCE)
 
     @solver_settings()
     def linearise() -> Influence:

@@ -1,4 +1,4 @@
-"""A probability measure with finitely many atoms."""
+"""A measure with finitely many atoms."""
 
 import os
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ._inputs import (
     Names,
+    UserArray,
     by_name,
     column_names,
     coordinate_names,
@@ -32,8 +33,14 @@ from ._inputs.archives import read_archive, write_archive
 from ._inputs.working_precision import in_float64, methods_in_float64
 from ._numerics.precision import eps
 from ._numerics.quantiles import weighted_quantiles
+from ._numerics.switch import XpArray
 
-_FORMAT_VERSION = 1
+_PROBABILITY_FORMAT = 1
+"""The version of a file that holds a probability measure."""
+_ANY_MASS_FORMAT = 2
+"""The same arrays, whose weights must not be rescaled. An older reader refuses it."""
+_SUMS_TO_ONE = 1e-6
+"""Weights that were left as given may be off by this, and still be those of a probability."""
 
 
 class Origin(NamedTuple):
@@ -51,18 +58,22 @@ class Measure(eqx.Module):
 
     Args:
         atoms: shape (n, d), or (n,) for d = 1. A data frame's columns name the coordinates.
-        weights: shape (n,), non-negative. They are rescaled to sum to one.
+        weights: shape (n,), non-negative.
+        normalize: whether to rescale the weights to sum to one. If not, `integrate` uses them as
+            they are, and the other summaries describe the measure divided by its `mass`.
     """
 
     atoms: Float[Array, "n d"]
     weights: Float[Array, " n"]
-    _names: Names = eqx.field(static=True, default=(), repr=False)
+    coordinate_labels: Names = eqx.field(static=True, default=(), repr=False)
     """Of the coordinates, if there are several, so that their order could be mistaken."""
     _origin: Origin = eqx.field(default=Origin(), repr=False)
+    _is_normalized: bool = eqx.field(static=True, default=True, repr=False)
 
-    def __init__(self, atoms: Any, weights: Any):
+    def __init__(self, atoms: UserArray, weights: UserArray, normalize: bool = True):
+        self._is_normalized = bool(normalize)
         require_same_index(atoms=atoms, weights=weights)
-        self._names, self._origin = _if_several(column_names(atoms)), Origin()
+        self.coordinate_labels, self._origin = _if_several(column_names(atoms)), Origin()
         atoms, weights = rows_of_points("atoms", atoms), reals("weights", weights)
         weights = weights.reshape(1) if weights.ndim == 0 else weights
         if weights.shape != atoms.shape[:1]:
@@ -71,20 +82,24 @@ class Measure(eqx.Module):
                 "Give one weight for each row of atoms."
             )
         require("weights", weights, weights >= 0, "be non-negative", "Drop that atom.")
-        total = weights.sum()
-        require("the sum of weights", total, total > 0, "be positive", "Give some atom mass.")
-        # Weights that already sum to one keep their bits, so a saved measure returns unchanged.
-        if is_traced(total) or abs(total - 1) > 4 * eps():
-            weights = weights / total
+        if normalize:
+            total = weights.sum()
+            require("the sum of weights", total, total > 0, "be positive", "Give some atom mass.")
+            # Weights that already sum to one keep their bits, so a saved measure returns unchanged.
+            if is_traced(total) or abs(total - 1) > 4 * eps():
+                weights = weights / total
         self.atoms, self.weights = on_device(atoms), on_device(weights)
 
-    def _values(self) -> Float[Array, "n d"]:
-        """What the atoms stand for, which is what every summary describes."""
-        if (horizon := self._origin.horizon) is None:
-            return self.atoms
-        xp = jnp if is_traced(self) else np
-        atoms = xp.asarray(self.atoms)
-        return on_device(xp.where(atoms > xp.asarray(horizon), np.inf, atoms))
+    @property
+    def mass(self) -> Scalar:
+        """The sum of the weights."""
+        return (self.weights if is_traced(self) else np.asarray(self.weights)).sum(axis=-1)
+
+    def _law(self) -> "Measure":
+        if self._is_normalized:
+            return self
+        require("the mass", self.mass, self.mass > 0, "be positive", "The zero measure has no law.")
+        return annotated(Measure(self.atoms, self.weights), self.coordinate_labels, self._origin)
 
     def integrate(self, f: Callable[[Float[Array, " d"]], PyTree]) -> PyTree:
         """∫ f dμ, where `f` takes one point of shape (d,)."""
@@ -93,31 +108,31 @@ class Measure(eqx.Module):
             weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
             return jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)
 
-        return jax.tree.map(average, jax.vmap(f)(self._values()))
+        return jax.tree.map(average, jax.vmap(f)(values_of(self)))
 
     def mean(self) -> Float[Array, " d"]:
         """∫ x dμ."""
-        return self.integrate(lambda x: x)
+        return self._law().integrate(lambda x: x)
 
     def cov(self) -> Float[Array, "d d"]:
         """The covariance matrix of μ."""
         mean = jnp.nan_to_num(self.mean(), posinf=0)  # An infinite mean gives an infinite spread.
-        return self.integrate(lambda x: jnp.outer(x - mean, x - mean))
+        return self._law().integrate(lambda x: jnp.outer(x - mean, x - mean))
 
     def _sorted(self) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
         """Each coordinate in order, and the mass up to each of its values."""
-        values = self._values()
+        values = values_of(self)
         order = jnp.argsort(values, axis=0)
-        masses = jnp.cumsum(self.weights[order], axis=0)
+        masses = jnp.cumsum(self._law().weights[order], axis=0)
         return jnp.take_along_axis(values, order, axis=0), masses / masses[-1]
 
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: UserArray) -> Array:
         """For each coordinate, the mass at or below `x`.
 
         For d = 1 the result has the shape of `x`. Otherwise both have a last axis of length d,
         though `x` may be one number.
         """
-        x = by_name("x", x, self._names, "the measure")
+        x = by_name("x", x, self.coordinate_labels, "the measure")
         x, dim = reals_with_gaps("x", x), self.atoms.shape[1]
         require("x", x, x == x, "not be NaN", "Drop that entry.")
         if dim > 1 and x.shape[-1:] not in [(), (1,), (dim,)]:
@@ -132,7 +147,7 @@ class Measure(eqx.Module):
         found = jax.vmap(along, -1, -1)(*self._sorted(), jnp.asarray(x, float))
         return found[..., 0] if dim == 1 else found
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: UserArray) -> Array:
         """For each coordinate, the least value with mass `q` at or below it.
 
         A mass that falls short by no more than a solve's error counts as reaching `q`.
@@ -140,18 +155,19 @@ class Measure(eqx.Module):
         """
         levels = jnp.asarray(probabilities("q", q), float)
         by_coordinate = jax.vmap(weighted_quantiles, (1, None, None), -1)
-        found = by_coordinate(self._values(), self.weights, levels)
+        found = by_coordinate(values_of(self), self._law().weights, levels)
         return found[..., 0] if self.atoms.shape[1] == 1 else found
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """`n` independent draws from μ."""
-        return jax.random.choice(key, self._values(), (count("n", n, 0),), p=self.weights)
+        return jax.random.choice(key, values_of(self), (count("n", n, 0),), p=self._law().weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy `.npz` archive to exactly this path. If that fails, any old file stays."""
-        arrays: dict[str, Any] = {"names": self._names} if self._names else {}
+        arrays: dict[str, Any] = {"names": self.coordinate_labels} if self.coordinate_labels else {}
         arrays |= {name: x for name, x in self._origin._asdict().items() if x is not None}
-        arrays |= {"format_version": _FORMAT_VERSION, "atoms": self.atoms, "weights": self.weights}
+        version = _PROBABILITY_FORMAT if self._is_normalized else _ANY_MASS_FORMAT
+        arrays |= {"format_version": version, "atoms": self.atoms, "weights": self.weights}
         write_archive(path, arrays)
 
     @classmethod
@@ -162,10 +178,11 @@ class Measure(eqx.Module):
         try:
             arrays = read_archive(saved)
             version = int(arrays["format_version"])
-            if version <= _FORMAT_VERSION:
+            if version <= _ANY_MASS_FORMAT:
                 names = tuple(map(str, arrays.get("names", ())))
                 origin = Origin(**{x: on_device(arrays[x]) for x in Origin._fields if x in arrays})
-                return annotated(cls(arrays["atoms"], arrays["weights"]), names, origin)
+                measure = cls(arrays["atoms"], arrays["weights"], version < _ANY_MASS_FORMAT)
+                return annotated(measure, names, origin)
         except Exception as error:  # What a damaged archive raises depends on the byte.
             raise ValueError(f"{path} is damaged, or was not written by Measure.save.") from error
         raise ValueError(f"{path} has format version {version}. Upgrade fwprob to read it.")
@@ -174,9 +191,10 @@ class Measure(eqx.Module):
         concrete = eqx.is_array(self.atoms) and not is_traced(self)
         if not concrete or self.atoms.ndim != 2:
             return eqx.tree_pformat(self)
-        atoms, weights = np.asarray(self._values()), np.asarray(self.weights)
+        atoms, weights = np.asarray(values_of(self)), np.asarray(self.weights)
         shown = np.sort(np.argsort(-weights)[:12])
         lines = [f"Measure: {len(weights)} atom{'s' * (len(weights) > 1)}, d = {atoms.shape[1]}"]
+        lines[0] += f", mass {weights.sum():.7g}" * (not self._is_normalized)
         lines.append(f"  {'weight':>11}  atom")
         for i in shown:
             point = ", ".join(f"{x:.7g}" for x in atoms[i, :6]) + ", …" * (atoms.shape[1] > 6)
@@ -186,10 +204,25 @@ class Measure(eqx.Module):
         return "\n".join(lines)
 
 
-def unchecked(atoms: Any, weights: Any) -> Measure:
+def origin_of(measure: Measure) -> Origin:
+    return measure._origin
+
+
+def values_of(measure: Measure) -> Float[Array, "n d"]:
+    """What the atoms stand for, which is what every summary describes."""
+    if (horizon := measure._origin.horizon) is None:
+        return measure.atoms
+    xp = jnp if is_traced(measure) else np
+    atoms = xp.asarray(measure.atoms)
+    return on_device(xp.where(atoms > xp.asarray(horizon), np.inf, atoms))
+
+
+def unchecked(atoms: XpArray, weights: XpArray) -> Measure:
     """A measure that holds these very arrays, for the solvers' inner work."""
     measure = object.__new__(Measure)
-    vars(measure).update(atoms=atoms, weights=weights, _names=(), _origin=Origin())
+    vars(measure).update(
+        atoms=atoms, weights=weights, coordinate_labels=(), _origin=Origin(), _is_normalized=True
+    )
     return measure
 
 
@@ -199,21 +232,24 @@ def _if_several(names: Names) -> Names:
 
 def annotated(measure: Measure, names: Names, origin: Origin | None = None) -> Measure:
     """The same atoms and weights, with these names for the coordinates."""
-    measure = unchecked(measure.atoms, measure.weights)
-    vars(measure).update(_names=_if_several(names), _origin=origin or Origin())
-    return measure
+    copy = unchecked(measure.atoms, measure.weights)
+    vars(copy).update(coordinate_labels=_if_several(names), _origin=origin or Origin())
+    vars(copy).update(_is_normalized=measure._is_normalized)
+    return copy
 
 
-def fitted(measure: Measure, objective: Any, domain: Any) -> Measure:
+def fitted(measure: Measure, objective: object, domain: object) -> Measure:
     """A solve's measure, with what its objective or its domain would have it remember."""
     names = coordinate_names(measure.atoms.shape[-1], domain, objective)
-    origins = (x._origin_on(domain) for x in (objective, domain) if hasattr(x, "_origin_on"))
+    origins = (find(domain) for x in (objective, domain) if (find := getattr(x, "origin_on", None)))
     return annotated(measure, names, next(origins, None))
 
 
-def in_order(name: str, measure: Any, wanted: Names, of: str) -> Measure:
+def in_order(
+    name: str, measure: Measure, wanted: Names, of: str, any_mass: bool = False
+) -> Measure:
     """A measure that names its coordinates, with them in the order wanted."""
-    found = names_of(require_measure(name, measure))
+    found = names_of(require_measure(name, measure, any_mass))
     places = places_of(name, found, wanted, of) if len(found) == len(wanted) else None
     if places is None:
         return measure
@@ -222,33 +258,50 @@ def in_order(name: str, measure: Any, wanted: Names, of: str) -> Measure:
         return on_device((points if is_traced(points) else np.asarray(points))[:, np.array(places)])
 
     atoms, outline = jax.tree.map(reordered, (measure.atoms, measure._origin.outline))
-    return annotated(unchecked(atoms, measure.weights), wanted, Origin(outline=outline))
+    return annotated(
+        eqx.tree_at(lambda mu: mu.atoms, measure, atoms), wanted, Origin(outline=outline)
+    )
 
 
 def without_padding(measure: Measure) -> Measure:
     """`trimmed`, for a measure that goes back to the user."""
-    return annotated(trimmed(measure.atoms, measure.weights), measure._names, measure._origin)
+    return annotated(
+        trimmed(measure.atoms, measure.weights, measure._is_normalized),
+        measure.coordinate_labels,
+        measure._origin,
+    )
 
 
 @in_float64
-def trimmed(atoms: Any, weights: Any) -> Measure:
+def trimmed(atoms: XpArray, weights: XpArray, normalize: bool = True) -> Measure:
     """The measure without empty atoms or exact repeats, in lexicographic order.
 
     Under a trace its shape cannot change, so it is left as it is.
     """
     if is_traced((atoms, weights)):
-        return Measure(atoms, weights)
+        return Measure(atoms, weights, normalize)
     atoms, weights = np.asarray(atoms, real_dtype()), np.asarray(weights)
+    if not weights.any():
+        return Measure(atoms[:1], weights[:1], normalize)
     order = np.lexsort(atoms.T[::-1])
     atoms, weights = (x[order[weights[order] > 0]] for x in (atoms, weights))
     firsts = np.flatnonzero(np.append(True, (atoms[1:] != atoms[:-1]).any(axis=1)))
-    return Measure(atoms[firsts], np.add.reduceat(weights, firsts))
+    return Measure(atoms[firsts], np.add.reduceat(weights, firsts), normalize)
 
 
-def require_measure(name: str, measure: Any) -> Measure:
+def require_measure(name: str, measure: object, any_mass: bool = False) -> Measure:
     if not isinstance(measure, Measure):
         raise TypeError(
             f"{name} must be a Measure, not {type(measure).__name__}. "
             "Write fw.Measure(atoms, weights), or take a solution's .measure."
         )
+    if not (any_mass or measure._is_normalized):
+        mass = measure.mass
+        if is_traced(mass) or abs(mass - 1) > _SUMS_TO_ONE:
+            found = "was not normalised" if is_traced(mass) else f"has mass {mass:.7g}"
+            raise ValueError(
+                f"{name} must be a probability measure here, but it {found}. For its law, "
+                "write fw.Measure(measure.atoms, measure.weights). For its gap, pass it to "
+                "fw.minimize as init, with mass= and max_steps=0."
+            )
     return measure

@@ -5,39 +5,45 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._functionals import Composite, Expectation, WorstCase
+from ._domains import DomainLike
+from ._functionals import Composite, Expectation
 from ._functionals.sharding import has_peers, on_own_mesh
-from ._inputs import as_key, count, is_traced
+from ._inputs import UserArray, as_key, count, is_traced
 from ._inputs.working_precision import as_the_caller, in_chosen_precision
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of, without_derivatives
-from ._iterate.loop import Limits, iterate
-from ._iterate.proving import require_provable
+from ._iterate.loop import Limits, Loop
+from ._iterate.review import Result
+from ._iterate.reviews import reviews_for
 from ._iterate.standard_errors import Setting
-from ._iterate.supervisor import CallbackFailed, Result, Supervisor, result_of
+from ._iterate.supervisor import CallbackFailed, Supervisor
 from ._measure import Measure, fitted, require_measure
 from ._numerics.batching import in_groups
 from ._numerics.clock import Clock
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager
-from ._problem import Constraint, Density, Moment, Problem
-from ._solution import Solution, solution_of
-from ._solvers import FullyCorrective, OverDensities, Solver
+from ._problem import Constraint, Density, Moment, Objective, Problem, present, require_compatible
+from ._problem.mass import Mass, read_mass
+from ._solution import Solution, solution_of, variances_of, with_setting, with_variances
+from ._solvers import FullyCorrective, Solver, recursion_of
+from ._state import State
 
 _DEFAULT_SAMPLES = 4_000_000
+"""Draws. They bring the gap to the default tolerance on most problems, within a minute."""
 
 
 @in_chosen_precision
 @on_own_mesh
 def minimize(
-    objective: Callable[..., Any] | Expectation | WorstCase,
-    domain: Any,
+    objective: Objective,
+    domain: DomainLike,
     solver: Solver | None = None,
     *,
     args: tuple[Any, ...] = (),
@@ -49,13 +55,14 @@ def minimize(
     max_samples: int | None = None,
     key: PRNGKeyArray | None = None,
     constraints: Sequence[Moment | Constraint] = (),
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Solution], object] | None = None,
     progress: bool | None = None,
     prove: bool = False,
     density: Density | None = None,
+    mass: UserArray = 1,
     dtype: DTypeLike | None = None,
 ) -> Solution:
-    """Minimise `objective(atoms, weights, *args)` over the probability measures on `domain`.
+    """Minimise `objective(atoms, weights, *args)` over the measures on `domain`.
 
     Args:
         objective: a pure JAX function of atoms (n, d) and weights (n,), returning a scalar;
@@ -65,11 +72,12 @@ def minimize(
         args: further arguments of the objective. New data of the same shape compile nothing.
         params: the start for real parameters to minimise over too: a number, an array or a pytree
             of them. The objective receives them as the first of its `args`. Where J shows signs of
-            other local optima in them, further starts are tried, and each counts as a step.
+            other local optima in them, further starts are tried (but not for a `Density` or an
+            `Expectation`), and each counts as a step.
         init: a measure to start from. If nothing can be learnt there, as when J is infinite, it is
             mixed with the default start, and `message` says so.
         tol: stop when the gap is at most this, in the objective's units. The default is 1e-7 of
-            the typical positive value of h (1e-4 in float32), kept from vanishing or blowing up.
+            the typical positive value of h near the measure (1e-4 in float32).
             For an `Expectation` it is 1e-2 of that value, or 3e-2 of h's scatter in one draw.
         max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
         max_seconds: checked each time the objective is evaluated, once it has passed its checks.
@@ -83,7 +91,9 @@ def minimize(
         prove: converge only once branch and bound has proved the gap to be within `tol`, and go on
             from any well that it finds. It needs float64, and a `Box`, `Points` or their `Product`.
         density: minimise over the densities that this `Density` allows, with its penalties. It has
-            its own solver, and cannot be used with `params`, `prove` or a JAX transformation.
+            its own solver, and cannot be used with `prove` or a JAX transformation.
+        mass: the sum of the weights, or its bounds `(lower, upper)`, of which `upper` may be
+            infinite. The objective then receives weights that need not sum to one.
         dtype: the working precision: float64, whatever `jax_enable_x64` is, unless this is
             `"float32"`. Under a JAX transformation it is the trace's.
 
@@ -91,14 +101,6 @@ def minimize(
         The optimum, or else (as after Ctrl-C) the best measure found, with a `message` on why.
     """
     began = time.perf_counter()
-    if density is not None:
-        _check_density(density, solver=solver, params=params, prove=prove or None)
-        if is_traced((objective, domain, args, constraints, init, tol, key)) or not is_eager():
-            raise ValueError(
-                "A Density refines its quadrature as it goes, so it cannot be found under jax.jit, "
-                "jax.vmap or jax.grad. Call minimize directly."
-            )
-        solver = OverDensities(density)
     solver = FullyCorrective() if solver is None else solver
     _check_options(objective, solver, init, max_seconds, callback)
     steps = None if max_steps is None else count("max_steps", max_steps, 0)
@@ -107,133 +109,111 @@ def minimize(
     inputs = Inputs(objective, args, domain, constraints)
     objective, args, domain, constraints = frozen = inputs.frozen()
     init, tol, params = without_derivatives((init, tol, params))
-    key, limits = as_key(key), Limits(steps, max_seconds)
+    key, limits, has_mass = as_key(key), Limits(steps, max_seconds), read_mass(mass) != Mass()
     options: dict[str, Any] = {"args": args, "tol": tol, "key": key, "constraints": constraints}
+    options |= {"params": params, "max_samples": max_samples, "density": density, "mass": mass}
 
-    def problem() -> Problem:
-        return Problem(
-            objective,
-            domain,
-            params=params,
-            max_samples=max_samples,
-            max_atoms=solver.max_atoms,
-            _may_be_constant=density is not None,
-            **options,
-        )
+    def pose() -> Problem:
+        return Problem(objective, domain, max_atoms=solver.max_atoms, **options)
 
-    def solution_from(result: Result) -> Solution:
-        solution = solution_of(result, limits)
+    def solution_from(problem: Problem, result: Result) -> Solution:
+        solution = solution_of(problem, result, limits)
         return dataclasses.replace(solution, measure=fitted(solution.measure, objective, domain))
 
+    solve = _Solve(pose, solver, init, key, limits, solution_from)
     with eager_unless_traced((frozen, init, tol, params, key)):
+        is_differentiated = is_eager() and is_traced(inputs)
+        given = present(density=density, mass=has_mass, proof=prove)
+        require_compatible(given | present(trace=not is_eager(), derivative=is_differentiated))
         if is_eager():
-            result, scales = _supervised(
-                problem,
-                solver,
-                init,
-                key,
-                limits,
-                began,
-                callback,
-                progress,
-                bool(prove),
-                solution_from,
-            )
+            solution, state, scales = solve.supervised(began, callback, progress, bool(prove))
         else:
             _check_traceable(
-                solver,
-                max_seconds=max_seconds,
-                callback=callback,
-                progress=progress or None,
-                prove=prove or None,
+                solver, max_seconds=max_seconds, callback=callback, progress=progress or None
             )
-            result, scales = _traced(problem, solver, init, key, limits)
-        solution = solution_from(result)
-    given = domain, solver, args, constraints
-    if isinstance(objective, Composite | Expectation) and result.layout and not is_traced(given):
-        solution = dataclasses.replace(solution, _setting=Setting(*given))
-    if not is_traced(inputs):
-        return solution
-    (atoms, weights, multipliers, flat), value, profile = differentiated(
-        inputs,
-        scales,
-        result.state,
-        solution.measure,
-        (solution.profile_hessian, solution._variances),
+            solution, state, scales = solve.traced()
+    setting = domain, solver, args, constraints
+    can_refit = isinstance(objective, Composite | Expectation) and not (density or has_mass)
+    if can_refit and params is not None and not is_traced(setting):
+        solution = with_setting(solution, Setting(*setting))
+    return _with_derivatives(solution, inputs, scales, state) if is_traced(inputs) else solution
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solve:
+    pose: Callable[[], Problem]
+    solver: Solver
+    init: Measure | None
+    key: PRNGKeyArray
+    limits: Limits
+    solution_from: Callable[[Problem, Result], Solution]
+
+    def supervised(
+        self,
+        began: float,
+        callback: Callable[[Solution], object] | None,
+        progress: bool | None,
+        prove: bool,
+    ) -> tuple[Solution, State, Scales]:
+        seconds = self.limits.max_seconds
+        clock = Clock(began + (math.inf if seconds is None else seconds))
+        with clock.running():
+            problem = self.pose()
+        recursion, solution = (
+            recursion_of(self.solver, problem),
+            partial(self.solution_from, problem),
+        )
+        report = callback and (lambda result: as_the_caller(callback, solution(result)))
+        reviews = reviews_for(recursion, prove)
+        supervisor = Supervisor(recursion, reviews, self.limits, clock, began, report)
+        try:
+            result = supervisor.solve(self.init, seed_of(self.key), progress)
+            return solution(result), result.state, scales_of(problem)
+        except CallbackFailed as wrapper:
+            failure: Any = wrapper.__cause__
+            failure.solution = as_the_caller(lambda sol: sol, solution(wrapper.args[0]))
+        failure.add_note("The best measure so far is in this exception's .solution.")
+        raise failure  # The user's own code, whose traceback they need.
+
+    def traced(self) -> tuple[Solution, State, Scales]:
+        def solve() -> tuple[Solution, State, Scales]:
+            problem, seed = self.pose(), seed_of(self.key)
+            require_compatible(problem.features | present(trace=True))
+            recursion = recursion_of(self.solver, problem)
+            start = recursion.start(self.init, seed)
+            run = Loop(recursion, self.limits, seed).run(start, is_searched=False)
+            is_nonconvex = run.best.weight_set.is_seen_nonconvex(problem, run.best)
+            result = Result(run.best, run.status, run.state.steps, run.history, is_nonconvex)
+            return self.solution_from(problem, result), run.best, scales_of(problem)
+
+        with tracing_settings():
+            return in_groups(solve)
+
+
+def _with_derivatives(solution: Solution, inputs: Inputs, scales: Scales, state: State) -> Solution:
+    (atoms, weights, multipliers, flat), value, (hessian, variances) = differentiated(
+        inputs, scales, state, solution.measure, (solution.profile_hessian, variances_of(solution))
     )
     solution = dataclasses.replace(
-        solution,
+        with_variances(solution, variances),
         value=value,
         multipliers=multipliers,
-        params=result.layout and result.layout.tree(flat),
-        profile_hessian=profile[0],
-        _variances=profile[1],
+        params=scales.params and scales.params.layout.tree(flat),
+        profile_hessian=hessian,
     )
     return eqx.tree_at(lambda s: (s.measure.atoms, s.measure.weights), solution, (atoms, weights))
 
 
-def _supervised(
-    pose: Callable[[], Problem],
-    solver: Solver,
-    init: Measure | None,
-    key: PRNGKeyArray,
-    limits: Limits,
-    began: float,
-    callback: Callable[[Solution], Any] | None,
-    progress: bool | None,
-    prove: bool,
-    solution_from: Callable[[Result], Solution],
-) -> tuple[Result, Scales]:
-    clock = Clock(began + (math.inf if limits.max_seconds is None else limits.max_seconds))
-    with clock.running():
-        problem = pose()
-    if prove:
-        require_provable(problem)
-    report = callback and (lambda result: as_the_caller(callback, solution_from(result)))
-    supervisor = Supervisor(problem, solver, limits, clock, began)
-    try:
-        return supervisor.solve(init, key, report, progress, prove), scales_of(problem)
-    except CallbackFailed as wrapper:
-        failure: Any = wrapper.__cause__
-        failure.solution = as_the_caller(lambda sol: sol, solution_from(wrapper.args[0]))
-    failure.add_note("The best measure so far is in this exception's .solution.")
-    raise failure  # The user's own code, whose traceback they need.
-
-
-def _traced(
-    pose: Callable[[], Problem],
-    solver: Solver,
-    init: Measure | None,
-    key: PRNGKeyArray,
-    limits: Limits,
-) -> tuple[Result, Scales]:
-    words = []
-
-    def solve() -> tuple[Any, Scales]:
-        problem = pose()
-        if problem._has_regret:
-            raise ValueError(
-                "A regret or a standardised design needs solves of its own, so it cannot be found "
-                "under jax.jit or jax.vmap. Call minimize directly."
-            )
-        run = iterate(problem, solver, solver.init(problem, init, key), limits, seed_of(key))
-        result, arrays = result_of(problem, run), Result._fields.index("note")
-        words[:] = result[arrays:]
-        return result[:arrays], scales_of(problem)
-
-    with tracing_settings():
-        fields, scales = in_groups(solve)
-    return Result(*fields, *words), scales
-
-
-def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, callback: Any) -> None:
+def _check_options(
+    objective: Objective, solver: object, init: object, max_seconds: object, callback: object
+) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(
             f"solver must be a fw.Solver, such as fw.FullyCorrective(), but it is {solver!r:.80}. "
             "Data go in args=(...)."
         )
     if init is not None:
-        require_measure("init", init)
+        require_measure("init", init, any_mass=True)
     if not (
         max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)
     ):
@@ -244,22 +224,7 @@ def _check_options(objective: Any, solver: Any, init: Any, max_seconds: Any, cal
         raise TypeError(f"callback must be a function of a Solution, but it is {callback!r:.80}.")
 
 
-def _check_density(density: Any, **others: Any) -> None:
-    if not isinstance(density, Density):
-        raise TypeError(
-            f"density must be a fw.Density, such as fw.Density(entropy=0.1), not {density!r:.80}."
-        )
-    cures = {
-        "solver": "It has a recursion of its own, so leave solver out.",
-        "params": "Pass them through args, and minimise sol.value over them.",
-        "prove": "The error of its quadrature is an estimate, so leave prove out.",
-    }
-    for name, value in others.items():
-        if value is not None:
-            raise ValueError(f"A Density cannot be used with {name}. {cures[name]}")
-
-
-def _check_traceable(solver: Solver, **host_options: Any) -> None:
+def _check_traceable(solver: Solver, **host_options: object) -> None:
     if solver.max_atoms is None:
         raise ValueError(
             "Under jax.jit or jax.vmap the measure cannot grow. Fix its capacity, as in "

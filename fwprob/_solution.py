@@ -5,27 +5,35 @@ import html
 import numbers
 import statistics
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
+from ._approximations import Cases, ParameterSearch
+from ._approximations.profile import Profile
+from ._densities import DensityFunction
 from ._functionals import Layout
-from ._inputs import is_traced, real_dtype
+from ._inputs import UserArray, is_traced, real_dtype
 from ._iterate.loop import Limits
-from ._iterate.lower_bound import LowerBound
+from ._iterate.lower_bound import lower_bound_at, noise_of
+from ._iterate.review import LowerBound, Result
 from ._iterate.standard_errors import Setting
-from ._iterate.supervisor import Result
-from ._measure import Measure, trimmed, without_padding
+from ._measure import Measure, trimmed, values_of, without_padding
+from ._numerics.switch import XpArray, XpScalar
 from ._oracles import Search
-from ._solvers import DensityFunction
-from ._solvers.adversary import adversary
-from ._solvers.state import Profile
+from ._problem import Feature, Problem
 from ._status import Starts, Status, message, note_on_params
 
+if TYPE_CHECKING:
+    import pandas
+
+_UNBOUNDED_MASS = "The mass has no upper bound, so the gap holds up to twice this measure's."
+_DISTANT_BOUND = "The mass is far below its upper bound, so the gap holds up to a mass of {:.2g}."
 _MOST_SHOWN = 8
 """Multipliers, parameters or cases in a summary."""
 
@@ -96,7 +104,7 @@ class Solution(eqx.Module):
     _starts: Starts | None = eqx.field(static=True, default=None)
     _setting: Setting | None = eqx.field(static=True, default=None)
     """What a likelihood's standard errors need, in order to fit it again."""
-    _names: tuple[str, ...] = eqx.field(static=True, default=())
+    coordinate_labels: tuple[str, ...] = eqx.field(static=True, default=())
     """Of the coordinates, for pictures."""
     _note: str = eqx.field(static=True, default="")
     _row_names: tuple[str, ...] = eqx.field(static=True, default=())
@@ -104,7 +112,7 @@ class Solution(eqx.Module):
     _density: DensityFunction | None = eqx.field(static=True, default=None)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> XpScalar:
         """Whether the measure is feasible, its value finite, its gap within `tol`, and any
         parameters stationary."""
         converged = self.status == int(Status.CONVERGED)
@@ -122,8 +130,8 @@ class Solution(eqx.Module):
             self._takes_maximum,
             self._is_feasible,
         )
-        priced = [name for name, x in zip(self._row_names, self.multipliers, strict=True) if x]
-        parts = [message(Status(int(self.status)), priced, *map(bool, facts))]
+        binding = [name for name, x in zip(self._row_names, self.multipliers, strict=True) if x]
+        parts = [message(Status(int(self.status)), binding, *map(bool, facts))]
         if self._layout is not None:
             falling = self._layout.names[self._falling] if self._falling >= 0 else None  # pyright: ignore
             status = Status(int(self.status))
@@ -136,7 +144,7 @@ class Solution(eqx.Module):
         names = [] if self._layout is None or self._falling >= 0 else self._layout.names  # pyright: ignore
         return [name for i, name in enumerate(names) if self._variances[i] == np.inf]  # pyright: ignore
 
-    def density(self, points: Any) -> np.ndarray:
+    def density(self, points: UserArray) -> np.ndarray:
         """With a `Density`, p at these points, relative to the uniform law. It is 0 off the domain.
 
         Points have shape (..., d), and the result has shape (...). For d = 1 they may be flat.
@@ -147,7 +155,7 @@ class Solution(eqx.Module):
             )
         return self._density(points)
 
-    def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def confidence_interval(self, level: float = 0.95) -> tuple[XpScalar, XpScalar]:
         """An interval for the optimal value of a convex objective.
 
         It allows for sampling error and for the optimisation error that remains. Without sampling
@@ -243,7 +251,7 @@ class Solution(eqx.Module):
         if not self._is_single():
             return None
         mu = self.trim().measure
-        atoms, weights = np.asarray(mu._values()), np.asarray(mu.weights)
+        atoms, weights = np.asarray(values_of(mu)), np.asarray(mu.weights)
         rows = self._summary() | {"atoms": f"{len(weights)}, of dimension {atoms.shape[1]}"}
         rows |= {"message": self.message} if self._needs_message else {}
         cells = list(rows.items())
@@ -256,14 +264,38 @@ class Solution(eqx.Module):
         # A notebook would otherwise typeset what lies between two dollar signs.
         return f'<table class="tex2jax_ignore mathjax_ignore">\n{body}\n</table>'
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """The measure as a pandas frame: columns `x` (or `x0`, `x1`, …) and `weight`."""
         import pandas  # Here, because nothing else needs it.
 
         mu = self.trim().measure
         names = [f"x{k}" for k in range(mu.atoms.shape[1])] if mu.atoms.shape[1] > 1 else ["x"]
-        columns = dict(zip(names, np.asarray(mu._values()).T, strict=True))
+        columns = dict(zip(names, np.asarray(values_of(mu)).T, strict=True))
         return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
+
+
+def density_of(solution: Solution) -> DensityFunction | None:
+    return solution._density
+
+
+class Estimates(NamedTuple):
+    """What a solution knows of the errors in its parameters."""
+
+    is_single: bool
+    """Whether it is one finished solution, and not a batch or a trace."""
+    variances: Float[Array, "... k"]
+    unidentified: list[str]
+    layout: Layout
+    setting: Setting | None
+
+
+def estimates_of(solution: Solution) -> Estimates:
+    assert solution._layout is not None and solution._variances is not None
+    is_single = solution._is_single()
+    unidentified = solution._unidentified if is_single else []
+    return Estimates(
+        is_single, solution._variances, unidentified, solution._layout, solution._setting
+    )
 
 
 def _listed(items: list[str]) -> str:
@@ -271,24 +303,33 @@ def _listed(items: list[str]) -> str:
     return ", ".join(items[:_MOST_SHOWN]) + f", and {more} more" * (more > 0)
 
 
-def solution_of(result: Result, limits: Limits) -> Solution:
-    state = result.state
+def solution_of(problem: Problem, result: Result, limits: Limits) -> Solution:
+    state, notes = result.state, result.notes
+    noise, cases, violation = noise_of(state), Cases.find(state), state.feasibility.violation
+    if not (is_traced(state.admissible) or state.admissible):
+        notes = f"The measure breaks the constraints by {violation:.3g}.", *notes
+    if problem.mass.upper == np.inf:
+        notes = *notes, _UNBOUNDED_MASS
+    elif Feature.MASS in problem.features and not is_traced(state):
+        covered = problem.mass.covered(state.measure.mass)
+        notes = *notes, _DISTANT_BOUND.format(covered) * bool(0 < covered < problem.mass.upper)
     reals: dict[str, Any] = {
         "value": state.value,
         "gap": state.gap,
         "gap_bound": state.gap_bound,
         "tol": state.tol,
-        "violation": state.violation,
-        "multipliers": state.multipliers,
-        "value_stderr": state.noise.value_stderr,
-        "gap_stderr": state.noise.gap_stderr,
-        "_lower": result.lower,
+        "violation": violation,
+        "multipliers": state.feasibility.multipliers,
+        "value_stderr": noise.value_stderr,
+        "gap_stderr": noise.gap_stderr,
+        "_lower": result.lower or lower_bound_at(state),
     }
     about_params: dict[str, Any] = {}
-    if result.layout is not None and (profile := state.profile) is not None:
-        reals["params"] = result.layout.tree(_as(real_dtype(), state.surrogate.params))
-        reals |= {"profile_hessian": profile.hessian, "_variances": profile.variances}
-        about_params = {"_falling": _falling(profile, state.tol), "_layout": result.layout}
+    if problem.params is not None:
+        free, layout = ParameterSearch.of(state), problem.params.layout
+        reals["params"] = layout.tree(_as(real_dtype(), free.flat))
+        reals |= {"profile_hessian": free.profile.hessian, "_variances": free.profile.variances}
+        about_params = {"_falling": _falling(free.profile, state.tol), "_layout": layout}
     return Solution(
         measure=state.measure,
         status=_as(np.int32, result.status),
@@ -298,22 +339,34 @@ def solution_of(result: Result, limits: Limits) -> Solution:
         _is_nonconvex=_as(bool, result.is_nonconvex),
         _is_feasible=_as(bool, state.admissible),
         _has_max_steps=_as(bool, limits.max_steps is not None),
-        adversary=adversary(state),
+        adversary=cases and cases.adversary(state),
         _starts=result.starts,
-        _names=result.axis_names,
-        _note=result.note,
-        _row_names=result.row_names,
-        _takes_maximum=result.takes_maximum,
-        _density=result.density,
+        coordinate_labels=problem.coordinate_labels,
+        _note=" ".join(filter(None, notes)),
+        _row_names=problem.constraints.names,
+        _takes_maximum=problem.traits.takes_maximum,
+        _density=problem.density and DensityFunction(problem, state),
         **about_params,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )
 
 
-def _falling(profile: Profile, tol: Any) -> Any:
+def with_setting(solution: Solution, setting: Setting) -> Solution:
+    return dataclasses.replace(solution, _setting=setting)
+
+
+def with_variances(solution: Solution, variances: Float[Array, " k"] | None) -> Solution:
+    return dataclasses.replace(solution, _variances=variances)
+
+
+def variances_of(solution: Solution) -> Float[Array, " k"] | None:
+    return solution._variances
+
+
+def _falling(profile: Profile, tol: XpScalar) -> XpScalar:
     return _as(np.int32, (profile.steepest + 1) * (profile.fall > tol) - 1)
 
 
-def _as(dtype: Any, x: Any) -> Any:
+def _as(dtype: DTypeLike, x: XpArray) -> XpArray:
     with np.errstate(over="ignore"):
         return x if is_traced(x) else np.asarray(x, dtype)[()]

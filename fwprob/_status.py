@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     UNPROVED = 16
     MAX_NODES = 17
     UNCONFIRMED = 18
+    UNBOUNDED = 19
 
 
 _BEST = "The best measure so far is returned."
@@ -86,6 +87,10 @@ _MESSAGES = {
         "than it can try: see sol.search. Go on with init=sol.measure and another key, or give the "
         "objective hints, a smaller domain or Points. In a few dimensions, prove=True decides."
     ),
+    Status.UNBOUNDED: (
+        "The objective goes on falling as the mass grows, so it has no minimum. The last measure "
+        "is returned. Give mass an upper bound, or add a penalty on it."
+    ),
     Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",
     Status.FAILED: f"A step raised an error. {_BEST}",
@@ -120,6 +125,7 @@ _SHORT_OF_TOL = Status.STALLED, Status.MAX_STEPS, Status.PRECISION_LIMIT, Status
 """A kink can cause these. A solve that only ran out of steps was still gaining."""
 _RESUMED = Status.MAX_STEPS, Status.MAX_SECONDS, Status.INTERRUPTED
 _MOST_NAMED = 8
+"""Constraints or parameters in a message. More would bury its advice."""
 
 
 class Starts(NamedTuple):
@@ -181,7 +187,7 @@ def note_on_params(
 
 def message(
     status: Status,
-    priced: list[str],
+    involved: list[str],
     is_double: bool,
     has_max_steps: bool,
     is_nonconvex: bool,
@@ -191,14 +197,14 @@ def message(
 ) -> str:
     """Why a solve ended, with only the advice that can help it.
 
-    `priced` names the constraints whose multipliers are not zero.
+    `involved` names the constraints whose multipliers are not zero.
     """
     if not is_feasible and status in _BEFORE_FEASIBLE:
         precision = [f"float32 may be the cause. {USE_FLOAT64}"] * (not is_double)
         return " ".join([_BEFORE_FEASIBLE[status], *precision, *[_NOT_CONVEX] * is_nonconvex])
     parts = [_PROVED if is_proved and status == Status.CONVERGED else _MESSAGES[status]]
     if status == Status.INFEASIBLE:
-        parts = [parts[0].format(_together(priced) + " together" * (len(priced) > 1))]
+        parts = [parts[0].format(_together(involved) + " together" * (len(involved) > 1))]
     if status == Status.PRECISION_LIMIT and not is_double:
         parts.append(f"The cause is float32. {USE_FLOAT64}")
     if status == Status.STALLED and not has_max_steps:

@@ -187,12 +187,15 @@ def test_a_tiny_set_is_found_in_a_ball_whether_or_not_h_is_flat(slope):
 
 
 @pytest.mark.slow
-def test_a_flat_h_without_an_enclosure_is_no_evidence():
+def test_a_tiny_set_is_found_under_a_trace_too():
     solver, ball = fw.FrankWolfe(max_atoms=16), fw.Ball(np.zeros(4), 1)
-    traced = jax.jit(lambda slope: fw.minimize(bonus, ball, solver, args=(slope,)))(0.0)
-    sorted_ = fw.minimize(lambda a, w: bonus(jnp.sort(a, axis=1), w, 0.0), ball)
-    assert traced.status == sorted_.status == fw.Status.UNCONFIRMED
-    assert sorted_.search.unexplored == 1
+    sol = jax.jit(lambda slope: fw.minimize(bonus, ball, solver, args=(slope,)))(0.0)
+    assert sol.converged and sol.value == pytest.approx(-3)
+
+
+def test_a_flat_h_without_an_enclosure_is_no_evidence():
+    sol = fw.minimize(lambda a, w: bonus(jnp.sort(a, axis=1), w, 0.0), fw.Ball(np.zeros(4), 1))
+    assert sol.status == fw.Status.UNCONFIRMED and sol.search.unexplored == 1
 
 
 def test_a_constant_objective_is_proved_to_be_so():

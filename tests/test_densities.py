@@ -19,7 +19,7 @@ from jax.experimental.ode import odeint
 import fwprob as fw
 from benchmarks.trust import RIGHT, judge
 from benchmarks.trust.densities import wells
-from fwprob._solvers.density.penalty import Penalty
+from fwprob._densities.penalty import Penalty
 from fwprob.objectives import GaussianMixture, OptimalDesign, VolunteerPlacement
 
 from .problems import LINE, THREE_SPIKES_OPTIMUM, nll_log_weights, three_spikes
@@ -237,6 +237,62 @@ def test_init_chooses_among_the_equilibria_of_an_objective_that_is_not_convex():
         sol = fw.minimize(aligned, fw.Box(-1, 1), density=fw.Density(entropy=0.1), init=start)
         assert sol.converged and "not convex" in sol.message
         assert sol.measure.mean()[0] == pytest.approx(sign * mean, abs=1e-3)
+
+
+def tethered(atoms, weights, theta):
+    """It equals ∫ (x − θ/2)² dμ + θ²/4 + (θ − 1)²/2, so θ only shifts the best density."""
+    x = atoms[:, 0]
+    return weights @ ((x - theta) ** 2 + x**2) / 2 + (theta - 1) ** 2 / 2
+
+
+def test_entropy_with_a_parameter():
+    sol = fw.minimize(tethered, fw.Box(-8, 8), params=3.0, density=fw.Density(entropy=1))
+    assert_right(sol, 1 / 6 + np.log(16 / np.pi**0.5))
+    assert sol.params == pytest.approx(2 / 3, abs=1e-6)
+    x = np.linspace(-2, 2, 9)
+    normal = scipy.stats.norm(1 / 3, 0.5**0.5)
+    np.testing.assert_allclose(sol.density(x), 16 * normal.pdf(x), rtol=1e-5)
+
+
+def test_a_cap_with_a_parameter():
+    sol = fw.minimize(tethered, fw.Box(-2, 2), params=3.0, density=fw.Density(max=4))
+    assert_right(sol, 1 / 6 + 1 / 12)
+    assert sol.params == pytest.approx(2 / 3, abs=1e-4)
+    x = np.linspace(-1.95, 1.95, 40)
+    np.testing.assert_allclose(sol.density(x), 4 * (abs(x - 1 / 3) < 0.5), atol=1e-9)
+
+
+def test_a_constraint_with_a_parameter():
+    held, density = [fw.Moment(lambda x: x, lower=2)], fw.Density(entropy=1)
+    sol = fw.minimize(tethered, fw.Box(-8, 8), params=3.0, density=density, constraints=held)
+    assert_right(sol, 9 / 4 + np.log(16 / np.pi**0.5))
+    assert sol.params == pytest.approx(3 / 2, abs=1e-6)
+    np.testing.assert_allclose(sol.multipliers, [-5 / 2], rtol=1e-6)
+
+
+def test_a_deconvolution_that_finds_the_scale_of_its_noise():
+    """Some observations lie beyond the domain. Otherwise J has no bound as the scale vanishes."""
+    y, entropy = np.random.default_rng(0).normal([-1, 1], 0.6, (20, 2)).ravel(), 0.5
+
+    def misfit(atoms, weights, log_scale):
+        kernel = jax.scipy.stats.norm.pdf(y[:, None], atoms[:, 0], jnp.exp(log_scale))
+        return -jnp.log(kernel @ weights).mean()
+
+    x, volumes = scipy.special.roots_legendre(200)
+    volumes /= 2
+
+    def least_value(log_scale):
+        kernel, p = scipy.stats.norm.pdf(y[:, None], x, np.exp(log_scale)), np.ones(len(x))
+        for _ in range(300):
+            h = -(kernel.T / (kernel @ (volumes * p))).mean(axis=1)
+            p = p**0.8 * np.exp(-0.2 * h / entropy)
+            p /= volumes @ p
+        return entropy * volumes @ (p * np.log(p)) - np.log(kernel @ (volumes * p)).mean()
+
+    best = scipy.optimize.minimize_scalar(least_value, bounds=(-2, 1), options={"xatol": 1e-8})
+    sol = fw.minimize(misfit, fw.Box(-1, 1), params=0.0, density=fw.Density(entropy=entropy))
+    assert sol.converged and sol.value == pytest.approx(best.fun, abs=sol.tol)
+    assert sol.params == pytest.approx(best.x, abs=1e-3)
 
 
 def test_a_solution_can_be_copied_and_pickled():

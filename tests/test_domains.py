@@ -58,13 +58,11 @@ def test_projection_is_inside_idempotent_and_nearer_than_any_sample(name, seed, 
 
 @pytest.mark.parametrize("name", DOMAINS)
 def test_the_solvers_projection_and_its_derivative_agree_with_differences(name):
-    domain = DOMAINS[name][0]._frozen()
-    points, directions = np.random.default_rng(0).normal(size=(2, 40, domain.dim)) * domain._unit
-    np.testing.assert_allclose(domain._nearest(points[:1])[0], project(name, points[0]), atol=1e-9)
-    change = domain._retract(points + 1e-6 * directions) - domain._retract(
-        points - 1e-6 * directions
-    )
-    np.testing.assert_allclose(domain._tangent(points, directions), change / 2e-6, 1e-5, 1e-7)
+    domain = DOMAINS[name][0].frozen()
+    points, directions = np.random.default_rng(0).normal(size=(2, 40, domain.dim)) * domain.unit
+    np.testing.assert_allclose(domain.nearest(points[:1])[0], project(name, points[0]), atol=1e-9)
+    change = domain.retract(points + 1e-6 * directions) - domain.retract(points - 1e-6 * directions)
+    np.testing.assert_allclose(domain.tangent(points, directions), change / 2e-6, 1e-5, 1e-7)
 
 
 @given(seed=st.integers(0, 10**6))

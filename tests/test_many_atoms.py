@@ -10,7 +10,7 @@ import fwprob as fw
 from benchmarks import data, scoring
 from fwprob._functionals import Derivatives, functional_of
 from fwprob._numerics.sizes import size_class
-from fwprob._solvers.correction import in_turns
+from fwprob._weights.correction import in_turns
 from fwprob.objectives import GaussianMixture
 
 from .problems import random_measure

@@ -63,12 +63,12 @@ def test_a_summary_spares_all_but_a_few_passes_and_its_answer_is_that_of_all_the
 
 def test_rows_too_few_for_a_fine_summary_get_a_coarse_one():
     model = GaussianMixture(np.random.default_rng(0).normal(0, 2, (16_000, 2)))
-    assert fw.Problem(model, model.domain())._summary_covers_rows
+    assert fw.Problem(model, model.domain()).functional.summary.hints is not None
 
 
 def test_a_few_thousand_rows_with_no_summary_keep_the_search_from_every_hint():
     model = GaussianMixture(Y[:15_000].reshape(-1, 5))
-    assert not fw.Problem(model, model.domain())._is_costly
+    assert not fw.Problem(model, model.domain()).functional.costs.is_costly
 
 
 @pytest.mark.parametrize("error", [1e-4, 1e-2, 1.0])
@@ -86,10 +86,10 @@ def test_a_wrong_summary_costs_only_time(monkeypatch, error):
 @pytest.mark.parametrize("one_in", [500, len(Y)])
 def test_a_row_that_is_sharper_than_its_cell_is_kept_whole(one_in):
     scale = np.where(np.arange(len(Y)) % one_in == 7, 1e-3, 0.7)
-    rows = fw.Problem(GaussianMixture(Y, scale), LINE)._on_summary()._functional.rows[0]
+    rows = fw.Problem(GaussianMixture(Y, scale), LINE).functional.summary.mean.rows[0]
     assert set(Y[scale < 0.7]) <= set(np.asarray(rows["y"])[:, 0])
     # Alike but for their places, such rows are told apart by their likelihoods alone.
-    assert fw.Problem(GaussianMixture(Y, 1e-3), LINE)._summary is None
+    assert fw.Problem(GaussianMixture(Y, 1e-3), LINE).functional.summary is None
 
 
 def test_rows_that_are_only_labels_are_not_taken_for_smooth():
@@ -108,7 +108,7 @@ def test_a_step_on_a_summarised_problem_can_be_traced():
     solver = fw.FullyCorrective(max_atoms=16)
     problem = fw.Problem(GaussianMixture(Y), LINE, max_atoms=16)
     after = eqx.filter_eval_shape(solver.step, problem, solver.init(problem))
-    assert problem._summary is not None and after.weights.shape == (16,)
+    assert problem.functional.summary is not None and after.weights.shape == (16,)
 
 
 def test_rows_that_repeat_are_merged(passes):
@@ -131,7 +131,7 @@ def test_a_step_moves_no_array_that_grows_with_the_rows(monkeypatch):
         with counting_traffic() as traffic:
             solver.step(problem, state)
         fetched.append(traffic.fetched + traffic.sent)
-    assert problem._summary is None and 0 < fetched[1] < 1.2 * fetched[0]
+    assert problem.functional.summary is None and 0 < fetched[1] < 1.2 * fetched[0]
 
 
 def test_every_kernel_of_a_large_solve_lowers_for_cuda(monkeypatch):

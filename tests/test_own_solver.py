@@ -104,3 +104,46 @@ def test_an_update_needs_no_module_of_its_own():
         update = eval(source, {"fw": fw})
 
     assert "outside the domain" in fw.minimize(missed_mean, UNIT, Evaluated()).message
+
+
+def test_a_recursion_that_reweights_meets_constraints():
+    """Markov's bound: the most mass at 4 or beyond, for a mean of 1."""
+    mean = fw.Moment(lambda x: x, 1, 1)
+    sol = fw.minimize(
+        lambda x, w: -w @ (x[:, 0] >= 4), fw.Box(0, 9), Corrective(2), constraints=[mean]
+    )
+    assert sol.converged and sol.value == pytest.approx(-1 / 4, abs=1e-7)
+    assert abs(sol.multipliers[0]) == pytest.approx(1 / 4, abs=1e-6)
+
+
+def test_a_recursion_that_reweights_finds_a_conflict():
+    mean = fw.Moment(lambda x: [x, x**2], [0.5, 0], [0.5, 0.2])
+    assert (
+        fw.minimize(missed_mean, UNIT, Corrective(2), constraints=[mean]).status
+        == fw.Status.INFEASIBLE
+    )
+
+
+def test_a_recursion_that_does_not_reweight_is_refused_under_constraints():
+    with pytest.raises(ValueError, match="must return what self.reweight"):
+        fw.minimize(missed_mean, UNIT, Averaging(), constraints=[fw.Moment(lambda x: x, 0.6)])
+
+
+def test_a_problem_is_linearised_at_any_measure():
+    at = fw.Problem(missed_mean, UNIT).linearize(fw.Measure([0.2, 1.0], [1, 1]))
+    x = np.array([0.0, 0.25, 1.0])
+    assert at.value == pytest.approx(0.3**2)
+    np.testing.assert_allclose(at.influence(x), 2 * 0.3 * (x - 0.6))
+    np.testing.assert_allclose(at.slope(x), np.full((3, 1), 2 * 0.3))
+
+
+def test_a_problem_takes_new_args_and_keeps_its_old_ones():
+    solver, first = fw.FullyCorrective(), fw.Problem(missed_mean, UNIT, args=(0.3,))
+    second = first.with_args(0.8)
+    for problem, target in (second, 0.8), (first, 0.3):
+        state = solver.step(problem, solver.make_room(problem, solver.init(problem)))
+        assert state.measure.mean() == pytest.approx(target, abs=1e-6)
+    with pytest.raises(fw.ObjectiveError, match="not finite"):
+        first.with_args(1e200)
+    with pytest.raises(TypeError, match="not as many"):
+        first.with_args(0.1, 0.2)

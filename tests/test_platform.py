@@ -1,5 +1,6 @@
 """JAX's global settings, an accelerator's arithmetic, and the memory at hand."""
 
+import gc
 import os
 import re
 import subprocess
@@ -157,6 +158,7 @@ def test_the_memory_check_heeds_ulimit():
     import resource
 
     before, solver = resource.getrlimit(resource.RLIMIT_AS), fw.FullyCorrective(max_atoms=12_000)
+    gc.collect()  # Or earlier tests' arrays might be freed between the two readings.
     mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**9, before[1]))
     try:

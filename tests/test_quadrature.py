@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,6 +43,9 @@ DOMAINS = {
         1e-9,
     ),
     "product": (fw.Product(fw.Points([0, 2]), fw.Box(0, 1), TRIANGLE), (2, 2 / 3), 1e-12),
+    "ball at a low order": (fw.Ball(np.zeros(6), 1), (1 / 8, 1 / 80), 1e-12),
+    "sphere at a low order": (fw.Sphere(7), (1 / 7, 1 / 63), 1e-12),
+    "simplex at a low order": (fw.Simplex(7), dirichlet(7), 1e-12),
     "large box": (cube(12), (1 / 3, 1 / 9), 5e-3),
     "large ball": (fw.Ball(np.zeros(9), 1), (1 / 11, 1 / 143), 5e-3),
     "large polytope": (corner(9), dirichlet(10), 3e-2),
@@ -55,6 +59,14 @@ def test_moments_of_the_uniform_law(name):
     nodes, weights = map(np.asarray, quadrature(domain))
     x, y = nodes.T[:2]
     assert np.average([x**2, (x * y) ** 2], 1, weights) == pytest.approx(expected, rel=error)
+
+
+def test_a_rule_follows_traced_bounds():
+    def mean_square(upper):
+        nodes, weights = quadrature(fw.Product(fw.Box(0, upper), fw.Points([0, 1]), TRIANGLE))
+        return jnp.average(nodes[:, 0] ** 2, weights=weights)
+
+    assert jax.jit(jax.value_and_grad(mean_square))(3.0) == pytest.approx((3, 2))
 
 
 def test_the_i_criterion_on_a_triangle():

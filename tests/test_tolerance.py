@@ -192,6 +192,7 @@ def test_far_atoms_that_cancel_deceive_neither_a_constrained_solve_nor_a_traced_
     if traced:
         solver = fw.FullyCorrective(max_atoms=16)
         sol = jax.jit(lambda m: fw.minimize(three_moments, box, solver, args=(m,)))(targets)
+        assert sol.status == fw.minimize(three_moments, box, solver, args=(targets,)).status
     else:
         positive = fw.Moment(lambda x: x, lower=0)
         sol = fw.minimize(three_moments, box, args=(targets,), constraints=[positive])

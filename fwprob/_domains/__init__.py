@@ -1,7 +1,9 @@
 """The compact sets on which a measure may put its mass."""
 
 from .base import Domain, cover, listed, outline, stencil_of
-from .custom import as_domain
+from .custom import DomainLike, as_domain
+from .geometry import Geometry
+from .periodic import Periodic
 from .polytope import Polytope
 from .product import Product
 from .quadrature import quadrature
@@ -13,6 +15,9 @@ __all__ = [
     "Ball",
     "Box",
     "Domain",
+    "DomainLike",
+    "Geometry",
+    "Periodic",
     "Points",
     "Polytope",
     "Product",

@@ -1,7 +1,7 @@
 """Domains whose projection is JAX code for one point, and so runs as a kernel."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 from jaxtyping import Array, Float
@@ -20,27 +20,27 @@ class CompiledDomain(Domain):
 
     @abc.abstractmethod
     def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
-        """In the Euclidean metric, or if `scaled` in that of `_unit`."""
+        """In the Euclidean metric, or if `scaled` in that of `unit`."""
 
-    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return in_batches(
             lambda x: _project(self, x, scaled=False), points, self._batch, _MOST_TRACED
         )
 
-    def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return in_batches(
             lambda x: _project(self, x, scaled=True), points, self._batch, _MOST_TRACED
         )
 
-    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return self._along(points, directions, scaled=True)
 
-    def _tangent_of_nearest(
+    def tangent_of_nearest(
         self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]
     ) -> Array:
         return self._along(points, directions, scaled=False)
 
-    def _along(self, points: Any, directions: Any, scaled: bool) -> Array:
+    def _along(self, points: Float[Array, "n d"], directions: Array, scaled: bool) -> Array:
         jacobians = in_batches(
             lambda x: _jacobians(self, x, scaled=scaled), points, self._batch, _MOST_TRACED
         )

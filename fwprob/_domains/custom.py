@@ -1,11 +1,12 @@
 """A user's own domain: any object with `project(x)` and `sample(key, n)`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from .._inputs import real_dtype, reals, require_resolution
 from .._numerics.kernels import run
@@ -20,6 +21,14 @@ _DRAWS = 256
 """How many points `sample` is asked for at a time."""
 
 
+class DomainLike(Protocol):
+    """One of ours, or a user's own."""
+
+    def project(self, x: Float[Array, " d"], /) -> Float[Array, " d"]: ...
+
+    def sample(self, key: PRNGKeyArray, n: int, /) -> Float[Array, "n d"]: ...
+
+
 class _Traced(CompiledDomain):
     """A user's domain as it was at one moment. Its size is judged from a sample."""
 
@@ -27,7 +36,7 @@ class _Traced(CompiledDomain):
     sampler: Lifted
     extent: Scalar
 
-    def __init__(self, inner: Any):
+    def __init__(self, inner: DomainLike):
         def sampler(seed: Seed) -> Array:
             return jnp.asarray(inner.sample(key_of(seed), _DRAWS), float)
 
@@ -53,11 +62,11 @@ class _Traced(CompiledDomain):
     def dim(self) -> int:
         return self.sampler.result.shape[1]
 
-    def _frozen(self) -> Domain:
+    def frozen(self) -> Domain:
         return self
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return xp.full(self.dim, self.extent)
 
     def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
@@ -68,22 +77,22 @@ class _Traced(CompiledDomain):
         that of `eigh` is NaN at repeated eigenvalues, and that of a bisection is silently wrong."""
         d, step = self.dim, difference_step() * self.extent
         moved = points[:, None] + step * xp.stack([xp.eye(d), -xp.eye(d)])[:, None]
-        forth, back = self._retract(moved.reshape(-1, d)).reshape(moved.shape)
+        forth, back = self.retract(moved.reshape(-1, d)).reshape(moved.shape)
         lengths = (moved[0] - moved[1]).sum(axis=2, keepdims=True)
         return xp.einsum("nji,...nj->...ni", (forth - back) / lengths, directions)
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         blocks = [run(self.sampler, branch(seed, i)) for i in range(max(-(-n // _DRAWS), 1))]
         return xp.concatenate(native(blocks))[:n]
 
 
 def tangent_step(domain: Domain) -> float:
-    """The relative length over which `_tangent` is a difference, or zero if it is exact."""
+    """The relative length over which `tangent` is a difference, or zero if it is exact."""
     parts = jax.tree.leaves(domain, is_leaf=lambda part: isinstance(part, _Traced))
     return difference_step() * any(isinstance(part, _Traced) for part in parts)
 
 
-def _lifted(name: str, function: Any, example: Any) -> Lifted:
+def _lifted(name: str, function: Callable[[Array], Array], example: PyTree) -> Lifted:
     try:
         return lift(function, example)
     except jax.errors.JAXTypeError as error:
@@ -95,18 +104,18 @@ def _lifted(name: str, function: Any, example: Any) -> Lifted:
 class _Custom(Domain):
     """Each use reads the object afresh, since its attributes may have changed."""
 
-    inner: Any
+    inner: DomainLike
     size: int = eqx.field(static=True)
 
     @property
     def dim(self) -> int:
         return self.size
 
-    def _frozen(self) -> Domain:
+    def frozen(self) -> Domain:
         return _Traced(self.inner)
 
 
-def as_domain(domain: Any) -> Domain:
+def as_domain(domain: DomainLike) -> Domain:
     if isinstance(domain, Domain):
         return domain
     if isinstance(domain, type) or not (hasattr(domain, "project") and hasattr(domain, "sample")):

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sequences import Seed, low_discrepancy
 from .._numerics.switch import (
+    XpScalar,
     in_batches,
     is_eager,
-    known_to_hold,
     needed,
     put,
     select,
@@ -23,25 +23,38 @@ from .._numerics.switch import (
 )
 from .base import Domain
 
-_POLL_AFTER, _GIVE_UP_AFTER = 3, 40
-"""Trials in a row without a gain. From the first, every other trial is a poll in case h jumps."""
+_POLL_AFTER = 3
+"""Trials in a row without a gain, after which every other trial is a poll in case h jumps."""
+_GIVE_UP_AFTER = 40
+"""Trials in a row without a gain, after which a walker stops."""
 _LOST_AFTER = 10
 """Trials in a row without a gain, after which a walker that has climbed goes back."""
-_POLL_GROWTH, _POLL_DECAY = 2, 0.85
-"""Factors on its radius after a gain and after none. The slow decay tries several directions."""
+_POLL_GROWTH = 2
+"""The factor on a poll's radius after a gain."""
+_POLL_DECAY = 0.85
+"""The factor on a poll's radius after no gain, near 1 so that several directions are tried."""
 _SHORTEST_POLL = 0.75
 """A power of the rounding error, for starts that coincide."""
-_LEAP, _LEAST_RETREAT, _MOST_RETREAT = 4, 0.5, 0.1
-"""Factors on the last step, where h is concave and after a trial is refused."""
+_CONCAVE_GROWTH = 4
+"""The factor on the last step where h is concave, so that its curvature suggests no length."""
+_LEAST_RETREAT = 0.5
+"""After a trial is refused, the next step is at most this share of it."""
+_MOST_RETREAT = 0.1
+"""After a trial is refused, the next step is at least this share of it."""
 _LONGEST_STEP = 100
 """In sizes of the domain. Projection cuts it short, and so it reaches a vertex in one trial."""
-_ROUGH_ABOVE_ZERO = {False: 1e-3, True: 1e-6}
-"""A positive minimum does not touch the gap, but a patient search must tell it from others. This is
-of its value, or of the fall so far if that is less, as it is on the far tail of a narrow well."""
+_LONGEST_TURN = 0.25
+"""Of a period. No projection cuts a step short, and a whole turn would pass for a standstill."""
+_QUICK_ERROR_ABOVE_ZERO = 1e-3
+"""The relative error allowed in a positive minimum, which does not touch the gap."""
+_PATIENT_ERROR_ABOVE_ZERO = 1e-6
+"""The relative error allowed in a positive minimum that must be told from the others."""
 _CONFIRMATIONS = 3
 """Small steps in a row that locate a minimum. On a line there is no valley, so one will do."""
-_HURRIED_ITERATIONS, _HURRIED_SHARE = 24, 8
-"""A quick search stops after that many, or when all but one start in that many have settled."""
+_HURRIED_ITERATIONS = 24
+"""After this many, a quick search waits only for its lowest start."""
+_HURRIED_SHARE = 8
+"""A quick search does not wait for the slowest one in this many of its starts."""
 _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
 
@@ -98,30 +111,39 @@ class _Walkers(NamedTuple):
     radius: Float[Array, " b"]
     """Of polls, which are trials at random."""
     flat: Bool[Array, " b"]
-    failures: Any
-    small_steps: Any
+    failures: Int[Array, " b"]
+    small_steps: Int[Array, " b"]
     first_value: Float[Array, " b"]
 
 
-def _along_valley(move: Any, slope: Any, change: Any, bend: Any) -> tuple[Any, Any]:
+_Carry: TypeAlias = tuple[XpScalar, _Walkers, Bool[Array, " b"], Bool[Array, " b"]]
+"""The iteration, the walkers, which of them are busy, and which have met a NaN."""
+
+
+def _along_valley(
+    move: Float[Array, "b d"],
+    slope: Float[Array, "b d"],
+    change: Float[Array, "b d"],
+    curvature: Float[Array, " b"],
+) -> tuple[Float[Array, " b"], Float[Array, "b d"]]:
     """The rate and the stride of a BFGS step that remembers only the last move.
 
     Where an atom is about to split, its well is a valley in which gradient steps take hundreds.
     """
-    rate, along = bend / (change * change).sum(axis=1), (move * slope).sum(axis=1) / bend
-    back = rate * (change * slope).sum(axis=1) / bend - 2 * along
+    rate, along = curvature / (change * change).sum(axis=1), (move * slope).sum(axis=1) / curvature
+    back = rate * (change * slope).sum(axis=1) / curvature - 2 * along
     return rate, (rate * along)[:, None] * change + back[:, None] * move
 
 
 def _after(
     now: _Walkers,
-    point: Any,
-    value: Any,
-    slope: Any,
-    move: Any,
-    polled: Any,
-    is_free: Any,
-    precision: tuple[Any, Any, float],
+    point: Float[Array, "b d"],
+    value: Float[Array, " b"],
+    slope: Float[Array, "b d"],
+    move: Float[Array, "b d"],
+    polled: Bool[Array, " b"],
+    is_free: Bool[Array, " b"],
+    precision: tuple[XpScalar, XpScalar, float],
 ) -> _Walkers:
     """Accept or refuse each trial, and choose the next rate by Barzilai and Borwein's rule.
 
@@ -129,18 +151,20 @@ def _after(
     """
     accepted, gained = value <= xp.where(polled, now.value, now.ceiling), value < now.best_value
     squared, promised = (move * move).sum(axis=1), -(move * now.slope).sum(axis=1)
-    bend = (move * slope).sum(axis=1) + promised
-    convex, still = bend > 0, squared == 0
+    curvature = (move * slope).sum(axis=1) + promised
+    convex, still = curvature > 0, squared == 0
     # The rate, less what projection cut off. Onto a set that is not convex, it may lead uphill.
     taken = xp.where(promised < 0, now.rate, squared / xp.maximum(promised, tiny()))
     # Up the tail of a narrow well the slope multiplies, and the same rate would leap far past it.
     steepening = xp.fmax(abs(slope).max(axis=1) / abs(now.slope).max(axis=1), 1)
-    rate = xp.where(convex, squared / bend, _LEAP * taken / xp.where(accepted, steepening, 1))
+    rate = xp.where(
+        convex, squared / curvature, _CONCAVE_GROWTH * taken / xp.where(accepted, steepening, 1)
+    )
     retreat = xp.minimum(xp.maximum(rate, _MOST_RETREAT * taken), _LEAST_RETREAT * taken)
     rate = xp.where(polled, now.rate, xp.where(accepted, rate, retreat))
     next_rate, stride = rate, now.stride
     if move.shape[1] > 1:
-        secant = _along_valley(move, slope, slope - now.slope, bend)
+        secant = _along_valley(move, slope, slope - now.slope, curvature)
         shortened = jax.tree.map(lambda x: (x.T * rate / taken).T, (now.rate, stride))
         otherwise = select(is_free & ~accepted & stride.any(axis=1), shortened, (rate, 0 * stride))
         next_rate, stride = select(is_free & accepted & convex, secant, otherwise)
@@ -157,6 +181,7 @@ def _after(
     rate, next_rate = (xp.where(restarts, now.radius / steepness, x) for x in (rate, next_rate))
 
     absolute, relative, above_zero = precision
+    # On the far tail of a narrow well, the fall so far is less than the value.
     rough = above_zero * xp.fmin(value, now.first_value - best_value)
     enough = xp.maximum(absolute, xp.maximum(rough, relative * abs(value)))
     remaining = xp.fmax(abs(promised) * xp.fmax(1, accepted * rate / taken), now.value - value)
@@ -183,27 +208,26 @@ def _after(
     )
 
 
-def _back_if_lost(now: _Walkers, unit: Float[Array, " d"], precision: Any) -> _Walkers:
+def _back_if_lost(now: _Walkers, domain: Domain, precision: XpScalar) -> _Walkers:
     """A climb can cross into a shallower well, and leave the best point short of its minimum."""
     has_given_up = (now.small_steps > 0) | (now.failures >= _LOST_AFTER)
     is_lost = has_given_up & (now.value - now.best_value > precision)
-
-    def returned() -> _Walkers:
-        radius = _MOST_RETREAT * abs((now.point - now.best_point) / unit).max(axis=1)
-        back = now._replace(
-            point=now.best_point,
-            value=now.best_value,
-            slope=now.best_slope,
-            ceiling=now.best_value,
-            rate=radius / xp.maximum(abs(now.best_slope).max(axis=1), tiny()),
-            stride=0 * now.stride,
-            radius=radius,
-            failures=0 * now.failures,
-            small_steps=0 * now.small_steps,
-        )
-        return select(is_lost, back, now)
-
-    return now if known_to_hold(~is_lost.any()) else returned()
+    if is_eager() and not is_lost.any():  # Under a trace, selecting needs no branch.
+        return now
+    strayed = domain.displacement(now.best_point, now.point) / domain.unit
+    radius = _MOST_RETREAT * abs(strayed).max(axis=1)
+    back = now._replace(
+        point=now.best_point,
+        value=now.best_value,
+        slope=now.best_slope,
+        ceiling=now.best_value,
+        rate=radius / xp.maximum(abs(now.best_slope).max(axis=1), tiny()),
+        stride=0 * now.stride,
+        radius=radius,
+        failures=0 * now.failures,
+        small_steps=0 * now.small_steps,
+    )
+    return select(is_lost, back, now)
 
 
 def descend(
@@ -211,10 +235,10 @@ def descend(
     domain: Domain,
     starts: Starts,
     seed: Seed,
-    precision: tuple[Any, Any],
+    precision: tuple[XpScalar, XpScalar],
     patient: bool,
     max_iterations: int,
-) -> tuple[Minima, Any]:
+) -> tuple[Minima, XpScalar]:
     """Gradient steps that need no learning rate, and polls at random where h is flat or jumps.
 
     Each start stops within `precision` of its minimum: the first number in h, or the second
@@ -230,7 +254,7 @@ def descend(
         # A trace is one program already, and its batches are not padded to that size.
         run, h = (_descent_kernel, compiled[0]) if is_eager() else (run, h)
 
-    def of_batch(rows: Any) -> tuple[Minima, Any]:
+    def of_batch(rows: Float[Array, "b d+2"]) -> tuple[Minima, Bool[Array, " b"]]:
         some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
         return run(h, domain, some, seed, precision, **options)
 
@@ -243,15 +267,17 @@ def _descent(
     domain: Domain,
     starts: Starts,
     seed: Seed,
-    precision: tuple[Any, Any],
+    precision: tuple[XpScalar, XpScalar],
     *,
     patient: bool,
     max_iterations: int,
 ) -> tuple[Minima, Bool[Array, " b"]]:
-    (count, dim), unit = starts.points.shape, domain._unit
-    movable, confirmations = unit * domain._continuous, _CONFIRMATIONS if dim > 1 else 1
+    (count, dim), unit = starts.points.shape, domain.unit
+    movable, confirmations = unit * domain.continuous, _CONFIRMATIONS if dim > 1 else 1
     polls = (2 * low_discrepancy(seed, max_iterations, dim) - 1) * movable
-    enough = precision[0], xp.maximum(precision[1], eps() ** 0.5), _ROUGH_ABOVE_ZERO[patient]
+    wraps, longest = domain.periodic.any(), xp.where(domain.periodic, _LONGEST_TURN * unit, xp.inf)
+    above_zero = _PATIENT_ERROR_ABOVE_ZERO if patient else _QUICK_ERROR_ABOVE_ZERO
+    enough = precision[0], xp.maximum(precision[1], eps() ** 0.5), above_zero
 
     def unsettled(walkers: _Walkers) -> Bool[Array, " b"]:
         # A start on a far tail of a smooth h is flat too, and is not worth polling for.
@@ -260,20 +286,22 @@ def _descent(
             worthwhile & (walkers.small_steps < confirmations) & (walkers.failures < _GIVE_UP_AFTER)
         )
 
-    def unfinished(carry: tuple[Any, ...]) -> Any:
+    def unfinished(carry: _Carry) -> XpScalar:
         iteration, walkers, busy, _ = carry
         if patient:
             return (iteration < max_iterations) & busy.any()
         crowded = (iteration < _HURRIED_ITERATIONS) & (busy.sum() > count // _HURRIED_SHARE)
         return (iteration < max_iterations) & (busy[walkers.best_value.argmin()] | crowded)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def iterate(carry: _Carry) -> _Carry:
         iteration, now, busy, saw_nan = carry
         polled = now.flat | ((now.failures >= _POLL_AFTER) & (iteration % 2 == 0))
         poll = now.radius[:, None] * polls[iteration]
-        downhill = now.point + (now.stride - now.rate[:, None] * now.slope) * unit
+        step = (now.stride - now.rate[:, None] * now.slope) * unit
+        downhill = now.point + step
+        aimed = now.point + xp.clip(step, -longest, longest) if wraps else downhill
         rows = needed(busy)
-        tried = domain._retract(xp.where(polled[:, None], now.point + poll, downhill)[rows])
+        tried = domain.retract(xp.where(polled[:, None], now.point + poll, aimed)[rows])
         values, slopes = h.with_slope(tried)
         # A settled start tries its own point again, which changes nothing.
         trial, own = (tried, nan_to_inf(values), finite_or_zero(slopes * movable)), now[:3]
@@ -282,9 +310,10 @@ def _descent(
             for old, new in zip(own, trial, strict=True)
         )
         saw_nan = put(saw_nan, rows, saw_nan[rows] | xp.isnan(values))
-        move, is_free = (point - now.point) / unit, ~polled & (point == downhill).all(axis=1)
+        move = domain.displacement(now.point, point) / unit
+        is_free = ~polled & (point == downhill).all(axis=1)
         walkers = _after(now, point, value, slope, move, polled & busy, is_free, enough)
-        walkers = _back_if_lost(walkers, unit, precision[0]) if dim > 1 else walkers
+        walkers = _back_if_lost(walkers, domain, precision[0]) if dim > 1 else walkers
         return iteration + 1, walkers, busy & unsettled(walkers), saw_nan
 
     values, slopes = h.with_slope(starts.points)

@@ -1,15 +1,15 @@
 """Cells that can be halved along any axis, each with a Gaussian rule and rules to check that by."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from .._numerics.integrals import Line, gauss, lobatto, product_rule
 from .._numerics.precision import eps
 from .._numerics.sequences import FIXED_SEED, low_discrepancy
-from .charts import Atlas
+from .._numerics.switch import XpArray
+from .atlas import Atlas
 
 MOST_DIMENSIONS = 6
 """Beyond this, cells are so few that the nodes of one say little of its error."""
@@ -22,8 +22,6 @@ _NARROWEST = 256
 _BISECTIONS = 36
 """To find where a line leaves a region, to about the precision that `_INSIDE` allows."""
 
-_Line = tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]
-
 
 class Cells(NamedTuple):
     chart: Int[np.ndarray, " c"]
@@ -34,7 +32,7 @@ class Cells(NamedTuple):
     def is_divisible(self) -> np.ndarray:
         return self.width > _NARROWEST * eps() * np.maximum(self.lower, eps())
 
-    def beside_larger(self, axis: int, side: int) -> tuple[Any, Any, Any]:
+    def beside_larger(self, axis: int, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs of cells that meet across the first's lower (0) or upper (1) face on an axis, where
         the second's face is the larger; and the share of that face which the first covers."""
         upper, others = self.lower + self.width, np.arange(self.width.shape[1]) != axis
@@ -77,14 +75,16 @@ class Mesh(NamedTuple):
         return len(self.cells.chart) * self.order**self.atlas.dim
 
     def rule(self) -> Rule:
-        return self._rule([_gauss(self.order)] * self.atlas.dim)
+        return self._rule([gauss(self.order)] * self.atlas.dim)
 
     def checks(self, axis: int) -> tuple[Rule, Rule]:
         """With other nodes along one axis: Lobatto's, which reach the faces; and on each half."""
-        nodes, weights = line = _gauss(self.order)
-        halved = np.append(nodes, 1 + nodes) / 2, np.tile(weights, 2) / 2
+        nodes, weights = line = gauss(self.order)
+        halved = Line(np.append(nodes, 1 + nodes) / 2, np.tile(weights, 2) / 2)
+        ends = lobatto(self.order)
+        ends = ends._replace(nodes=np.clip(ends.nodes, _INSIDE, 1 - _INSIDE))
         before, after = [line] * axis, [line] * (self.atlas.dim - axis - 1)
-        first, second = (self._rule([*before, x, *after]) for x in (_lobatto(self.order), halved))
+        first, second = (self._rule([*before, x, *after]) for x in (ends, halved))
         return first, second
 
     def scattered(self, count: int) -> Rule:
@@ -94,11 +94,8 @@ class Mesh(NamedTuple):
         points, stretch = self._placed(np.arange(cells)[:, None], z)
         return Rule(points, stretch * self.cells.width.prod(axis=1, keepdims=True))
 
-    def _rule(self, lines: list[_Line]) -> Rule:
-        (chart, _, width), z, weights = self.cells, np.zeros((1, 0)), np.ones(1)
-        for nodes, shares in lines:
-            z = np.column_stack([np.repeat(z, len(nodes), axis=0), np.tile(nodes, len(z))])
-            weights = np.outer(weights, shares).ravel()
+    def _rule(self, lines: list[Line]) -> Rule:
+        (chart, _, width), (z, weights) = self.cells, product_rule(lines)
         z = np.broadcast_to(z, (len(chart), *z.shape))
         if self.atlas.is_cut and lines:
             z, kept = self._clipped(z)
@@ -106,7 +103,7 @@ class Mesh(NamedTuple):
         points, stretch = self._placed(np.arange(len(chart))[:, None], z)
         return Rule(points, weights * stretch * width.prod(axis=1, keepdims=True))
 
-    def _placed(self, rows: Any, z: Any) -> tuple[Any, Any]:
+    def _placed(self, rows: Int[np.ndarray, "..."], z: XpArray) -> tuple[np.ndarray, np.ndarray]:
         """For points of the unit cube in those cells."""
         (chart, lower, width), shape = self.cells, z.shape[:-1]
         charts = np.broadcast_to(chart[rows], shape).ravel()
@@ -114,13 +111,18 @@ class Mesh(NamedTuple):
         points, stretch = self.atlas.place(charts, cube)
         return points.reshape(*shape, points.shape[-1]), stretch.reshape(shape)
 
-    def _clipped(self, z: Float[np.ndarray, "c k dim"]) -> tuple[Any, Any]:
+    def _clipped(self, z: Float[np.ndarray, "c k dim"]) -> tuple[np.ndarray, np.ndarray]:
         """Where a region's edge crosses a cell, the nodes shrunk onto the part of each line that is
         inside, and that part's length. Only dropping those outside would converge far more slowly.
         """
         axes, index = np.eye(z.shape[-1], dtype=bool), np.arange(len(z))
 
-        def inside(rows: Any, z: Any, along: Any, t: Any) -> Any:
+        def inside(
+            rows: Int[np.ndarray, "..."],
+            z: Float[np.ndarray, "... dim"],
+            along: Bool[np.ndarray, "... dim"],
+            t: np.ndarray | float,
+        ) -> Bool[np.ndarray, "..."]:
             return self._placed(rows, np.where(along, t, z))[1] > 0
 
         ends = np.array(
@@ -158,18 +160,3 @@ def even_mesh(atlas: Atlas, aim: int, most: int) -> Mesh:
     lower = np.tile(corners, (atlas.charts, 1))
     chart = np.repeat(np.arange(atlas.charts), len(corners))
     return Mesh(atlas, order, Cells(chart, lower, np.full(lower.shape, 1 / count)))
-
-
-@functools.cache
-def _gauss(order: int) -> _Line:
-    nodes, weights = scipy.special.roots_legendre(order)
-    return (nodes + 1) / 2, weights / 2
-
-
-@functools.cache
-def _lobatto(order: int) -> _Line:
-    """One node more than Gauss's rule, for the same degree and an error of the other sign."""
-    inner = scipy.special.roots_jacobi(order - 1, 1, 1)[0] if order > 1 else []
-    nodes = np.array([-1, *inner, 1])
-    weights = 1 / (order * (order + 1) * scipy.special.eval_legendre(order, nodes) ** 2)
-    return np.clip((nodes + 1) / 2, _INSIDE, 1 - _INSIDE), weights

@@ -1,7 +1,5 @@
 """A bounded intersection of half-spaces."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,16 +11,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import (
     Names,
+    UserArray,
     column_names,
     on_device,
     reals,
     require_same_index,
     rows_of_points,
 )
-from .._inputs.working_precision import methods_in_float64
+from .._inputs.working_precision import built_in_float64
 from .._numerics.sequences import Seed
 from .._numerics.simplex_qp import nonnegative_qp
-from .._numerics.switch import xp
+from .._numerics.switch import XpArray, xp
+from .atlas import Atlas, simplices_atlas
 from .base import unit_cube
 from .compiled import CompiledDomain
 
@@ -32,7 +32,7 @@ _SLIVER = 1e-12
 """Beside the largest simplex of a triangulation, one of this volume is flat."""
 
 
-@methods_in_float64
+@built_in_float64
 class Polytope(CompiledDomain):
     """{x : A x ≤ b}, which must be bounded and not empty."""
 
@@ -41,11 +41,11 @@ class Polytope(CompiledDomain):
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     center: Float[Array, " d"]
-    _names: Names = eqx.field(static=True, repr=False)
+    coordinate_labels: Names = eqx.field(static=True, repr=False)
 
-    def __init__(self, A: Any, b: Any):
+    def __init__(self, A: UserArray, b: UserArray):
         require_same_index(A=A, b=b)
-        self._names = column_names(A)
+        self.coordinate_labels = column_names(A)
         A, b = rows_of_points("A", A), reals("b", b)
         if b.shape != A.shape[:1]:
             raise ValueError(f"A has {len(A)} rows but b has shape {b.shape}. Give one b per row.")
@@ -62,14 +62,14 @@ class Polytope(CompiledDomain):
         return self.A.shape[-1]
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return self.upper - self.lower + (self.upper == self.lower)
 
-    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+    def inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
         return self.A @ x - self.b
 
     def _project_one(self, x: Float[Array, " d"], scaled: bool) -> Float[Array, " d"]:
-        unit = self._unit if scaled else jnp.full(self.dim, self._unit.max())
+        unit = self.unit if scaled else jnp.full(self.dim, self.unit.max())
         normals = self.A * unit
         lengths = jnp.linalg.norm(normals, axis=1)
         lengths = jnp.where(lengths > 0, lengths, 1)
@@ -80,14 +80,16 @@ class Polytope(CompiledDomain):
         # Rounding must not carry a point over a face such as x ≥ 0.
         return x + jax.lax.stop_gradient(jnp.clip(x, self.lower, self.upper) - x)
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         # Not uniform: a point of the bounding box that misses is projected and drawn inward.
         cube = unit_cube(seed, n, self.dim + 1, evenly)
         boxed = self.lower + cube[:, 1:] * (self.upper - self.lower)
-        drawn_in = self.center + cube[:, :1] ** (1 / self.dim) * (
-            self._retract(boxed) - self.center
-        )
+        drawn_in = self.center + cube[:, :1] ** (1 / self.dim) * (self.retract(boxed) - self.center)
         return xp.where((boxed @ self.A.T <= self.b).all(axis=1)[:, None], boxed, drawn_in)
+
+    def atlas(self) -> Atlas:
+        origin, basis, simplices = _triangulation(self)
+        return simplices_atlas(origin + simplices @ basis)
 
 
 def _extreme_points(A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -96,7 +98,7 @@ def _extreme_points(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(A, axis=1)
     lengths[lengths == 0] = 1
     size = np.abs(b / lengths).max() or 1.0
-    points: list[Any] = []
+    points: list[XpArray] = []
     for cost in np.concatenate([np.eye(A.shape[1]), -np.eye(A.shape[1])]):
         result = scipy.optimize.linprog(
             cost, A / lengths[:, None], b / lengths / size, bounds=(None, None)
@@ -144,7 +146,7 @@ def full_dimensional(polytope: Polytope) -> tuple[np.ndarray, ...]:
     return origin + inside * unit, basis * unit, normals @ basis.T, offsets - normals @ inside
 
 
-def triangulation(polytope: Polytope) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _triangulation(polytope: Polytope) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The origin and basis of `full_dimensional`, and simplices' corners in its coordinates."""
     origin, basis, normals, offsets = full_dimensional(polytope)
     dim = len(basis)

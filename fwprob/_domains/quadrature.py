@@ -1,49 +1,61 @@
 """Nodes and weights for the uniform law on a domain."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from .._numerics.integrals import product_rule
 from .._numerics.precision import eps
 from .._numerics.settings import solver_settings
-from .._numerics.switch import native, xp
-from .base import Domain, cover
-from .polytope import Polytope, full_dimensional, reach, triangulation
+from .._numerics.switch import XpArray, native, xp
+from .atlas import Atlas, listed_atlas, product_atlas
+from .base import Domain, cover, listed
+from .polytope import Polytope, full_dimensional, reach
 from .product import Product
 from .region import Region
 from .shapes import Ball, Box, Simplex, Sphere
 from .union import Union
 
-_NODES, _MOST_NODES = 20_000, 2**19
-"""A rule aims at the first, but takes up to the second to reach the least order."""
-_LEAST_ORDER, _MOST_ORDER = 4, 200
-"""Nodes on each axis. A rule of order k is exact for polynomials of degree 2k − 1."""
+_USUAL_NODES = 20_000
+"""A rule's order is chosen to give it about this many nodes."""
+_MOST_NODES = 2**19
+"""A rule may take up to this many nodes to reach the least order."""
+_LEAST_ORDER = 4
+"""A rule of order k is exact to degree 2k − 1, so this one covers the square of a cubic."""
+_MOST_ORDER = 200
+"""A bound on the order, which would otherwise be vast on a line."""
 _MOST_AXES = 7
 """Beyond this no rule of the least order is small enough."""
 _SAMPLED_NODES = 2**16
 """Of an even sample, for where there is no rule. It converges more slowly."""
-_CORNERS, _FEWEST_KEPT = 1024, 256
-"""Points that find the box around a union, and the fewest that make a fair sample."""
-_CHAINS, _BURN_IN, _MOST_THINNING = 2048, 8, 100
-"""Of hit-and-run. It forgets a point in about d² steps, and its start in the second times those."""
+_BOUNDARY_POINTS = 1024
+"""So many on each member of a union find the box around it."""
+_FEWEST_KEPT = 256
+"""Fewer points than this, after rejection, are no fair sample."""
+_CHAINS = 2048
+"""Of hit-and-run, which advance together."""
+_BURN_IN = 8
+"""Times d², the steps in which a chain is taken to forget its start."""
+_MOST_THINNING = 100
+"""A bound on the steps between two draws of a chain, which otherwise grow as d²."""
 
 
 class Rule(NamedTuple):
-    nodes: Float[Array, "n d"]
+    nodes: XpArray
     weights: Float[np.ndarray, " n"]
     """They are positive, with any sum."""
 
 
 def quadrature(domain: Domain) -> Rule:
     """A Gaussian product rule in few dimensions, and otherwise an even sample."""
-    if (points := domain._frozen()._listed()) is not None:
+    if (points := listed(domain)) is not None:
         return Rule(points, np.ones(len(points)))
     if isinstance(domain, Region | Union):
         return _by_rejection(domain)
-    if (rule := _fitting_rule(domain)) is not None:
+    if (rule := _exact_rule(domain)) is not None:
         return rule
     if isinstance(domain, Product):
         return _paired([quadrature(factor) for factor in domain.factors])
@@ -52,18 +64,18 @@ def quadrature(domain: Domain) -> Rule:
 
 def _by_rejection(domain: Region | Union) -> Rule:
     """An even sample of a larger set, less the points that miss. A rule would lose its order."""
-    frozen = domain._frozen()
+    frozen = domain.frozen()
     if isinstance(domain, Union):
-        edges = np.vstack([cover(member, _CORNERS)[1] for member in domain.members])
+        edges = np.vstack([cover(member, _BOUNDARY_POINTS)[1] for member in domain.members])
         larger = Box(edges.min(axis=0), edges.max(axis=0))
     else:
         larger = domain.domain
-    is_plain = isinstance(larger, Box | Simplex | Ball | Sphere | Polytope)
-    nodes, weights = (
-        (_even_sample(larger), np.ones(_SAMPLED_NODES)) if is_plain else quadrature(larger)
-    )
+    if isinstance(larger, Product | Region | Union):
+        nodes, weights = quadrature(larger)
+    else:
+        nodes, weights = _even_sample(larger), np.ones(_SAMPLED_NODES)
     with solver_settings():
-        kept = (abs(frozen._retract(nodes) - nodes) <= eps() ** 0.75 * frozen._unit).all(axis=1)
+        kept = (abs(frozen.retract(nodes) - nodes) <= eps() ** 0.75 * frozen.unit).all(axis=1)
     if kept.sum() < _FEWEST_KEPT:
         raise ValueError(
             "This domain has too little volume for a uniform law on it to be found. Give the "
@@ -72,83 +84,29 @@ def _by_rejection(domain: Region | Union) -> Rule:
     return Rule(nodes[kept], weights[kept])
 
 
-def _fitting_rule(domain: Domain) -> Rule | None:
-    axes = int(domain._frozen()._continuous.sum())
-    if axes > _MOST_AXES or (lowest := _rule(domain, 1)) is None:
+def _exact_rule(domain: Domain) -> Rule | None:
+    """The product of its atlas's rules on each chart, unless that would be too large."""
+    if domain.frozen().continuous.sum() > _MOST_AXES or (atlas := _uncut_atlas(domain)) is None:
         return None
-    pieces, axes = len(lowest.weights), max(axes - isinstance(domain, Sphere | Simplex), 1)
-    order = np.clip(int((_NODES / pieces) ** (1 / axes)), _LEAST_ORDER, _MOST_ORDER)
-    return _rule(domain, int(order)) if pieces * order**axes <= _MOST_NODES else None
+    pieces = atlas.charts * math.prod(len(rule(1).nodes) for rule in atlas.exact_rules)
+    order = int((_USUAL_NODES / pieces) ** (1 / max(atlas.dim, 1)))
+    order = min(max(order, _LEAST_ORDER), _MOST_ORDER)
+    if pieces * order**atlas.dim > _MOST_NODES:
+        return None
+    z, weights = product_rule([rule(order) for rule in atlas.exact_rules])
+    charts, rows = np.indices((atlas.charts, len(z))).reshape(2, -1)
+    nodes, stretch = atlas.place(charts, z[rows])
+    return Rule(nodes, weights[rows] * (stretch / stretch.max()))
 
 
-def _rule(domain: Domain, order: int) -> Rule | None:
+def _uncut_atlas(domain: Domain) -> Atlas | None:
+    """The domain is not frozen, since under a trace that would hide a polytope's faces."""
+    if (points := listed(domain)) is not None:
+        return listed_atlas(points)
     if isinstance(domain, Product):
-        rules = [rule for f in domain.factors if (rule := _rule(f, order)) is not None]
-        fits = math.prod(len(rule.weights) for rule in rules) <= _MOST_NODES
-        return _product(*rules) if fits and len(rules) == len(domain.factors) else None
-    if isinstance(domain, Box):
-        (nodes, weights), (lower, upper) = (
-            _cube(domain.dim, order),
-            native((domain.lower, domain.upper)),
-        )
-        return Rule(lower + nodes * (upper - lower), weights)
-    if isinstance(domain, Ball):
-        nodes, weights = _product(_interval(order, domain.dim - 1), _sphere(domain.dim, order))
-        center, radius = native((domain.center, domain.radius))
-        return Rule(center + radius * nodes[:, :1] * nodes[:, 1:], weights)
-    if isinstance(domain, Sphere):
-        return _sphere(domain.dim, order)
-    if isinstance(domain, Simplex):
-        return _simplex(domain.dim, order)
-    if isinstance(domain, Polytope):
-        return _triangulated(domain, order)
-    points = domain._frozen()._listed()
-    return None if points is None else Rule(points, np.ones(len(points)))
-
-
-def _product(*rules: Rule) -> Rule:
-    rows = np.indices([len(rule.weights) for rule in rules]).reshape(len(rules), -1)
-    nodes, weights = zip(
-        *((r.nodes[i], r.weights[i]) for r, i in zip(rules, rows, strict=True)), strict=True
-    )
-    stack = np.hstack if all(isinstance(part, np.ndarray) for part in nodes) else xp.hstack
-    return Rule(stack(nodes), math.prod(weights))  # pyright: ignore[reportArgumentType]
-
-
-def _interval(order: int, power: float = 0, mirrored_power: float = 0) -> Any:
-    """For the density t^power (1 − t)^mirrored_power on [0, 1]."""
-    nodes, weights = scipy.special.roots_jacobi(order, mirrored_power, power)
-    return Rule((nodes[:, None] + 1) / 2, weights)  # pyright: ignore[reportArgumentType]
-
-
-def _cube(dim: int, order: int) -> Rule:
-    return _product(*[_interval(order)] * dim)
-
-
-def _sphere(dim: int, order: int) -> Any:
-    """A height, and a smaller sphere at that height."""
-    if dim == 1:
-        return Rule(np.array([[-1.0], [1.0]]), np.ones(2))  # pyright: ignore[reportArgumentType]
-    heights = _interval(order, (dim - 3) / 2, (dim - 3) / 2)
-    nodes, weights = _product(heights, _sphere(dim - 1, order))
-    height = 2 * nodes[:, :1] - 1
-    return Rule(np.hstack([height, np.sqrt(1 - height**2) * nodes[:, 1:]]), weights)  # pyright: ignore
-
-
-def _simplex(corners: int, order: int) -> Any:
-    """The first share, and a smaller simplex for the rest."""
-    if corners == 1:
-        return Rule(np.ones((1, 1)), np.ones(1))  # pyright: ignore[reportArgumentType]
-    nodes, weights = _product(_interval(order, 0, corners - 2), _simplex(corners - 1, order))
-    return Rule(np.hstack([nodes[:, :1], (1 - nodes[:, :1]) * nodes[:, 1:]]), weights)  # pyright: ignore
-
-
-def _triangulated(polytope: Polytope, order: int) -> Any:
-    origin, basis, simplices = triangulation(polytope)
-    volumes = abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
-    shares, weights = _simplex(len(basis) + 1, order)
-    nodes = (shares @ simplices).reshape(len(simplices) * len(weights), len(basis))
-    return Rule(origin + nodes @ basis, np.outer(volumes, weights).ravel())
+        factors = [atlas for f in domain.factors if (atlas := _uncut_atlas(f)) is not None]
+        return product_atlas(factors) if len(factors) == len(domain.factors) else None
+    return None if isinstance(domain, Union) else domain.atlas()
 
 
 def _hit_and_run(polytope: Polytope) -> np.ndarray:
@@ -168,7 +126,7 @@ def _hit_and_run(polytope: Polytope) -> np.ndarray:
     return origin + np.vstack(kept) @ basis
 
 
-def _even_sample(domain: Domain) -> Any:
+def _even_sample(domain: Domain) -> XpArray:
     if isinstance(domain, Polytope):
         return _hit_and_run(domain)
     if not isinstance(domain, Box | Simplex | Ball | Sphere):

@@ -1,13 +1,12 @@
 """Domains whose projection has a closed form."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from .._inputs import (
     Names,
+    UserArray,
     by_name,
     column_names,
     count,
@@ -19,24 +18,41 @@ from .._inputs import (
     require_same_index,
     rows_of_points,
 )
-from .._inputs.working_precision import methods_in_float64
+from .._inputs.working_precision import built_in_float64
 from .._numerics.device import resident
 from .._numerics.distances import nearest
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
-from .._numerics.switch import normal_quantile, xp
-from .base import Domain, hair, pushed_out, unit_cube
+from .._numerics.switch import XpArray, native, normal_quantile, xp
+from .atlas import Atlas, ball_atlas, box_atlas, simplices_atlas, sphere_atlas
+from .base import Domain, inset_distance, unit_cube
+from .geometry import pushed_out
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
 _MOST_OUTWARD = 2**16
 """Of a longer list, only so many points and its extremes stand for its boundary."""
 
 
-def _vector(name: str, values: Any) -> Any:
+def _vector(name: str, values: UserArray) -> XpArray:
     array = reals(name, values, _COMPACT)
     if array.ndim > 1 and not (is_frame(values) and len(array) == 1):
         raise ValueError(f"{name} must be a number or a flat sequence, not of shape {array.shape}.")
     return array.reshape(-1)
+
+
+def read_bounds(lower: UserArray, upper: UserArray) -> tuple[XpArray, XpArray, Names]:
+    """One of each for every coordinate, and the coordinates' labels."""
+    labels = entry_names(lower) or entry_names(upper)
+    upper = by_name("upper", upper, labels, "lower")
+    if not is_frame(lower):  # The label of a frame's one row says nothing of the coordinates.
+        require_same_index(lower=lower, upper=upper)
+    lower, upper = _vector("lower", lower), _vector("upper", upper)
+    if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
+        raise ValueError(
+            f"lower has {len(lower)} entries and upper has {len(upper)}. "
+            "Give both one for each coordinate."
+        )
+    return lower + 0 * upper, upper + 0 * lower, labels
 
 
 def _directions(cube: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -55,26 +71,16 @@ def _across(offsets: Float[Array, "n d"], directions: Float[Array, "... n d"]) -
     return (directions - radial) / lengths
 
 
-@methods_in_float64
+@built_in_float64
 class Box(Domain):
     """{x : lower ≤ x ≤ upper}. Two numbers make an interval."""
 
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    _names: Names = eqx.field(static=True, repr=False)
+    coordinate_labels: Names = eqx.field(static=True, repr=False)
 
-    def __init__(self, lower: Any, upper: Any):
-        self._names = entry_names(lower) or entry_names(upper)
-        upper = by_name("upper", upper, self._names, "lower")
-        if not is_frame(lower):  # The label of a frame's one row says nothing of the coordinates.
-            require_same_index(lower=lower, upper=upper)
-        lower, upper = _vector("lower", lower), _vector("upper", upper)
-        if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
-            raise ValueError(
-                f"lower has {len(lower)} entries and upper has {len(upper)}. "
-                "Give both one for each coordinate."
-            )
-        lower, upper = lower + 0 * upper, upper + 0 * lower
+    def __init__(self, lower: UserArray, upper: UserArray):
+        lower, upper, self.coordinate_labels = read_bounds(lower, upper)
         require("upper", upper, upper >= lower, "be at least lower", "Swap the bounds.")
         self.lower, self.upper = on_device(lower), on_device(upper)
 
@@ -86,50 +92,53 @@ class Box(Domain):
         return self.lower.shape[-1]
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return self.upper - self.lower + (self.upper == self.lower)
 
-    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         # Unlike clip, this has derivative 1 on a face, from which a point may move inward.
         capped = xp.where(points > self.upper, self.upper, points)
         return xp.where(points < self.lower, self.lower, capped)
 
-    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return directions * ((points >= self.lower) & (points <= self.upper))
 
-    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+    def inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
         return xp.append(self.lower - x, x - self.upper)
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         offsets = unit_cube(seed, n, self.dim, evenly) * (self.upper - self.lower)
         return xp.minimum(self.lower + offsets, self.upper)
 
     @property
-    def _separable(self) -> np.ndarray:
+    def separable(self) -> np.ndarray:
         return np.ones(self.dim, bool)
 
-    def _boxes(self) -> np.ndarray:
+    def boxes(self) -> np.ndarray:
         return np.array([[self.lower, self.upper]])
 
-    def _inset(self) -> Domain:
+    def inset(self) -> Domain:
         width = self.upper - self.lower
         below, above = (
-            np.maximum(eps() * abs(x), hair() * width) * (width > 0)
+            np.maximum(eps() * abs(x), inset_distance() * width) * (width > 0)
             for x in (self.lower, self.upper)
         )
-        return Box(self.lower + below, self.upper - above)._frozen()
+        return Box(self.lower + below, self.upper - above).frozen()
+
+    def atlas(self) -> Atlas:
+        return box_atlas(*native((self.lower, self.upper)))
 
 
-@methods_in_float64
+@built_in_float64
 class Ball(Domain):
     """{x : ‖x − center‖ ≤ radius}."""
 
     center: Float[Array, " d"]
     radius: Scalar
-    _names: Names = eqx.field(static=True, repr=False)
+    coordinate_labels: Names = eqx.field(static=True, repr=False)
 
-    def __init__(self, center: Any, radius: Any):
-        self._names = entry_names(center)
+    def __init__(self, center: UserArray, radius: UserArray):
+        self.coordinate_labels = entry_names(center)
         center, radius = _vector("center", center), reals("radius", radius, _COMPACT)
         if radius.ndim:
             raise ValueError(f"radius must be one number, not of shape {radius.shape}.")
@@ -144,25 +153,28 @@ class Ball(Domain):
         return self.center.shape[-1]
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return xp.full(self.dim, 2 * self.radius)
 
-    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         offsets = (points - self.center) / self.radius
         outside = _lengths(offsets) > 1
         on_sphere = self.center + self.radius * offsets / _lengths(xp.where(outside, offsets, 1.0))
         return xp.where(outside, on_sphere, points)
 
-    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         offsets = (points - self.center) / self.radius
         return xp.where(_lengths(offsets) > 1, _across(offsets, directions), directions)
 
-    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+    def inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
         return ((x - self.center) ** 2).sum(keepdims=True) - self.radius**2
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         cube = unit_cube(seed, n, self.dim + 1, evenly)
         return self.center + self.radius * cube[:, :1] ** (1 / self.dim) * _directions(cube[:, 1:])
+
+    def atlas(self) -> Atlas:
+        return ball_atlas(*native((self.center, self.radius)))
 
 
 class Sphere(Domain):
@@ -178,21 +190,24 @@ class Sphere(Domain):
         return self.size
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return xp.full(self.dim, 2.0)
 
-    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         points = xp.where(_lengths(points) > 0, points, 1)
         return points / _lengths(points)
 
-    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return _across(points, directions)
 
-    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+    def inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
         return xp.array([x @ x - 1, 1 - x @ x])
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         return _directions(unit_cube(seed, n, self.dim, evenly))
+
+    def atlas(self) -> Atlas:
+        return sphere_atlas(self.dim)
 
 
 class Simplex(Domain):
@@ -209,7 +224,7 @@ class Simplex(Domain):
         return self.size
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return xp.ones(self.dim)
 
     def _lowered(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -219,41 +234,44 @@ class Simplex(Domain):
         levels = (xp.sort(points)[:, ::-1].cumsum(axis=1) - 1) / xp.arange(1, self.dim + 1)
         return points - levels.max(axis=1, keepdims=True)
 
-    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         lowered = self._lowered(points)
         return xp.where(lowered > self._floor, lowered, self._floor)
 
-    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         free = self._lowered(points) > self._floor
         mean = (free * directions).sum(axis=-1, keepdims=True) / free.sum(axis=-1, keepdims=True)
         return free * (directions - mean)
 
-    def _inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
+    def inequalities(self, x: Float[Array, " d"]) -> Float[Array, " m"]:
         return xp.append(-x, xp.array([x.sum() - 1, 1 - x.sum()]))
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         exponential = -xp.log(unit_cube(seed, n, self.dim, evenly))
         return exponential / exponential.sum(axis=1, keepdims=True)
 
-    def _inset(self) -> Domain:
+    def inset(self) -> Domain:
         return _OpenSimplex(self.size)
+
+    def atlas(self) -> Atlas:
+        return simplices_atlas(np.eye(self.dim)[None])
 
 
 class _OpenSimplex(Simplex):
     def __init__(self, dim: int):
-        self.size, self._floor = dim, hair()
+        self.size, self._floor = dim, inset_distance()
 
 
-@methods_in_float64
+@built_in_float64
 class Points(Domain):
     """A finite set: the rows of `points`, or its entries for d = 1. The search visits them all."""
 
     points: Float[Array, "m d"]
     _extent: Scalar = eqx.field(repr=False)
-    _names: Names = eqx.field(static=True, repr=False)
+    coordinate_labels: Names = eqx.field(static=True, repr=False)
 
-    def __init__(self, points: Any):
-        self._names, points = column_names(points), rows_of_points("points", points)
+    def __init__(self, points: UserArray):
+        self.coordinate_labels, points = column_names(points), rows_of_points("points", points)
         extents = points.max(axis=0) - points.min(axis=0)
         self.points, self._extent = on_device(points), on_device(extents.max() + ~extents.any())
 
@@ -265,30 +283,30 @@ class Points(Domain):
         return self.points.shape[-1]
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
+    def unit(self) -> Float[Array, " d"]:
         return xp.full(self.dim, self._extent)
 
-    def _nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return self._listed()[nearest(points, self._listed(), 1)[:, 0]]
+    def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return self.listed()[nearest(points, self.listed(), 1)[:, 0]]
 
-    def _outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        listed = self._listed()
+    def outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        listed = self.listed()
         if len(listed) <= _MOST_OUTWARD:
-            return super()._outward(points)
+            return super().outward(points)
         extremes = xp.append(listed.argmin(axis=0), listed.argmax(axis=0))
         some = xp.vstack([listed[extremes], listed[:: 1 + len(listed) // _MOST_OUTWARD]])
         return some[nearest(pushed_out(points), some, 1)[:, 0]]
 
-    def _tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
+    def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return xp.zeros_like(directions)
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         rows = unit_cube(seed, n, 1, evenly)[:, 0] * len(self.points)
-        return self._listed()[xp.minimum(rows.astype(int), len(self.points) - 1)]
+        return self.listed()[xp.minimum(rows.astype(int), len(self.points) - 1)]
 
     @property
-    def _continuous(self) -> np.ndarray:
+    def continuous(self) -> np.ndarray:
         return np.zeros(self.dim, bool)
 
-    def _listed(self) -> Float[Array, "m d"]:
+    def listed(self) -> Float[Array, "m d"]:
         return resident(xp.asarray(self.points))

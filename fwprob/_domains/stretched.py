@@ -4,32 +4,53 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.sequences import Seed
+from .._numerics.switch import xp
 from .base import Domain
 
 
 class Stretched(Domain):
-    """For the search. Only `_separable` axes may change, since no projection then does."""
+    """For the search. Only `separable` axes may change, since no projection then does."""
 
     inner: Domain
-    unit: Float[Array, " d"]
+    lengths: Float[Array, " d"]
 
     @property
     def dim(self) -> int:
         return self.inner.dim
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
-        return self.unit
+    def unit(self) -> Float[Array, " d"]:
+        return self.lengths
 
     @property
-    def _continuous(self) -> np.ndarray:
-        return self.inner._continuous
+    def continuous(self) -> np.ndarray:
+        return self.inner.continuous
 
-    def _retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return self.inner._retract(points)
+    @property
+    def periodic(self) -> np.ndarray:
+        return self.inner.periodic
 
-    def _isolated(self) -> Float[Array, "m d"] | None:
-        return self.inner._isolated()
+    def displacement(
+        self, origins: Float[Array, "... d"], points: Float[Array, "... d"]
+    ) -> Float[Array, "... d"]:
+        return self.inner.displacement(origins, points)
 
-    def _draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
-        return self.inner._draw(seed, n, evenly)
+    def embedded(
+        self, points: Float[Array, "... d"], origin: Float[Array, " d"]
+    ) -> Float[Array, "... e"]:
+        if not self.periodic.any():
+            return super().embedded(points, origin)
+        shift, ratio = xp.where(self.inner.separable, origin, 0), self.inner.unit / self.lengths
+        return self.inner.embedded((points - shift) * ratio, origin - shift)
+
+    def seam(self, points: Float[Array, "n d"]) -> Float[Array, "2 n d"]:
+        return self.inner.seam(points)
+
+    def retract(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return self.inner.retract(points)
+
+    def isolated(self) -> Float[Array, "m d"] | None:
+        return self.inner.isolated()
+
+    def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        return self.inner.draw(seed, n, evenly)

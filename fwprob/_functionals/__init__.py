@@ -1,7 +1,7 @@
 """The kinds of objective, and everything that autodiff derives from one."""
 
 from .base import Atoms, Curvature, Functional, Gradient, Weights
-from .binding import Binding, bind
+from .binding import Binding, Traits, bind, offers_smoothing
 from .composite import Composite, ObjectiveError, OuterProduct
 from .derivatives import MOST_COSTLY_HINTS, Derivatives, Influence
 from .expectation import Expectation
@@ -27,11 +27,13 @@ __all__ = [
     "ObjectiveError",
     "OuterProduct",
     "Parameters",
+    "Traits",
     "Weights",
     "WorstCase",
     "at_params",
     "bind",
     "functional_of",
+    "offers_smoothing",
     "opened",
     "read_parameters",
     "shard",

@@ -1,12 +1,13 @@
 """What each kind of objective must give to the kernels. All of it is pure JAX."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.precision import is_double
+from .._numerics.switch import XpScalar
 
 Atoms = Float[Array, "n d"]
 Weights = Float[Array, " n"]
@@ -27,7 +28,7 @@ def occupied(weights: Weights) -> Weights:
 class Gradient(NamedTuple):
     """J, and h and ∇h at the atoms."""
 
-    value: Any
+    value: XpScalar
     h: Float[Array, " n"]
     slope: Float[Array, "n d"]
 
@@ -62,6 +63,9 @@ class Costs(NamedTuple):
     """Whether each value takes a solver, such as an ODE's, which is slow and may raise an error."""
     is_pairwise: bool = False
     """Whether it has a term for each pair of atoms, as an energy does."""
+    is_costly: bool = False
+    """Whether each value of h is a pass over many rows or draws."""
+    has_many_rows: bool = False
 
 
 class Functional(abc.ABC):
@@ -71,19 +75,38 @@ class Functional(abc.ABC):
     @abc.abstractmethod
     def costs(self) -> Costs: ...
 
-    def traced_at(self, size: int) -> Any:
+    @property
+    def whole(self) -> "Functional":
+        """Without the cheaper forms that it keeps beside itself."""
+        return self
+
+    def with_whole(self, whole: "Functional") -> "Functional":
+        """Another functional of the same shapes, to be treated as this one is."""
+        return whole
+
+    @property
+    def summary(self) -> "Functional | None":
+        """Nearly the same functional, on a few weighted rows."""
+        return None
+
+    @property
+    def row_hints(self) -> Float[Array, "rows d"] | None:
+        """One for each row. If a summary has them, every row is smooth between its own."""
+        return None
+
+    def traced_at(self, size: int) -> "Functional":
         """The form that a kernel takes, in order to evaluate J on `size` atoms and probes."""
         return self
 
-    def with_probes(self, slots: int, points: int) -> Any:
+    def with_probes(self, slots: int, points: int) -> "Functional":
         """The form that a kernel takes, in order to evaluate h at that many points."""
         return self.traced_at(slots + points)
 
-    def near(self, points: Atoms, order: int) -> Any:
+    def near(self, points: Atoms, order: int) -> "Functional":
         """The form that a kernel takes, for derivatives in x up to that order at the points."""
         return self
 
-    def near_params(self, params: Float[Array, " k"], atoms: Atoms) -> Any:
+    def near_params(self, params: Float[Array, " k"], atoms: Atoms) -> "Functional":
         """The same, for the derivative in the parameters."""
         return self
 
@@ -91,8 +114,16 @@ class Functional(abc.ABC):
         """A cheap stand-in with like sizes and rounding errors, from the first rows or draws."""
         return self
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[Scalar, Float[Array, " k"]]:
         """J and its gradient in the parameters, which the objective alone has."""
+        raise NotImplementedError
+
+    def sharpest(
+        self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int
+    ) -> tuple[Float[Array, "count d"], Float[Array, " count"]]:
+        """For a functional with `row_hints`: those at which a row alone adds least to h."""
         raise NotImplementedError
 
     @abc.abstractmethod

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from .._domains import Domain
 from .._inputs import as_data
 from .._numerics.jax_internals import Equation, Program
+from .._numerics.lifting import Lifted
 from .._numerics.precision import is_double
 from .._numerics.programs import (
     applies,
@@ -18,9 +20,10 @@ from .._numerics.programs import (
     require_indices_in_range,
 )
 from .._numerics.sequences import Seed
+from .._numerics.switch import XpArray
 from .base import Functional
 from .composite import ObjectiveError, RowTerms
-from .draws import BLOCK, Simulator, first_draws
+from .draws import BLOCK, Batches, Sample, Simulator, first_draws
 from .expectation import Expectation, checked_sampler
 from .forms import TRACED_ATOMS, functional_of, loss_of
 from .parameters import Parameters, opened
@@ -29,14 +32,14 @@ from .sampled import Sampled
 from .worst_case import WorstCase
 
 _JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
-_OF_A_PAIR = {"max", "min", "abs"}
-_OF_AN_ARRAY = {"reduce_max", "reduce_min", "argmax", "argmin", "sort"}
+_KINKS_OF_SCALARS = {"max", "min", "abs"}
+_CHOICES_IN_ARRAYS = {"reduce_max", "reduce_min", "argmax", "argmin", "sort"}
 _SMOOTH_IN_ABS = {"log", "square", "integer_pow"}
 """These leave no kink of an absolute value that a finite J could sit on."""
 _FACTORISATIONS = {"lu", "cholesky", "eigh"}
 """The logarithm of a determinant is a design's criterion."""
 
-_OF_ITS_OWN_DTYPE = (
+_HOLDS_FLOAT32 = (
     "It is solved in float64, but holds float32 arrays. Make those with NumPy, or inside the "
     'objective; or give dtype="float32". '
 )
@@ -49,35 +52,40 @@ _NEEDS_CONCRETE_VALUES = (
 )
 
 
-class Binding(NamedTuple):
-    objective: Any
-    args: tuple[Any, ...]
-    """Any `Parameters` come first."""
-    functional: Any
-    arrays: list[Any]
-    """Every array that the objective reads, those that it closes over included."""
-    reads_weights: bool
+class Traits(NamedTuple):
+    """What the operations in an objective's program suggest of its h."""
+
     may_jump: bool
-    """Whether h may, as far as the operations on the atoms show."""
+    """Whether h may jump, as far as the operations on the atoms show."""
     takes_maximum: bool
-    """Of several integrals, as a worst case does."""
+    """Of several integrals, without being a `WorstCase`."""
     takes_logs: bool
     """Of integrals, as a likelihood does."""
     is_mixture: bool
     """Whether it is a `Composite` with `log`."""
+
+
+class Binding(NamedTuple):
+    objective: PyTree
+    args: tuple[Any, ...]
+    """Any `Parameters` come first."""
+    functional: Functional
+    arrays: list[XpArray]
+    """Every array that the objective reads, those that it closes over included."""
+    reads_weights: bool
+    traits: Traits
     domain: Domain | None
     """The one that the objective was prepared for."""
 
-    @property
-    def is_smoothed(self) -> bool:
-        """An objective that turns out to need no smoothing returns itself from `smoothed`."""
-        objective = self.objective
-        return hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
+
+def offers_smoothing(objective: PyTree) -> bool:
+    """An objective that turns out to need no smoothing returns itself from `smoothed`."""
+    return hasattr(objective, "smoothed") and objective.smoothed(1.0) is not objective
 
 
 def bind(
-    objective: Any,
-    args: Any,
+    objective: PyTree,
+    args: tuple[Any, ...],
     dim: int,
     seed: Seed,
     domain: Domain | None = None,
@@ -112,8 +120,8 @@ def bind(
 
 
 def _bind(
-    objective: Any,
-    args: Any,
+    objective: PyTree,
+    args: tuple[Any, ...],
     dim: int,
     seed: Seed,
     domain: Domain | None,
@@ -142,36 +150,40 @@ def _bind(
     except (IndexError, TypeError, ValueError) as error:
         if "closes over" in str(error):
             raise
-        cases = "It is called as objective(atoms, weights, theta, *args). "
-        free = "It receives params as the first of its args. " * (params is not None)
-        raise ObjectiveError(
-            f"The objective failed on atoms of shape {(TRACED_ATOMS, dim)} and weights "
-            f"{(TRACED_ATOMS,)}. It must accept any number of atoms, and its data must match the "
-            f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}{free}"
-            f"{_OF_ITS_OWN_DTYPE * ('float32' in str(error) and is_double())}"
-            f"{type(error).__name__}: {error}"
-        ) from error
+        raise _failed_on_atoms(error, objective, dim, params) from error
     found = jax.tree.leaves((objective, args, draws)) + [c for p in programs for c in constants(p)]
     arrays = list({id(array): array for array in found if eqx.is_array(array)}.values())
     # The weights are a plain function's second input, and their integral is a loss's first.
     measure = int(functional.costs.uses_probes)
-    # A solver compares numbers to choose its steps, which does not make its result jump.
-    in_solvers = not functional.costs.runs_solver
-    return Binding(
-        objective,
-        args,
-        functional,
-        arrays,
-        depends_on_input(programs[-1], measure),
-        applies(programs[0], _JUMPS, in_solvers),
-        _takes_maximum(programs[-1], measure),
-        _takes_logs(core, programs[-1]),
-        getattr(core, "log", False),
-        domain,
+    reads_weights = depends_on_input(programs[-1], measure)
+    traits = Traits(
+        # A solver compares numbers to choose its steps, which does not make its result jump.
+        may_jump=applies(programs[0], _JUMPS, not functional.costs.runs_solver),
+        takes_maximum=_takes_maximum(programs[-1], measure)
+        and not isinstance(objective, WorstCase),
+        takes_logs=_takes_logs(core, programs[-1]),
+        is_mixture=getattr(core, "log", False),
+    )
+    return Binding(objective, args, functional, arrays, reads_weights, traits, domain)
+
+
+def _failed_on_atoms(
+    error: Exception, objective: object, dim: int, params: Parameters | None
+) -> ObjectiveError:
+    cases = "It is called as objective(atoms, weights, theta, *args). "
+    free = "It receives params as the first of its args. " * (params is not None)
+    return ObjectiveError(
+        f"The objective failed on atoms of shape {(TRACED_ATOMS, dim)} and weights "
+        f"{(TRACED_ATOMS,)}. It must accept any number of atoms, and its data must match the "
+        f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}{free}"
+        f"{_HOLDS_FLOAT32 * ('float32' in str(error) and is_double())}"
+        f"{type(error).__name__}: {error}"
     )
 
 
-def _sampler(expectation: Expectation, args: Any, sample: Any, floats: bool) -> Any:
+def _sampler(
+    expectation: Expectation, args: tuple[Any, ...], sample: Sample, floats: bool
+) -> tuple[Lifted | Batches, PyTree]:
     try:
         return checked_sampler(expectation, args, sample)
     except (TypeError, jax.errors.JAXIndexError) as error:
@@ -200,11 +212,11 @@ def _takes_maximum(last: Program, measure: int) -> bool:
 
     def chooses(equation: Equation, readers: list[Equation]) -> bool:
         shape = equation.inputs[0].shape
-        if equation.name in _OF_AN_ARRAY:
+        if equation.name in _CHOICES_IN_ARRAYS:
             return math.prod(shape) > 1 and TRACED_ATOMS not in shape
         if equation.name == "abs" and {reader.name for reader in readers} & _SMOOTH_IN_ABS:
             return False
-        return equation.name in _OF_A_PAIR and math.prod(shape) == 1
+        return equation.name in _KINKS_OF_SCALARS and math.prod(shape) == 1
 
     return any(
         operands and all(operands) and chooses(equation, readers)
@@ -220,7 +232,7 @@ def _takes_logs(core: Plain | RowTerms, last: Program) -> bool:
 
 def _programs(core: Plain | RowTerms) -> list[Program]:
     """Of the user's functions. The last is the one that returns J."""
-    lifted: Any = (
+    lifted: list[Any] = (
         [core.traced_at(TRACED_ATOMS).program]
         if isinstance(core, Plain)
         else [core.feature, core.loss]

@@ -1,7 +1,6 @@
 """Visiting the rows of a data set in blocks that fit the processor's cache, or the device."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +11,29 @@ from .._numerics.memory import device_bytes
 from .._numerics.precision import finite_or_zero, is_double
 from .._numerics.settings import tracing_settings
 from .._numerics.sizes import power_of_two
+from .._numerics.switch import XpScalar
 
-IN_CACHE, _FOR_PRODUCTS = 2**16, 2**19
-"""On a CPU a block should stay in the cache, unless it goes into matrix products."""
-_BYTES_PER_ENTRY, _MOST_ENTRIES = 1024, 2**26
-"""An accelerator wants few, large kernels. A Hessian holds a dozen arrays the size of a block."""
-_FEWEST_ROWS = 64
-"""In a block. With fewer, the loop costs more than the cache saves."""
-_BLOCKS_OF_PADDED_ROWS = 4
-"""At least, so that most of the padding is never visited. On an accelerator it costs less than a
-loop does."""
+IN_CACHE = 2**16
+"""The entries in a block on a CPU, few enough to stay in its cache."""
+_ENTRIES_FOR_PRODUCTS = 2**19
+"""The entries in a block on a CPU if it goes into matrix products, where it need not fit the
+cache."""
+_DEVICE_BYTES_PER_ENTRY = 1024
+"""An accelerator's memory for each entry of a block, since a Hessian holds a dozen such arrays."""
+_MOST_ENTRIES_ON_DEVICE = 2**26
+"""The cap on the entries in a block on an accelerator, which prefers few, large kernels."""
+_FEWEST_ROWS_PER_BLOCK = 64
+"""With fewer rows in a block, the loop costs more than the cache saves."""
+_FEWEST_BLOCKS_IF_PADDED = 4
+"""A CPU splits padded rows into at least this many blocks, to skip most of the padding."""
 
 
 def entries_per_block(for_products: bool = False) -> int:
     if on_accelerator():
-        return power_of_two(int(min(device_bytes() / _BYTES_PER_ENTRY, _MOST_ENTRIES)))
-    return _FOR_PRODUCTS if for_products else IN_CACHE
+        return power_of_two(
+            int(min(device_bytes() / _DEVICE_BYTES_PER_ENTRY, _MOST_ENTRIES_ON_DEVICE))
+        )
+    return _ENTRIES_FOR_PRODUCTS if for_products else IN_CACHE
 
 
 def num_rows(rows: PyTree) -> int:
@@ -38,7 +44,7 @@ def over_rows(
     term: Callable[[PyTree, Float[Array, " b"]], tuple[PyTree, PyTree]],
     rows: PyTree,
     width: int,
-    used: Any = None,
+    used: XpScalar | None = None,
     for_products: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """Sum the first result of `term(block, share)` over blocks of rows, and join the second.
@@ -47,17 +53,18 @@ def over_rows(
     `used` rows count, if that is given. It may be traced.
     """
     length = num_rows(rows)
-    size = max(entries_per_block(for_products) // width, _FEWEST_ROWS)
+    size = max(entries_per_block(for_products) // width, _FEWEST_ROWS_PER_BLOCK)
     with tracing_settings():
         if used is None and length <= 2 * size:
             return term(rows, jnp.full(length, 1 / length))
         count = length if used is None else used
         if on_accelerator() and length <= size:
             return term(rows, (jnp.arange(length) < count) / jnp.asarray(count, float))
-        least = 1 if used is None or on_accelerator() else _BLOCKS_OF_PADDED_ROWS
+        # On an accelerator, visiting the padding costs less than a loop does.
+        least = 1 if used is None or on_accelerator() else _FEWEST_BLOCKS_IF_PADDED
         size = -(-length // max(-(-length // size), least))
 
-        def at(index: Array) -> tuple[Any, tuple[PyTree, PyTree]]:
+        def at(index: Array) -> tuple[Array, tuple[PyTree, PyTree]]:
             # The last block overlaps the one before it, with a share of zero for the repeats.
             first = jnp.minimum(index * size, length - size)
             numbers = first + jnp.arange(size, dtype=first.dtype)
@@ -65,22 +72,25 @@ def over_rows(
             share = ((numbers >= index * size) & (numbers < count)) / jnp.asarray(count, float)
             return first, term(block, share)
 
-        return _accumulate(jax.jit(at), 0, -(-count // size), length)
+        return _accumulate(at, 0, -(-count // size), length)
 
 
-def sum_terms(term: Callable[[Array], PyTree], first: Any, last: Any) -> PyTree:
+def sum_terms(term: Callable[[Array], PyTree], first: int | Array, last: int | Array) -> PyTree:
     """Σ term(i) for first ≤ i < last."""
-    return _accumulate(jax.jit(lambda index: (0, (term(index), None))), first, last, 0)[0]
+    return _accumulate(lambda index: (0, (term(index), None)), first, last, 0)[0]
 
 
-def _accumulate(at: Any, first: Any, last: Any, length: int) -> tuple[PyTree, PyTree]:
-    """`at` is jitted so that it is traced only once. In float32 the sum is compensated."""
-    summed, joined = at.eval_shape(jnp.int32(0))[1]
+def _accumulate(
+    at: Callable[[Array], PyTree], first: int | Array, last: int | Array, length: int
+) -> tuple[PyTree, PyTree]:
+    """In float32 the sum is compensated."""
+    jitted = jax.jit(at)  # So that it is traced only once.
+    summed, joined = jitted.eval_shape(jnp.int32(0))[1]
     zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), summed)
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), joined)
 
     def add(index: Array, carry: PyTree) -> PyTree:
-        (total, lost, whole), (row, (addend, part)) = carry, at(jnp.int32(index))
+        (total, lost, whole), (row, (addend, part)) = carry, jitted(jnp.int32(index))
         whole = jax.tree.map(
             lambda w, p: jax.lax.dynamic_update_slice_in_dim(w, p, row, 0), whole, part
         )

@@ -3,12 +3,13 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._inputs import ObjectiveError, as_rows, require_function
@@ -17,7 +18,8 @@ from .._numerics.lifting import STATIC, pytree
 from .blocks import over_rows
 
 _GREATEST_EXPONENT = 0.29
-"""As a multiple of the dtype's greatest binary exponent: a little under half its range."""
+"""The cap on the argument of exp, as a multiple of the dtype's greatest binary exponent, which
+leaves the square of the result finite."""
 
 
 @methods_in_float64
@@ -50,7 +52,7 @@ class Composite(eqx.Module):
         self.data = None if data is None else as_rows("data", data)
 
     def __call__(
-        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any
+        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: object
     ) -> Scalar:
         atoms, weights, terms = jnp.asarray(atoms), jnp.asarray(weights), row_terms(self, args)
 
@@ -73,12 +75,12 @@ class OuterProduct(eqx.Module):
     def __check_init__(self) -> None:
         require_function("factor", self.factor, "factor(x)")
 
-    def __call__(self, x: Float[Array, " d"], *args: Any) -> Float[Array, "p p"]:
+    def __call__(self, x: Float[Array, " d"], *args: object) -> Float[Array, "p p"]:
         F = _as_columns(self.factor(x, *args))
         return F @ F.T
 
 
-def _as_columns(F: Any) -> Float[Array, "p r"]:
+def _as_columns(F: ArrayLike) -> Float[Array, "p r"]:
     F = jnp.asarray(F, float)
     if F.ndim not in (1, 2):
         raise ValueError(f"factor(x) must have shape (p,) or (p, r), not {F.shape}.")
@@ -129,7 +131,7 @@ class RowTerms:
 
     def loss_derivatives(
         self, shift: Array, mass: Array, rows: PyTree, share: Float[Array, " b"]
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, Callable[[Array], Array]]:
         """Of the block's total, in the mass: the slope, and the product with the Hessian."""
         slope = jax.grad(lambda mass: weighted_total(self.losses(shift, mass, rows), share))
         return jax.linearize(slope, mass)
@@ -143,20 +145,21 @@ class RowTerms:
 
 def row_terms(composite: Composite, args: tuple[Any, ...], has_row: bool = False) -> RowTerms:
     """With `has_row`, its functions take a row although it has no data of its own."""
-    factored = isinstance(composite.feature, OuterProduct) and not composite.log
+    given = composite.feature
+    factor = given.factor if isinstance(given, OuterProduct) and not composite.log else None
 
     def arguments(row: PyTree) -> tuple[Any, ...]:
         return (row, *args) if has_row or composite.data is not None else args
 
     def feature(x: Array, row: PyTree) -> Array:
-        if factored:
-            return _as_columns(composite.feature.factor(x, *arguments(row)))  # pyright: ignore
-        return jnp.asarray(composite.feature(x, *arguments(row)), x.dtype)
+        if factor is not None:
+            return _as_columns(factor(x, *arguments(row)))
+        return jnp.asarray(given(x, *arguments(row)), x.dtype)
 
     def loss(integral: Array, row: PyTree) -> Scalar:
         return as_scalar("loss", composite.loss(integral, *arguments(row)))
 
-    return RowTerms(feature, loss, composite.log, factored)
+    return RowTerms(feature, loss, composite.log, factor is not None)
 
 
 def rows_of(composite: Composite) -> PyTree:
@@ -168,7 +171,7 @@ def weighted_total(losses: Float[Array, " b"], share: Float[Array, " b"]) -> Sca
     return jnp.sum(jnp.where(share > 0, share * losses, 0))
 
 
-def as_scalar(name: str, value: Any) -> Scalar:
+def as_scalar(name: str, value: object) -> Scalar:
     shape = getattr(value, "shape", () if isinstance(value, numbers.Number) else None)
     if shape != ():
         found = type(value).__name__ if shape is None else f"shape {shape}"
@@ -193,6 +196,6 @@ def _capped_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, value * tangents[0]
 
 
-def has_structure(objective: Any) -> bool:
+def has_structure(objective: object) -> TypeGuard[Composite]:
     """A subclass with its own `__call__` may no longer be what its feature and loss describe."""
     return isinstance(objective, Composite) and type(objective).__call__ is Composite.__call__

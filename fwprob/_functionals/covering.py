@@ -4,22 +4,20 @@ From atoms far out in the rows' tails, or with weights wrong by orders of magnit
 takes dozens of iterations merely to come near.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.kernels import Kernel
 from .._numerics.precision import nan_to_inf
-from .._numerics.switch import native, padded
+from .._numerics.switch import XpArray, native, padded
 from .base import Atoms, Weights
 from .row_mean import RowMean
 
-_COVERED = 1.0
+_COVERING_SHORTFALL = 1.0
 """An atom covers a row whose log-likelihood there is within this of that at the row's own hint."""
-_CANDIDATES = 16
-"""In one call of the kernel."""
+_CANDIDATES_PER_CALL = 16
+"""How many uncovered rows have their hints tried as atoms in one call of the kernel."""
 
 
 @Kernel
@@ -30,15 +28,15 @@ def _shortfalls(J: RowMean, hints: Array, points: Atoms) -> Float[Array, "rows n
     )
 
 
-def covering(J: RowMean, hints: Any, most: int) -> tuple[Atoms, Weights] | None:
+def covering(J: RowMean, hints: XpArray, most: int) -> tuple[Atoms, Weights] | None:
     """At most so many atoms that cover every row, each weighted by the rows that it suits best."""
     used = int(J.used)
     points, shares = native(hints)[:used], 1.0 if J.factors is None else native(J.factors)[:used]
     least, owners, count = np.full(used, np.inf), np.zeros(used, int), 0
-    while len(rows := np.flatnonzero(least > _COVERED)[:_CANDIDATES]):
-        table = native(_shortfalls(J, hints, padded(points[rows], _CANDIDATES)))[:used]
+    while len(rows := np.flatnonzero(least > _COVERING_SHORTFALL)[:_CANDIDATES_PER_CALL]):
+        table = native(_shortfalls(J, hints, padded(points[rows], _CANDIDATES_PER_CALL)))[:used]
         for row, column in zip(rows, table.T, strict=False):
-            if least[row] > _COVERED:
+            if least[row] > _COVERING_SHORTFALL:
                 column = nan_to_inf(column)
                 column[row] = 0
                 owners[column < least], least, count = count, np.minimum(least, column), count + 1

@@ -4,15 +4,17 @@ A measure is padded to a standard size, and points go in batches of one size. So
 each kernel once or twice, whatever the solver does between the calls.
 """
 
+from __future__ import annotations
+
 import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.device import is_resident, on_accelerator
 from .._numerics.failures import at_points
@@ -21,6 +23,8 @@ from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import finite_or_zero
 from .._numerics.sizes import power_of_two, size_class
 from .._numerics.switch import (
+    XpArray,
+    XpScalar,
     differentiable_by_slope,
     in_batches,
     native,
@@ -37,59 +41,75 @@ from .row_mean import RowMean
 
 MOST_COSTLY_HINTS = 4096
 """Where h at each hint is a pass over many rows, only so many are screened."""
-_HEAVY = {False: 2**18, True: 2**27}
-"""The entries in a gradient, from which a solve runs for longer than it compiles: on a CPU, and on
-an accelerator."""
+_HEAVY_ON_A_CPU = 2**18
+"""The entries in a gradient, from which a solve runs for longer than it compiles."""
+_HEAVY_ON_AN_ACCELERATOR = 2**27
+"""The same where arithmetic is hundreds of times faster, and compiling is not."""
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
 """From this many slots, a Hessian is padded only to the next power of two."""
-_SCREENS_APART = {True: 2**10, False: 2**12}
-"""The entries from which a screen has a kernel of its own, with and without probes."""
+_SCREENS_APART = 2**12
+"""The entries from which leaving the slopes out of a screen repays a kernel of its own."""
+_SCREENS_APART_WITH_PROBES = 2**10
+"""The same where h is read from probes, whose slopes cost more."""
 _WIDER_SCREEN = 4
-"""It takes so many times larger batches, unless h at one point fills a block."""
-_FEWEST_POINTS, _MOST_POINTS = 16, 256
-"""In a batch. Fewer do not repay the call, and more are mostly padding late in a descent."""
+"""A screen takes so many times larger batches, unless h at one point fills a block."""
+_FEWEST_POINTS = 16
+"""In a batch. Fewer do not repay the call."""
+_MOST_POINTS = 256
+"""In a batch. More are mostly padding late in a descent."""
 _POINTS_PER_AXIS = 24
 """Beyond three dimensions the starts are many, and a feature is often a matrix product."""
-_WORTH_A_WAIT = 2**24
+_ENTRIES_PER_CALL = 2**24
 """An estimate of the entries that an accelerator gets through in the time that a call costs."""
-_FEWEST_DEVICE_POINTS, _MOST_ON_A_DEVICE, _STARTS_PER_KERNEL = 64, 1024, 256
-"""Points in a batch, and in a compiled descent. Below that work, padding costs little there."""
+_FEWEST_DEVICE_POINTS = 64
+"""In a batch on an accelerator. Fewer would leave it idle."""
+_MOST_DEVICE_POINTS = 1024
+"""In a batch on an accelerator. Padding costs little there, but a search seldom asks for more."""
+_STARTS_PER_KERNEL = 256
+"""In a compiled descent, which is used only if h at all of them costs no more than a call."""
 _MOST_TRACED_POINTS = 512
 """Under a trace a batch is as large as the search asks for, up to this bound on memory."""
 
+T = TypeVar("T")
+_Points = Float[Array, "m d"]
+_Values = Float[XpArray, " m"]
+_Slopes = Float[XpArray, "m d"]
+
 
 @Fetched
-def _gradient(J: Functional, atoms: Atoms, weights: Weights, *, linearise: bool) -> Any:
+def _gradient(
+    J: Functional, atoms: Atoms, weights: Weights, *, linearise: bool
+) -> tuple[Gradient, PyTree]:
     gradient, linearisation = J.gradient(atoms, weights)
     return gradient, linearisation if linearise else None
 
 
 @Kernel
-def _by_weights(J: Functional, atoms: Atoms, weights: Weights) -> Any:
+def _by_weights(J: Functional, atoms: Atoms, weights: Weights) -> tuple[Scalar, Float[Array, " n"]]:
     return J.gradient(atoms, weights)[0][:2]
 
 
 @Kernel
 def _curvature(
-    J: Functional, atoms: Atoms, weights: Weights, live: Any, *, move: bool
+    J: Functional, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], *, move: bool
 ) -> Curvature:
     return J.curvature(atoms, weights, live, move)
 
 
 @Fetched
 def _influence(
-    J: Functional, linearisation: PyTree, points: Any, probe: Any, *, slope: bool
-) -> Any:
+    J: Functional, linearisation: PyTree, points: _Points, probe: Scalar, *, slope: bool
+) -> tuple[tuple[_Values, _Slopes | None], None]:
     h, slopes = J.influence(linearisation, points, probe)
     return (h, slopes if slope else None), None
 
 
 @Fetched
 def _influence_in_turns(
-    J: Functional, linearisation: PyTree, points: Any, probe: Any, *, slope: bool, size: int
-) -> Any:
+    J: Functional, linearisation: PyTree, points: _Points, probe: Scalar, *, slope: bool, size: int
+) -> tuple[tuple[_Values, _Slopes | None], None]:
     total, dim = points.shape
     batches = padded(points, total + -total % size).reshape(-1, size, dim)
     h, slopes = jax.lax.map(lambda some: J.influence(linearisation, some, probe), batches)
@@ -97,21 +117,29 @@ def _influence_in_turns(
 
 
 @Kernel
-def _by_params(J: Functional, atoms: Atoms, weights: Weights, params: Any) -> Any:
+def _by_params(
+    J: Functional, atoms: Atoms, weights: Weights, params: Float[Array, " k"]
+) -> tuple[Scalar, Float[Array, " k"]]:
     return J.by_params(params, atoms, weights)
 
 
 @Kernel
-def _sharpest(J: Any, linearisation: PyTree, hints: Array) -> Any:
+def _sharpest(
+    J: Functional, linearisation: PyTree, hints: Float[Array, "rows d"]
+) -> tuple[_Points, _Values]:
     return J.sharpest(linearisation, hints, min(len(hints), MOST_COSTLY_HINTS))
 
 
 @Kernel
-def _moments(J: Any, measure: PyTree, points: Array, means: Array) -> Any:
-    return J.moments(measure, points, means)
+def _moments(
+    J: PyTree, linearisation: PyTree, points: _Points, means: Float[Array, " m+1"]
+) -> tuple[Float[Array, "2 m+1"], Scalar]:
+    """Of a `Sampled` functional."""
+    return J.moments(linearisation, points, means)
 
 
-def _explained(J: Functional, evaluate: Callable[[Atoms], Any], points: Atoms) -> Any:
+def _naming_failures(J: Functional, evaluate: Callable[[Atoms], T], points: Atoms) -> T:
+    """`evaluate(points)`. If a solver in J fails, the error says at which point."""
     return at_points(evaluate, points, ObjectiveError) if J.costs.runs_solver else evaluate(points)
 
 
@@ -122,63 +150,66 @@ class Influence:
 
     functional: Functional
     linearisation: PyTree
-    probe_weight: Any
+    probe_weight: XpScalar
     slots: int = dataclasses.field(metadata=STATIC)
     batch: int = dataclasses.field(metadata=STATIC)
     screens_apart: bool = dataclasses.field(metadata=STATIC)
     """Leaving out the slopes saves time, but takes a kernel of its own."""
 
-    def _arguments(self, points: Any) -> tuple[Any, ...]:
-        J = self.functional.with_probes(self.slots, len(points))
-        return J, self.linearisation, points, self.probe_weight
+    def _traced_for(self, points: int) -> Functional:
+        return self.functional.with_probes(self.slots, points)
 
     def trace(self) -> None:
         """Fix what a plain function computes now, rather than when h is first called."""
         for slope in {True, not self.screens_apart}:
-            self._arguments(np.zeros(self._size(slope)))
+            self._traced_for(self._batch_size(slope))
 
     def for_one_kernel(self) -> tuple["Influence", int] | None:
+        """The form that a compiled descent takes, and its number of starts, if h is cheap."""
         costs = self.functional.costs
-        if costs.runs_solver or costs.entries * _STARTS_PER_KERNEL > _WORTH_A_WAIT:
+        if costs.runs_solver or costs.entries * _STARTS_PER_KERNEL > _ENTRIES_PER_CALL:
             return None
-        functional = self.functional.with_probes(self.slots, _STARTS_PER_KERNEL)
+        functional = self._traced_for(_STARTS_PER_KERNEL)
         return dataclasses.replace(self, functional=functional), _STARTS_PER_KERNEL
 
-    def _at(self, points: Any, slope: bool) -> Any:
-        costs = self.functional.costs
+    def _at(self, points: _Points, slope: bool) -> tuple[_Values, PyTree]:
+        """h, and with `slope` its gradient."""
+        costs, linearisation, probe = self.functional.costs, self.linearisation, self.probe_weight
         if is_resident(points) and not costs.runs_solver:
-            size = self._size(slope)
+            size = self._batch_size(slope)
             size = size if costs.uses_probes else max(entries_per_block() // costs.entries, size)
-            J, linearisation, _, probe = self._arguments(range(size := min(size, len(points))))
+            size = min(size, len(points))
+            J = self._traced_for(size)
             return _influence_in_turns(J, linearisation, points, probe, slope=slope, size=size)[0]
 
-        def batch(points: Any) -> Any:
-            J, *rest = self._arguments(points)
-            return _influence(J.near(points, 1 * slope), *rest, slope=slope)[0]
+        def batch(points: _Points) -> tuple[_Values, _Slopes | None]:
+            J = self._traced_for(len(points)).near(points, 1 * slope)
+            return _influence(J, linearisation, points, probe, slope=slope)[0]
 
-        explained = functools.partial(_explained, self.functional, batch)
+        evaluate = functools.partial(_naming_failures, self.functional, batch)
         most = max(_MOST_TRACED_POINTS, 2 * self.slots)
-        return in_batches(explained, points, self._size(slope), most)
+        return in_batches(evaluate, points, self._batch_size(slope), most)
 
-    def _size(self, slope: bool) -> int:
+    def _batch_size(self, slope: bool) -> int:
         """A screen has many more points than a descent, so it can share out the cost of a call."""
         costs = self.functional.costs
         is_wide = not slope and (costs.uses_probes or costs.entries < entries_per_block())
         return self.batch * (_WIDER_SCREEN if is_wide and not costs.runs_solver else 1)
 
-    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def __call__(self, points: _Points) -> _Values:
         values = functools.partial(self._at, slope=not self.screens_apart)
         if self.functional.costs.has_open_loop:
             return differentiable_by_slope(values, self.with_slope, points)
         return values(points)[0]
 
-    def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
+    def with_slope(self, points: _Points) -> tuple[_Values, _Slopes]:
         return self._at(points, True)
 
     def sharpest(self, hints: Float[Array, "rows d"], count: int) -> Float[Array, "m d"]:
-        """Of a `Composite`'s hints, one for each row, some of those where a row alone digs the
-        deepest wells, deepest first."""
-        points, terms = native(_sharpest(self.functional, self.linearisation, hints))
+        """Of a `Composite`'s hints, one for each row, some of those at which that row alone adds
+        least to h, lowest first."""
+        J = self._traced_for(self.batch)
+        points, terms = native(_sharpest(J, self.linearisation, hints))
         count = min(count, len(terms))
         # The best of each stretch again, so that the very sharpest rows do not take every place.
         stretches = padded(terms, len(terms) + -len(terms) % count, np.inf).reshape(-1, count)
@@ -186,21 +217,38 @@ class Influence:
         return points[rows[xp.argsort(stretches.min(axis=0))]].astype(float)
 
 
+class Moments(NamedTuple):
+    """Over single draws: of J, and then of h at each of some points."""
+
+    means: Float[XpArray, " m+1"]
+    second: Float[XpArray, " m+1"]
+    """The sums of the squares of the deviations from the means."""
+    fourth: Float[XpArray, " m+1"]
+    """The sums of their fourth powers."""
+    saw_nan: XpScalar
+
+
 class Derivatives:
     """Of a functional, at measures of any size, in `xp` arrays."""
 
-    def __init__(self, functional: Functional, summary: Functional | None = None, slots: int = 0):
+    def __init__(self, functional: Functional, slots: int = 0):
         """With `slots`, every measure is padded to that size."""
-        self.functional, self.costs, self._slots = functional, functional.costs, slots
-        self.summary = summary and Derivatives(summary)
+        self.functional, self.costs, self._slots = functional.whole, functional.costs, slots
+        self.row_hints = functional.row_hints
+        self.summary = (summary := functional.summary) and Derivatives(summary)
         """Of the same functional, on a summary of its rows."""
         self._for_curvature: Derivatives | None = None
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether each row's term is known to be smooth between the summary's rows."""
+        return self.summary is not None and self.summary.row_hints is not None
 
     def head(self, rows: int) -> "Derivatives":
         return self.summary or Derivatives(self.functional.head(rows))
 
     def with_rough_curvature(self) -> "Derivatives":
-        """That of the summary."""
+        """The same, but with the curvature of the summary."""
         derivatives = copy.copy(self)
         derivatives._for_curvature = self.summary
         return derivatives
@@ -220,7 +268,8 @@ class Derivatives:
         return self._slots or room_for(atoms, size_class(atoms, self.is_heavy(atoms)))
 
     def is_heavy(self, atoms: int) -> bool:
-        return self.costs.entries * size_class(atoms) >= _HEAVY[on_accelerator()]
+        heavy = _HEAVY_ON_AN_ACCELERATOR if on_accelerator() else _HEAVY_ON_A_CPU
+        return self.costs.entries * size_class(atoms) >= heavy
 
     def _padded(self, atoms: Atoms, weights: Weights, slots: int) -> tuple[Atoms, Weights]:
         """An empty slot has a tiny weight in every evaluation. On an atom, it changes nothing."""
@@ -229,15 +278,23 @@ class Derivatives:
         return padded(atoms, slots, atoms[weights.argmax()]), padded(weights, slots, 0)
 
     def _run(
-        self, kernel: Any, atoms: Atoms, order: int, *rest: Any, size: int = 0, **options: Any
-    ) -> Any:
+        self,
+        kernel: Callable[..., T],
+        atoms: Atoms,
+        order: int,
+        *rest: PyTree,
+        size: int = 0,
+        **options: bool,
+    ) -> T:
         """A kernel that needs derivatives in x up to that order, on `size` atoms and probes."""
         J = self.functional.traced_at(size or len(atoms))
-        return _explained(
+        return _naming_failures(
             self.functional, lambda x: kernel(J.near(x, order), x, *rest, **options), atoms
         )
 
-    def _linearised(self, atoms: Atoms, weights: Weights, linearise: bool) -> tuple[Gradient, Any]:
+    def _linearised(
+        self, atoms: Atoms, weights: Weights, linearise: bool
+    ) -> tuple[Gradient, PyTree]:
         n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
         gradient, linearisation = self._run(_gradient, atoms, 1, weights, linearise=linearise)
         value, h, slope = gradient
@@ -250,64 +307,65 @@ class Derivatives:
     def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
         return self._linearised(atoms, weights, self.costs.entries < _HUGE)[0]
 
-    def by_weights(self, atoms: Atoms, weights: Weights) -> tuple[Any, Float[Array, " n"]]:
+    def by_weights(self, atoms: Atoms, weights: Weights) -> tuple[XpScalar, Float[Array, " n"]]:
         """J, and h at the atoms. Without slopes it takes far less time and memory."""
         n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
         value, h = native(self._run(_by_weights, atoms, 0, weights))
         return value, h[:n]
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[XpScalar, Float[Array, " k"]]:
         """J and its gradient in the parameters."""
         atoms, weights = self._padded(atoms, weights, self.slots(len(weights)))
         J = self.functional.traced_at(len(weights))
-        return native(
-            _explained(
-                self.functional,
-                lambda x: _by_params(J.near_params(params, x), x, weights, params),
-                atoms,
-            )
-        )
+
+        def evaluate(atoms: Atoms) -> tuple[Scalar, Float[Array, " k"]]:
+            return _by_params(J.near_params(params, atoms), atoms, weights, params)
+
+        return native(_naming_failures(self.functional, evaluate, atoms))
 
     def influence(
-        self, atoms: Atoms, weights: Weights, probe_factor: Any = 1.0
+        self, atoms: Atoms, weights: Weights, probe_factor: XpScalar = 1.0
     ) -> tuple[Gradient, Influence]:
         """A sound h does not change when its probes are `probe_factor` times heavier."""
         gradient, linearisation = self._linearised(atoms, weights, True)
         slots = self.slots(len(weights))
         batch = self._batch(slots, atoms.shape[1])
-        apart = self.costs.entries >= _SCREENS_APART[self.costs.uses_probes]
-        apart |= self.costs.runs_solver
+        threshold = _SCREENS_APART_WITH_PROBES if self.costs.uses_probes else _SCREENS_APART
+        apart = self.costs.entries >= threshold or self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
         return gradient, Influence(
             self.functional, linearisation, probe_weight, slots, batch, apart
         )
 
     def _batch(self, slots: int, dim: int) -> int:
-        """Of points at which h is evaluated."""
+        """At how many points h is evaluated in one call."""
         costs = self.costs
         if costs.revisits_atoms and costs.runs_solver:
             return slots
         if on_accelerator() and not (costs.revisits_atoms or costs.runs_solver):
-            batch = power_of_two(_WORTH_A_WAIT // costs.entries)
-            return min(max(batch, _FEWEST_DEVICE_POINTS), _MOST_ON_A_DEVICE)
+            batch = power_of_two(_ENTRIES_PER_CALL // costs.entries)
+            return min(max(batch, _FEWEST_DEVICE_POINTS), _MOST_DEVICE_POINTS)
         batch = max(entries_per_block() // costs.entries, _POINTS_PER_AXIS * dim * (dim > 3))
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
         return max(batch, slots) if costs.revisits_atoms else batch
 
-    def moments(self, atoms: Atoms, weights: Weights, points: Float[Array, "m d"]) -> Any:
-        """For a sample, J and then h at each point; the sums of the squares and of the fourth
-        powers of single draws' deviations from those; and whether some draw was NaN."""
+    def moments(self, atoms: Atoms, weights: Weights, points: _Points) -> Moments:
+        """Of a functional that is a mean over draws."""
         gradient, h = self.influence(atoms, weights)
 
-        def of_batch(points: Array) -> Any:
-            J, measure, *_ = h._arguments(points)
+        def of_batch(points: _Points) -> tuple[Float[Array, "m 3"], Float[Array, "m 4"]]:
+            """The moments of h at each point, and those of J repeated, with the count of NaNs."""
+            J = self.functional.with_probes(h.slots, len(points))
             means = xp.append(gradient.value, h(points))
-            sums, nans = native(_moments(J, measure, points, means))
+            sums, nans = native(_moments(J, h.linearisation, points, means))
             sums = xp.concatenate([means[None], sums])
             return sums[:, 1:].T, xp.broadcast_to(xp.append(sums[:, 0], nans), (len(points), 4))
 
         own, shared = in_batches(of_batch, points, h.batch, _MOST_TRACED_POINTS)
-        return *(xp.append(shared[0, k], own[:, k]) for k in range(3)), shared[0, 3] > 0
+        means, second, fourth = (xp.append(shared[0, k], own[:, k]) for k in range(3))
+        return Moments(means, second, fourth, saw_nan=shared[0, 3] > 0)
 
     def affords_curvature(self, n: int, d: int, move: bool) -> bool:
         slots = self.slots(n)
@@ -332,5 +390,5 @@ class Derivatives:
             interaction = interaction[kept][:, kept]
         interaction = xp.where(known & known[:, None] & xp.isfinite(interaction), interaction, 0)
         if local is not None:
-            local = xp.where(xp.isfinite(local[:n]), local[:n], 0)
+            local = finite_or_zero(local[:n])
         return Curvature((interaction + interaction.T) / 2, local)

@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._inputs import count, real_dtype
+from .._inputs import UserArray, count, real_dtype
 from .._numerics.precision import is_double
 from .._numerics.sequences import Seed, branch
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, xp
 
 BLOCK = 1024
-"""Draws that are made together. A simulator is asked for this many at a time."""
+"""How many draws are made together, and asked of a simulator in one call."""
 MOST_DRAWS = 2_000_000_000
-"""Draws are numbered in 32 bits."""
+"""The largest sample, since draws are numbered by signed 32-bit integers."""
 SEEDS = 2**31
 """A simulator's seeds are below this, since every generator accepts those."""
 _CACHE_BYTES = 2**25
-"""Of a simulator's batches. Beyond it they are drawn again, so memory stays bounded."""
+"""The memory kept for a simulator's batches, beyond which the oldest must be drawn again."""
 
 
 class Sample(NamedTuple):
@@ -38,14 +38,14 @@ class Sample(NamedTuple):
         return self.stop - self.start
 
 
-def sample_size(name: str, value: Any) -> int:
+def sample_size(name: str, value: object) -> int:
     size = count(name, value)
     if size > MOST_DRAWS:
         raise ValueError(f"{name} can be at most {MOST_DRAWS:,}, but it is {size:,}.")
     return size
 
 
-def first_draws(seed: Seed, size: Any) -> Sample:
+def first_draws(seed: Seed, size: XpScalar) -> Sample:
     # The search takes the branches from zero up.
     return Sample(branch(seed, -1), xp.int32(0), xp.asarray(size).astype(np.int32)[()])
 
@@ -55,7 +55,7 @@ def for_judging(seed: Seed) -> Seed:
     return branch(seed, -2)
 
 
-def for_restarting(seed: Seed, atoms: Any, weights: Any) -> Seed:
+def for_restarting(seed: Seed, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Seed:
     """Unrelated to whichever seed this measure was fitted with."""
     words = xp.append(atoms, weights).astype(np.float32).view(np.uint32)
     return branch(
@@ -70,7 +70,7 @@ class DataSampler(eqx.Module):
     data: PyTree
     cumulative: Float[Array, " N"] | None
 
-    def __call__(self, key: PRNGKeyArray, *args: Any) -> PyTree:
+    def __call__(self, key: PRNGKeyArray, *args: object) -> PyTree:
         if self.cumulative is None:
             row = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.data)[0]), jnp.int32)
         else:
@@ -86,7 +86,7 @@ class Simulator:
         self.draw = draw
         self._is_double = is_double()
         self._cache: collections.OrderedDict[int, PyTree] = collections.OrderedDict()
-        self._layout: Any = None
+        self._layout: PyTree = None
 
     def forget(self) -> None:
         """The simulator's own settings may have changed since the last solve."""
@@ -103,8 +103,8 @@ class Simulator:
             return batch
         return self._cache[seed]
 
-    def _checked(self, batch: Any) -> PyTree:
-        def convert(values: Any) -> np.ndarray:
+    def _checked(self, batch: PyTree) -> PyTree:
+        def convert(values: UserArray) -> np.ndarray:
             array = np.array(values)
             if array.shape[:1] != (BLOCK,) or array.dtype.kind not in "biuf":
                 raise ValueError(
@@ -138,12 +138,13 @@ class Batches:
 
     simulator: Simulator
     structure: Any
+    """A `PyTreeDef`, which type checkers do not accept as a type."""
     shapes: tuple[jax.ShapeDtypeStruct, ...]
 
     def block(self, seed: UInt32[Array, "2"], index: Int[Array, ""]) -> PyTree:
         number = (seed[0] + index.astype(jnp.uint32)) % np.uint32(SEEDS)
 
-        def drawn(number: Any) -> list[np.ndarray]:
+        def drawn(number: UInt32[Array, ""]) -> list[np.ndarray]:
             return jax.tree.leaves(self.simulator.batch(int(number)))
 
         found = jax.pure_callback(drawn, list(self.shapes), number, vmap_method="sequential")
@@ -151,7 +152,7 @@ class Batches:
 
 
 def draw_block(
-    sampler: Any, sample: Sample, index: Int[Array, ""]
+    sampler: Callable[[Seed], PyTree] | Batches, sample: Sample, index: Int[Array, ""]
 ) -> tuple[PyTree, Bool[Array, " b"]]:
     """One block of draws, and which are in the sample. The others repeat one that is."""
     numbers = index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)

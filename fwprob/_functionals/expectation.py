@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._inputs import (
+    UserArray,
     as_rows,
     is_traced,
     on_device,
@@ -20,13 +21,14 @@ from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted
 from .._numerics.programs import depends_on_input
-from .._numerics.sequences import FIXED_SEED, key_of
+from .._numerics.sequences import FIXED_SEED, Seed, key_of
 from .composite import ObjectiveError
 from .draws import BLOCK, SEEDS, Batches, DataSampler, Sample, Simulator, draw_block
 from .parameters import lift_with
 
 _BATCHES_COMPARED = 64
-"""Before a simulator is said to ignore its seed, since a batch of rare events may well repeat."""
+"""How many batches must be equal before a simulator is said to ignore its seed, since a batch of
+rare events may well repeat."""
 
 
 @methods_in_float64
@@ -39,9 +41,9 @@ class Expectation(eqx.Module):
     """
 
     loss: Callable[..., Any]
-    sample: Any
+    sample: Callable[..., PyTree] | Simulator
 
-    def __init__(self, loss: Callable[..., Any], sample: Any):
+    def __init__(self, loss: Callable[..., Any], sample: Callable[..., PyTree] | Simulator):
         require_function("loss", loss, "loss(atoms, weights, z)")
         if not isinstance(sample, Simulator):
             require_function("sample", sample, "sample(key)")
@@ -60,7 +62,7 @@ class Expectation(eqx.Module):
 
     @classmethod
     def from_data(
-        cls, loss: Callable[..., Any], data: PyTree, *, sample_weight: Any = None
+        cls, loss: Callable[..., Any], data: PyTree, *, sample_weight: UserArray | None = None
     ) -> "Expectation":
         """For minibatches: a draw is a random row of `data`, an array or a pytree of arrays."""
         require_same_index(data=data, sample_weight=sample_weight)
@@ -122,7 +124,7 @@ def _simulated(simulator: Simulator, sample: Sample) -> PyTree:
 
 
 def _pure(sampler: Callable[..., Any], args: tuple[Any, ...]) -> Lifted:
-    def draw(args: tuple[Any, ...], seed: Any) -> PyTree:
+    def draw(args: tuple[Any, ...], seed: Seed) -> PyTree:
         return sampler(key_of(seed), *args)
 
     lifted, again = (lift_with(draw, args, FIXED_SEED) for _ in range(2))

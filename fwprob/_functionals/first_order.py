@@ -1,20 +1,20 @@
 """A plain function that runs a solver, and so has only some of its derivatives."""
 
 import dataclasses
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._numerics.lifting import STATIC, pytree
+from .._numerics.lifting import STATIC, Lifted, pytree
 from .._numerics.modes import Mode, Stencil, one_sided, value_and_jacobian
 from .base import Atoms, Costs, Curvature, Gradient, Weights, negligible_weight, occupied
 from .parameters import at_params
 from .plain import Plain
 
-_FEW_ATOMS = 16
-"""If the weights enter the solver, each row of their Hessian runs it twice more."""
+_WEIGHTS_LIMIT_THROUGH_SOLVER = 16
+"""The most atoms for a Hessian in weights that enter the solver, as each row runs it twice more."""
 
 
 @pytree
@@ -26,26 +26,28 @@ class FirstOrder(Plain):
     spares_weights: bool = dataclasses.field(metadata=STATIC)
     """Whether the weights stay out of the solver, and so have every derivative."""
     stencil: Stencil
-    with_twins: Any = None
+    with_twins: Lifted | None = None
     """The program for twice as many atoms, if only probes can give the slopes."""
 
     @property
     def costs(self) -> Costs:
-        costs: Costs = Plain.costs.fget(self)  # pyright: ignore
-        limit = costs.weights_limit if self.spares_weights else _FEW_ATOMS
+        costs = super().costs
+        limit = costs.weights_limit if self.spares_weights else _WEIGHTS_LIMIT_THROUGH_SOLVER
         return costs._replace(joint_limit=0, weights_limit=limit, runs_solver=True)
 
-    def traced_at(self, size: int) -> "FirstOrder":
-        traced: Any = Plain.traced_at(self, size)
+    def traced_at(self, size: int) -> Self:
+        traced = super().traced_at(size)
         if self.source is None or self.in_atoms is Mode.REVERSE:
             return traced
-        return dataclasses.replace(traced, with_twins=Plain.traced_at(self, 2 * size).program)
+        return dataclasses.replace(traced, with_twins=super().traced_at(2 * size).program)
 
-    def at_params(self, params: Float[Array, " k"]) -> "FirstOrder":
-        moved: Any = Plain.at_params(self, params)
+    def at_params(self, params: Float[Array, " k"]) -> Self:
+        moved = super().at_params(params)
         return dataclasses.replace(moved, with_twins=at_params(self.with_twins, params))
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[Scalar, Float[Array, " k"]]:
         def value(params: Array) -> Scalar:
             return self.at_params(params).value(atoms, weights)
 
@@ -56,18 +58,22 @@ class FirstOrder(Plain):
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         if self.in_atoms is Mode.REVERSE:
-            return Plain.gradient(self, atoms, weights)
+            return super().gradient(atoms, weights)
         weights, doubled = occupied(weights), dataclasses.replace(self, program=self.with_twins)
         value, by_weights, slope = doubled._on_probes(atoms, weights, atoms, negligible_weight())
         by_weights = by_weights[: len(weights)]
         return Gradient(value, by_weights - by_weights @ weights, slope), (atoms, weights)
 
-    def _probed(self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Any) -> Any:
+    def _probed(
+        self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Scalar | float
+    ) -> tuple[Float[Array, " n+m"], Float[Array, "m d"]]:
         if self.in_atoms is Mode.REVERSE:
-            return Plain._probed(self, atoms, weights, points, probe_weight)
+            return super()._probed(atoms, weights, points, probe_weight)
         return self._on_probes(atoms, weights, points, probe_weight)[1:]
 
-    def _on_probes(self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Any) -> Any:
+    def _on_probes(
+        self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Scalar | float
+    ) -> tuple[Scalar, Float[Array, " n+m"], Float[Array, "m d"]]:
         """J, and then as `_probed`. No probe feels another, so all move along an axis at once."""
         (n, d), axes = atoms.shape, jnp.eye(atoms.shape[1])[:, None]
         weights = jnp.concatenate([weights, jnp.full(len(points), probe_weight)])

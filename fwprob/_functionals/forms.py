@@ -15,6 +15,7 @@ from .._numerics.lifting import Lifted, derived, lift, reals_of
 from .._numerics.modes import Mode, if_possible, value_and_jacobian
 from .._numerics.programs import all_equations, is_long_loop, may_lack_a_mode
 from .._numerics.sequences import FIXED_SEED
+from .base import Functional
 from .blocks import num_rows
 from .composite import ObjectiveError, RowTerms, has_structure, row_terms, rows_of
 from .first_order import FirstOrder
@@ -27,16 +28,19 @@ from .tabulated import Tabulated
 from .worst_case import WorstCase
 
 TRACED_ATOMS = 13
-"""An odd number, so that mistaking the atoms' axis for another is likely to fail."""
+"""The atoms in a first trace: an odd number, so that mistaking their axis is likely to fail."""
 FIRST_CASES = 32
-"""Slots for the cases of a `WorstCase`. Most adversaries need a few, and each a twin or two."""
-_MANY_ROWS = 2**14
-"""From here, a table takes too much memory to be worth the compilation that it saves."""
+"""Slots for the cases of a `WorstCase`: most adversaries need a few, and each a twin or two."""
+_TOO_MANY_ROWS_TO_TABULATE = 2**14
+"""From this many rows, a table takes too much memory to be worth the compilation that it saves."""
 
 
 def functional_of(
-    objective: Any, args: tuple[Any, ...], dim: int, domain: Domain | None = None
-) -> Any:
+    objective: Any,
+    args: tuple[Any, ...],
+    dim: int,
+    domain: Domain | None = None,
+) -> Functional:
     """Of any objective but an `Expectation`, as it computes now.
 
     Any differences in x stay within the box around `domain`.
@@ -49,8 +53,8 @@ def functional_of(
         return OnMesh(per_row, objective.rows, objective.mesh)
     if isinstance(objective, WorstCase):
         # The mean over a few cases, which is what the checks see. A solve puts in its own.
-        over = objective.over._frozen()
-        cases = over._retract(over._spread(FIXED_SEED, FIRST_CASES))
+        over = objective.over.frozen()
+        cases = over.retract(over.spread(FIXED_SEED, FIRST_CASES))
         per_case = loss_of(objective.objective, args, dim, cases, domain)
         return per_case.on_rows(cases, np.ones(FIRST_CASES))
     if has_structure(objective):
@@ -61,13 +65,14 @@ def functional_of(
 
 
 def loss_of(
-    loss: Any, args: tuple[Any, ...], dim: int, rows: PyTree, domain: Domain | None
+    loss: Callable[..., Any], args: tuple[Any, ...], dim: int, rows: PyTree, domain: Domain | None
 ) -> Plain | RowMean:
     """Of `loss(atoms, weights, row, *args)`, for rows like these."""
-    is_structured = has_structure(loss) and loss.data is None
-    terms = partial(row_terms, loss, has_row=True)
-    found = is_structured and row_mean(terms, args, dim, rows, domain)
-    return found or _plain(Source(loss, args, dim, (_one_of(rows),)), domain)
+    if has_structure(loss) and loss.data is None:
+        terms = partial(row_terms, loss, has_row=True)
+        if found := row_mean(terms, args, dim, rows, domain):
+            return found
+    return _plain(Source(loss, args, dim, (_one_of(rows),)), domain)
 
 
 def _one_of(rows: PyTree) -> PyTree:
@@ -92,7 +97,7 @@ def row_mean(
     loss = lift_with(lambda args, *at: given(args).loss(*at), args, reals_of(*shape), row)
     if not _has_both_modes(loss, (reals_of(*shape), row)):
         return None
-    is_long = is_long_loop(feature.program) and num_rows(rows) < _MANY_ROWS
+    is_long = is_long_loop(feature.program) and num_rows(rows) < _TOO_MANY_ROWS_TO_TABULATE
     if not is_long and _has_both_modes(feature, at_point):
         if feature.code.has_rules:  # Only now is it worth describing their derivatives.
             feature = derived(Lifted.__call__, feature, at_point)
@@ -105,7 +110,9 @@ def row_mean(
     )
 
 
-def _of_one_vector(function: Lifted, inputs: Any, varied: int) -> tuple[Callable[..., Any], Array]:
+def _of_one_vector(
+    function: Lifted, inputs: tuple[PyTree, ...], varied: int
+) -> tuple[Callable[..., Any], Array]:
     """As a function of one of its inputs, joined with any parameters if that is the point or the
     atoms; and the vector that it has there."""
     x, params = inputs[varied], None if varied else function.params
@@ -117,26 +124,28 @@ def _of_one_vector(function: Lifted, inputs: Any, varied: int) -> tuple[Callable
     return joined, x.ravel() if params is None else jnp.append(x, params)
 
 
-def _allows(function: Lifted, mode: Mode, examples: Any, varied: int = 0) -> bool:
+def _allows(function: Lifted, mode: Mode, examples: tuple[PyTree, ...], varied: int = 0) -> bool:
     if not may_lack_a_mode(function.program):
         return True
 
-    def derivative(*inputs: Any) -> Any:
+    def derivative(*inputs: PyTree) -> tuple[Array, Array]:
         joined, vector = _of_one_vector(function, inputs, varied)
         return value_and_jacobian(lambda v: joined(v).sum(), vector, mode, None)
 
     return bool(if_possible(lambda: lift(derivative, *examples, orders=0)))
 
 
-def _has_both_modes(function: Lifted, examples: Any, varied: int = 0) -> bool:
+def _has_both_modes(function: Lifted, examples: tuple[PyTree, ...], varied: int = 0) -> bool:
     return all(_allows(function, mode, examples, varied) for mode in (Mode.FORWARD, Mode.REVERSE))
 
 
-def _has_hessian(function: Lifted, examples: Any) -> bool:
+def _has_hessian(function: Lifted, examples: tuple[PyTree, ...]) -> bool:
     return bool(if_possible(lambda: lift(jax.hessian(function, (0, 1)), *examples, orders=0)))
 
 
-def _first_mode(function: Lifted, modes: list[Mode], examples: Any, varied: int = 0) -> Mode:
+def _first_mode(
+    function: Lifted, modes: list[Mode], examples: tuple[PyTree, ...], varied: int = 0
+) -> Mode:
     return next((m for m in modes if _allows(function, m, examples, varied)), Mode.DIFFERENCES)
 
 

@@ -1,7 +1,6 @@
-"""An influence function that visits all the rows only where their summary leaves it in doubt."""
+"""An influence function that visits all the rows only where their summary leaves it uncertain."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,21 +8,25 @@ from jaxtyping import Array, Float
 from .._numerics.distances import nearest
 from .._numerics.lifting import pytree
 from .._numerics.precision import nan_to_inf, tiny
-from .._numerics.switch import known_to_hold, needed, put, xp
+from .._numerics.switch import XpArray, XpScalar, needed, put, xp
 from .derivatives import Influence
 
 _MARGIN = 4
 """The summary's error is taken to be at most so many times the largest that was measured."""
 
+_Points = Float[Array, "m d"]
+_Values = Float[XpArray, " m"]
+_Slopes = Float[XpArray, "m d"]
 
-def error_bound(errors: Float[Array, " m"]) -> Any:
+
+def error_bound(errors: _Values) -> XpScalar:
     return _MARGIN * nan_to_inf(abs(errors)).max()
 
 
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Guided:
-    """It offers what a search asks of an `Influence`.
+    """A stand-in for an `Influence` in a search.
 
     The summary's error is smooth, so near an anchor its tangent there serves as a control variate.
     """
@@ -34,13 +37,13 @@ class Guided:
     errors: Float[Array, " m"]
     """The true h less the summary's, at the anchors."""
     error_slopes: Float[Array, "m d"]
-    negligible: Any
-    """A doubt this slight is accepted, and must be added to the gap."""
+    negligible: XpScalar
+    """An uncertainty this slight is accepted, and must be added to the gap."""
 
     def for_one_kernel(self) -> None:
-        """A kernel could not spare the rows where the summary leaves no doubt."""
+        """A kernel could not spare the rows where the summary leaves no uncertainty."""
 
-    def _correction(self, points: Any) -> tuple[Any, Any, Any]:
+    def _correction(self, points: _Points) -> tuple[_Values, _Slopes, _Values]:
         """To the summary's h and slope, and by how much that h may still be wrong."""
         # The error changes by its own size over about the inverse of these lengths.
         rates = abs(self.error_slopes).max(axis=0) / (abs(self.errors).max() + tiny())
@@ -52,22 +55,25 @@ class Guided:
         values = xp.where(squares < 1, self.errors[rows], 0) + (slopes * offsets).sum(axis=1)
         return values, slopes, error_bound(self.errors) * xp.fmin(squares, 1)
 
-    def doubt(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def uncertainty(self, points: _Points) -> _Values:
         """How far below a value the true h may be, unless it is surely positive."""
-        doubt = self._correction(points)[2]
-        return xp.where(doubt <= self.negligible, doubt, 0)
+        uncertainty = self._correction(points)[2]
+        return xp.where(uncertainty <= self.negligible, uncertainty, 0)
 
-    def _settled(self, points: Any, values: Any, slopes: Any) -> tuple[Any, Any]:
-        in_values, in_slopes, doubt = self._correction(points)
+    def _settled(
+        self, points: _Points, values: _Values, slopes: _Slopes
+    ) -> tuple[_Values, _Slopes]:
+        """The summary's h and slope, corrected, or the true ones where h may be negative."""
+        in_values, in_slopes, uncertainty = self._correction(points)
         values, slopes = values + in_values, slopes + in_slopes
-        is_clear = (values > doubt) | (doubt <= self.negligible)
-        if known_to_hold(is_clear.all()):
+        is_clear = (values > uncertainty) | (uncertainty <= self.negligible)
+        if is_clear.all():
             return values, slopes
         exact = self.exact.with_slope(points[rows := needed(~is_clear)])
         return put(values, rows, exact[0]), put(slopes, rows, exact[1])
 
-    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def __call__(self, points: _Points) -> _Values:
         return self._settled(points, self.rough(points), np.zeros(points.shape))[0]
 
-    def with_slope(self, points: Float[Array, "m d"]) -> tuple[Any, Any]:
+    def with_slope(self, points: _Points) -> tuple[_Values, _Slopes]:
         return self._settled(points, *self.rough.with_slope(points))

@@ -4,8 +4,10 @@ That is a `Composite` too: each row carries its integral over the rest, which th
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
@@ -19,9 +21,10 @@ from .row_mean import RowMean
 @dataclasses.dataclass(frozen=True)
 class _Feature:
     whole: Any
+    """The feature of a `RowMean`, which has a `result` although `RowTerms` does not say so."""
 
     @property
-    def result(self) -> Any:
+    def result(self) -> jax.ShapeDtypeStruct:
         return self.whole.result
 
     def __call__(self, x: Array, row: PyTree) -> Array:
@@ -31,8 +34,8 @@ class _Feature:
 @pytree
 @dataclasses.dataclass(frozen=True)
 class _Loss:
-    whole: Any
-    share: Any
+    whole: Callable[[Array, PyTree], Scalar]
+    share: Scalar
     """Of the mass, in the part."""
     log: bool = dataclasses.field(metadata=STATIC)
 

@@ -3,35 +3,35 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._numerics.device import on_accelerator
 from .._numerics.kernels import Kernel
 from .._numerics.precision import difference_step, eps, finite_or_zero, real_dtype
-from .._numerics.switch import native
+from .._numerics.switch import XpArray, native
 from .base import Atoms, Functional, Weights
 from .blocks import num_rows
 from .derivatives import Derivatives
 from .row_mean import RowMean
 
-_MOST_KEPT = 2**25
-"""Entries of a table of features that are kept between products. A larger one is made again."""
+_MOST_ENTRIES_KEPT = 2**25
+"""A table of features with more entries is made again for each product, to bound the memory."""
 
 
 @Kernel
-def _linearised(J: Functional, atoms: Atoms, weights: Weights) -> Partial:
+def _linearised(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[Array], Array]:
     """It keeps whatever depends on the atoms alone, so a product is far cheaper than a gradient."""
-    return jax.linearize(lambda w: J.gradient(atoms, w)[0].h, weights)[1]  # pyright: ignore
+    return jax.linearize(lambda w: J.gradient(atoms, w)[0].h, weights)[1]
 
 
 @Kernel
-def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> tuple[Array, Partial]:
+def _from_a_table(
+    J: RowMean, atoms: Atoms, weights: Weights
+) -> tuple[Array, Callable[[Array], Array]]:
     """The features of each row at each atom, and the product with the loss's Hessian."""
     terms, length = J.terms, num_rows(J.rows)
     share = (
@@ -43,12 +43,12 @@ def _from_a_table(J: RowMean, atoms: Atoms, weights: Weights) -> tuple[Array, Pa
 
 
 @Kernel
-def _applied(product: Partial, direction: Weights) -> Weights:
+def _applied(product: Callable[[Array], Array], direction: Weights) -> Weights:
     return product(direction)
 
 
-def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[Any], Any]:
-    if J.costs.entries * len(atoms) > _MOST_KEPT:
+def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[XpArray], XpArray]:
+    if J.costs.entries * len(atoms) > _MOST_ENTRIES_KEPT:
         J = jax.tree.map(_keeping_nothing, J, is_leaf=lambda node: isinstance(node, RowMean))
     elif isinstance(J, RowMean) and not J.terms.factored and not on_accelerator():
         # BLAS multiplies a vector by a matrix ten times faster than XLA does, and needs no copy.
@@ -60,7 +60,7 @@ def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[Any]
     return functools.partial(_applied, _linearised(J, atoms, weights))
 
 
-def _keeping_nothing(part: Any) -> Any:
+def _keeping_nothing(part: PyTree) -> PyTree:
     """Linearising keeps what a loop of fixed length makes, and nothing of any other loop."""
     if isinstance(part, RowMean) and part.used is None and part.rows is not None:
         return dataclasses.replace(part, used=np.int32(num_rows(part.rows)))

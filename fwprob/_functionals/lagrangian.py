@@ -1,8 +1,8 @@
 """A weighted sum of functionals."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +20,31 @@ class Lagrangian(Functional):
     parts: tuple[Functional, ...]
     factors: Float[Array, " parts"]
 
-    @property
-    def costs(self) -> Costs:
+    @functools.cached_property
+    def costs(self) -> Costs:  # pyright: ignore[reportIncompatibleMethodOverride]
         entries, probes, joint, weights, *flags = zip(
             *(part.costs for part in self.parts), strict=True
         )
         return Costs(max(entries), any(probes), min(joint), min(weights), *map(any, flags))
 
+    @property
+    def whole(self) -> "Lagrangian":
+        return self._each(lambda part: part.whole)
+
+    @property
+    def summary(self) -> "Lagrangian | None":
+        summary = self.parts[0].summary
+        return summary and Lagrangian((summary, *self.parts[1:]), self.factors)
+
+    @property
+    def row_hints(self) -> Float[Array, "rows d"] | None:
+        return self.parts[0].row_hints
+
     def _each(self, change: Callable[[Functional], Functional]) -> "Lagrangian":
         return Lagrangian(tuple(map(change, self.parts)), self.factors)
 
     def _total(self, terms: Iterable[PyTree]) -> PyTree:
-        def total(*xs: Array) -> Any:
+        def total(*xs: Array) -> Array | int:
             return sum(jnp.where(a != 0, a * x, 0) for a, x in zip(self.factors, xs, strict=True))
 
         return jax.tree.map(total, *terms)
@@ -58,8 +71,10 @@ class Lagrangian(Functional):
         parts = zip(self.parts, linearisation, strict=True)
         return self._total(part.influence(own, points, probe_weight) for part, own in parts)
 
-    def sharpest(self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int) -> Any:
-        return self.parts[0].sharpest(linearisation[0], hints, count)  # pyright: ignore
+    def sharpest(
+        self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int
+    ) -> tuple[Float[Array, "count d"], Float[Array, " count"]]:
+        return self.parts[0].sharpest(linearisation[0], hints, count)
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,30 +17,37 @@ from .._numerics.lifting import pytree
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import in_batches, xp
-from .base import Atoms
+from .base import Atoms, Functional
 from .blocks import num_rows
 from .composite import ObjectiveError, RowTerms
 from .row_mean import RowMean
 from .tabulated import Tabulated
 
-_SCREENING = 2**17
-"""Rows times even points. A row's likelihood may have many peaks, as that of a frequency has."""
-_FEWEST_SCREENED, _MOST_SCREENED = 16, 4096
-"""Bounds on the even points at which each row is tried."""
+_SCREENING_BUDGET = 2**17
+"""Rows times evenly spread points tried before descending, since a row's likelihood may have many
+peaks, as that of a frequency has."""
+_FEWEST_SCREENED = 16
+"""Each row is tried at this many evenly spread points, even if that exceeds the budget."""
+_MOST_SCREENED = 4096
+"""No row is tried at more evenly spread points than this, however few the rows are."""
 _SCREENED_PER_DESCENT = 256
-"""Each row descends from its best point, and from one more for every so many."""
-_FIRST_STEP = 0.25
-"""Of the spacing of the even points."""
-_PRECISION, _ITERATIONS = 1e-4, 100
-"""In a row's log-likelihood. A hint need only lie well inside its row's peak."""
-_AT_ONCE = 2**14
-"""Rows. More would not stay in the processor's cache."""
-_BATCH = 1024
-"""Of points in a kernel, on a CPU."""
-_MOST_TABULATED = 256
-"""A solver's table holds every row at each point, so the work grows as the square of the rows."""
+"""Each row descends from its best point, and from one more for every this many screened."""
+_FIRST_STEP_IN_SPACINGS = 0.25
+"""How far a peak is taken to be from its start, as a fraction of the screened points' spacing."""
+_LOG_LIKELIHOOD_TOLERANCE = 1e-4
+"""How near its maximum a row's log-likelihood must come: a hint need only lie well inside the
+peak."""
+_MOST_ITERATIONS = 100
+"""The cap on the iterations of each row's descent."""
+_MOST_ROWS_AT_ONCE = 2**14
+"""How many rows descend together, since more would not stay in the processor's cache."""
+_POINTS_PER_CALL = 1024
+"""The points in one call of the kernel on a CPU, and the fewest on an accelerator."""
+_MOST_TABULATED_ROWS = 256
+"""The most rows that get a point if the feature runs a solver, whose table holds every row at each
+point, so that the work grows as the square of the rows."""
 _MOST_ENTRIES = 2**24
-"""Where a row holds many observations, all are evaluated for the sake of one."""
+"""The cap on points times a row's observations, all of which are evaluated for the sake of one."""
 
 
 class _Numbered(Domain):
@@ -54,15 +60,21 @@ class _Numbered(Domain):
         return self.inner.dim + 1
 
     @property
-    def _unit(self) -> Float[Array, " d"]:
-        return xp.append(self.inner._unit, 1.0)
+    def unit(self) -> Float[Array, " d"]:
+        return xp.append(self.inner.unit, 1.0)
 
     @property
-    def _continuous(self) -> np.ndarray:
-        return np.append(self.inner._continuous, False)
+    def continuous(self) -> np.ndarray:
+        return np.append(self.inner.continuous, False)
 
-    def _retract(self, points: Atoms) -> Atoms:
-        return xp.column_stack([self.inner._retract(points[:, :-1]), points[:, -1]])
+    def retract(self, points: Atoms) -> Atoms:
+        return xp.column_stack([self.inner.retract(points[:, :-1]), points[:, -1]])
+
+    def displacement(
+        self, origins: Float[Array, "... d"], points: Float[Array, "... d"]
+    ) -> Float[Array, "... d"]:
+        moves = self.inner.displacement(origins[..., :-1], points[..., :-1])
+        return xp.concatenate([moves, points[..., -1:] - origins[..., -1:]], axis=-1)
 
 
 def _misfit(terms: RowTerms, features: Array, number: Array) -> Array:
@@ -93,13 +105,15 @@ class _OwnMisfit:
 
     @property
     def _batch(self) -> int:
-        affordable = min(_AT_ONCE, _MOST_ENTRIES // self.J.entries)
-        return max(affordable, _BATCH) if on_accelerator() else _BATCH
+        affordable = min(_MOST_ROWS_AT_ONCE, _MOST_ENTRIES // self.J.entries)
+        return max(affordable, _POINTS_PER_CALL) if on_accelerator() else _POINTS_PER_CALL
 
     def with_slope(self, points: Atoms) -> tuple[Array, Atoms]:
         J = self.J
         if not isinstance(J, Tabulated):
-            return in_batches(lambda x: _misfits(J.terms, J.rows, x), points, self._batch, _AT_ONCE)
+            return in_batches(
+                lambda x: _misfits(J.terms, J.rows, x), points, self._batch, _MOST_ROWS_AT_ONCE
+            )
         n, d = points[:, :-1].shape
         tables = at_points(lambda x: J.near(x, 1).rows[1], points[:, :-1], ObjectiveError)
         numbers, own = points[:, -1].astype(int), xp.arange(n)
@@ -110,17 +124,17 @@ class _OwnMisfit:
         return -values, xp.column_stack([-slopes, xp.zeros(n)])
 
 
-def own_points(J: Any, domain: Domain) -> Float[Array, "m d"] | None:
+def own_points(J: Functional, domain: Domain) -> Float[Array, "m d"] | None:
     """For a likelihood that is a `Composite`: one point for each of its rows in turn, or of its
     groups. Where those would be too costly, for the first of them."""
-    if not isinstance(J, RowMean) or J.terms.factored or domain._listed() is not None:
+    if not isinstance(J, RowMean) or J.terms.factored or domain.listed() is not None:
         return None
     count = (num_rows(J.rows) if J.used is None else int(J.used)) * J.entries
-    count = min(count, _MOST_TABULATED) if isinstance(J, Tabulated) else count
+    count = min(count, _MOST_TABULATED_ROWS) if isinstance(J, Tabulated) else count
     count = min(count, _MOST_ENTRIES // J.entries) if J.entries > 1 else count
-    size = min(max(_SCREENING // (count * J.entries), _FEWEST_SCREENED), _MOST_SCREENED)
+    size = min(max(_SCREENING_BUDGET // (count * J.entries), _FEWEST_SCREENED), _MOST_SCREENED)
     size = _FEWEST_SCREENED if isinstance(J, Tabulated) else size
-    misfit, even = _OwnMisfit(J), domain._retract(domain._spread(FIXED_SEED, size))
+    misfit, even = _OwnMisfit(J), domain.retract(domain.spread(FIXED_SEED, size))
     descents = 1 + size // _SCREENED_PER_DESCENT
 
     def of_some(numbers: Float[Array, " m"]) -> Atoms:
@@ -128,10 +142,17 @@ def own_points(J: Any, domain: Domain) -> Float[Array, "m d"] | None:
         values = nan_to_inf(misfit.with_slope(tried)[0]).reshape(size, -1)
         best = even[xp.argsort(values, axis=0)[:descents].ravel()]
         points = xp.column_stack([best, xp.tile(numbers, descents)])
-        spacing = xp.full(len(points), _FIRST_STEP * size ** (-1 / domain.dim))
-        starts, enough = Starts(points, spacing, xp.ones(len(points), bool)), (_PRECISION, 0)
-        found = descend(misfit, _Numbered(domain), starts, FIXED_SEED, enough, True, _ITERATIONS)[0]
+        spacing = xp.full(len(points), _FIRST_STEP_IN_SPACINGS * size ** (-1 / domain.dim))
+        starts, enough = (
+            Starts(points, spacing, xp.ones(len(points), bool)),
+            (_LOG_LIKELIHOOD_TOLERANCE, 0),
+        )
+        found = descend(
+            misfit, _Numbered(domain), starts, FIXED_SEED, enough, True, _MOST_ITERATIONS
+        )[0]
         rows = found.values.reshape(descents, -1).argmin(axis=0) * len(numbers)
         return found.points[rows + xp.arange(len(numbers)), :-1]
 
-    return in_batches(of_some, xp.arange(count, dtype=float), min(count, _AT_ONCE), _AT_ONCE)
+    return in_batches(
+        of_some, xp.arange(count, dtype=float), min(count, _MOST_ROWS_AT_ONCE), _MOST_ROWS_AT_ONCE
+    )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._inputs import is_traced, on_device, real_dtype, reals_in_tree
 from .._numerics.lifting import STATIC, Lifted, lift, pytree
-from .._numerics.switch import xp
+from .._numerics.switch import XpArray, xp
 
 T = TypeVar("T")
 
@@ -24,9 +24,10 @@ class Layout:
     """How a pytree's numbers lie in one vector. The order is that of `ravel_pytree`."""
 
     structure: Any
+    """A `PyTreeDef`, which type checkers do not accept as a type."""
     shapes: tuple[tuple[int, ...], ...]
 
-    def tree(self, flat: Any) -> PyTree:
+    def tree(self, flat: XpArray) -> PyTree:
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         parts = zip(ends, ends[1:], self.shapes, strict=False)
         return self.structure.unflatten(flat[a:b].reshape(shape)[()] for a, b, shape in parts)
@@ -72,14 +73,14 @@ def opened(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def lift_with(
-    function: Callable[..., Any], args: tuple[Any, ...], *examples: Any, **options: Any
+    function: Callable[..., Any], args: tuple[Any, ...], *examples: PyTree, **options: int
 ) -> Lifted:
     """`function(args, *inputs)`, for inputs like `examples`."""
     if not _is_free(args):
         return lift(lambda *inputs: function(args, *inputs), *examples, **options)
     free, *rest = args
 
-    def at(flat: Array, *inputs: Any) -> Any:
+    def at(flat: Array, *inputs: PyTree) -> PyTree:
         return function((free.layout.tree(flat), *rest), *inputs)
 
     return dataclasses.replace(lift(at, free.flat, *examples, **options), params=free.flat)
@@ -91,7 +92,7 @@ def at_params(tree: T, flat: Float[Array, " k"] | None) -> T:
         return tree
     values = flat if is_traced(flat) else np.asarray(flat, real_dtype())
 
-    def holds_params(node: Any) -> bool:
+    def holds_params(node: object) -> bool:
         return hasattr(node, "at_params")
 
     return jax.tree.map(

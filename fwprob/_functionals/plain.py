@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.lifting import STATIC, Lifted, pytree, reals_of
+from .._numerics.switch import XpArray
 from .base import (
     Atoms,
     Costs,
@@ -23,8 +24,11 @@ from .base import (
 from .composite import as_scalar
 from .parameters import at_params, lift_with
 
-_JOINT_LIMIT, _WEIGHTS_LIMIT = 256, 512
-"""Each row of the Hessian costs about as much as a gradient."""
+_JOINT_LIMIT = 256
+"""The most variables for a Hessian in weights and atoms, each row of which costs about a
+gradient."""
+_WEIGHTS_LIMIT = 512
+"""The most atoms for a Hessian in the weights alone, each row of which costs about a gradient."""
 
 
 @pytree
@@ -32,17 +36,17 @@ _JOINT_LIMIT, _WEIGHTS_LIMIT = 256, 512
 class Source:
     """The user's `function(atoms, weights, *row, *args)`, which is traced once for each size."""
 
-    function: Any
+    function: Callable[..., Any]
     args: tuple[Any, ...]
     dim: int = dataclasses.field(metadata=STATIC)
-    row: tuple[Any, ...] = ()
+    row: tuple[PyTree, ...] = ()
     """The shapes of one row, if it takes one."""
 
     @functools.cached_property
     def traced_at(self) -> Callable[[int], Lifted]:
         function, args, dim, row = self.function, self.args, self.dim, self.row
 
-        def value(args: tuple[Any, ...], *inputs: Any) -> Scalar:
+        def value(args: tuple[Any, ...], *inputs: PyTree) -> Scalar:
             return as_scalar("The objective", function(*inputs, *args))
 
         return functools.cache(
@@ -56,7 +60,7 @@ class Plain(Functional):
     source: Source | None
     """A kernel sees only the `program` that it needs."""
     entries: int = dataclasses.field(metadata=STATIC)
-    program: Any = None
+    program: Lifted | None = None
     rows: PyTree = None
     factors: Float[Array, " b"] | None = None
     """If there are rows, J is the mean over them of factor · function(atoms, weights, row)."""
@@ -68,31 +72,38 @@ class Plain(Functional):
     def costs(self) -> Costs:
         return Costs(self.entries, True, _JOINT_LIMIT, _WEIGHTS_LIMIT, is_pairwise=self.is_pairwise)
 
-    def traced_at(self, size: int) -> "Plain":
+    @property
+    def _traced(self) -> Lifted:
+        assert self.program is not None, "Call traced_at first."
+        return self.program
+
+    def traced_at(self, size: int) -> Self:
         if self.source is None:
             return self
         program = at_params(self.source.traced_at(size), self.params)
         return dataclasses.replace(self, source=None, entries=0, program=program, params=None)
 
-    def at_params(self, params: Float[Array, " k"]) -> "Plain":
+    def at_params(self, params: Float[Array, " k"]) -> Self:
         if self.source is None:
-            return dataclasses.replace(self, program=self.program.at_params(params))
+            return dataclasses.replace(self, program=self._traced.at_params(params))
         return dataclasses.replace(self, params=params)
 
-    def on_rows(self, rows: PyTree, factors: Any) -> "Plain":
+    def on_rows(self, rows: PyTree, factors: XpArray | None) -> Self:
         return dataclasses.replace(self, rows=rows, factors=factors)
 
     def _value(self, atoms: Atoms, weights: Weights) -> Scalar:
         if self.factors is None:
-            return self.program(atoms, weights)
+            return self._traced(atoms, weights)
         return jnp.mean(
-            self.factors * jax.vmap(self.program, (None, None, 0))(atoms, weights, self.rows)
+            self.factors * jax.vmap(self._traced, (None, None, 0))(atoms, weights, self.rows)
         )
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
         return self._value(atoms, occupied(weights))
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[Scalar, Float[Array, " k"]]:
         return jax.value_and_grad(lambda p: self.at_params(p).value(atoms, weights))(params)
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
@@ -101,7 +112,9 @@ class Plain(Functional):
         h = by_weights - jnp.sum(by_weights * weights)
         return Gradient(value, h, by_atoms / weights[:, None]), (atoms, weights)
 
-    def _probed(self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Any) -> Any:
+    def _probed(
+        self, atoms: Atoms, weights: Weights, points: Array, probe_weight: Scalar | float
+    ) -> tuple[Float[Array, " n+m"], Float[Array, "m d"]]:
         """∂J/∂w for the atoms and then the probes, and ∇h at the probes, from one gradient."""
 
         def value(points: Array, weights: Array) -> Scalar:

@@ -13,21 +13,27 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.lifting import pytree
 from .._numerics.precision import finite_or_zero
-from .._numerics.switch import xp
+from .._numerics.switch import XpArray, XpScalar, xp
 from .base import Atoms, Costs, Curvature, Functional, Gradient, Weights, occupied
 from .blocks import entries_per_block, num_rows, over_rows
 from .composite import RowTerms, weighted_total
 from .parameters import at_params
 from .row_layout import SMALLEST_SUBSAMPLE
 
-_JOINT_LIMITS, _WEIGHTS_LIMIT = {False: 512, True: 1024}, 2048
-"""The Hessian is one matrix product, so it is the factorisations that limit its size. With many
-rows, they cost less beside the gradients that they spare."""
+_JOINT_LIMIT = 512
+"""The most variables for a Hessian in weights and atoms, which is one matrix product to form but
+must then be factorised."""
+_JOINT_LIMIT_WITH_MANY_ROWS = 1024
+"""The limit on those variables with many rows, when a factorisation costs less beside the gradients
+that it spares."""
+_WEIGHTS_LIMIT = 2048
+"""The most atoms for a Hessian in the weights alone, set by the cost of factorising it."""
 _FEW_AXES = 3
-"""Up to here, forward mode along each axis gives products that XLA runs twice as fast."""
+"""Up to this many axes, forward mode along each gives products that XLA runs twice as fast."""
 _ATOMS_PER_COLUMN = 16
-"""Keeps the blocks of a very large Hessian from growing without bound."""
-_TALL = 2**14
+"""A block is sized for at least one column of the Hessian for every this many atoms, so that the
+blocks of a very large Hessian do not grow without bound."""
+_TOO_MANY_ROWS_TO_JOIN = 2**14
 """With this many rows, joining groups of columns takes longer than compiling their products."""
 
 
@@ -47,7 +53,7 @@ class RowMean(Functional):
     rows: PyTree
     factors: Float[Array, " rows"] | None = None
     """On each row's loss."""
-    used: Any = None
+    used: XpScalar = None
     """How many of the rows count, if some are padding. Changing it compiles nothing."""
 
     @property
@@ -58,7 +64,8 @@ class RowMean(Functional):
     @functools.cached_property
     def costs(self) -> Costs:  # pyright: ignore[reportIncompatibleMethodOverride]
         entries, is_padded = num_rows(self.rows) * self.entries, self.used is not None
-        joint_limit = _JOINT_LIMITS[num_rows(self.rows) >= SMALLEST_SUBSAMPLE]
+        has_many_rows = num_rows(self.rows) >= SMALLEST_SUBSAMPLE
+        joint_limit = _JOINT_LIMIT_WITH_MANY_ROWS if has_many_rows else _JOINT_LIMIT
         return Costs(entries, False, joint_limit, _WEIGHTS_LIMIT, is_padded, revisits_atoms=False)
 
     def head(self, rows: int) -> Functional:
@@ -66,19 +73,21 @@ class RowMean(Functional):
             return self
         return dataclasses.replace(self, used=xp.minimum(self.used, rows))
 
-    def on_rows(self, rows: PyTree, factors: Any) -> "RowMean":
+    def on_rows(self, rows: PyTree, factors: XpArray | None) -> "RowMean":
         return dataclasses.replace(self, rows=rows, factors=factors, used=None)
 
     def _over_rows(
         self, term: Callable[..., Any], extra: PyTree, width: int, for_products: bool = False
-    ) -> Any:
-        def weighted(block: PyTree, share: Array) -> Any:
+    ) -> tuple[PyTree, PyTree]:
+        def weighted(block: PyTree, share: Array) -> tuple[PyTree, PyTree]:
             rows, factors, extra = block
             return term(rows, share if factors is None else share * factors, *extra)
 
         return over_rows(weighted, (self.rows, self.factors, extra), width, self.used, for_products)
 
-    def _at_points(self, term: Callable[..., Any], extra: PyTree, points: Atoms) -> Any:
+    def _at_points(
+        self, term: Callable[..., Any], extra: PyTree, points: Atoms
+    ) -> tuple[PyTree, PyTree]:
         """With many axes, a feature is often a matrix product."""
         n, d = points.shape
         return self._over_rows(term, extra, n * self.entries, for_products=d > _FEW_AXES)
@@ -126,7 +135,9 @@ class RowMean(Functional):
 
         return self._at_points(term, (), atoms)[1]
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[Scalar, Float[Array, " k"]]:
         def term(rows: PyTree, share: Array) -> PyTree:
             def total(params: Array) -> Scalar:
                 return at_params(self.terms, params).total(atoms, occupied(weights), rows, share)
@@ -160,7 +171,9 @@ class RowMean(Functional):
         h, slope = self._at_points(term, linearisation[:2], points)[0]
         return h - linearisation.offset[0], slope
 
-    def sharpest(self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int) -> Any:
+    def sharpest(
+        self, linearisation: PyTree, hints: Float[Array, "rows d"], count: int
+    ) -> tuple[Float[Array, "count d"], Float[Array, " count"]]:
         """From each of `count` stretches of the rows, the hint of the row that alone adds least to
         h there, and what it adds. The rows are shuffled, so these stand in for the best of all."""
 
@@ -194,7 +207,7 @@ class RowMean(Functional):
                 local = _hessians(
                     lambda x: self._paired(terms.table(x, rows), shift, loss_slope), atoms
                 )
-            if len(columns) > _FEW_AXES or num_rows(self.rows) < _TALL:
+            if len(columns) > _FEW_AXES or num_rows(self.rows) < _TOO_MANY_ROWS_TO_JOIN:
                 columns = [jnp.concatenate(columns, axis=-1)]
             return Curvature(_products(columns, jax.vmap(loss_hessian, -1, -1)), local), None
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.lifting import STATIC, pytree
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, xp
 from .base import (
     Atoms,
     Costs,
@@ -28,8 +27,14 @@ from .plain import Plain
 from .row_mean import RowMean
 from .tabulated import Tabulated
 
-_HESSIAN_DRAWS, _HESSIAN_SIZE = {False: 16 * BLOCK, True: 4 * BLOCK}, {False: 256, True: 64}
-"""By whether the loss uses probes. Newton's method needs the whole gradient, but a fair Hessian."""
+_HESSIAN_DRAWS = 16 * BLOCK
+"""The most draws in a Hessian: Newton's method needs an exact gradient, but only a fair Hessian."""
+_HESSIAN_DRAWS_WITH_PROBES = 4 * BLOCK
+"""The most draws in the Hessian of a plain loss, each row of which costs about a gradient."""
+_HESSIAN_SIZE = 256
+"""The most variables for which a Hessian over the draws is worth forming."""
+_HESSIAN_SIZE_WITH_PROBES = 64
+"""The most variables in the Hessian of a plain loss, which is formed one row at a time."""
 
 
 @pytree
@@ -37,7 +42,8 @@ _HESSIAN_DRAWS, _HESSIAN_SIZE = {False: 16 * BLOCK, True: 4 * BLOCK}, {False: 25
 class Sampled(Functional):
     loss: Plain | RowMean
     """Without rows."""
-    sampler: Any
+    sampler: PyTree
+    """A `Lifted` function of a seed, or a simulator's `Batches`."""
     sample: Sample
     blocks: int | None = dataclasses.field(default=None, metadata=STATIC)
     """How many the sample fills, from the first, if that is fixed."""
@@ -45,8 +51,11 @@ class Sampled(Functional):
     @property
     def costs(self) -> Costs:
         probes = isinstance(self.loss, Plain)
-        size, solves = _HESSIAN_SIZE[probes], isinstance(self.loss, FirstOrder | Tabulated)
-        costs = Costs(BLOCK, probes, size, size, has_open_loop=True, runs_solver=solves)
+        size = _HESSIAN_SIZE_WITH_PROBES if probes else _HESSIAN_SIZE
+        solves = isinstance(self.loss, FirstOrder | Tabulated)
+        costs = Costs(
+            BLOCK, probes, size, size, has_open_loop=True, runs_solver=solves, is_costly=True
+        )
         return costs._replace(is_pairwise=probes and self.loss.costs.is_pairwise)
 
     def traced_at(self, size: int) -> "Sampled":
@@ -73,7 +82,9 @@ class Sampled(Functional):
     def _mean(self, term: Callable[[Functional], PyTree]) -> PyTree:
         return self._averaged(self._sum(lambda i: term(self.loss.on_rows(*self._block(i)))))
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[Scalar, Float[Array, " k"]]:
         def value(params: Array, index: Array) -> Scalar:
             moved = at_params(self, params)  # The draws too may depend on them.
             return moved.loss.on_rows(*moved._block(index)).value(atoms, weights)
@@ -91,7 +102,7 @@ class Sampled(Functional):
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
     ) -> Curvature:
-        head = self.head(_HESSIAN_DRAWS[self.costs.uses_probes])
+        head = self.head(_HESSIAN_DRAWS_WITH_PROBES if self.costs.uses_probes else _HESSIAN_DRAWS)
         return head._mean(lambda block: block.curvature(atoms, weights, live, move))
 
     def moments(
@@ -114,7 +125,9 @@ class Sampled(Functional):
         return self._sum(term)
 
 
-def _influence(block: Any, measure: PyTree, points: Array, probe_weight: Any) -> tuple[Scalar, Any]:
+def _influence(
+    block: Functional, measure: PyTree, points: Array, probe_weight: XpScalar
+) -> tuple[Scalar, tuple[Array, Array]]:
     """J, and h with its slope. No draw is kept, so each block is linearised again."""
     if isinstance(block, RowMean):
         gradient, linearisation = block.gradient(*measure)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._domains import Box, Domain
-from .._inputs import on_device, real_dtype
+from .._inputs import UserArray, on_device, real_dtype
 from .._inputs.working_precision import in_float64, methods_in_float64
 from .._numerics.device import working_on
 from .._numerics.meshes import outside_any_mesh
@@ -26,9 +26,12 @@ from .worst_case import WorstCase
 P = ParamSpec("P")
 R = TypeVar("R")
 
-DATA, STARTS = "data", "starts"
+DATA = "data"
+"""The axis of a mesh along which the rows are split."""
+STARTS = "starts"
+"""The axis of a mesh along which the search's starts are split."""
 _HINTS_PER_PROCESS = 2048
-"""Every process gathers the same number, whatever its number of rows."""
+"""How many hints each process draws to share, since a gather needs the same number from all."""
 
 
 def on_mesh(
@@ -66,10 +69,11 @@ def _working_on_mesh(mesh: Mesh) -> Iterator[None]:
         yield
 
 
-def own_mesh(objective: Any) -> contextlib.AbstractContextManager[Any]:
+def own_mesh(objective: object) -> contextlib.AbstractContextManager[Any]:
     """A sharded objective brings its mesh. Any other may rely on the one that the user has set."""
-    is_sharded = isinstance(objective, Sharded)
-    return _working_on_mesh(objective.mesh) if is_sharded else contextlib.nullcontext()
+    if isinstance(objective, Sharded):
+        return _working_on_mesh(objective.mesh)
+    return contextlib.nullcontext()
 
 
 def on_own_mesh(entry: Callable[P, R]) -> Callable[P, R]:
@@ -93,7 +97,7 @@ def on_own_mesh(entry: Callable[P, R]) -> Callable[P, R]:
 class Sharded(eqx.Module):
     """What `shard` returns."""
 
-    objective: Any
+    objective: PyTree
     """Without its data, if those are in `rows`."""
     rows: PyTree
     """The data and a factor for each row, split over the data axis. None if the data are not."""
@@ -102,7 +106,7 @@ class Sharded(eqx.Module):
     mesh: Mesh = eqx.field(static=True)
 
     def __call__(
-        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: Any
+        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: object
     ) -> Scalar:
         if self.rows is None:
             return self.objective(atoms, weights, *args)
@@ -121,21 +125,18 @@ class Sharded(eqx.Module):
         with own_mesh(self):
             return on_mesh(self.mesh, value, jax.tree.map(on_device, arrays), self.rows)[0]
 
-    def hints(self, *args: Any) -> Any:
+    def hints(self, *args: object) -> UserArray | None:
         return self.objective.hints(*args) if hasattr(self.objective, "hints") else self.points
 
-    def prepare(self, domain: Domain, *args: Any) -> "Sharded":
+    def prepare(self, domain: Domain, *args: object) -> "Sharded":
         if not hasattr(self.objective, "prepare"):
             return self
         return eqx.tree_at(lambda s: s.objective, self, self.objective.prepare(domain, *args))
 
     def smoothed(self, tau: Scalar) -> "Sharded":
-        smooth = (
-            self.objective.smoothed(tau) if hasattr(self.objective, "smoothed") else self.objective
-        )
-        return (
-            self if smooth is self.objective else eqx.tree_at(lambda s: s.objective, self, smooth)
-        )
+        inner = self.objective
+        smooth = inner.smoothed(tau) if hasattr(inner, "smoothed") else inner
+        return self if smooth is inner else eqx.tree_at(lambda s: s.objective, self, smooth)
 
     def domain(self) -> Box:
         """The box around the domains of all the processes' models."""
@@ -145,7 +146,7 @@ class Sharded(eqx.Module):
 
 
 @in_float64
-def shard(objective: Any, mesh: Mesh) -> Sharded:
+def shard(objective: PyTree, mesh: Mesh) -> Sharded:
     """The same objective, computed on all the devices of a mesh.
 
     Args:
@@ -172,7 +173,7 @@ def shard(objective: Any, mesh: Mesh) -> Sharded:
             return Sharded(per_row, _split_rows(objective, mesh), points, box, mesh)
 
 
-def has_peers(objective: Any) -> bool:
+def has_peers(objective: object) -> bool:
     return isinstance(objective, Sharded) and _is_shared(objective.mesh)
 
 
@@ -185,7 +186,7 @@ def _is_shared(mesh: Mesh) -> bool:
     return 1 < len(_processes(mesh)) == jax.process_count()
 
 
-def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
+def _checked_mesh(objective: object, mesh: object) -> Mesh:
     """The same devices, along both axes."""
     if not (isinstance(mesh, Mesh) and set(mesh.axis_names) <= {DATA, STARTS}):
         raise ValueError(
@@ -206,9 +207,8 @@ def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
     mesh = Mesh(devices.reshape(mesh.shape.get(DATA, 1), -1), (DATA, STARTS))
     if mesh.shape[DATA] == 1:
         return mesh
-    if not (has_structure(objective) and objective.data is not None) or hasattr(
-        objective, "smoothed"
-    ):
+    has_rows = has_structure(objective) and objective.data is not None
+    if not has_rows or hasattr(objective, "smoothed"):
         raise ValueError(
             "Only a smooth Composite with data= has rows to split. Write the objective as one, or "
             f'use a mesh whose only axis is "{STARTS}".'
@@ -218,7 +218,7 @@ def _checked_mesh(objective: Any, mesh: Any) -> Mesh:
     return mesh
 
 
-def _require_alike(*layout: Any) -> None:
+def _require_alike(*layout: object) -> None:
     if np.ptp(from_all(np.uint32(zlib.crc32(repr(layout).encode())))):
         raise ValueError(
             f"The processes' data differ in their columns. Here they are {layout}. Give each "
@@ -226,7 +226,7 @@ def _require_alike(*layout: Any) -> None:
         )
 
 
-def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
+def _split_rows(objective: Composite, mesh: Mesh) -> PyTree:
     """Devices get equally many rows: repeats that count for nothing make up the shortfall."""
     size, shards = len(jax.tree.leaves(objective.data)[0]), mesh.local_mesh.shape[DATA]
     weight = float(getattr(objective, "total_weight", size))
@@ -235,7 +235,7 @@ def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
     factor = everywhere / size * weight / from_all(weight).sum()
     factors = np.where(np.arange(padded) < size, factor, 0).astype(real_dtype())
 
-    def place(column: Any) -> Array:
+    def place(column: Array | np.ndarray) -> Array:
         column = np.resize(np.asarray(column), (padded, *column.shape[1:]))
         return jax.make_array_from_process_local_data(
             NamedSharding(mesh, PartitionSpec(DATA)), column
@@ -244,7 +244,7 @@ def _split_rows(objective: Any, mesh: Mesh) -> PyTree:
     return jax.tree.map(place, (objective.data, factors))
 
 
-def _own_hints(objective: Any) -> np.ndarray | None:
+def _own_hints(objective: PyTree) -> np.ndarray | None:
     try:
         points = np.asarray(objective.hints(), float)
     except (AttributeError, TypeError):  # It has none, or they depend on args.
@@ -254,7 +254,7 @@ def _own_hints(objective: Any) -> np.ndarray | None:
     return points[np.concatenate([points.argmin(axis=0), points.argmax(axis=0), rows])]
 
 
-def _own_corners(objective: Any) -> np.ndarray | None:
+def _own_corners(objective: PyTree) -> np.ndarray | None:
     try:
         box = objective.domain()
     except (AttributeError, TypeError, ValueError):  # It has none, or needs arguments for one.

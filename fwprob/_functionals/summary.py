@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,34 +18,40 @@ from .._numerics.kernels import Kernel
 from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero, tiny
 from .._numerics.sizes import power_of_two
-from .._numerics.switch import native, padded
+from .._numerics.switch import XpArray, native, padded
 from .base import Atoms
 from .blocks import num_rows
 from .row_layout import SMALLEST_SUBSAMPLE, RowLayout, selected
 from .row_mean import RowMean
 
-_FIRST_NODES = {1: 448, 2: 3600, 3: 7200}
-"""By the numbers that vary in a row. With the rows kept whole, these nearly fill a padded size."""
-_IN_A_PLANE = 2
-"""Times more, since the atoms are then many, and a pass over all the rows is that much dearer."""
+_FIRST_NODES_BY_COLUMNS = {1: 448, 2: 3600, 3: 7200}
+"""The nodes first tried, by the number of columns that vary, which with the rows kept whole nearly
+fill a padded size."""
+_MULTIVARIATE_NODE_FACTOR = 2
+"""The factor on the nodes if the domain has several axes, since the atoms are then many, and a pass
+over all the rows is that much costlier."""
 _TYPICAL_ROWS = 100_000
-"""From here the nodes grow as the root of the rows, since the passes that they spare cost more."""
-_WORTHWHILE = 4
-"""A summary must have this many times fewer rows."""
-_COARSEST = 1 / 4
-"""Of the first nodes. With fewer, the cells are so wide that most rows would be kept whole."""
-_GLANCE = 512
-"""If the distinct rows are few, some of this many repeat."""
-_STEEPEST = 1.0
-"""How far a row's log-likelihood may fall across its cell. A sharper row is kept whole."""
-_SHORT_STEP = 1 / 64
-"""Of the way across a cell, for the curvature at a row's own hint."""
-_STEEPEST_PARABOLA = 4.0
-"""The fall that this curvature may imply. A heavy-tailed row bends most at its peak."""
-_PILOT, _NEIGHBOURS = 1024, 4
-"""The rows from which the coordinates are chosen, and how many others each is compared with."""
+"""From this many rows the nodes grow as their square root, since the passes spared cost more."""
+_LEAST_COMPRESSION = 4
+"""A summary is worthwhile only if it has this many times fewer rows."""
+_LEAST_SHARE_OF_NODES = 1 / 4
+"""With a smaller share of the first nodes, cells are so wide that most rows would be kept whole."""
+_ROWS_CHECKED_FOR_REPEATS = 512
+"""The rows that are checked first: if the distinct rows are few, some of this many repeat."""
+_GREATEST_FALL = 1.0
+"""A row whose log-likelihood falls further than this across its cell is kept whole."""
+_CURVATURE_STEP = 1 / 64
+"""The difference step for the curvature at a row's hint, as a share of the way across its cell."""
+_GREATEST_QUADRATIC_FALL = 4.0
+"""The fall across a cell that the curvature at a row's hint may imply, which is generous since a
+heavy-tailed row has its greatest curvature at its peak."""
+_PILOT_ROWS = 1024
+"""How many rows the coordinates of the cells are fitted to."""
+_PILOT_NEIGHBOURS = 4
+"""How many of its nearest neighbours each pilot row is compared with."""
 _LEAST_STRETCH = 1e-2
-"""Of the greatest, so that a column which seems not to matter is still cut now and then."""
+"""The floor on a column's stretch, relative to the greatest, so that a column which seems not to
+matter is still cut now and then."""
 
 
 class Summary(NamedTuple):
@@ -62,12 +68,15 @@ class Summary(NamedTuple):
 def without_repeats(J: RowMean) -> RowMean | None:
     """The same objective on its distinct rows, if those are few, as they are for counts."""
     total = int(J.used)
-    if total < _WORTHWHILE * _GLANCE or _firsts(J.rows, _GLANCE) is None:
+    if (
+        total < _LEAST_COMPRESSION * _ROWS_CHECKED_FOR_REPEATS
+        or _firsts(J.rows, _ROWS_CHECKED_FOR_REPEATS) is None
+    ):
         return None
     if (firsts := _firsts(J.rows, total)) is None:
         return None
     kept, counts = np.unique_counts(firsts)
-    is_few = len(kept) <= min(total // _WORTHWHILE, SMALLEST_SUBSAMPLE)
+    is_few = len(kept) <= min(total // _LEAST_COMPRESSION, SMALLEST_SUBSAMPLE)
     return _weighted(J, None, kept, counts).of(J) if is_few else None
 
 
@@ -80,7 +89,7 @@ def _firsts(rows: PyTree, size: int) -> Int[np.ndarray, " size"] | None:
     return firsts if is_exact and (firsts != np.arange(size)).any() else None
 
 
-def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
+def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -> Summary | None:
     """The rows must be shuffled, and `probes` are typical points. Any `hints` are one for each row,
     and need a feature in logarithms."""
     total, columns = int(J.used), _columns(J.rows, int(J.used))
@@ -88,20 +97,26 @@ def summarise(J: RowMean, hints: Any, probes: Atoms) -> Summary | None:
     columns = list(itertools.islice(varying, max(DEGREES) + 1))
     if len(columns) not in DEGREES or not all(np.isfinite(column).all() for column in columns):
         return None
-    nodes = int(_FIRST_NODES[len(columns)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
-    nodes *= _IN_A_PLANE if probes.shape[1] > 1 else 1
-    affordable = total // (_WORTHWHILE + 1)  # With some room for the rows that are kept whole.
-    if affordable < _COARSEST * nodes:
+    nodes = int(_FIRST_NODES_BY_COLUMNS[len(columns)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
+    nodes *= _MULTIVARIATE_NODE_FACTOR if probes.shape[1] > 1 else 1
+    affordable = total // (
+        _LEAST_COMPRESSION + 1
+    )  # With some room for the rows that are kept whole.
+    if affordable < _LEAST_SHARE_OF_NODES * nodes:
         return None
     nodes = min(nodes, affordable)
     points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
-    while _WORTHWHILE * nodes <= total:
+    while _LEAST_COMPRESSION * nodes <= total:
         cells = cells_of(points, nodes)
         if hints is not None:
             cells = cells.apart(_is_sharp(J, hints, cells))
         if cells.nodes(len(points)) <= 2 * nodes:
             kept, counts = cubature(points, cells)
-            return _weighted(J, hints, kept, counts) if _WORTHWHILE * len(kept) <= total else None
+            return (
+                _weighted(J, hints, kept, counts)
+                if _LEAST_COMPRESSION * len(kept) <= total
+                else None
+            )
         nodes *= 2
     return None
 
@@ -114,7 +129,9 @@ def _columns(rows: PyTree, size: int) -> list[np.ndarray]:
     return [column for leaf in leaves for column in np.asarray(leaf)[:size].reshape(size, -1).T]
 
 
-def _weighted(J: RowMean, hints: Any, kept: np.ndarray, counts: np.ndarray) -> Summary:
+def _weighted(
+    J: RowMean, hints: Float[Array, "rows d"] | None, kept: np.ndarray, counts: np.ndarray
+) -> Summary:
     order = np.argsort(kept)  # As shuffled as the rows were.
     layout = selected(J.rows, hints, kept[order])
     factors = np.resize(counts[order] * len(kept) / int(J.used), num_rows(layout.rows))
@@ -137,11 +154,11 @@ def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[n
 
     They are fitted to how the terms of neighbouring rows differ. Only speed depends on them.
     """
-    rows = jax.tree.map(lambda x: np.asarray(x)[:_PILOT], J.rows)
+    rows = jax.tree.map(lambda x: np.asarray(x)[:_PILOT_ROWS], J.rows)
     terms = finite_or_zero(native(_terms(J.on_rows(None, None), rows, probes)))
-    pilot = np.array([column[:_PILOT] for column in columns], float).T
-    ranks: Any = 1.0 * np.column_stack([np.searchsorted(np.sort(x), x) for x in pilot.T])
-    neighbours = nearest(ranks, ranks, 1 + _NEIGHBOURS)[:, 1:]
+    pilot = np.array([column[:_PILOT_ROWS] for column in columns], float).T
+    ranks: XpArray = 1.0 * np.column_stack([np.searchsorted(np.sort(x), x) for x in pilot.T])
+    neighbours = nearest(ranks, ranks, 1 + _PILOT_NEIGHBOURS)[:, 1:]
     changes = ((terms[neighbours] - terms[:, None]) ** 2).sum(axis=2).ravel()
     ends = np.array([(column.min(), column.max()) for column in columns], float).T
 
@@ -171,16 +188,16 @@ def falls_far(
     J: RowMean, hints: Array, cells: Int[Array, " rows"], corners: Float[Array, "cells k d"]
 ) -> Bool[Array, " rows"]:
     """Whether each row's log-likelihood falls far between its hint and a corner of its cell, or
-    bends at its hint as if it did. A narrow peak on a broad one shows only in the second."""
+    its curvature at the hint implies so. A narrow peak on a broad one shows only in the latter."""
 
     def of_row(row: PyTree, hint: Array, cell: Array) -> Array:
         offsets = corners[cell] - hint
-        step = _SHORT_STEP * offsets[abs(offsets).sum(axis=1).argmax()]
+        step = _CURVATURE_STEP * offsets[abs(offsets).sum(axis=1).argmax()]
         points = hint, hint + step, hint + 2 * step, *corners[cell]
         own, near, further, *far = (J.terms.feature(x, row) for x in points)
-        parabola = abs(own - 2 * near + further) / (2 * _SHORT_STEP**2)
+        parabola = abs(own - 2 * near + further) / (2 * _CURVATURE_STEP**2)
         fall = own - functools.reduce(jnp.minimum, far)
-        return ~((fall <= _STEEPEST) & (parabola <= _STEEPEST_PARABOLA)).all()
+        return ~((fall <= _GREATEST_FALL) & (parabola <= _GREATEST_QUADRATIC_FALL)).all()
 
     return jax.vmap(of_row)(J.rows, hints, cells)
 
@@ -189,7 +206,7 @@ def _is_sharp(J: RowMean, hints: Array, cells: Cells) -> Bool[np.ndarray, " rows
     """Whether each row's likelihood falls far, from its own hint to those of its cell."""
     in_order = np.asarray(hints).take(cells.order, axis=0)
     corners = np.stack([f.reduceat(in_order, cells.starts) for f in (np.minimum, np.maximum)], 1)
-    numbers: Any = np.zeros(len(hints), np.int32)
+    numbers: XpArray = np.zeros(len(hints), np.int32)
     numbers[cells.order] = np.repeat(np.arange(len(corners), dtype=np.int32), cells.sizes)
     corners = padded(corners, max(power_of_two(len(corners)), SMALLEST_SUBSAMPLE))
     return np.asarray(falls_far(J, hints, numbers, corners))

@@ -6,7 +6,8 @@ points, and every other kernel sees only its Taylor polynomial about them.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from .._numerics.modes import Stencil, one_sided
 from .._numerics.precision import finite_or_zero
 from .._numerics.programs import applies
 from .._numerics.sizes import power_of_two
-from .._numerics.switch import in_batches, is_eager, xp
+from .._numerics.switch import XpArray, in_batches, is_eager, xp
 from .base import Atoms, Costs, Curvature, Gradient, Weights
 from .blocks import IN_CACHE, entries_per_block, num_rows, over_rows
 from .composite import RowTerms
@@ -28,10 +29,15 @@ from .row_mean import RowMean
 
 _SOLVE_IN_ENTRIES = 2048
 """About how many entries of an ordinary table take as much room in the cache as one solve."""
-_FEWEST_POINTS, _MOST_POINTS = 4, 64
-"""In a batch. Each takes as long as its slowest solve, and the last is partly padding."""
-_SECOND_STEP = 1 / 4
-"""A power of the rounding error."""
+_FEWEST_POINTS_PER_BATCH = 4
+"""One call of the kernel solves at least this many points, however many rows there are."""
+_MOST_POINTS_PER_BATCH = 64
+"""The cap on a batch, since each takes as long as its slowest solve, and the last is partly
+padding."""
+_SLOPE_STEP_POWER = 1 / 3
+"""The difference step for a first derivative is the rounding error to this power."""
+_HESSIAN_STEP_POWER = 1 / 4
+"""The difference step for a second derivative is the rounding error to this power."""
 
 
 class _Tables(NamedTuple):
@@ -39,7 +45,7 @@ class _Tables(NamedTuple):
 
     values: Float[Array, "rows ... n"]
     slopes: Float[Array, "rows ... d n"] | None = None
-    bends: Float[Array, "rows ... d d n"] | None = None
+    hessians: Float[Array, "rows ... d d n"] | None = None
     by_params: Float[Array, "rows ... k n"] | None = None
 
 
@@ -52,9 +58,9 @@ class _Expanded(RowTerms):
     params_at_origin: Float[Array, " k"] | None
 
     def table(self, points: Atoms, rows: PyTree) -> Array:
-        (table, slopes, bends, by_params), moves = rows[1], (points - self.origin).T
-        if bends is not None:
-            table += (bends * moves * moves[:, None]).sum(axis=(-3, -2)) / 2
+        (table, slopes, hessians, by_params), moves = rows[1], (points - self.origin).T
+        if hessians is not None:
+            table += (hessians * moves * moves[:, None]).sum(axis=(-3, -2)) / 2
         if by_params is not None:
             change = self.feature.params - self.params_at_origin  # pyright: ignore
             table += (by_params * change[:, None]).sum(axis=-2)
@@ -65,7 +71,7 @@ class _Expanded(RowTerms):
 
 
 @Kernel
-def _tabulate(function: Lifted, points: Atoms, rows: PyTree) -> PyTree:
+def _tabulate(function: Callable[[Array, PyTree], PyTree], points: Atoms, rows: PyTree) -> PyTree:
     """With an axis for the points, and then one for the rows."""
 
     def term(rows: PyTree, _: Array) -> tuple[None, PyTree]:
@@ -94,7 +100,7 @@ class Tabulated(RowMean):
     def _calls_back(self) -> bool:
         return applies(self.terms.feature.program, {"pure_callback", "io_callback"})  # pyright: ignore
 
-    def _at(self, function: Any, points: Any) -> PyTree:
+    def _at(self, function: Callable[[Array, PyTree], PyTree], points: XpArray) -> PyTree:
         """With the points on the last axis. Repeats, such as padding, are solved once."""
         places = slice(None)
         if is_eager():
@@ -102,23 +108,23 @@ class Tabulated(RowMean):
         # An accelerator solves a batch's padding at no cost, but a callback runs on the host.
         room = IN_CACHE if on_accelerator() and self._calls_back else entries_per_block()
         size = power_of_two(room // _SOLVE_IN_ENTRIES // num_rows(self.rows))
-        size = min(max(size, _FEWEST_POINTS), _MOST_POINTS)
+        size = min(max(size, _FEWEST_POINTS_PER_BATCH), _MOST_POINTS_PER_BATCH)
         found = in_batches(lambda x: _tabulate(function, x, self.rows), points, size, len(points))
         return jax.tree.map(lambda x: xp.moveaxis(x[places], 0, -1), found)
 
-    def _by_forward_mode(self, points: Atoms, order: int) -> _Tables:
-        (n, d), steps = points.shape, self.stencil.steps(points, _SECOND_STEP)
+    def _by_forward_mode(self, with_slopes: Lifted, points: Atoms, order: int) -> _Tables:
+        (n, d), steps = points.shape, self.stencil.steps(points, _HESSIAN_STEP_POWER)
         if order == 1:
-            return _Tables(*self._at(self.with_slopes, points))
+            return _Tables(*self._at(with_slopes, points))
         probes = points + xp.eye(d + 1, d, -1)[:, None] * steps
-        values, slopes = self._at(self.with_slopes, probes.reshape(-1, d))
+        values, slopes = self._at(with_slopes, probes.reshape(-1, d))
         slopes = slopes.reshape(*slopes.shape[:-1], d + 1, n)
-        bends = (slopes[..., 1:, :] - slopes[..., :1, :]) / steps.T
-        return _Tables(values[..., :n], slopes[..., 0, :], bends)
+        hessians = (slopes[..., 1:, :] - slopes[..., :1, :]) / steps.T
+        return _Tables(values[..., :n], slopes[..., 0, :], hessians)
 
     def _by_differences(self, points: Atoms, order: int) -> _Tables:
         (n, d), axes = points.shape, np.eye(points.shape[1])
-        steps = self.stencil.steps(points, 1 / 3 if order == 1 else _SECOND_STEP)
+        steps = self.stencil.steps(points, _SLOPE_STEP_POWER if order == 1 else _HESSIAN_STEP_POWER)
         # One step along each axis, two along each, and one along each of a pair.
         first, second = np.triu_indices(d, 1) if order == 2 else (np.arange(0),) * 2
         moves = np.vstack([np.zeros(d), axes, 2 * axes, axes[first] + axes[second]])
@@ -131,20 +137,21 @@ class Tabulated(RowMean):
             return tables
         pair = np.diag(np.arange(d))
         pair[first, second] = pair[second, first] = d + np.arange(len(first))
-        bends = far[..., pair, :] - near[..., None, :] - near[..., None, :, :]
-        return tables._replace(bends=bends / (steps.T * steps.T[:, None]))
+        hessians = far[..., pair, :] - near[..., None, :] - near[..., None, :, :]
+        return tables._replace(hessians=hessians / (steps.T * steps.T[:, None]))
 
     def near(self, points: Atoms, order: int) -> RowMean:
         if order == 0:
             return self._expanded(points, _Tables(self._at(self.terms.feature, points)))
-        derivatives = self._by_differences if self.with_slopes is None else self._by_forward_mode
-        return self._expanded(points, derivatives(points, order))
+        if self.with_slopes is None:
+            return self._expanded(points, self._by_differences(points, order))
+        return self._expanded(points, self._by_forward_mode(self.with_slopes, points, order))
 
     def near_params(self, params: Float[Array, " k"], atoms: Atoms) -> RowMean:
         """The form that a kernel takes for the derivative in the parameters."""
-        steps = Stencil.unbounded(len(params)).steps(params, 1 / 3)
+        steps = Stencil.unbounded(len(params)).steps(params, _SLOPE_STEP_POWER)
 
-        def table(move: Any) -> Array:
+        def table(move: Float[Array, " k"]) -> Array:
             return self._at(at_params(self.terms.feature, params + move), atoms)
 
         values = table(0 * params)
@@ -155,7 +162,9 @@ class Tabulated(RowMean):
         tables = _Tables(values, by_params=one_sided(near, far, steps[:, None]))
         return self._expanded(atoms, tables, params)
 
-    def _expanded(self, points: Atoms, tables: _Tables, params: Any = None) -> RowMean:
+    def _expanded(
+        self, points: Atoms, tables: _Tables, params: Float[Array, " k"] | None = None
+    ) -> RowMean:
         terms = self.terms
         expanded = _Expanded(terms.feature, terms.loss, terms.log, terms.factored, points, params)
         tables = jax.tree.map(finite_or_zero, tables)._replace(values=tables.values)
@@ -164,17 +173,21 @@ class Tabulated(RowMean):
     # A solve calls `near` itself, between kernels. These serve the functionals that hold this one.
 
     def value(self, atoms: Atoms, weights: Weights) -> Scalar:
-        params: Any = self.terms.feature.params  # pyright: ignore[reportFunctionMemberAccess]
+        params = self.terms.feature.params  # pyright: ignore[reportFunctionMemberAccess]
         held, origin = jax.lax.stop_gradient((self, params))
         return at_params(held.near_params(origin, atoms), params).value(atoms, weights)
 
-    def by_params(self, params: Float[Array, " k"], atoms: Atoms, weights: Weights) -> Any:
+    def by_params(
+        self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
+    ) -> tuple[Scalar, Float[Array, " k"]]:
         return self.near_params(params, atoms).by_params(params, atoms, weights)
 
     def gradient(self, atoms: Atoms, weights: Weights) -> tuple[Gradient, PyTree]:
         return self.near(atoms, 1).gradient(atoms, weights)
 
-    def influence(self, linearisation: PyTree, points: Atoms, probe_weight: Scalar) -> Any:
+    def influence(
+        self, linearisation: PyTree, points: Atoms, probe_weight: Scalar
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         return self.near(points, 1).influence(linearisation, points, probe_weight)
 
     def curvature(

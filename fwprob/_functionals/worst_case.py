@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._domains import Domain, as_domain, stencil_of
-from .._inputs import require_function
+from .._domains import Domain, DomainLike, as_domain, stencil_of
+from .._inputs import UserArray, require_function
 from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import pytree
 from .._numerics.modes import Mode, Stencil, value_and_jacobian
 from .._numerics.shepard import Interpolant
-from .._numerics.switch import native, padded, xp
-from .base import Atoms, Costs, Gradient, Weights
+from .._numerics.switch import XpScalar, native, padded, xp
+from .base import Atoms, Costs, Functional, Gradient, Weights
 from .derivatives import Derivatives, Influence
+from .expectation import Expectation
+from .plain import Plain
+from .row_mean import RowMean
 
 Cases = Float[Array, "cases k"]
 
@@ -46,7 +49,12 @@ class WorstCase(eqx.Module):
     over: Domain
     regret: bool = eqx.field(static=True)
 
-    def __init__(self, objective: Callable[..., Any], over: Any, *, regret: bool = False):
+    def __init__(self, objective: Callable[..., Any], over: DomainLike, *, regret: bool = False):
+        if isinstance(objective, Expectation):
+            raise TypeError(
+                "A WorstCase cannot hold an Expectation. Draw one large sample, pass it through "
+                "args, and take the mean over it in the objective."
+            )
         require_function("objective", objective, "objective(atoms, weights, theta)")
         self.regret = bool(regret)
         try:
@@ -57,29 +65,35 @@ class WorstCase(eqx.Module):
                 f"is {over!r:.80}."
             ) from error
 
-    def hints(self, *args: Any) -> Any:
-        inner: Any = self.objective
+    def hints(self, *args: object) -> UserArray | None:
+        inner: PyTree = self.objective
         return inner.hints(*args) if hasattr(inner, "hints") else None
 
     def smoothed(self, tau: Scalar) -> "WorstCase":
-        inner: Any = self.objective
+        inner: PyTree = self.objective
         smooth = inner.smoothed(tau) if hasattr(inner, "smoothed") else inner
         return self if smooth is inner else eqx.tree_at(lambda w: w.objective, self, smooth)
 
 
-def mixed(J: Any, cases: Cases, shares: Float[Array, " cases"]) -> Any:
+def _per_case(J: Functional) -> Plain | RowMean:
+    """The functional of a `WorstCase`, whose rows are its cases."""
+    assert isinstance(J, Plain | RowMean)
+    return J
+
+
+def mixed(J: Functional, cases: Cases, shares: Float[Array, " cases"]) -> Plain | RowMean:
     """Σ share · J(μ, θ). J may be infinite at a case that has no share."""
-    return J.on_rows(
+    return _per_case(J).on_rows(
         xp.where(shares[:, None] > 0, cases, cases[shares.argmax()]), len(cases) * shares
     )
 
 
-def _at_case(J: Any, case: Float[Array, " k"]) -> Any:
-    return J.on_rows(case[None], jnp.ones(1))
+def _at_case(J: Functional, case: Float[Array, " k"]) -> Plain | RowMean:
+    return _per_case(J).on_rows(case[None], jnp.ones(1))
 
 
 @Kernel
-def _gradients(J: Any, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
+def _gradients(J: Functional, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
     return jax.vmap(lambda case: _at_case(J, case).gradient(atoms, weights)[0])(cases)
 
 
@@ -89,18 +103,20 @@ def _least_values(least: Interpolant, cases: Cases) -> tuple[Array, Array]:
     return values - errors, errors
 
 
-def least_values(least: Interpolant | None, cases: Cases) -> tuple[Any, Any]:
+def least_values(
+    least: Interpolant | None, cases: Cases
+) -> tuple[Float[Array, " cases"], Float[Array, " cases"]]:
     """What a regret subtracts in each case, and by about how much that is too little."""
     return (xp.zeros(len(cases)),) * 2 if least is None else native(_least_values(least, cases))
 
 
-def _in_slots(J: Any, atoms: Atoms, weights: Weights) -> tuple[Any, Atoms, Weights]:
+def _in_slots(J: Functional, atoms: Atoms, weights: Weights) -> tuple[Functional, Atoms, Weights]:
     slots = Derivatives(J).slots(len(weights))
-    J = J.on_rows(None, None).traced_at(slots)
+    J = _per_case(J).on_rows(None, None).traced_at(slots)
     return J, padded(atoms, slots, atoms[weights.argmax()]), padded(weights, slots, 0)
 
 
-def gradients_by_case(J: Any, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
+def gradients_by_case(J: Functional, cases: Cases, atoms: Atoms, weights: Weights) -> Gradient:
     """With a leading axis for the cases."""
     J, *measure = _in_slots(J, atoms, weights)
     value, h, slope = native(_gradients(J, cases, *measure))
@@ -112,7 +128,7 @@ def gradients_by_case(J: Any, cases: Cases, atoms: Atoms, weights: Weights) -> G
 class _Adversary:
     """The adversary's objective is linear in its own measure, so its h is a level less J(μ, θ)."""
 
-    J: Any
+    J: Functional
     stencil: Stencil | None
     """For differences in θ, if J runs a solver."""
 
@@ -126,7 +142,7 @@ class _Adversary:
     def with_probes(self, slots: int, points: int) -> "_Adversary":
         return self
 
-    def influence(self, linearisation: PyTree, cases: Cases, _: Any) -> tuple[Array, Array]:
+    def influence(self, linearisation: PyTree, cases: Cases, _: Scalar) -> tuple[Array, Array]:
         *measure, level, least = linearisation
 
         def h(case: Array) -> Scalar:
@@ -139,12 +155,18 @@ class _Adversary:
 
 
 def influence_on_cases(
-    J: Any, over: Domain, atoms: Atoms, weights: Weights, level: Any, least: Interpolant | None
+    J: Functional,
+    over: Domain,
+    atoms: Atoms,
+    weights: Weights,
+    level: XpScalar,
+    least: Interpolant | None,
 ) -> Influence:
     """θ ↦ level − J(μ, θ), or level less the regret, in the form that the search takes."""
     stencil = stencil_of(over, over.dim) if J.costs.runs_solver else None
     J, *measure = _in_slots(J, atoms, weights)
-    adversary: Any = _Adversary(J, stencil)
+    adversary = cast(Functional, _Adversary(J, stencil))  # It has all that `Influence` calls.
+    linearisation = (*measure, xp.asarray(level, float), least)
     return Influence(
-        adversary, (*measure, xp.asarray(level, float), least), np.float64(0), 0, _BATCH, False
+        adversary, linearisation, np.float64(0), slots=0, batch=_BATCH, screens_apart=False
     )

@@ -45,12 +45,13 @@ from .names import (
     square_by_name,
     with_columns,
 )
-from .tables import Names, column_names, entry_names, is_frame
+from .tables import Names, UserArray, column_names, entry_names, is_frame
 
 __all__ = [
     "FrameColumns",
     "Names",
     "ObjectiveError",
+    "UserArray",
     "USE_FLOAT64",
     "as_data",
     "as_key",

@@ -2,33 +2,33 @@
 
 import datetime
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 from jaxtyping import Array, PyTree
 
 from .._numerics.device import placed
 from .._numerics.meshes import is_typed_by_mesh
 from .._numerics.precision import real_dtype
-from .._numerics.switch import is_traced
+from .._numerics.switch import XpArray, is_traced
 from .indexes import require_same_index
 from .names import require_one_order
-from .tables import is_table, to_numbers
+from .tables import UserArray, is_table, to_numbers
 from .unread import Unread
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 USE_FLOAT64 = f"Use float64: leave dtype out, and under a trace call {ENABLE_X64} first."
 _FINEST_SHARE = 1e-3
-"""Of a spread: float32 must resolve this, or the answer would have under three digits."""
+"""float32 must resolve this share of a spread, or the answer would have under three digits."""
 _CONSTANT_WITHIN = 1e-13
 """A spread at float64's own rounding is a constant that was computed, not data to resolve."""
 _CELLS = str, type(None), datetime.date, datetime.timedelta
 """What a table may hold besides numbers."""
 
 
-def require(name: str, values: Any, valid: Any, rule: str, cure: str) -> None:
+def require(name: str, values: XpArray, valid: XpArray, rule: str, cure: str) -> None:
     """Raise a `ValueError` that shows the first entry of `values` that is not `valid`."""
     if is_traced((values, valid)) or np.all(valid):
         return
@@ -39,7 +39,7 @@ def require(name: str, values: Any, valid: Any, rule: str, cure: str) -> None:
     raise ValueError(f"{name} must {rule}, but {entry} is {found}. {cure}")
 
 
-def reals(name: str, values: Any, cure: str = "Drop that row, or correct it.") -> Any:
+def reals(name: str, values: UserArray, cure: str = "Drop that row, or correct it.") -> XpArray:
     """Finite, non-empty numbers as a float64 NumPy array. Traced values pass unchecked.
 
     Checks run in NumPy because each eager JAX operation costs a compilation.
@@ -50,7 +50,7 @@ def reals(name: str, values: Any, cure: str = "Drop that row, or correct it.") -
     return array
 
 
-def reals_with_gaps(name: str, values: Any) -> Any:
+def reals_with_gaps(name: str, values: UserArray) -> XpArray:
     """As `reals`, but infinities pass, and whatever marks a missing value becomes NaN."""
     if is_traced(values):
         return jnp.asarray(values, real_dtype())
@@ -59,12 +59,16 @@ def reals_with_gaps(name: str, values: Any) -> Any:
         raise ValueError(
             f"{name} must be real numbers, but they are complex. Take their real part."
         )
-    if array.size == 0:
-        raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
+    _require_entries(name, array)
     return np.asarray(array, np.float64)
 
 
-def rows_of_points(name: str, values: Any) -> Any:
+def _require_entries(name: str, array: np.ndarray) -> None:
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
+
+
+def rows_of_points(name: str, values: UserArray) -> XpArray:
     """Points as rows, of shape (n, d). A flat sequence means d = 1."""
     array = reals(name, values)
     if array.ndim > 2:
@@ -72,7 +76,7 @@ def rows_of_points(name: str, values: Any) -> Any:
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: UserArray, minimum: int = 1) -> int:
     """A whole number. Floats such as 1e6 are accepted."""
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
     if isinstance(value, bool) or not whole or value < minimum:
@@ -80,7 +84,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)  # pyright: ignore[reportArgumentType]
 
 
-def require_resolution(name: str, magnitude: Any, spread: Any) -> None:
+def require_resolution(name: str, magnitude: XpArray, spread: XpArray) -> None:
     """Refuse float32 where its spacing at `magnitude` is coarse beside `spread`."""
     if real_dtype() == np.float64 or is_traced((magnitude, spread)):
         return
@@ -95,7 +99,7 @@ def require_resolution(name: str, magnitude: Any, spread: Any) -> None:
         )
 
 
-def on_device(values: Any) -> Array:
+def on_device(values: UserArray) -> Array:
     """A JAX array on the working device, with floats in the working dtype. Compiles nothing."""
     if is_traced(values):
         return values
@@ -110,18 +114,18 @@ def on_device(values: Any) -> Array:
     return placed(array.astype(real_dtype() if array.dtype.kind == "f" else array.dtype))
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: object) -> bool:
     """Whether NumPy reads this as one array. A list must hold numbers, or tables."""
     if isinstance(node, list):
         return all(isinstance(x, numbers.Number) or is_table(x) or _is_nested(x) for x in node)
     return hasattr(type(node), "__array__") and not isinstance(node, Unread)
 
 
-def _is_nested(item: Any) -> bool:
+def _is_nested(item: object) -> bool:
     return isinstance(item, list) and _is_array(item)
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: object) -> bool:
     """Among rows, a list of text or one with gaps is a column too."""
     return _is_array(node) or (isinstance(node, list) and any(isinstance(x, _CELLS) for x in node))
 
@@ -137,7 +141,7 @@ def as_data(
     """
     is_data = _is_column if are_rows else _is_array
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: KeyPath, leaf: UserArray) -> object:
         if is_traced(leaf) or not (is_data(leaf) or (floats and isinstance(leaf, float))):
             return leaf
         if isinstance(leaf, jax.Array) and (
@@ -158,10 +162,9 @@ def as_data(
     return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=is_data if lists else None)
 
 
-def _as_array(name: str, values: Any) -> Array:
+def _as_array(name: str, values: UserArray) -> Array:
     array = to_numbers(name, values)
-    if array.size == 0:
-        raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
+    _require_entries(name, array)
     if array.dtype.kind == "f":
         require(name, array, ~np.isnan(array), "have no NaN", "Drop that row, or fill it in.")
     if array.dtype.kind in "fi" and real_dtype() == np.float32 != array.dtype:
@@ -169,7 +172,7 @@ def _as_array(name: str, values: Any) -> Array:
     return on_device(_widened(values if isinstance(values, jax.Array) else array))
 
 
-def _widened(array: Any) -> Any:
+def _widened(array: XpArray) -> XpArray:
     """Narrow and unsigned integers wrap around, and JAX takes their quotients in float32."""
     widest = jax.dtypes.canonicalize_dtype(np.int64)
     is_raw_key = (
@@ -184,7 +187,7 @@ def _widened(array: Any) -> Any:
 def reals_in_tree(name: str, tree: PyTree) -> PyTree:
     """Each leaf of a pytree as finite numbers. A list of numbers is one leaf."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: KeyPath, leaf: UserArray) -> object:
         return reals(name + jax.tree_util.keystr(path), leaf, "Give it a finite start.")
 
     return jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_array)
@@ -201,7 +204,7 @@ def _require_faithful_cast(name: str, array: np.ndarray) -> None:
         )
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: UserArray) -> Array:
     """A typed key. `None` is a fixed one, so that runs repeat."""
     if key is None:
         key = np.zeros(2, np.uint32)
@@ -213,6 +216,6 @@ def as_key(key: Any) -> Array:
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0), but it is {key!r:.80}.")
 
 
-def require_function(name: str, value: Any, signature: str) -> None:
+def require_function(name: str, value: object, signature: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function, {signature}, but it is {value!r:.80}.")

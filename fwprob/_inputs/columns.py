@@ -1,13 +1,13 @@
 """Checks on the columns of a data set."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._numerics.switch import XpArray
 from .arrays import as_data, reals, require
 from .indexes import require_same_index
+from .tables import UserArray
 from .unread import Unread
 
 
@@ -26,7 +26,7 @@ def as_rows(name: str, data: PyTree) -> PyTree:
     return data
 
 
-def column(name: str, values: Any) -> Any:
+def column(name: str, values: UserArray) -> XpArray:
     """One number for each observation."""
     array = reals(name, values)
     if array.ndim > 2 or array.shape[1:] not in [(), (1,)]:
@@ -34,7 +34,7 @@ def column(name: str, values: Any) -> Any:
     return array.reshape(-1)
 
 
-def per_row(name: str, values: Any, rows: int, of: str) -> Any:
+def per_row(name: str, values: UserArray, rows: int, of: str) -> XpArray:
     """One number for all the rows of `of`, or one for each."""
     array = reals(name, values)
     if array.ndim == 0:
@@ -44,19 +44,19 @@ def per_row(name: str, values: Any, rows: int, of: str) -> Any:
     return array
 
 
-def require_length(name: str, array: Any, rows: int, of: str) -> None:
+def require_length(name: str, array: XpArray, rows: int, of: str) -> None:
     if len(array) != rows:
         raise ValueError(
             f"{name} has {len(array)} rows, but {of} has {rows}. Give one for each row of {of}."
         )
 
 
-def require_counts(name: str, values: Any) -> None:
+def require_counts(name: str, values: XpArray) -> None:
     whole = (values >= 0) & (values == values.round())
     require(name, values, whole, "be whole numbers ≥ 0", "Pass raw counts, not rates or shares.")
 
 
-def positive_number(name: str, value: Any) -> Any:
+def positive_number(name: str, value: UserArray) -> XpArray:
     number = reals(name, value, "Give it a finite value.")
     if number.ndim:
         raise ValueError(f"{name} must be one number, not of shape {number.shape}.")
@@ -64,14 +64,14 @@ def positive_number(name: str, value: Any) -> Any:
     return number
 
 
-def probabilities(name: str, values: Any) -> Any:
+def probabilities(name: str, values: UserArray) -> XpArray:
     levels = reals(name, values, "Give levels in [0, 1].")
     cure = "Give a probability, not a percentage."
     require(name, levels, (levels >= 0) & (levels <= 1), "lie in [0, 1]", cure)
     return levels
 
 
-def row_weights(name: str, values: Any, rows: int, of: str) -> Any:
+def row_weights(name: str, values: UserArray, rows: int, of: str) -> XpArray:
     """Non-negative weights, one for each row, not all zero. `None` means equal ones."""
     weights = per_row(name, 1.0 if values is None else values, rows, of) * np.ones(rows)
     require(name, weights, weights >= 0, "be non-negative", "Drop that row, or correct it.")
@@ -79,7 +79,7 @@ def row_weights(name: str, values: Any, rows: int, of: str) -> Any:
     return weights
 
 
-def require_dim(x: Any, dim: int, of: str) -> None:
+def require_dim(x: XpArray, dim: int, of: str) -> None:
     if x.shape[-1] != dim:
         raise ValueError(
             f"{of} has {dim} coordinate{'s' * (dim > 1)}, but the atoms have {x.shape[-1]}. "

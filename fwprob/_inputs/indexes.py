@@ -1,21 +1,20 @@
 """Rows are paired by position, which is wrong for pandas objects whose indexes disagree."""
 
 import itertools
-from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
-from .tables import index_of, is_table
+from .tables import UserArray, index_of, is_table
 
 
-def labelled_leaves(tree: PyTree) -> list[tuple[str, Any]]:
+def labelled_leaves(tree: PyTree) -> list[tuple[str, UserArray]]:
     """The data frames and series in a pytree, each with its path."""
     leaves = jax.tree_util.tree_leaves_with_path(tree, _is_list_of_numbers)
     return [(jax.tree_util.keystr(path), leaf) for path, leaf in leaves if is_table(leaf)]
 
 
-def require_same_index(*, only_if_reordered: bool = False, **inputs: Any) -> None:
+def require_same_index(*, only_if_reordered: bool = False, **inputs: PyTree) -> None:
     """Of the pandas objects of equal length in these pytrees.
 
     Where they may be unrelated, only the same labels in another order are evidence of a mistake.
@@ -37,6 +36,6 @@ def require_same_index(*, only_if_reordered: bool = False, **inputs: Any) -> Non
             )
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     """It may be long, and is not worth walking."""
     return isinstance(node, list) and bool(node) and isinstance(node[0], int | float)

@@ -1,17 +1,16 @@
 """Labels that sort rows into groups."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from .._numerics.switch import is_traced
 from .arrays import require
-from .tables import to_numpy
+from .tables import UserArray, to_numpy
 
 
-def read_labels(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, " N"]]:
+def read_labels(name: str, labels: UserArray) -> tuple[np.ndarray, Int[np.ndarray, " N"]]:
     """The distinct labels, sorted if they can be, and each row's place among them."""
     if is_traced(labels):
         raise TypeError(f"{name} must be known before jax.jit traces the model. Close over them.")
@@ -36,7 +35,7 @@ def read_labels(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, " N
     return np.fromiter(distinct, object), np.array([places[label] for label in array])
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     try:
         return label is None or bool(label != label)
     except TypeError:  # pandas.NA will not say whether it equals itself.

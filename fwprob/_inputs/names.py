@@ -1,20 +1,21 @@
 """Where two inputs both name their columns, the names say which belong together."""
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 from jaxtyping import PyTree
 
 from .indexes import labelled_leaves
 from .tables import (
     Names,
+    UserArray,
     all_labels,
     column_names,
     entry_names,
+    index_labels,
     index_names,
-    index_of,
     is_frame,
     is_table,
     take,
@@ -41,14 +42,16 @@ def _require_agreement(name: str, names: Names, other: str, others: Names) -> No
         )
 
 
-def has_labels(values: Any, wanted: Names) -> bool:
+def has_labels(values: UserArray, wanted: Names) -> bool:
     """Numbers may only count rows or columns. If they are the names wanted, they are names too."""
     if not is_table(values) or np.shape(values)[-1] != len(wanted):
         return False
     return set(all_labels(values)) == set(wanted)
 
 
-def by_name(name: str, values: Any, wanted: Names, of: str, *, needs_all: bool = False) -> Any:
+def by_name(
+    name: str, values: UserArray, wanted: Names, of: str, *, needs_all: bool = False
+) -> UserArray:
     """A data frame's columns, or a series' entries, in the order wanted. Any others are dropped.
 
     With `needs_all`, a data frame with other names is an error, unless there is only one column.
@@ -69,15 +72,14 @@ def by_name(name: str, values: Any, wanted: Names, of: str, *, needs_all: bool =
     return values if places is None else take(values, places)
 
 
-def square_by_name(name: str, matrix: Any, wanted: Names, of: str) -> Any:
+def square_by_name(name: str, matrix: UserArray, wanted: Names, of: str) -> UserArray:
     """A matrix whose rows and columns both stand for coordinates, such as `frame.cov()`."""
     if not is_frame(matrix):
         return matrix
-    labels = tuple(map(str, () if (index := index_of(matrix)) is None else index))
-    is_named = set(labels) == set(wanted)
-    rows = places_of(
-        name, labels if is_named else index_names(matrix) or column_names(matrix), wanted, of
-    )
+    found = index_labels(matrix)
+    if set(found) != set(wanted):
+        found = index_names(matrix) or column_names(matrix)
+    rows = places_of(name, found, wanted, of)
     matrix = by_name(name, matrix, wanted, of)
     return matrix if rows is None or len(matrix) <= max(rows) else np.asarray(matrix)[rows]
 
@@ -90,7 +92,7 @@ def frame_columns(tree: PyTree) -> FrameColumns:
 def with_columns(name: str, tree: PyTree, columns: FrameColumns) -> PyTree:
     """New rows, with the columns that each data frame had in the model's own rows."""
 
-    def matched(keys: Any, leaf: Any) -> Any:
+    def matched(keys: KeyPath, leaf: UserArray) -> UserArray:
         path = jax.tree_util.keystr(keys)
         return by_name(name + path, leaf, dict(columns).get(path, ()), "the model", needs_all=True)
 
@@ -111,13 +113,13 @@ def require_one_order(name: str, tree: PyTree, known: dict[str, Names]) -> None:
             _require_agreement(one, names, other, others)
 
 
-def names_of(source: Any) -> Names:
+def names_of(source: object) -> Names:
     """Of the coordinates of a domain, a model, a measure or a solution."""
-    names = getattr(source, "_names", ())
+    names = getattr(source, "coordinate_labels", ())
     return names if isinstance(names, tuple) else ()
 
 
-def coordinate_names(dim: int, *sources: Any) -> Names:
+def coordinate_names(dim: int, *sources: object) -> Names:
     """Those of the first source that has one for each coordinate. No other may contradict it."""
     found = [(f"the {type(x).__name__}", names_of(x)) for x in sources if len(names_of(x)) == dim]
     for one, other in itertools.combinations(found, 2):

@@ -1,6 +1,6 @@
 """A column that is not sound numbers does no harm until a user's function reads it."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 
@@ -27,13 +27,13 @@ class Unread:
         return (), self.fault
 
     @classmethod
-    def tree_unflatten(cls, fault: str, _: Any) -> "Unread":
+    def tree_unflatten(cls, fault: str, _: object) -> "Unread":
         return cls(fault)
 
     def __repr__(self) -> str:
         return f"Unread({self.fault!r})"
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise ObjectiveError(f"The objective reads a column that it cannot use. {self.fault}")
 
     # JAX asks whether this exists, and where it does may raise a vaguer error of its own.

@@ -15,6 +15,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from .._numerics.device import beside, is_on_one_device
 from .._numerics.jax_internals import is_eager, keep_digits_in_callbacks, outside_transformations
@@ -131,7 +132,7 @@ def in_chosen_precision(entry: Callable[P, R]) -> Callable[P, R]:
 
 def _constructing(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
-    def call(self: Any, *args: Any, **options: Any) -> None:
+    def call(self: object, *args: PyTree, **options: PyTree) -> None:
         with working_precision(), beside((args, options)):
             init(self, *args, **options)
         vars(self).update({name: for_the_caller(x) for name, x in vars(self).items()})
@@ -139,16 +140,21 @@ def _constructing(init: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
+def built_in_float64(cls: type[T]) -> type[T]:
+    """For a public module that holds arrays: `in_float64` around its constructor."""
+    if "__init__" in vars(cls):
+        cls.__init__ = _constructing(cls.__init__)
+    _holders.append(cls)
+    return cls
+
+
 def methods_in_float64(cls: type[T]) -> type[T]:
-    """For a public module: `in_float64` around its constructor, its call and its public methods."""
+    """The same, and around its call and its public methods."""
     for name, member in list(vars(cls).items()):
-        if name == "__init__":
-            setattr(cls, name, _constructing(member))
-        elif name.startswith("_") and name != "__call__":
+        if name.startswith("_") and name != "__call__":
             continue
-        elif isinstance(member, classmethod | staticmethod):
+        if isinstance(member, classmethod | staticmethod):
             setattr(cls, name, type(member)(in_float64(member.__func__)))
         elif inspect.isfunction(member):
             setattr(cls, name, in_float64(member))
-    _holders.append(cls)
-    return cls
+    return built_in_float64(cls)

@@ -6,11 +6,11 @@ on a *break* (a jump or a kink) that the inputs move, or if draws cross a jump a
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._domains import Domain
@@ -18,7 +18,7 @@ from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift
 from .._numerics.precision import eps, finite_or_zero
 from .._numerics.programs import dependences
-from .._numerics.switch import native, xp
+from .._numerics.switch import XpScalar, native, xp
 
 Leaves = list[Float[Array, "..."]]
 
@@ -31,9 +31,10 @@ _BREAKING = {
 _NUDGE = 0.3
 """A power of the rounding error, in sizes of the domain. An atom is nearer than this to a break
 that holds it."""
-_STEPS, _RATIO = 7, 8
-"""So many steps in the inputs are tried, each that many times shorter than the last. Some will move
-a break past its atom, but not as far as the nudge."""
+_STEPS = 7
+"""Lengths of step in the inputs. Some will move a break past its atom, but not past the nudge."""
+_RATIO = 8
+"""Between one length and the next: enough to tell a fall by this from a fall by its square."""
 _SLOWER_THAN_SMOOTH = 3
 """From one step to the next, a smooth second difference falls by the square of the ratio, and a
 kink's by the ratio. A fall that is this many times too small shows a break."""
@@ -43,13 +44,13 @@ _CLEARANCE = 1 / 16
 """The slope at which a nudge along a break draws away from it, in case it curves."""
 _ROUNDING_ERRORS = 32
 """In a second difference, before it counts."""
-_SAMPLED_STEPS = 1e-2, 1e-3
+_STEPS_OF_INPUTS = 1e-2, 1e-3
 """Relative to each input. Dozens of draws cross a jump within the shorter."""
 _STEPS_OF_ATOMS = 1e-3, 1e-4
 """Likewise, in sizes of the domain."""
 _MISSED = 0.01
 """The share of a sampled derivative that may go unseen. Its sampling error is about as large."""
-_OF_THE_SIZE = 1e-3
+_LEAST_CHANGE = 1e-3
 """Of h: the least change in J that counts, when the inputs change by their own sizes."""
 _FALLS = 4
 """A smooth secant's error falls by far more than this from the longer step to the shorter."""
@@ -57,12 +58,16 @@ _FALLS = 4
 
 def nudged(domain: Domain, points: Float[Array, "n d"]) -> Float[Array, "3 n d"]:
     """The points, and then the same a little to either side."""
-    shift = eps() ** _NUDGE * _direction(points.shape, 0) * domain._unit * domain._continuous
-    return xp.stack([points, domain._retract(points + shift), domain._retract(points - shift)])
+    shift = eps() ** _NUDGE * _direction(points.shape, 0) * domain.unit * domain.continuous
+    return xp.stack([points, domain.retract(points + shift), domain.retract(points - shift)])
 
 
 def rests_on_a_moving_break(
-    value: Callable[[Leaves, PyTree], Scalar], inputs: Leaves, places: PyTree, unit: Any, noise: Any
+    value: Callable[[Leaves, PyTree], Scalar],
+    inputs: Leaves,
+    places: PyTree,
+    unit: XpScalar,
+    noise: XpScalar,
 ) -> Bool[Array, ""] | bool:
     """Whether `value(inputs, place)` breaks as the inputs change, at the first of `nudged` places
     and at neither of the others. `unit` is the domain's size, and `noise` the value's rounding."""
@@ -78,7 +83,11 @@ def rests_on_a_moving_break(
 
 
 def draws_cross_a_break(
-    value: Callable[[Leaves, PyTree], Scalar], inputs: Leaves, place: PyTree, unit: Any, size: Any
+    value: Callable[[Leaves, PyTree], Scalar],
+    inputs: Leaves,
+    place: PyTree,
+    unit: XpScalar,
+    size: XpScalar,
 ) -> Bool[Array, ""] | bool:
     """Whether a mean over fixed draws changes with the inputs in a way that its gradient misses.
 
@@ -115,7 +124,7 @@ def _may_break(function: Lifted, inputs: int, needed: set[str]) -> bool:
     )
 
 
-def _is_real(dtype: Any) -> bool:
+def _is_real(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
@@ -149,7 +158,7 @@ def _strays_from_gradient(
     function: Lifted, inputs: Leaves, direction: Leaves, place: PyTree, size: Scalar
 ) -> Bool[Array, ""]:
     along = functools.partial(_along, function, inputs, direction, place)
-    return _misses_a_part(along, jax.grad(along)(0.0), _SAMPLED_STEPS, _OF_THE_SIZE * size)
+    return _secants_disagree(along, jax.grad(along)(0.0), _STEPS_OF_INPUTS, _LEAST_CHANGE * size)
 
 
 def hides_curvature(
@@ -167,7 +176,7 @@ def hides_curvature(
         return unit * slopes(atoms + t * unit * _direction(atoms.shape, 0))
 
     derivative = jax.jvp(along, (0.0,), (1.0,))[1]
-    return _misses_a_part(along, derivative, _STEPS_OF_ATOMS, _MISSED * size)
+    return _secants_disagree(along, derivative, _STEPS_OF_ATOMS, _MISSED * size)
 
 
 def rests_on_a_slant(
@@ -199,11 +208,11 @@ def rests_on_a_slant(
     return (is_held_twice & (changes.max(axis=0) < _CLEARANCE * steepness)).any()
 
 
-def _misses_a_part(
-    function: Callable[[Any], Float[Array, "..."]],
+def _secants_disagree(
+    function: Callable[[Scalar], Float[Array, "..."]],
     derivative: Float[Array, "..."],
     steps: tuple[float, float],
-    slight: Scalar,
+    negligible: Scalar,
 ) -> Bool[Array, ""]:
     """Whether the secants about zero, over a longer step and a shorter, keep their distance from
     the derivative there."""
@@ -211,4 +220,4 @@ def _misses_a_part(
     ends = jax.lax.map(function, jnp.append(lengths, -lengths)).reshape(2, 2, -1)
     secants = (ends[0] - ends[1]) / (2 * lengths[:, None])
     longer, shorter = abs(secants - derivative.ravel()).max(axis=1)
-    return (_FALLS * shorter > longer) & (shorter > _MISSED * abs(derivative).max() + slight)
+    return (_FALLS * shorter > longer) & (shorter > _MISSED * abs(derivative).max() + negligible)

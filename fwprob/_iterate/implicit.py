@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._domains import Domain, as_domain
+from .._approximations import Cases, ParameterSearch, Sampling, Smoothing
+from .._domains import Domain, DomainLike, as_domain
 from .._functionals import Atoms, Functional, Parameters, Weights, at_params, bind, functional_of
-from .._functionals.draws import BLOCK
+from .._functionals.draws import BLOCK, Sample
+from .._functionals.sampled import Sampled
 from .._functionals.worst_case import mixed
 from .._inputs import is_traced, on_device
 from .._measure import Measure
@@ -23,10 +26,11 @@ from .._numerics.modes import if_possible
 from .._numerics.precision import eps, finite_or_zero, tiny
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.settings import solver_settings, tracing_settings
-from .._numerics.switch import eager_unless_traced, native, padded
-from .._problem import Constraints, Problem
+from .._numerics.switch import XpScalar, eager_unless_traced, native, padded
+from .._problem import Constraint, Constraints, Moment, Problem, present, require_compatible
 from .._problem.constraints import read_constraints
-from .._solvers import State
+from .._state import State
+from .._weights import FreeMass
 from .breaks import (
     Leaves,
     draws_cross_a_break,
@@ -42,8 +46,10 @@ _DRAWS = 2**16
 """For an `Expectation`. Reverse mode needs a fixed number."""
 _LEAST_SIZE = 1e-3
 """Of h at the default start, for when h has all but vanished."""
-_PUSH, _STRAY = 1e-3, 1e-4
-"""In sizes of the domain: how far an atom is pushed against its face, and how far it may give."""
+_PUSH = 1e-3
+"""Of the domain's size: how far an atom is pushed downhill, to find the face that holds it."""
+_STRAY = 1e-4
+"""Of the domain's size. An atom that this push moves further is held by a break, not by a face."""
 _EQUILIBRATIONS = 4
 """Of Ruiz's scaling. Each takes the square root of what imbalance is left."""
 _SINGULAR = 0.7
@@ -79,17 +85,17 @@ _NOT_THE_HESSIAN = (
 class Inputs(NamedTuple):
     """Everything that a solution can be differentiated in."""
 
-    objective: Any
+    objective: PyTree
     args: tuple[Any, ...]
-    domain: Any
-    constraints: Any
+    domain: DomainLike
+    constraints: Sequence[Moment | Constraint]
 
     def frozen(self) -> "Inputs":
         """Under `jax.grad` alone this is concrete, so the solve runs as it does anywhere else."""
         return without_derivatives(self)
 
 
-def without_derivatives(tree: Any) -> Any:
+def without_derivatives(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
@@ -97,13 +103,35 @@ class Scales(NamedTuple):
     """What the checks on a problem settled, and the derivatives hold fixed."""
 
     domain: Domain
-    typical: Any
+    h_at_start: XpScalar
+    """The size of h on the atoms of the default start."""
     params: Parameters | None
     over: Domain | None
 
 
 def scales_of(problem: Problem) -> Scales:
-    return Scales(problem.domain, problem._typical, problem._params, problem._over)
+    return Scales(problem.domain, problem.start.size_on_atoms, problem.params, problem.over)
+
+
+class _Held(NamedTuple):
+    """What a state's approximations have fixed."""
+
+    tau: XpScalar
+    sample: Sample | None
+    cases: Float[Array, "cases k"] | None
+    shares: Float[Array, " cases"]
+    has_regret: bool
+
+    @classmethod
+    def at(cls, state: State) -> "_Held":
+        smoothing, sampling, cases = Smoothing.find(state), Sampling.find(state), Cases.find(state)
+        return cls(
+            np.float64(1) if smoothing is None else smoothing.tau,
+            sampling and sampling.sample,
+            cases and cases.points,
+            state.duals.of_cases,
+            cases is not None and cases.interpolant is not None,
+        )
 
 
 class _Point(NamedTuple):
@@ -114,34 +142,39 @@ class _Point(NamedTuple):
 
 
 def differentiated(
-    inputs: Inputs, scales: Scales, state: State, measure: Measure, profile: Any
-) -> tuple[_Point, Scalar, Any]:
+    inputs: Inputs, scales: Scales, state: State, measure: Measure, profile: PyTree
+) -> tuple[_Point, Scalar, PyTree]:
     """The solution and its value, with derivatives in `inputs`, and `profile`, which refuses them.
 
     The state was found at `inputs.frozen()`.
     """
-    found = _Point(measure.atoms, measure.weights, state.multipliers, state.surrogate.params)
-    unknowns: Any
+    free = ParameterSearch.find(state)
+    found = _Point(
+        measure.atoms, measure.weights, state.feasibility.multipliers, free and free.flat
+    )
+    unknowns: PyTree
     unknowns, value = _attached(inputs, scales, state, (found, state.value))
-    if state.surrogate.cases is not None:
-        unknowns = _refused(_ONLY_THE_VALUE, unknowns)
-    elif _is_too_large(found):
-        unknowns = _refused(_TOO_MANY, unknowns)
+    if (reason := _why_only_the_value(state, found)) is not None:
+        unknowns = _refused(reason, unknowns)
     # Tied to the value, so that asking for a derivative meets the refusal rather than zero.
     tied = jax.tree.map(lambda x: x + 0 * finite_or_zero(value), profile)
     return unknowns, value, _refused(_NOT_THE_HESSIAN, tied) if scales.params else profile
 
 
-def _is_too_large(point: _Point) -> bool:
-    return sum(part.size for part in jax.tree.leaves(point)) > _MOST_UNKNOWNS
+def _why_only_the_value(state: State, point: _Point) -> str | None:
+    """Why nothing can be differentiated but the value, and that only once, if that is so."""
+    if Cases.find(state) is not None:
+        return _ONLY_THE_VALUE
+    unknowns = sum(part.size for part in jax.tree.leaves(point))
+    return _TOO_MANY if unknowns > _MOST_UNKNOWNS else None
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _refused(reason: str, arrays: Any) -> Any:
+def _refused(reason: str, arrays: PyTree) -> PyTree:
     return arrays
 
 
-def _refuse(reason: str, *_: Any) -> Any:
+def _refuse(reason: str, *_: object) -> NoReturn:
     raise ValueError(reason)
 
 
@@ -156,34 +189,34 @@ def _held_to_first_order(reason: str, inputs: Inputs) -> Inputs:
 
 
 @eqx.filter_custom_jvp
-def _attached(inputs: Inputs, scales: Scales, state: State, outputs: Any) -> Any:
+def _attached(inputs: Inputs, scales: Scales, state: State, outputs: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, outputs)
 
 
 @_attached.def_jvp
 @tracing_settings()
-def _attached_jvp(primals: Any, tangents: Any) -> Any:
+def _attached_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     inputs, scales, state, (found, _) = primals
     atoms, weights, multipliers, params = found
-    if state.surrogate.cases is not None:
-        if state.surrogate.least is not None or jax.tree.leaves(tangents[0].objective.over):
-            _refuse(_ONLY_THE_VALUE)
-        inputs = _held_to_first_order(_ONLY_THE_VALUE, inputs)
-    elif _is_too_large(found):
-        inputs = _held_to_first_order(_TOO_MANY, inputs)
-    moving = jax.tree.map(
-        lambda _, t: t is not None, inputs, tangents[0], is_leaf=lambda x: x is None
-    )
+    tangent, held = tangents[0], _Held.at(state)
+    require_compatible(present(derivative=True, mass=isinstance(state.weight_set, FreeMass)))
+    if held.cases is not None and (held.has_regret or jax.tree.leaves(tangent.objective.over)):
+        _refuse(_ONLY_THE_VALUE)
+    if (reason := _why_only_the_value(state, found)) is not None:
+        inputs = _held_to_first_order(reason, inputs)
+    moving = jax.tree.map(lambda _, t: t is not None, inputs, tangent, is_leaf=lambda x: x is None)
     varied, fixed = eqx.partition(inputs, moving, is_leaf=lambda x: x is None)
-    size, is_sampled = len(weights), state.surrogate.sample is not None
-    slots = max(size, min(len(state.weights), _MOST_UNKNOWNS // (2 * atoms.shape[1] + 2)))
+    size, is_sampled = len(weights), held.sample is not None
+    moves_domain = bool(jax.tree.leaves(tangent.domain))
+    room = _MOST_UNKNOWNS - sum(part.size for part in jax.tree.leaves((multipliers, params)))
+    slots = max(size, min(len(state.weights), room // (2 * atoms.shape[1] + 2)))
     solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers, params)
     size_of_h = jnp.maximum(
-        jnp.maximum(state.rounding.h_size, _LEAST_SIZE * scales.typical), tiny()
+        jnp.maximum(state.rounding.h_size, _LEAST_SIZE * scales.h_at_start), tiny()
     )
 
-    def expansion(varied: Inputs) -> Any:
-        conditions = _restated(eqx.combine(varied, fixed), scales, state, slots, tangents[0].domain)
+    def expansion(varied: Inputs) -> tuple[tuple[_Point, Scalar], Bool[Array, ""]]:
+        conditions = _restated(eqx.combine(varied, fixed), scales, held, slots, moves_domain)
         z, value, is_known = _expansion(conditions, solution, size_of_h, is_sampled=is_sampled)
         return (z._replace(atoms=z.atoms[:size], weights=z.weights[:size]), value), is_known
 
@@ -191,11 +224,9 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
     frozen = without_derivatives((parts, scales, state, solution, size_of_h))
     zero = _unless(_NO_OPTIMUM, jnp.logical_not(jnp.isfinite(frozen[2].gap)))
     zero += _unless(_A_MOVING_BREAK, _misses_a_break(*frozen))
-    _, (of_solution, of_value), is_known = jax.jvp(
-        expansion, (varied,), (tangents[0],), has_aux=True
-    )
+    _, (of_solution, of_value), is_known = jax.jvp(expansion, (varied,), (tangent,), has_aux=True)
     # A tangent may be a plain zero. Tied to the inputs' own, it still meets a NaN.
-    total = sum(x.sum() for x in jax.tree.leaves(tangents[0]))
+    total = sum(x.sum() for x in jax.tree.leaves(tangent))
     of_solution = jax.tree.map(
         lambda x: x + jnp.where(is_known, zero, jnp.nan) * total, of_solution
     )
@@ -213,24 +244,24 @@ def _misses_a_break(
     parts: tuple[Inputs, Inputs], scales: Scales, state: State, solution: _Point, size_of_h: Scalar
 ) -> Bool[Array, ""] | bool:
     """Whether the varied inputs move a jump or a kink. The second of `parts` holds the others."""
-    (leaves, structure), cases = jax.tree.flatten(parts[0]), state.surrogate.cases
+    (leaves, structure), held = jax.tree.flatten(parts[0]), _Held.at(state)
 
-    def lagrangian(leaves: Leaves, place: Any) -> Scalar:
+    def lagrangian(leaves: Leaves, place: tuple[Atoms, PyTree]) -> Scalar:
+        atoms, cases = place
         # A kink that has been smoothed is no break, however sharp it was by the end.
-        surrogate = state.surrogate._replace(cases=place[1], smoothing=np.float64(1))
+        smooth = held._replace(cases=cases, tau=np.float64(1))
         inputs = eqx.combine(structure.unflatten(leaves), parts[1])
-        slots = len(solution.weights)
-        conditions = _restated(inputs, scales, state._replace(surrogate=surrogate), slots, None)
+        conditions = _restated(inputs, scales, smooth, len(solution.weights), moves_domain=False)
         order = conditions.constraints.given_order.argsort()
-        z = solution._replace(atoms=place[0], multipliers=solution.multipliers[order])
+        z = solution._replace(atoms=atoms, multipliers=solution.multipliers[order])
         return conditions.lagrangian(z, z)
 
     with eager_unless_traced((parts, state, solution)), solver_settings():
         leaves, atoms = [*map(on_device, leaves)], native(solution.atoms)
-        unit, over = scales.domain._unit.max(), scales.over
-        if state.surrogate.sample is not None:
+        unit, over = scales.domain.unit.max(), scales.over
+        if held.sample is not None:
             return draws_cross_a_break(lagrangian, leaves, (atoms, None), unit, size_of_h)
-        of_cases = None if cases is None or over is None else nudged(over, native(cases))
+        of_cases = None if held.cases is None or over is None else nudged(over, native(held.cases))
         places = nudged(scales.domain, atoms), of_cases
         return rests_on_a_moving_break(lagrangian, leaves, places, unit, state.rounding.value_noise)
 
@@ -258,39 +289,42 @@ class _Conditions(NamedTuple):
     def slopes(self, z: _Point) -> tuple[Weights, Atoms]:
         """The Lagrangian's h and its gradient at the atoms."""
         rows, J = self.constraints, at_params(self.functional, z.params)
-        return (rows.lagrangian(J, 1.0, z.multipliers) if rows else J).gradient(*z[:2])[0][1:]
+        lagrangian = rows.lagrangian(J, 1.0, z.multipliers) if rows else J
+        _, h, slope = lagrangian.gradient(z.atoms, z.weights)[0]
+        return h, slope
 
     def residual(self, z: _Point, solution: _Point, rates: Float[Array, "n d"]) -> _Point:
         """Zero at a solution. The projection holds an atom on its face, and lets it slide along."""
         (h, slope), pivot = self.slopes(z), jnp.argmax(solution.weights)
         return _Point(
-            z.atoms - self.domain._retract(z.atoms - rates * slope),
+            self.domain.displacement(self.domain.retract(z.atoms - rates * slope), z.atoms),
             (h - h[pivot]).at[pivot].set(z.weights.sum() - 1),
             self._excess(z, solution),
-            None if z.params is None else self.functional.by_params(z.params, *z[:2])[1],
+            None
+            if z.params is None
+            else self.functional.by_params(z.params, z.atoms, z.weights)[1],
         )
 
 
 def _restated(
-    inputs: Inputs, scales: Scales, state: State, slots: int, domain_tangent: Any
+    inputs: Inputs, scales: Scales, held: _Held, slots: int, moves_domain: bool
 ) -> _Conditions:
     """The checked problem, with the inputs that carry derivatives put back."""
-    domain = (
-        as_domain(inputs.domain)._frozen() if jax.tree.leaves(domain_tangent) else scales.domain
-    )
+    domain = as_domain(inputs.domain).frozen() if moves_domain else scales.domain
     objective, args, functional, *_ = bind(
         inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain, scales.params
     )
-    if (sample := state.surrogate.sample) is not None:
+    if (sample := held.sample) is not None:
+        assert isinstance(functional, Sampled)
         fixed = sample._replace(start=0, stop=_DRAWS)
         functional = dataclasses.replace(functional, sample=fixed, blocks=_DRAWS // BLOCK)
     elif hasattr(objective, "smoothed"):
-        functional = functional_of(objective.smoothed(state.surrogate.smoothing), args, domain.dim)
-    if state.surrogate.cases is not None:
-        functional = mixed(functional, state.surrogate.cases, state.surrogate.prices.of_cases)
+        functional = functional_of(objective.smoothed(held.tau), args, domain.dim)
+    if held.cases is not None:
+        functional = mixed(functional, held.cases, held.shares)
     constraints = read_constraints(inputs.constraints, scales.domain)[0] or Constraints.none()
     if constraints.is_smoothed:
-        constraints = constraints.smoothed(state.surrogate.smoothing, domain.dim)
+        constraints = constraints.smoothed(held.tau, domain.dim)
     functionals = tuple(F.traced_at(slots) for F in constraints.functionals)
     constraints = dataclasses.replace(constraints, functionals=functionals)
     return _Conditions(functional.traced_at(slots), domain, constraints)
@@ -313,7 +347,7 @@ def _expansion(
     """The solution and its value, right to second order in the problem's inputs; and whether
     the solution's own motion is known, which a break that autodiff cannot see may prevent."""
     still, solution = jax.lax.stop_gradient((moving, solution))
-    order, unit = still.constraints.given_order, still.domain._unit
+    order, unit = still.constraints.given_order, still.domain.unit
     solution = solution._replace(multipliers=solution.multipliers[order.argsort()])
     _require_both_modes(still, solution)
     slope = finite_or_zero(still.slopes(solution)[1])
@@ -333,7 +367,7 @@ def _expansion(
         return jnp.where(free, ravel_pytree(conditions.residual(z, solution, rates))[0], 0)
 
     pushed = solution.atoms - rates * slope
-    faces = moving.domain._retract(pushed) - still.domain._retract(pushed)
+    faces = moving.domain.retract(pushed) - still.domain.retract(pushed)
     carried = solution._replace(atoms=solution.atoms + faces)
     z, near = solution, carried
     if len(origin) <= _MOST_UNKNOWNS:
@@ -350,21 +384,31 @@ def _expansion(
     motion = jax.tree.map(jnp.subtract, near, carried)
     tilt = finite_or_zero(ravel_pytree(jax.grad(still.lagrangian)(solution, solution))[0])
     value = moving.lagrangian(near, solution) - tilt @ ravel_pytree(motion)[0]
+    is_hidden = _is_motion_hidden(still, solution, slope, stray, slides, size_of_h, is_sampled)
+    return z._replace(multipliers=z.multipliers[order]), value, ~is_hidden
+
+
+def _is_motion_hidden(
+    conditions: _Conditions,
+    solution: _Point,
+    slope: Float[Array, "n d"],
+    stray: Bool[Array, "n d"],
+    slides: Bool[Array, "n d"],
+    size_of_h: Scalar,
+    is_sampled: bool,
+) -> Bool[Array, ""]:
+    """Whether the atoms' motion depends on a break that autodiff cannot see."""
 
     def probe(atoms: Atoms) -> tuple[Weights, Atoms]:
         there = solution._replace(atoms=atoms)
-        h, slope = still.slopes(there)
-        return h + still.lagrangian(there, solution), slope
+        h, slope = conditions.slopes(there)
+        return h + conditions.lagrangian(there, solution), slope
 
-    movable = unit * still.domain._continuous
+    movable = conditions.domain.unit * conditions.domain.continuous
     if is_sampled:
-        is_hidden = hides_curvature(
-            lambda x: probe(x)[1], solution.atoms, movable * slides, size_of_h
-        )
-    else:
-        held = stray & (solution.weights[:, None] > 0)
-        is_hidden = rests_on_a_slant(probe, solution.atoms, slope, movable * held)
-    return z._replace(multipliers=z.multipliers[order]), value, ~is_hidden
+        return hides_curvature(lambda x: probe(x)[1], solution.atoms, movable * slides, size_of_h)
+    held = stray & (solution.weights[:, None] > 0)
+    return rests_on_a_slant(probe, solution.atoms, slope, movable * held)
 
 
 def _pseudo_inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -1,47 +1,57 @@
-"""The one loop. It runs from Python, or whole inside a JAX transformation."""
+"""The one loop. It runs from Python, or whole inside a JAX transformation.
 
+Each turn ends in a search: of the start, after a step, or of the answer. So a trace holds the
+search, which is most of what there is to compile, only once.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
-from .._numerics.sequences import Seed
+from .._numerics.sequences import Seed, branch, uniform
 from .._numerics.settings import solver_settings
 from .._numerics.switch import (
+    XpScalar,
     cond,
     empty_log,
-    known_to_hold,
     log_columns,
     logged,
     select,
     while_loop,
+    xp,
 )
-from .._problem import Problem
-from .._solvers import Solver, State
-from .._solvers.adversary import with_twins_merged
+from .._solvers import Recursion
+from .._state import State
 from .._status import Status
 from .stopping import is_better, is_final, outcome, wants_endless_atoms
-
-_RUNNING = int(Status.RUNNING)
 
 
 class Entry(NamedTuple):
     """Of the history."""
 
-    value: Any = np.nan
-    gap: Any = np.nan
-    num_atoms: Any = 0
-    seconds: Any = np.nan
-    num_samples: Any = 0
+    value: XpScalar = np.nan
+    gap: XpScalar = np.nan
+    num_atoms: XpScalar = 0
+    seconds: XpScalar = np.nan
+    num_samples: XpScalar = 0
+
+    @classmethod
+    def of(cls, state: State, seconds: float) -> "Entry":
+        return cls(
+            state.value, state.gap, (state.weights > 0).sum(), seconds, state.yardstick.draws
+        )
 
 
 class Run(NamedTuple):
     state: State
     best: State
-    status: Any
-    steps_held: Any
+    status: XpScalar
+    steps_held: XpScalar
     """How many steps were denied more atoms, because the optimum seems to be spread out."""
-    log: Any
+    log: PyTree
 
     @property
     def history(self) -> Entry:
@@ -53,56 +63,110 @@ class Limits(NamedTuple):
     max_seconds: float | None = None
 
 
-def iterate(
-    problem: Problem,
-    solver: Solver,
-    state: State,
-    limits: Limits,
-    seed: Seed,
-    watch: Callable[[Run], Run] = lambda run: run,
-    seconds: Callable[[], float] = lambda: np.nan,
-    vet: Callable[[State], State] = lambda state: state,
-) -> Run:
-    """Step until the solve ends.
+class _Phase:
+    """What the next turn searches."""
 
-    At the start and after each step, `vet` may overrule the state, and `watch` sees the run.
-    """
-    max_steps = solver._default_max_steps if limits.max_steps is None else limits.max_steps
-    chosen = solver._chosen_step(seed, max_steps)
-    may_hold = limits == Limits() and solver.max_atoms is None and solver._adds_many_atoms
-    if limits.max_steps is not None:  # A user who sets it gets them, while they gain anything.
-        state = state._replace(last_gain=state.last_gain._replace(fair_share=np.float64(0)))
+    START, STEP, CLOSE, END = range(4)
 
-    def entry(state: State) -> Entry:
-        drawn = state.surrogate.sample.stop if state.surrogate.sample else 0
-        return Entry(state.value, state.gap, (state.weights > 0).sum(), seconds(), drawn)
 
-    def step(run: Run) -> Run:
-        roomy = solver.make_room(problem, run.state)
-        hold = may_hold and wants_endless_atoms(problem, run.state, len(roomy.weights))
-        state, held = vet(solver.step(problem, run.state if hold else roomy)), run.steps_held + hold
-        best = select(is_better(solver, state, run.best, chosen), state, run.best)
-        status = outcome(problem, solver, state, max_steps, held)
-        return watch(Run(state, best, status, held, logged(run.log, run.state.steps, entry(state))))
+_Carry = tuple[XpScalar, Run]
+Watch = Callable[[Run], Run]
 
-    state = vet(state)
-    status = outcome(problem, solver, state, max_steps, 0)
-    log = empty_log(Entry(), max(max_steps, 1))
-    if known_to_hold(state.steps == 1):  # The work on a summary of the rows.
-        log = logged(log, 0, entry(state))
-    first = Run(state, state, status, 0, log)
-    run = while_loop(lambda run: run.status == _RUNNING, step, watch(first))
-    converged = is_final(run.status)
-    rugged = may_hold and not problem._is_sampled and bool(run.steps_held)
-    best = cond(converged, lambda: run.best, lambda: confirmed(problem, solver, run.best, rugged))
-    if problem._over is not None and known_to_hold(run.status == int(Status.CONVERGED)):
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """At the start and after each step, `vet` may overrule the state, and `watch` sees the run."""
+
+    recursion: Recursion
+    limits: Limits
+    seed: Seed
+    watch: Watch = lambda run: run
+    vet: Callable[[State], State] = lambda state: state
+    seconds: Callable[[], float] = lambda: np.nan
+
+    def run(self, state: State, is_searched: bool = True) -> Run:
+        """Step until the solve ends."""
+        if self.limits.max_steps is not None:  # A user who sets it gets them, while they gain.
+            state = state._replace(last_gain=state.last_gain._replace(fair_share=np.float64(0)))
+        log = empty_log(Entry(), max(self._max_steps, 1))
+        carry = _Phase.START, Run(state, state, np.int32(Status.RUNNING), 0, log)
+        carry = self._recorded(carry, state, False) if is_searched else carry
+        return while_loop(lambda carry: carry[0] != _Phase.END, self._turn, carry)[1]
+
+    @property
+    def _max_steps(self) -> int:
+        given = self.limits.max_steps
+        return self.recursion.plan.max_steps if given is None else given
+
+    @property
+    def _may_hold(self) -> bool:
+        """Whether it is for the loop to decide that enough atoms have been spent."""
+        plan = self.recursion.plan
+        return self.limits == Limits() and plan.max_atoms is None and not plan.adds_one_atom
+
+    def _tidyings(self, state: State) -> list[Callable[[State], State]]:
+        found = (part.tidying(self.recursion.problem) for part in state.approximations)
+        return [tidying for tidying in found if tidying is not None]
+
+    def _turn(self, carry: _Carry) -> _Carry:
+        phase, run = carry
+        is_step, is_last = phase == _Phase.STEP, phase == _Phase.CLOSE
         with solver_settings():
-            tidy = vet(solver._searched(problem, with_twins_merged(problem, best)))
-        best = select(tidy.status == int(Status.CONVERGED), tidy, best)
-    return run._replace(best=best)
+            subject, is_held = cond(
+                is_step,
+                lambda: self._moved(run.state),
+                lambda: (cond(is_last, lambda: self._answer(run), lambda: run.state), False),
+            )
+            # The gap of an answer that has not converged is reported, so it must be thorough.
+            within = xp.where(is_last & ~is_final(run.status), np.inf, -np.inf)
+            was_held = self._may_hold and bool(is_last and run.steps_held)
+            has_many_wells = was_held and subject.yardstick.is_repeatable
+            found = self.recursion.assessed(subject, within, has_many_wells, is_step)
+        return cond(
+            is_last, lambda: self._closed(run, found), lambda: self._recorded(carry, found, is_held)
+        )
 
+    def _moved(self, state: State) -> tuple[State, bool]:
+        """Also returns whether the step was denied the room that it wanted."""
+        recursion, roomy = self.recursion, self.recursion.with_room(state)
+        is_held = self._may_hold and wants_endless_atoms(
+            recursion.problem, state, len(roomy.weights)
+        )
+        return recursion.moved(state if is_held else roomy), is_held
 
-def confirmed(problem: Problem, solver: Solver, state: State, rugged: bool = False) -> State:
-    """The state with its gap from a thorough search, since that gap will be reported."""
-    with solver_settings():
-        return solver._with_confirmed_gap(problem, state, rugged)
+    def _recorded(self, carry: _Carry, found: State, is_held: XpScalar) -> _Carry:
+        (phase, run), state = carry, self.vet(found)
+        held, plan = run.steps_held + is_held, self.recursion.plan
+        chosen = None
+        if plan.returns_random_step:
+            chosen = (uniform(branch(self.seed, -2), 1, 1)[0, 0] * self._max_steps).astype(int)
+        is_best = cond(
+            phase == _Phase.START, lambda: np.True_, lambda: is_better(state, run.best, chosen)
+        )
+        log = cond(
+            state.steps > 0,
+            lambda: logged(run.log, state.steps - 1, Entry.of(state, self.seconds())),
+            lambda: run.log,
+        )
+        status = outcome(self.recursion, state, self._max_steps, held)
+        run = self.watch(Run(state, select(is_best, state, run.best), status, held, log))
+        is_untidy = bool(self._tidyings(state)) & (run.status == int(Status.CONVERGED))
+        after = xp.where(is_untidy | ~is_final(run.status), _Phase.CLOSE, _Phase.END)
+        return xp.where(run.status == int(Status.RUNNING), _Phase.STEP, after), run
+
+    def _answer(self, run: Run) -> State:
+        state = run.best
+        for tidying in self._tidyings(state):
+            state = cond(is_final(run.status), lambda f=tidying, s=state: f(s), lambda s=state: s)
+        return state
+
+    def _closed(self, run: Run, found: State) -> _Carry:
+        def if_converged_too() -> State:
+            tidy = self.vet(found)
+            return select(tidy.status == int(Status.CONVERGED), tidy, run.best)
+
+        def with_thorough_gap() -> State:
+            return found.weight_set.with_gap_of(run.best, found)
+
+        best = cond(is_final(run.status), if_converged_too, with_thorough_gap)
+        return _Phase.END, run._replace(best=best)

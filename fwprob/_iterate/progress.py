@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 
 _QUIET_SECONDS = 3.0
+"""A bar that nobody asked for waits this long, so that a quick solve prints nothing."""
 
 
 def _someone_is_watching() -> bool:

@@ -1,20 +1,27 @@
 """Quick fits at other parameters than an optimum's, precise enough to be compared."""
 
 import copy
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from .._approximations import profile
+from .._approximations.parameters import ahead, balance_for, with_better_params
+from .._approximations.profile import (
+    Height,
+    Profile,
+    held,
+    knowing,
+    profile_of,
+    refitted,
+    size_of_profile,
+)
 from .._functionals import Functional, ObjectiveError
 from .._measure import unchecked
 from .._numerics.settings import solver_settings
 from .._numerics.switch import xp
-from .._problem import Problem
-from .._solvers import FullyCorrective, Solver, State
-from .._solvers.parameters import ahead, balance_for, with_better_params
-from .._solvers.profile import Height, held, refitted, size_of_profile
-from .._solvers.state import Profile, first_state, holding
+from .._solvers import FullyCorrective, Recursion, recursion_of
+from .._state import LastGain, State, holding
 from .._status import Status
 
 Params = Float[np.ndarray, " k"]
@@ -33,6 +40,8 @@ _NEWTON_STEPS = 8
 """On the measure alone, before a search says which atoms it lacks."""
 _NUDGE = 0.01
 """In a parameter's units: short enough for Newton's method to keep up with the atoms."""
+_STEPS_AFTER_A_NUDGE = 2
+"""Of Newton's method. The drift of the atoms is only a prediction, which each fit then corrects."""
 
 
 class RoughFits:
@@ -42,28 +51,30 @@ class RoughFits:
         unit: the change in J that stands for one unit of log-likelihood.
     """
 
-    def __init__(self, problem: Problem, solver: Solver, optimum: State):
+    def __init__(self, recursion: Recursion, optimum: State):
+        problem = recursion.problem
         total = getattr(problem.objective, "total_weight", None)
         size = size_of_profile(problem, optimum)
         self.unit = float(size / _NOMINAL_ROWS if total is None else 1 / np.asarray(total))
         self._gain = max(_GAIN * self.unit, optimum.rounding.value_noise)
         self._balance = balance_for(self._gain, size)
         tol = np.float64(max(_GAP * self.unit, optimum.tol))
-        self.problem = problem._replaced(_confirms=False, _tol=tol)
-        self._solver = rough_solver(solver)
-        self._slides = self._solver._slides(problem)
-        self._origin = unmeasured(optimum)._replace(tol=tol)
-        self._drift = self._mean_drift()
+        self.tol, self.problem = tol, problem.replace(tol=tol)
+        self._recursion = quick_recursion(recursion).planning(confirms=False)
+        self._slides = self._recursion.plan.slides
+        self._drift = self._mean_drift(unmeasured(optimum)._replace(tol=tol))
 
     def with_functional(self, functional: Functional) -> "RoughFits":
         """For a resample, which has the same shape and so compiles nothing."""
-        other, tol = copy.copy(self), _FOR_A_RESAMPLE * self.problem._tol
-        other.problem = self.problem._replaced(_functional=functional, _summary=None, _tol=tol)
+        other, whole = copy.copy(self), self.problem.functional.with_whole(functional)
+        other.tol = _FOR_A_RESAMPLE * self.tol
+        other.problem = self.problem.replace(functional=whole, tol=other.tol)
         other._gain = _FOR_A_RESAMPLE * self._gain
         other._balance = _FOR_A_RESAMPLE**0.5 * self._balance
         return other
 
     def where_it_is(self, state: State) -> Height:
+        """J and its slope at the state's own parameters and measure."""
         return held(self.problem, state, params_of(state))
 
     @solver_settings()
@@ -87,18 +98,17 @@ class RoughFits:
     @solver_settings()
     def pooled(self, state: State) -> Height:
         """The best fit by a single atom. With no atoms to pass between, it has no narrow wells."""
-        assert state.profile is not None
         if state.live.sum() > 1:
-            mean = self.problem.domain._retract((state.weights @ state.atoms)[None])
-            afresh = state._replace(profile=Profile.unmeasured(state.profile.units))
+            mean = self.problem.domain.retract(self._mean(state)[None])
+            afresh = knowing(state, Profile.unmeasured(profile_of(state).units))
             state = holding(afresh, unchecked(mean, np.ones(1)), prune=True)
         try:
-            state = self._followed(self.where_it_is(state))
+            state = self._with_better_measure(self.where_it_is(state))
             return self.where_it_is(self._with_better_params(state))
         except ObjectiveError:
             return self.where_it_is(state)._replace(value=np.inf)
 
-    def _followed(self, at: Height) -> State:
+    def _with_better_measure(self, at: Height) -> State:
         return refitted(self.problem, at, self._slides, self._balance, _NEWTON_STEPS).state
 
     def _with_better_params(self, state: State) -> State:
@@ -106,11 +116,11 @@ class RoughFits:
 
     def _fitted(self, start: Height, moves_params: bool) -> Height:
         """The parameters wait for the atoms that they need, or the old would pull them back."""
-        problem, solver, failed = self.problem, self._solver, start._replace(value=np.inf)
+        recursion, failed = self._recursion.on(self.problem), start._replace(value=np.inf)
         if not start.value < np.inf:
             return failed
         try:
-            state, last = self._searched(self._followed(start)), np.inf
+            state, last = self._searched(self._with_better_measure(start)), np.inf
             for step in range(_MOST_STEPS):
                 is_idle = state.admissible and last - state.value < self._gain
                 is_close = state.admissible and state.gap <= state.tol
@@ -119,7 +129,7 @@ class RoughFits:
                     break
                 last = state.value if state.admissible else np.inf
                 if not is_close:
-                    state = solver._updated(problem, solver.make_room(problem, state))
+                    state = recursion.updated(recursion.with_room(state))
                 state = self._searched(self._with_better_params(state) if moves_params else state)
         except ObjectiveError:  # Other parameters may well be beyond an ODE solver.
             return failed
@@ -128,47 +138,41 @@ class RoughFits:
         return Height(state, state.value, self.where_it_is(state).slope)
 
     def _searched(self, state: State) -> State:
-        """Marks from other parameters would make it seem to stall, and so search at length."""
-        return self._solver._searched(
-            self.problem, state._replace(last_gain=self._origin.last_gain)
-        )
+        """The last gain is forgotten: one at other parameters would make the fit seem stalled."""
+        return self._recursion.on(self.problem).assessed(state._replace(last_gain=LastGain()))
+
+    def _mean(self, state: State) -> Float[Array, " d"]:
+        return self.problem.domain.barycentre(state.atoms, state.weights)
 
     @solver_settings()
-    def _mean_drift(self) -> Float[np.ndarray, "k d"]:
+    def _mean_drift(self, state: State) -> Float[np.ndarray, "k d"]:
         """How the measure's mean follows each parameter, as it does an uncentred covariate's."""
-        state = self._origin
-        assert state.profile is not None
-        nudges = _NUDGE * np.asarray(state.profile.units)
+        nudges = _NUDGE * np.asarray(profile_of(state).units)
         if not self._slides:
             return np.zeros((len(nudges), self.problem.domain.dim))
 
-        def mean(move: Any) -> Any:
-            at = held(self.problem, state, params_of(state) + move)
-            moved = refitted(self.problem, at, True, 0.0, 2).state
-            return moved.weights @ moved.atoms
+        def shift(move: Params) -> Float[Array, " d"]:
+            at = held(self.problem, state, profile.params_of(state) + move)
+            moved = refitted(self.problem, at, True, 0.0, _STEPS_AFTER_A_NUDGE).state
+            return self.problem.domain.displacement(self._mean(state), self._mean(moved))
 
-        means = np.array([mean(move) for move in np.diag(nudges)])
-        return (means - state.weights @ state.atoms) / nudges[:, None]
+        return np.array([shift(move) for move in np.diag(nudges)]) / nudges[:, None]
 
 
-def rough_solver(solver: Solver) -> Solver:
-    """A recursion that adds one atom at a time would take hundreds of steps for each fit."""
-    if solver._is_corrective and solver._adds_many_atoms:
-        return solver
-    return FullyCorrective(max_atoms=solver.max_atoms, oracle=solver.oracle)
+def quick_recursion(recursion: Recursion) -> Recursion:
+    """This one, or else the default: adding one atom at a time takes hundreds of steps a fit."""
+    if (plan := recursion.plan).is_corrective and not plan.adds_one_atom:
+        return recursion
+    solver = FullyCorrective(max_atoms=plan.max_atoms, oracle=plan.oracle)
+    return recursion_of(solver, recursion.problem)
 
 
 def params_of(state: State) -> Params:
-    return np.asarray(state.surrogate.params)
+    return np.asarray(profile.params_of(state))
 
 
 def unmeasured(state: State) -> State:
     """The state as a start, without what the solve that reached it has learnt of its progress."""
-    assert state.profile is not None
-    blank = first_state(state.support, state.seed, state.surrogate, len(state.weights), 1)
-    return state._replace(
-        status=blank.status,
-        last_gain=blank.last_gain,
-        gap_bound=blank.gap_bound,
-        profile=Profile.unmeasured(state.profile.units, state.profile.model),
-    )
+    state = knowing(state, Profile.unmeasured(profile_of(state).units, profile_of(state).model))
+    running, infinity = np.int32(Status.RUNNING), np.float64(np.inf)
+    return state._replace(status=running, last_gain=LastGain(), gap_bound=infinity)

@@ -15,15 +15,20 @@ from .._functionals import Derivatives
 from .._numerics.settings import solver_settings
 from .._numerics.switch import xp
 from .._problem import Problem
-from .._solvers import State
+from .._state import State, stand_in
+from .._status import Status
+from .loop import Loop, Run
+from .review import Result, Review
 
 _Approach = Callable[[float, float], float]
 """J, given factors on an atom's distance from a limit and on its odds."""
 
 _SHARES = (1e-3, 1e-2, 0.1, 1.0)
 """Of the way from an atom to the domain's edge, at which h is read."""
-_NEAR_THE_EDGE, _NEAR_A_LIMIT = 1e-2, 1e-3
-"""Of the domain's width."""
+_NEAR_THE_EDGE = 1e-2
+"""Of the domain's width. An atom within this of an edge may be held by it."""
+_NEAR_A_LIMIT = 1e-3
+"""Of that width. An edge within this of a model's own limit is no arbitrary choice."""
 _LEVEL = 10
 """Times the gap or the tolerance. If h rises by no more, nothing holds an atom back."""
 _LEVELLED_OFF = 0.1
@@ -49,32 +54,42 @@ _UNDEFINED_THERE = (
 )
 
 
+class Runaways(Review):
+    def __init__(self, problem: Problem):
+        self._problem, self._note = problem, ""
+
+    def finished(self, loop: Loop, run: Run) -> Run:
+        if run.status == Status.CONVERGED and run.best.weight_set.allows_every_law:
+            self._note = _runaway_note(self._problem, run.best)
+        return run
+
+    def described(self, result: Result) -> Result:
+        return result._replace(notes=(*result.notes, self._note))
+
+
 @solver_settings()
-def runaway_note(problem: Problem, state: State) -> str:
+def _runaway_note(problem: Problem, state: State) -> str:
     """What the user must be told, if anything."""
-    if state.density is not None:
-        return ""
     domain, mu = problem.domain, state.support
-    axes = np.flatnonzero(domain._separable)
+    axes = np.flatnonzero(domain.separable)
     # A model that offers a domain knows its optimum to lie in it.
-    is_exempt = problem._has_prices or hasattr(problem.objective, "domain")
-    if is_exempt or not (problem._takes_logs and len(axes)):
+    if hasattr(problem.objective, "domain") or not (problem.traits.takes_logs and len(axes)):
         return ""
     ways = np.vstack([sign * np.eye(domain.dim)[axes] for sign in (-1, 1)])
     atoms, weights = (np.asarray(x)[mu.weights > 0] for x in (mu.atoms, mu.weights))
-    rows, widths = (ways @ atoms.T).argmax(axis=1), abs(ways) @ domain._unit
-    starts, across = atoms[rows], ways * domain._unit
-    edges = domain._retract(starts + _FAR * across)
+    rows, widths = (ways @ atoms.T).argmax(axis=1), abs(ways) @ domain.unit
+    starts, across = atoms[rows], ways * domain.unit
+    edges = domain.retract(starts + _FAR * across)
     is_near = ((edges - starts) * ways).sum(axis=1) < _NEAR_THE_EDGE * widths
-    ends = np.where(is_near[:, None], domain._retract(edges - _NEAR_THE_EDGE * across), edges)
+    ends = np.where(is_near[:, None], domain.retract(edges - _NEAR_THE_EDGE * across), edges)
 
-    J = problem._smooth(state.surrogate)
+    J = stand_in(problem, state).objective
     at_atoms, h = J.influence(atoms, weights)
     probes = starts + np.array(_SHARES)[:, None, None] * (ends - starts)
     slack = _LEVEL * max(state.gap, state.tol)
     is_flat = (h(probes.reshape(-1, domain.dim)).reshape(len(_SHARES), -1) <= slack).all(axis=0)
     push = -(at_atoms.slope[rows] * across).sum(axis=1)
-    most = np.inf if problem._is_mixture else _LEVELLED_OFF * state.rounding.h_size
+    most = np.inf if problem.traits.is_mixture else _LEVELLED_OFF * state.rounding.h_size
     is_pressed = (starts == edges).all(axis=1) & (slack < push) & (push < most)
     bounds = np.asarray(edges * abs(ways)).sum(axis=1)
     limits, has_room = (

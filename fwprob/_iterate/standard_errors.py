@@ -5,19 +5,21 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PyTree, Scalar
 
-from .._functionals import Functional
+from .._approximations.profile import knowing, profile_of, size_of_profile, with_units
+from .._domains import DomainLike
+from .._functionals import Atoms, Functional, Weights
 from .._functionals.blocks import num_rows
-from .._inputs import on_device
+from .._functionals.row_mean import RowMean
+from .._inputs import as_key, on_device
 from .._measure import Measure
-from .._numerics.sequences import FIXED_SEED
+from .._numerics.sequences import FIXED_SEED, seed_of
 from .._numerics.settings import solver_settings
-from .._numerics.switch import native
 from .._problem import Constraint, Moment, Problem
-from .._solvers import Solver, State
-from .._solvers.profile import size_of_profile, with_units
-from .rough_fits import RoughFits, params_of, rough_solver
+from .._solvers import Recursion, Solver, recursion_of
+from .._state import State
+from .rough_fits import RoughFits, params_of, quick_recursion
 from .survey import Survey, survey
 
 _RESAMPLES = 24
@@ -30,15 +32,18 @@ _JAGGED_SHARE = 0.8
 but the scatter between wells falls more slowly. `benchmarks.coverage` calibrates it."""
 
 Vector = Float[np.ndarray, " k"]
+Matrix = Float[np.ndarray, "k k"]
 Table = Float[np.ndarray, "rows observations"]
 
 
 class Likelihood(Protocol):
     """A `Composite` that is the mean over some observations of their negative log-likelihoods."""
 
-    def __call__(self, atoms: Any, weights: Any, *args: Any) -> Any: ...
+    def __call__(self, atoms: Atoms, weights: Weights, *args: PyTree) -> Scalar: ...
 
-    def _reweighted(self, rows: PyTree, draw: Callable[[Table], Table]) -> tuple[PyTree, Any]:
+    def reweighted_rows(
+        self, rows: PyTree, draw: Callable[[Table], Table]
+    ) -> tuple[PyTree, np.ndarray | None]:
         """The rows with each weight times its `draw(weights)`, and a factor for each row's loss if
         they hold no weights."""
         ...
@@ -48,26 +53,28 @@ class Likelihood(Protocol):
 class Setting:
     """What a solve was given besides its objective. It compares by identity, to be static."""
 
-    domain: Any
+    domain: DomainLike
     solver: Solver
     args: tuple[Any, ...]
     constraints: Sequence[Moment | Constraint]
 
     @solver_settings()
-    def variances(self, model: Likelihood, solution: Any) -> Vector:
-        """They are infinite for the parameters that are not identified."""
-        solver, measure, params = rough_solver(self.solver), solution.measure, solution.params
-        hessian, diagonal = native((solution.profile_hessian, solution._variances))
+    def variances(
+        self, model: Likelihood, measure: Measure, params: PyTree, hessian: Matrix, diagonal: Vector
+    ) -> Vector:
+        """From the profile's Hessian and the diagonal of its inverse. They are infinite for the
+        parameters that are not identified."""
         problem = Problem(
             model,
             self.domain,
             args=self.args,
             params=params,
             constraints=self.constraints,
-            max_atoms=solver.max_atoms,
+            max_atoms=self.solver.max_atoms,
         )
-        optimum = _state_at(problem, solver, measure, hessian, diagonal)
-        fits = RoughFits(problem, solver, optimum)
+        recursion = quick_recursion(recursion_of(self.solver, problem))
+        optimum = _state_at(recursion, measure, hessian, diagonal)
+        fits = RoughFits(recursion, optimum)
         seen, from_hessian = survey(fits, optimum, looks_beyond=False), fits.unit * diagonal
         if not seen.is_jagged.any():
             return from_hessian
@@ -77,16 +84,14 @@ class Setting:
         return np.maximum(resampled, from_hessian)
 
 
-def _state_at(
-    problem: Problem, solver: Solver, measure: Measure, hessian: Any, diagonal: Vector
-) -> State:
+def _state_at(recursion: Recursion, measure: Measure, hessian: Matrix, diagonal: Vector) -> State:
     """A solution as a state again, without measuring its Hessian a second time."""
-    state = with_units(problem, solver.init(problem._replaced(_confirms=False), measure))[0]
-    assert state.profile is not None
-    units = state.profile.units
+    problem, seed = recursion.problem, seed_of(as_key(None))
+    state = with_units(problem, recursion.planning(confirms=False).first(measure, seed))[0]
+    units = profile_of(state).units
     model = hessian * np.outer(units, units) / size_of_profile(problem, state)
-    profile = state.profile._replace(model=model, hessian=hessian, variances=diagonal)
-    return state._replace(profile=profile)
+    profile = profile_of(state)._replace(model=model, hessian=hessian, variances=diagonal)
+    return knowing(state, profile)
 
 
 def _resampled_variances(model: Likelihood, fits: RoughFits, seen: Survey) -> Vector:
@@ -96,11 +101,11 @@ def _resampled_variances(model: Likelihood, fits: RoughFits, seen: Survey) -> Ve
     fit to its own weights, which knows nothing of that well.
     """
     optimum, rng, moves = seen.optimum, np.random.default_rng(0), []
-    single = fits.pooled(optimum).state
-    for otherwise in seen.scattered(FIXED_SEED, _RESAMPLES):
+    one_atom = fits.pooled(optimum).state
+    for fallback in seen.scattered(FIXED_SEED, _RESAMPLES):
         refits = fits.with_functional(_reweighted(model, fits, rng))
-        pooled, unmoved = refits.pooled(single), refits.where_it_is(optimum)
-        start = params_of(pooled.state) if pooled.value < np.inf else otherwise
+        pooled, unmoved = refits.pooled(one_atom), refits.where_it_is(optimum)
+        start = params_of(pooled.state) if pooled.value < np.inf else fallback
         found = refits.descended(refits.held(optimum, start))
         if not found.value <= unmoved.value:  # It is lost, far from the resample's optimum.
             found = refits.descended(unmoved)
@@ -113,7 +118,8 @@ def _reweighted(model: Likelihood, fits: RoughFits, rng: np.random.Generator) ->
 
     So a rare covariate stays identified, and the shapes and the kernels stay as they are.
     """
-    J = fits.problem._functional
+    J = fits.problem.functional.whole
+    assert isinstance(J, RowMean)
     length = num_rows(J.rows)
     used = length if J.used is None else int(J.used)
     factors = np.ones(length) if J.factors is None else np.asarray(J.factors)
@@ -124,7 +130,7 @@ def _reweighted(model: Likelihood, fits: RoughFits, rng: np.random.Generator) ->
         drawn *= counts[:used].sum() / drawn[:used].sum()
         return np.divide(drawn, counts, out=np.ones(counts.shape), where=counts > 0)
 
-    rows, more = model._reweighted(J.rows, draw)
+    rows, more = model.reweighted_rows(J.rows, draw)
     return dataclasses.replace(
         J, rows=rows, factors=J.factors if more is None else on_device(factors * more)
     )

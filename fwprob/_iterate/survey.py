@@ -1,6 +1,6 @@
 """The shape of the profile around an optimum: whether it is the parabola that its Hessian implies.
 
-Beside a free law it often is not. As the effect of a covariate that is constant within groups
+With a free mixing law it often is not. As the effect of a covariate that is constant within groups
 changes, the groups pass from one atom to another, and each arrangement makes a narrow well.
 """
 
@@ -10,21 +10,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._approximations.profile import Height, covariance, profile_of
 from .._numerics.sequences import Seed, low_discrepancy
-from .._solvers import State
-from .._solvers.profile import Height, covariance
+from .._state import State
 from .rough_fits import Params, RoughFits, params_of, unmeasured
 
-PROBE_DISTANCE = 3
-"""In standard errors."""
-_LEAST_RISE, _LEAST_SLOPE = 0.9, 0.85
+_PROBE_DISTANCE = 3
+"""In standard errors: beyond the usual confidence interval, over which the parabola must hold."""
+_LEAST_RISE = 0.9
 """Of the parabola's, in the geometric mean of the two sides, in which skewness cancels."""
+_LEAST_SLOPE = 0.85
+"""Likewise. A profile that levels off shows that sooner in its slope than in its rise."""
 _MOST_SKEW = 1.5
 """A side that is steeper than this times the parabola excuses no more flatness on the other."""
 _FAR_ABOVE = 6
 """In units of log-likelihood. The wells are shallower than this, so the best is not beyond."""
 _OVERDISPERSION = 2, 4
-"""In turn. A line meets few of the wells, so the profile is wider than it looks along one."""
+"""Factors on the spread of the starts, taken in turn. A line meets few of the wells, so the profile
+is wider than it looks along one."""
 _FEWEST_DOUBLINGS = 5
 """Of the distance in a walk, which then reaches about a hundred standard errors."""
 _REACH = 4
@@ -61,34 +64,33 @@ class Survey(NamedTuple):
 
 def survey(fits: RoughFits, optimum: State, looks_beyond: bool) -> Survey:
     """The optimum's profile must have been measured. Only looking beyond the probes gives leads."""
-    assert optimum.profile is not None
-    spread = fits.unit * covariance(optimum.profile)
-    start, k = unmeasured(optimum)._replace(tol=fits.problem._tol), len(spread)
+    spread = fits.unit * covariance(profile_of(optimum))
+    start, k = unmeasured(optimum)._replace(tol=fits.tol), len(spread)
     found = Survey(start, spread, np.zeros(k, bool), np.ones(k), [])
     for i in np.flatnonzero(spread.diagonal() > 0):
         # One standard error in this parameter, with the others where they would then be best.
         line = spread[i] / spread[i, i] ** 0.5
-        ways = [PROBE_DISTANCE * line, -PROBE_DISTANCE * line]
-        probes = [fits.at(start, params_of(start) + way) for way in ways]
-        found.is_jagged[i] = not _is_parabola(start, ways, probes, fits.unit)
+        moves = [_PROBE_DISTANCE * line, -_PROBE_DISTANCE * line]
+        probes = [fits.at(start, params_of(start) + move) for move in moves]
+        found.is_jagged[i] = not _is_parabola(start, moves, probes, fits.unit)
         if not looks_beyond:
             continue
-        reach = _REACH * max(abs(params_of(start)[i]), 1) / ways[0][i]
+        reach = _REACH * max(abs(params_of(start)[i]), 1) / moves[0][i]
         length = int(np.clip(np.log2(reach), _FEWEST_DOUBLINGS, _MOST_DOUBLINGS))
         walks = [
-            _walk(fits, start, way, probe, length, found.is_jagged[i])
-            for way, probe in zip(ways, probes, strict=True)
+            _walk(fits, start, move, probe, length, found.is_jagged[i])
+            for move, probe in zip(moves, probes, strict=True)
         ]
         found.widening[i] = np.mean([walk.widening**2 for walk in walks]) ** 0.5
         found.leads.extend(lead for walk in walks for lead in walk.leads)
     return found
 
 
-def _is_parabola(optimum: State, ways: list[Params], probes: list[Height], unit: float) -> bool:
-    """Or steeper, as where J is undefined. The Hessian then claims no more than the data show."""
-    expected = unit * PROBE_DISTANCE**2 / 2
+def _is_parabola(optimum: State, moves: list[Params], probes: list[Height], unit: float) -> bool:
+    """One that is steeper counts, as where J is undefined: the Hessian then errs safely."""
+    expected = unit * _PROBE_DISTANCE**2 / 2
     rises = np.array([probe.value - optimum.value for probe in probes]) / expected
-    slopes = np.array([probe.slope @ way for way, probe in zip(ways, probes, strict=True)])
+    slopes = np.array([probe.slope @ move for move, probe in zip(moves, probes, strict=True)])
     slopes = np.where(rises < np.inf, slopes / (2 * expected), np.inf)
     rise, slope = np.clip([rises, slopes], 0, _MOST_SKEW).prod(axis=1) ** 0.5
     return bool(rise >= _LEAST_RISE and slope >= _LEAST_SLOPE)
@@ -100,22 +102,22 @@ class _Walk(NamedTuple):
 
 
 def _walk(
-    fits: RoughFits, optimum: State, way: Params, first: Height, length: int, is_jagged: bool
+    fits: RoughFits, optimum: State, move: Params, first: Height, length: int, is_jagged: bool
 ) -> _Walk:
     """Outwards from the first probe. The measure is fitted only where a better well is likely."""
     leads, widening, state = [], 1.0, first.state
     at, last, is_fitted = first, optimum.value, True
     for doublings in range(length + 1):
         if doublings:
-            params = params_of(optimum) + 2**doublings * way
+            params = params_of(optimum) + 2**doublings * move
             at = fits.at(state, params) if is_fitted else fits.held(state, params)
         if not at.value < np.inf:
             break
-        if at.slope @ way < 0 or at.value < last:
+        if at.slope @ move < 0 or at.value < last:
             leads.append(at)
         last, rise = at.value, (at.value - optimum.value) / fits.unit
         if is_fitted:
             state = at.state
-            widening = PROBE_DISTANCE * 2**doublings / (2 * max(rise, _FAR_ABOVE / 2)) ** 0.5
+            widening = _PROBE_DISTANCE * 2**doublings / (2 * max(rise, _FAR_ABOVE / 2)) ** 0.5
             is_fitted = is_jagged and rise < _FAR_ABOVE
     return _Walk(leads, max(widening, 1))

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Int, PyTree
 
 from .device import on_accelerator
 from .jax_internals import Program, trace
@@ -28,7 +29,7 @@ def in_groups(function: Callable[[], T]) -> T:
     """
     traced, constants = trace(function)
 
-    def evaluate(constants: list[Any]) -> T:
+    def evaluate(constants: list[Array]) -> T:
         return traced.evaluate(constants, ())
 
     if not on_accelerator():
@@ -42,13 +43,13 @@ def _largest_array(program: Program) -> int:
     return max((math.prod(variable.shape) for variable in outputs), default=1)
 
 
-def _at_most(most: int, function: Callable[[list[Any]], T]) -> Callable[[list[Any]], T]:
+def _at_most(most: int, function: Callable[[list[Array]], T]) -> Callable[[list[Array]], T]:
     limited = custom_vmap(function)
 
     @limited.def_vmap
-    def rule(total: int, is_mapped: Any, arrays: list[Any]) -> tuple[T, Any]:
-        def of_all(arrays: list[Any]) -> T:
-            def of_one(index: Any) -> T:
+    def rule(total: int, is_mapped: list[list[bool]], arrays: list[Array]) -> tuple[T, PyTree]:
+        def of_all(arrays: list[Array]) -> T:
+            def of_one(index: Int[Array, ""]) -> T:
                 pairs = zip(arrays, is_mapped[0], strict=True)
                 return function([x[index] if mapped else x for x, mapped in pairs])
 

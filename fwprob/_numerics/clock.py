@@ -6,7 +6,8 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+
+from jaxtyping import PyTree
 
 
 class OutOfTime(Exception):
@@ -20,7 +21,7 @@ class Clock:
     is_strict: bool = False
     """Until there is a measure to return, the deadline is only advice."""
     counts_compiling: bool = True
-    latest: Any = None
+    latest: PyTree = None
     """The last iterate of the step that is under way."""
 
     @contextlib.contextmanager
@@ -52,6 +53,6 @@ def compiling() -> Iterator[None]:
         clock.deadline += time.perf_counter() - began
 
 
-def keep_if_interrupted(iterate: Any) -> None:
+def keep_if_interrupted(iterate: PyTree) -> None:
     if (clock := _RUNNING.get()) is not None:
         clock.latest = iterate

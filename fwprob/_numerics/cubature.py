@@ -17,15 +17,19 @@ from .sorting import ascending
 
 DEGREES = {1: 7, 2: 6, 3: 4}
 """By dimension. A higher degree gains more than smaller cells do, but its weights take longer."""
-_PILOT, _HALVINGS = 2**13, 12
-"""The points and the bisections from which the cells' width is chosen."""
-_BITS = 60
-"""In the integer that holds a cell's number along every axis."""
+_PILOT_POINTS = 2**13
+"""The cells' width is chosen from a sample of this many points."""
+_WIDTH_BISECTIONS = 12
+"""Steps of the search for that width, each of which halves the range of its logarithm."""
+_CELL_NUMBER_BITS = 60
+"""A cell's places along all the axes share this many bits of one int64."""
 _LARGEST_CELL = 2**16
-"""In points, as a bound on memory."""
-_CANDIDATES, _ROUNDS = 5, 8
-"""For each polynomial. In each round, the points that would most lower the misfit join them."""
-_EXACT = 1e-11
+"""A cell of more points than this is fitted in parts, to bound the memory."""
+_CANDIDATES_PER_POLYNOMIAL = 5
+"""A fit starts from this many points for each polynomial, and each round adds as many."""
+_MOST_ROUNDS = 8
+"""A cell whose moments are still unmatched after this many fits keeps all of its points."""
+_MOST_MISFIT = 1e-11
 """The misfit allowed in the means of polynomials of size 1."""
 
 
@@ -63,14 +67,14 @@ def nodes_per_cell(dim: int) -> int:
 def cells_of(points: Float[np.ndarray, "dim N"], nodes: int) -> Cells:
     """Those of the finest even grid that keeps about so many nodes. The points must be shuffled."""
     (dim, total), low = points.shape, points.min(axis=1, keepdims=True)
-    extent, most = (points.max(axis=1) - low[:, 0]).max(), 2 ** (_BITS // dim)
+    extent, most = (points.max(axis=1) - low[:, 0]).max(), 2 ** (_CELL_NUMBER_BITS // dim)
 
     def numbers(points: np.ndarray, width: float) -> np.ndarray:
         digits = [((x - x0) / width).astype(np.int64) for x, x0 in zip(points, low, strict=True)]
         return functools.reduce(lambda number, digit: number * most + digit, digits)
 
-    pilot, bounds = points[:, :_PILOT], [2 * extent / most, 2 * extent]
-    for _ in range(_HALVINGS):
+    pilot, bounds = points[:, :_PILOT_POINTS], [2 * extent / most, 2 * extent]
+    for _ in range(_WIDTH_BISECTIONS):
         width = (bounds[0] * bounds[1]) ** 0.5
         seen = np.unique_counts(numbers(pilot, width)).counts * total / pilot.shape[1]
         bounds[int(np.minimum(seen, nodes_per_cell(dim)).sum() <= nodes)] = width
@@ -99,15 +103,15 @@ def cubature(
 def _matching_moments(points: Float[np.ndarray, "dim n"]) -> tuple[np.ndarray, np.ndarray]:
     """Some of the points and their shares; or all, if no match is found."""
     table, n = _polynomials(points), points.shape[1]
-    means, most = table.mean(axis=1), min(_CANDIDATES * len(table), n)
+    means, most = table.mean(axis=1), min(_CANDIDATES_PER_POLYNOMIAL * len(table), n)
     chosen = np.arange(most) * n // most
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         try:
             shares, misfit = scipy.optimize.nnls(table[:, chosen], means, maxiter=8 * most)
         except RuntimeError:
             break
         chosen, shares = chosen[shares > 0], shares[shares > 0]
-        if misfit <= _EXACT:
+        if misfit <= _MOST_MISFIT:
             return chosen, shares
         gains = (means - table[:, chosen] @ shares) @ table
         chosen = np.union1d(chosen, np.argpartition(-gains, most - 1)[:most])

@@ -4,19 +4,19 @@ import contextlib
 import contextvars
 import weakref
 from collections.abc import Iterator
-from typing import Any, TypeGuard, TypeVar
+from typing import Any, Protocol, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .jax_internals import Tracer, is_eager
 
 T = TypeVar("T")
 
 _WORTH_KEEPING = 2**14
-"""Numbers. Fewer are sent in less time than the call of a kernel takes."""
+"""An array of fewer numbers is sent in less time than the call of a kernel takes."""
 
 _commits = contextvars.ContextVar[bool | None]("commits", default=None)
 """Whether arrays are committed to the working device. None until a call has chosen that device."""
@@ -24,7 +24,15 @@ _copies: dict[int, jax.Array] = {}
 """On the device, by the identity of each `resident` array."""
 
 
-def working_device() -> Any:
+class Device(Protocol):
+    """What is read of a `jax.Device`, which type checkers do not take for a class."""
+
+    platform: str
+
+    def memory_stats(self) -> dict[str, int] | None: ...
+
+
+def working_device() -> Device:
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[0]
@@ -48,7 +56,7 @@ def is_on_one_device(leaf: object) -> TypeGuard[jax.Array]:
 
 
 @contextlib.contextmanager
-def working_on(device: Any, commits: bool) -> Iterator[None]:
+def working_on(device: Device, commits: bool) -> Iterator[None]:
     token = _commits.set(commits)
     try:
         with jax.default_device(device):
@@ -69,7 +77,7 @@ def beside(arguments: PyTree) -> contextlib.AbstractContextManager[None]:
     return working_on(device, commits=True)
 
 
-def placed(array: Any) -> jax.Array:
+def placed(array: ArrayLike) -> jax.Array:
     """On the working device, unless it is spread over several."""
     commits = bool(_commits.get()) and is_eager()
     if not isinstance(array, jax.Array):
@@ -90,8 +98,9 @@ def placed(array: Any) -> jax.Array:
 
 def resident(array: T) -> T:
     """The same array, which must never change. If it is large, kernels share one copy of it."""
-    is_large = isinstance(array, np.ndarray) and array.size >= _WORTH_KEEPING
-    if is_large and on_accelerator() and not is_resident(array):
+    if not isinstance(array, np.ndarray) or array.size < _WORTH_KEEPING:
+        return array
+    if on_accelerator() and not is_resident(array):
         _copies[id(array)] = placed(array)
         weakref.finalize(array, _copies.pop, id(array))
     return array

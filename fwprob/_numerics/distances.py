@@ -3,7 +3,6 @@ when there is an accelerator."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from .jax_internals import is_eager
 from .kernels import Kernel
 from .matching import RowIndex
 from .sizes import power_of_two
-from .switch import in_batches, padded, put, xp
+from .switch import Selection, XpArray, in_batches, padded, put, xp
 
 _MOST_TREE_DIMENSIONS = 4
 """Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
@@ -27,17 +26,20 @@ _WORTH_HASHING = 2**14
 """Among so many, points that are members already are found without any distance."""
 _MOST_UNROLLED = 16
 """XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
-_WORTH_A_KERNEL, _BEYOND_A_KERNEL = 2**24, 2**38
-"""Pairs times coordinates. The host takes 10 ms for the first. From the second, a tree or a hash
-table should be quicker than a device that compares every pair."""
-_PAIRS_PER_KERNEL, _MOST_PER_KERNEL = 2**26, 2**14
-"""Bounds on a block of the table, and on its rows."""
+_WORTH_A_KERNEL = 2**24
+"""From this many pairs times coordinates, which take the host 10 ms, an accelerator is used."""
+_BEYOND_A_KERNEL = 2**38
+"""From this many pairs times coordinates, a tree or a hash table should beat an accelerator."""
+_PAIRS_PER_KERNEL = 2**26
+"""About how many distances an accelerator holds at once."""
+_MOST_ROWS_PER_KERNEL = 2**14
+"""Each block is padded to its full size, so its rows are limited even where they are short."""
 
-_Reduction = Callable[[Float[Array, "m n"], int], Any]
+_Reduction = Callable[[Float[Array, "m n"], int], XpArray]
 """From some rows of squared distances, and a count, to a few numbers for each row."""
 
 
-def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Any:
+def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> XpArray:
     """By differences, since the matrix-product formula cannot tell close points apart."""
     if is_eager():
         return scipy.spatial.distance.cdist(a, b, "sqeuclidean")
@@ -46,7 +48,7 @@ def squared_distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Any:
     return functools.reduce(jnp.add, ((a[:, k, None] - b[:, k]) ** 2 for k in range(a.shape[1])))
 
 
-def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int) -> Any:
+def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int) -> XpArray:
     """For each point, the rows of the `count` nearest of `others`, nearest first."""
     if not is_eager() or _WORTH_A_KERNEL <= _work_for_a_device(points, others) < _BEYOND_A_KERNEL:
         return _reduced(_lowest, points, others, count)
@@ -67,12 +69,12 @@ def nearest_heavier(points: Float[Array, "n d"], weights: Float[Array, " n"]) ->
     return order[earlier][xp.argsort(order)]
 
 
-def two_least_squares(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> Any:
+def two_least_squares(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> XpArray:
     """For each point, its least squared distance to `others`, and the least that is greater."""
     return _reduced(_two_least, points, others, 2)
 
 
-def _lowest(squares: Float[Any, "m n"], count: int) -> Int[Any, "m count"]:
+def _lowest(squares: XpArray, count: int) -> XpArray:
     if count == 1:
         return squares.argmin(axis=1, keepdims=True)
     if not is_eager():
@@ -91,13 +93,17 @@ def _work_for_a_device(points: Float[Array, "m d"], others: Float[Array, "n d"])
 
 
 def _reduced(
-    reduction: _Reduction, points: Any, others: Any, count: int, limits: Any = None
-) -> Any:
+    reduction: _Reduction,
+    points: Float[Array, "m d"],
+    others: Float[Array, "n d"],
+    count: int,
+    limits: Int[Array, " m"] | None = None,
+) -> XpArray:
     """Block by block. Each point sees only as many of `others` as its limit, if it has one."""
     if is_eager() and _work_for_a_device(points, others) >= _WORTH_A_KERNEL:
         return _on_the_device(reduction, points, others, count, limits)
 
-    def of_some(rows: Any) -> Any:
+    def of_some(rows: Selection) -> XpArray:
         check_deadline()
         limit = None if limits is None else limits[rows]
         return _of_block(points[rows], others, limit, reduction=reduction, count=count)
@@ -109,25 +115,36 @@ def _reduced(
     return np.vstack([of_some(slice(i, i + size)) for i in range(0, len(points) or 1, size)])
 
 
-def _on_the_device(reduction: _Reduction, points: Any, others: Any, count: int, limits: Any) -> Any:
-    total, limits = (
-        len(others),
-        np.broadcast_to(len(others) if limits is None else limits, len(points)),
-    )
+def _on_the_device(
+    reduction: _Reduction,
+    points: Float[Array, "m d"],
+    others: Float[Array, "n d"],
+    count: int,
+    limits: Int[Array, " m"] | None,
+) -> XpArray:
+    total = len(others)
+    visible: XpArray = np.broadcast_to(total if limits is None else limits, len(points))
     with jax.enable_x64(True):  # As precise as the host would be.
         if not is_resident(others):
             others = jax.device_put(padded(np.asarray(others), power_of_two(total)))
-        size = min(power_of_two(max(_PAIRS_PER_KERNEL // len(others), 1)), _MOST_PER_KERNEL)
+        size = min(power_of_two(max(_PAIRS_PER_KERNEL // len(others), 1)), _MOST_ROWS_PER_KERNEL)
 
-        def of_some(rows: Any) -> Any:
+        def of_some(rows: Selection) -> XpArray:
             return _block_kernel(
-                points[rows], others, limits[rows], reduction=reduction, count=count
+                points[rows], others, visible[rows], reduction=reduction, count=count
             )
 
         return in_batches(of_some, np.arange(len(points)), size, size)
 
 
-def _of_block(points: Any, others: Any, limits: Any, *, reduction: _Reduction, count: int) -> Any:
+def _of_block(
+    points: Float[Array, "m d"],
+    others: Float[Array, "n d"],
+    limits: Int[Array, " m"] | None,
+    *,
+    reduction: _Reduction,
+    count: int,
+) -> XpArray:
     squares = squared_distances(points, others)
     if limits is not None:
         squares = xp.where(xp.arange(len(others)) < limits[:, None], squares, np.inf)

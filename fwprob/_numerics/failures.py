@@ -2,21 +2,21 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from .jax_internals import callbacks_unlogged
-from .switch import is_traced
+from .switch import XpArray, is_traced
 
 T = TypeVar("T")
 
 _RAISED = jax.errors.JaxRuntimeError, ValueError
-"""The second is for a kernel that has run before."""
+"""A failed callback raises `JaxRuntimeError`, or `ValueError` in a kernel that has run before."""
 
 
-def at_points(evaluate: Callable[[Any], T], points: Any, error_type: type[Exception]) -> T:
+def at_points(evaluate: Callable[[XpArray], T], points: XpArray, error_type: type[Exception]) -> T:
     """`evaluate(points)`, or else an error that names a point at which it fails."""
     if is_traced(points):
         return evaluate(points)

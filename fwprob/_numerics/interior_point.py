@@ -1,33 +1,37 @@
 """Convex quadratic programmes with linear rows, by Mehrotra's predictor-corrector method.
 
 An interior method needs no basis, so degenerate and redundant rows cost it nothing. Where the
-prices are not unique it finds central ones, which are those that column generation does best with.
+duals are not unique it finds central ones, which are those that column generation does best with.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .precision import eps, tiny
-from .switch import lu_solver, put, select, while_loop, xp
+from .switch import XpScalar, lu_solver, put, select, while_loop, xp
 
-_ITERATIONS = 80
-"""About 15 are usual. Prices near 1e8 take some 40."""
+_MOST_ITERATIONS = 80
+"""About 15 are usual. Duals near 1e8 take some 40."""
 _FIRST_POINT = 30.0
 """Well above any scaled solution, so that the residuals vanish sooner than the barrier does."""
-_PROXIMAL = 64
-"""In rounding errors. It damps steps along redundant rows, without moving the solution."""
-_TO_THE_BOUNDARY, _NEAREST = 0.99, 1e-5
-"""A step goes the first share of the way to a bound, and late on all but the second."""
-_VANISHED = 4
-"""In rounding errors."""
+_PROXIMAL_ROUNDINGS = 64
+"""A ridge of this many rounding errors damps steps along redundant rows, but moves no solution."""
+_FRACTION_TO_BOUNDARY = 0.99
+"""A step may go this share of the way to a bound, and further once the predictor nearly does."""
+_LEAST_SHORTFALL = 1e-5
+"""Every step stops at least this share of the way short of a bound, to stay in the interior."""
+_ZERO_ROUNDINGS = 4
+"""An entry or a reduced cost within this many rounding errors of zero counts as zero."""
 
 
 class Programme(NamedTuple):
     """Minimise cost·x + ½ xᵀ hessian x + Σᵢ max(leastᵢ rᵢ, mostᵢ rᵢ), for r = matrix x − target.
 
-    So the price of row i lies in [leastᵢ, mostᵢ]. A vast range makes it an equality, and one from
+    So the dual of row i lies in [leastᵢ, mostᵢ]. A vast range makes it an equality, and one from
     zero an inequality. The first `len(unit)` entries of x are non-negative. Sizes are about 1.
     """
 
@@ -44,28 +48,28 @@ class Programme(NamedTuple):
 class Optimum(NamedTuple):
     point: Float[Array, " n"]
     """Exactly zero on its bounds."""
-    prices: Float[Array, " m"]
+    duals: Float[Array, " m"]
 
 
 class _Path(NamedTuple):
     point: Float[Array, " n"]
-    prices: Float[Array, " m"]
+    duals: Float[Array, " m"]
     primal: Float[Array, " k+2*m"]
     """The bounded entries, and each row's shortfall and excess."""
     dual: Float[Array, " k+2*m"]
     """Their reduced costs."""
-    central_prices: Float[Array, " m"]
-    iteration: Any
-    done: Any
+    central_duals: Float[Array, " m"]
+    iteration: XpScalar
+    done: XpScalar
 
 
-def interior_point(programme: Programme, margin: Any) -> Optimum:
-    """The point is optimal to rounding. The prices are from where the duality gap was `margin`.
+def interior_point(programme: Programme, margin: XpScalar) -> Optimum:
+    """The point is optimal to rounding. The duals are from where the duality gap was `margin`.
 
     They leave every reduced cost clear of its own rounding error, however large a column is.
     """
     hessian, cost, matrix, target, least, most, unit = programme
-    n, m, k, ridge = len(cost), len(target), len(unit), _PROXIMAL * eps()
+    n, m, k, ridge = len(cost), len(target), len(unit), _PROXIMAL_ROUNDINGS * eps()
     system = xp.block([[hessian, matrix.T], [matrix, xp.zeros((m, m))]])
     magnitudes, constant = abs(system[:n]), xp.concatenate([cost, -target])
     floor, pairs = xp.concatenate([unit, xp.ones(n - k)]), k + 2 * m
@@ -73,11 +77,11 @@ def interior_point(programme: Programme, margin: Any) -> Optimum:
     index, zeros = np.arange(n + m), xp.zeros(n - k)
     concatenate, maximum = xp.concatenate, xp.maximum
 
-    def reach(now: _Path, primal: Any, dual: Any) -> Any:
+    def reach(now: _Path, primal: Float[Array, " k+2*m"], dual: Float[Array, " k+2*m"]) -> XpScalar:
         return 1 / maximum(-xp.minimum(primal / now.primal, dual / now.dual).min(), tiny())
 
     def iterate(now: _Path) -> _Path:
-        unknowns, products = concatenate([now.point, now.prices]), now.primal * now.dual
+        unknowns, products = concatenate([now.point, now.duals]), now.primal * now.dual
         terms, gap = magnitudes @ abs(unknowns) + abs(cost) + floor, products.sum()
         slack = now.primal[k : k + m] - now.primal[k + m :]
         residual = system @ unknowns + constant + concatenate([-now.dual[:k], zeros, slack])
@@ -91,14 +95,16 @@ def interior_point(programme: Programme, margin: Any) -> Optimum:
         scaled = put(system, (index, index), system.diagonal() + diagonal) * scale * scale[:, None]
         solve = lu_solver(scaled)
 
-        def direction(share: Any, wanted: Any) -> tuple[Any, Any, Any]:
+        def direction(
+            share: XpScalar, wanted: Float[Array, " k+2*m"]
+        ) -> tuple[Array, Array, Array]:
             """Removes that share of the residual, and changes the products by `wanted`."""
             own, of_rows = wanted[:k] / now.primal[:k], wanted[k:] / now.dual[k:]
             right = concatenate([own, zeros, of_rows[m:] - of_rows[:m]]) - share * residual
             step = scale * solve(scale * right)
-            by_prices = concatenate([step[n:], -step[n:]])
-            primal = concatenate([step[:k], of_rows - ratios[k:] * by_prices])
-            return step, primal, concatenate([own - step[:k] / ratios[:k], by_prices])
+            of_duals = concatenate([step[n:], -step[n:]])
+            primal = concatenate([step[:k], of_rows - ratios[k:] * of_duals])
+            return step, primal, concatenate([own - step[:k] / ratios[:k], of_duals])
 
         _, primal, dual = direction(1, -products)
         length = xp.minimum(reach(now, primal, dual), 1)
@@ -106,23 +112,25 @@ def interior_point(programme: Programme, margin: Any) -> Optimum:
         centring = xp.minimum(maximum(centring, (gap > margin) * margin / (2 * gap)), 1)
         wanted = centring * gap / pairs - products - length * primal * dual
         step, primal, dual = direction(1 - centring, wanted)
-        short = maximum(xp.minimum(1 - _TO_THE_BOUNDARY, 1 - length), _NEAREST)
+        short = maximum(xp.minimum(1 - _FRACTION_TO_BOUNDARY, 1 - length), _LEAST_SHORTFALL)
         length = xp.minimum((1 - short) * reach(now, primal, dual), 1)
         primal, dual = now.primal + length * primal, now.dual + length * dual
-        # Near zero, a price's distance from its bound has more digits than their sum.
-        prices = xp.where(least == 0, dual[k : k + m], now.prices + length * step[n:])
+        # Near zero, a dual's distance from its bound has more digits than their sum.
+        duals = xp.where(least == 0, dual[k : k + m], now.duals + length * step[n:])
         sizes = concatenate([terms[:k], xp.ones(2 * m)])
-        settled = (xp.minimum(primal, dual / sizes) <= _VANISHED * eps()).all() & (gap <= margin)
-        central = select(gap > margin, prices, now.central_prices)
+        settled = (xp.minimum(primal, dual / sizes) <= _ZERO_ROUNDINGS * eps()).all() & (
+            gap <= margin
+        )
+        central = select(gap > margin, duals, now.central_duals)
         point = now.point + length * step[:n]
-        moved = _Path(point, prices, primal, dual, central, now.iteration + 1, settled)
+        moved = _Path(point, duals, primal, dual, central, now.iteration + 1, settled)
         return select(xp.isfinite(step).all(), moved, now._replace(done=np.True_))
 
-    prices = xp.where(least < 0, 0.0, xp.minimum(most / 2, 1))
-    dual = concatenate([xp.ones(k), prices - least, most - prices])
+    duals = xp.where(least < 0, 0.0, xp.minimum(most / 2, 1))
+    dual = concatenate([xp.ones(k), duals - least, most - duals])
     point = concatenate([xp.full(k, _FIRST_POINT), zeros])
-    first = _Path(point, prices, _FIRST_POINT / dual, dual, prices, 0, np.False_)
-    last = while_loop(lambda now: ~now.done & (now.iteration < _ITERATIONS), iterate, first)
-    empty = last.primal[:k] <= _VANISHED * eps()
+    first = _Path(point, duals, _FIRST_POINT / dual, dual, duals, 0, np.False_)
+    last = while_loop(lambda now: ~now.done & (now.iteration < _MOST_ITERATIONS), iterate, first)
+    empty = last.primal[:k] <= _ZERO_ROUNDINGS * eps()
     point = concatenate([xp.where(empty, 0, last.primal[:k]), last.point[k:]])
-    return Optimum(point, last.central_prices)
+    return Optimum(point, last.central_duals)

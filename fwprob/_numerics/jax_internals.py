@@ -13,17 +13,23 @@ import logging
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox.internal
 import jax
 import jax.core
 import numpy as np
 from jax._src import config
-from jax.extend.core import Literal, find_top_trace
+from jax._src.core import trace_ctx
+from jax.extend.core import Literal, Primitive, Var
 from jax.interpreters import mlir, partial_eval
+from jaxtyping import Array, PyTree
 
 Tracer = jax.core.Tracer
+_Jaxpr: TypeAlias = Any
+"""With or without its constants. Its class and attributes differ between releases of JAX."""
+_Aval: TypeAlias = Any
+"""JAX's description of a value, whose subclass decides whether it has a shape and a dtype."""
 _JAX_FOLDER = str(Path(jax.__file__).parent) + os.sep
 
 outside_transformations = jax.core.eval_context
@@ -33,12 +39,12 @@ in_any_instance = equinox.internal.unvmap_any
 """Whether a condition holds anywhere in a `jax.vmap`. The result is the same for all instances."""
 
 with outside_transformations():
-    _EAGER = find_top_trace(())
+    _EAGER = trace_ctx.trace
 
 
 def is_eager() -> bool:
     """Whether no transformation is running."""
-    return find_top_trace(()) is _EAGER
+    return trace_ctx.trace is _EAGER
 
 
 @contextlib.contextmanager
@@ -64,7 +70,7 @@ def keep_digits_in_callbacks() -> None:
     primitive = traced.eqns[0].primitive
     usual = mlir._lowerings[primitive]
 
-    def rule(context: Any, *operands: Any, **params: Any) -> Any:
+    def rule(context: mlir.LoweringRuleContext, *operands: object, **params: Any) -> object:
         is_cut = any(map(_is_wide, (*context.avals_in, *context.avals_out)))
         if not is_cut or jax.enable_x64.get_global():  # pyright: ignore[reportFunctionMemberAccess]
             return usual.rule(context, *operands, **params)
@@ -75,14 +81,16 @@ def keep_digits_in_callbacks() -> None:
     mlir._lowerings[primitive] = dataclasses.replace(usual, rule=rule)
 
 
-def _is_wide(like: Any) -> bool:
+def _is_wide(like: _Aval) -> bool:
     return like.dtype in (np.float64, np.int64, np.uint64)
 
 
-def _callback_in_words(callback: Callable[..., Any], results: Any, *args: Any) -> list[Any]:
+def _callback_in_words(
+    callback: Callable[..., Any], results: Sequence[_Aval], *args: Array
+) -> list[Any]:
     inputs, bitcast = [jax.typeof(x) for x in args], jax.lax.bitcast_convert_type
 
-    def on_words(*words: Any) -> list[np.ndarray]:
+    def on_words(*words: Array) -> list[np.ndarray]:
         with jax.enable_x64(True):
             given = (
                 np.ascontiguousarray(x).view(like.dtype)[..., 0] if _is_wide(like) else x
@@ -111,6 +119,7 @@ COMPILER_OPTIONS: dict[str, dict[str, Any]] = {
     # Otherwise sums may be added in any order, and products by whichever routine wins a race.
     "gpu": {"xla_gpu_deterministic_ops": True},
 }
+"""What kernels ask of XLA, by platform."""
 _DEFAULT_SECONDS_TO_KEEP = 1.0
 """JAX's persistent cache keeps only code that took this long to compile. Most kernels take less."""
 
@@ -147,12 +156,12 @@ class Variable:
 class Program:
     """A traced function: equations that lead from `inputs` and `constants` to `outputs`."""
 
-    def __init__(self, jaxpr: Any, constants: Sequence[Any]):
+    def __init__(self, jaxpr: _Jaxpr, constants: Sequence[Any]):
         self._jaxpr = jaxpr = _bare(jaxpr)
-        variables: dict[Any, Variable] = {}
+        variables: dict[Var, Variable] = {}
         self.constants: dict[Variable, Any] = {}
 
-        def read(atom: Any) -> Variable:
+        def read(atom: Var | Literal) -> Variable:
             variable = Variable(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None))
             if not isinstance(atom, Literal):
                 return variables.setdefault(atom, variable)
@@ -171,18 +180,23 @@ class Program:
 
 
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
+"""The primitives that only run the program which they hold."""
 
 
 class Equation:
     """One application of a primitive."""
 
     def __init__(
-        self, primitive: Any, params: Any, inputs: list[Variable], outputs: list[Variable]
+        self,
+        primitive: Primitive,
+        params: dict[str, Any],
+        inputs: list[Variable],
+        outputs: list[Variable],
     ):
         self._primitive, self.name, self.params = primitive, primitive.name, params
         self.inputs, self.outputs = inputs, outputs
 
-    def apply(self, *operands: Any) -> list[Any]:
+    def apply(self, *operands: object) -> list[Any]:
         result = self._primitive.bind(*operands, **self.params)
         return list(result) if self._primitive.multiple_results else [result]
 
@@ -251,7 +265,7 @@ class Equation:
         return trace_needed(functools.partial(function, **self.params), self.inputs)
 
 
-def _is_jaxs_own(source: Any) -> bool:
+def _is_jaxs_own(source: object) -> bool:
     file = getattr(source, "func_filename", None) or ""
     # That file holds the wrapper which `defjvps` puts around a user's rules.
     return file.startswith(_JAX_FOLDER) and not file.endswith("custom_derivatives.py")
@@ -260,22 +274,22 @@ def _is_jaxs_own(source: Any) -> bool:
 class Trace:
     """A traced function, apart from the constants that it closes over, which may be tracers."""
 
-    def __init__(self, jaxpr: Any, args: Any, result: Any):
+    def __init__(self, jaxpr: _Jaxpr, args: PyTree, result: PyTree):
         # After JAX 0.10 a jaxpr holds its constants, and would keep a user's data alive.
-        self._jaxpr: Any = getattr(partial_eval, "convert_constvars_jaxpr", _bare)(jaxpr)
+        self._jaxpr: _Jaxpr = getattr(partial_eval, "convert_constvars_jaxpr", _bare)(jaxpr)
         self._structures = jax.tree.structure(args), jax.tree.structure(result)
         self.result = result
 
-    def _run(self, *inputs: Any) -> Any:
+    def _run(self, *inputs: Array) -> list[Array]:
         held = len(self._jaxpr.constvars)
         return jax.core.eval_jaxpr(self._jaxpr, inputs[:held], *inputs[held:])
 
-    def evaluate(self, constants: Sequence[Any], args: Any) -> Any:
+    def evaluate(self, constants: Sequence[Any], args: PyTree) -> PyTree:
         outputs = self._run(*constants, *jax.tree.leaves(args))
         return self._structures[1].unflatten(map(jax.numpy.asarray, outputs))
 
     @functools.cached_property
-    def _expanded(self) -> tuple[Any, list[Any]]:
+    def _expanded(self) -> tuple[_Jaxpr, list[Any]]:
         """High-level primitives hide their bodies. Expanding them may bring more constants."""
         if not self._jaxpr.is_high:
             return self._jaxpr, []
@@ -296,7 +310,7 @@ class Trace:
         return (self._structures, _described_jaxpr(jaxpr, rules), described(deeper)), any(rules)
 
 
-def trace(function: Callable[..., Any], *args: Any) -> tuple[Trace, list[Any]]:
+def trace(function: Callable[..., Any], *args: PyTree) -> tuple[Trace, list[Any]]:
     """The function on arguments like these, and its constants."""
     # In a fresh lambda, since JAX would not trace the same function twice.
     traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
@@ -304,6 +318,7 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Trace, list[Any]]:
 
 
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+"""The parameters that hold a custom derivative, which are functions and cannot be compared."""
 
 
 def described(x: Any, rules: list[bool] | None = None) -> Hashable:
@@ -328,10 +343,10 @@ def described(x: Any, rules: list[bool] | None = None) -> Hashable:
     return x
 
 
-def _described_jaxpr(jaxpr: Any, rules: list[bool]) -> Hashable:
+def _described_jaxpr(jaxpr: _Jaxpr, rules: list[bool]) -> Hashable:
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def read(atom: Any) -> Hashable:
+    def read(atom: Var | Literal) -> Hashable:
         is_literal = isinstance(atom, Literal)
         return (atom.aval, described(atom.val, rules)) if is_literal else numbers[atom]
 
@@ -360,6 +375,6 @@ def trace_needed(function: Callable[..., Any], inputs: Sequence[Variable]) -> Pr
     return Program(needed, [*deeper, *constants])
 
 
-def _bare(jaxpr: Any) -> Any:
+def _bare(jaxpr: _Jaxpr) -> _Jaxpr:
     """In JAX 0.10, a jaxpr with constants is a wrapper around one without."""
     return getattr(jaxpr, "jaxpr", jaxpr)

@@ -8,13 +8,14 @@ import collections
 import functools
 import itertools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .clock import check_deadline, compiling
 from .device import as_sent, on_accelerator, working_device
@@ -31,7 +32,7 @@ R = TypeVar("R")
 MOST_KERNELS = 192
 """Each holds a few megabytes, and some dozens of the 65,530 memory maps that Linux allows."""
 
-_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_cache: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -46,6 +47,7 @@ class Kernel(Generic[P, R]):
         check_deadline()
         leaves, structure = jax.tree.flatten(args)
         leaves, shapes = as_sent(leaves), tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        # The device alone does not settle `on_accelerator`, since benchmarks pose as one on a CPU.
         setting = is_eager(), is_double(), working_device(), on_accelerator()
         key = self._function, structure, shapes, *options.items(), setting
         with _lock:
@@ -60,8 +62,10 @@ class Kernel(Generic[P, R]):
                     _cache.popitem(last=False)
         return after_roll_call(functools.partial(jitted, *leaves))
 
-    def _jitted(self, structure: Any, leaves: list[Any], options: Any) -> Callable[..., R]:
-        def call(*leaves: Any) -> R:
+    def _jitted(
+        self, structure: Any, leaves: list[Any], options: dict[str, Any]
+    ) -> Callable[..., R]:
+        def call(*leaves: Array) -> R:
             with tracing_settings():
                 return self._function(*structure.unflatten(leaves), **options)  # pyright: ignore
 
@@ -86,7 +90,7 @@ class Fetched(Kernel[P, R]):
         layout: list[Any] = []
 
         @functools.wraps(call)
-        def packed(*leaves: Any) -> Any:
+        def packed(*leaves: Array) -> PyTree:
             small, large = call(*leaves)
             parts, structure = jax.tree.flatten(small)
             ends = itertools.accumulate(part.size for part in parts)
@@ -98,7 +102,7 @@ class Fetched(Kernel[P, R]):
 
         jitted = super()._compiled(packed, leaves)
 
-        def unpacked(*leaves: Any) -> Any:
+        def unpacked(*leaves: Array) -> PyTree:
             (flat, large), (structure, places) = jitted(*leaves), layout
             flat = np.asarray(flat, float)
             return structure.unflatten([flat[at].reshape(shape)[()] for at, shape in places]), large
@@ -107,7 +111,7 @@ class Fetched(Kernel[P, R]):
 
 
 @Kernel
-def run(function: Lifted, *args: Any) -> Any:
+def run(function: Lifted, *args: PyTree) -> PyTree:
     return function(*args)
 
 
@@ -119,9 +123,9 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any]):
         self._function = function
-        self._lifted: dict[Any, Lifted] = {}
+        self._lifted: dict[Hashable, Lifted] = {}
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         if not is_eager():
             return self._function(*args)
         arrays, others = eqx.partition(args, eqx.is_array)
@@ -129,7 +133,7 @@ class Compiled:
         key = structure, *(leaf.shape for leaf in leaves)
         if key not in self._lifted:
 
-            def on_leaves(*leaves: Any) -> Any:
+            def on_leaves(*leaves: Array) -> PyTree:
                 return self._function(*eqx.combine(structure.unflatten(leaves), others))
 
             self._lifted[key] = lift(on_leaves, *leaves, orders=0)

@@ -32,13 +32,13 @@ class Memory(NamedTuple):
 
     def after(self, move: Float[Array, " n"], change: Float[Array, " n"]) -> "Memory":
         """With this pair added, if it shows positive curvature. It uses up this memory."""
-        bend, squared, slot = move @ change, change @ change, self.stored % _PAIRS
-        convex = bend > eps() * xp.sqrt(squared * (move @ move)) + tiny()
+        curvature, squared, slot = move @ change, change @ change, self.stored % _PAIRS
+        convex = curvature > eps() * xp.sqrt(squared * (move @ move)) + tiny()
         # A refused pair still takes the oldest one's slot, which `times_inverse` never reads.
         moves = overwritten(self.moves, slot, xp.where(convex, move, 0))
         changes = overwritten(self.changes, slot, xp.where(convex, change, 0))
         products = put(self.products, (slice(None), slot), moves @ changes[slot])
-        scale = xp.where(convex, bend / squared, self.scale)
+        scale = xp.where(convex, curvature / squared, self.scale)
         return Memory(moves, changes, products, scale, self.stored + convex)
 
     def times_inverse(self, gradient: Float[Array, " n"]) -> Float[Array, " n"]:

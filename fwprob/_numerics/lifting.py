@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import get_abstract_mesh
+from jaxtyping import Array, PyTree
 
 from .device import placed
 from .jax_internals import Program, Trace, described, is_eager, trace
@@ -20,7 +21,7 @@ from .switch import is_traced
 
 T = TypeVar("T")
 
-_ORDERS = 2
+_DERIVATIVE_ORDERS = 2
 """How many times a solve differentiates a function."""
 
 
@@ -30,6 +31,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 STATIC = {"static": True}
+"""The metadata of a `pytree`'s field that is part of its structure, and not a leaf."""
 
 
 class _Meaning:
@@ -54,17 +56,17 @@ class Lifted:
 
     constants: list[Any]
     code: _Code = dataclasses.field(metadata=STATIC)
-    params: Any = None
+    params: PyTree = None
     """If not None, its first argument, which callers then leave out."""
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.code.trace.evaluate(self.constants, (self.params, *args))
 
-    def at_params(self, params: Any) -> "Lifted":
+    def at_params(self, params: PyTree) -> "Lifted":
         return self if self.params is None else Lifted(self.constants, self.code, params)
 
     @property
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         """The shapes of what it returns."""
         return self.code.trace.result
 
@@ -77,7 +79,9 @@ def reals_of(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, real_dtype())
 
 
-def lift(function: Callable[..., Any], *examples: Any, orders: int = _ORDERS) -> Lifted:
+def lift(
+    function: Callable[..., Any], *examples: PyTree, orders: int = _DERIVATIVE_ORDERS
+) -> Lifted:
     """What `function` computes now, for arguments shaped like `examples`.
 
     Equal results have equal derivatives, up to that many `orders`.
@@ -99,13 +103,16 @@ def lift(function: Callable[..., Any], *examples: Any, orders: int = _ORDERS) ->
 
 
 def derived(
-    through: Callable[..., Any], function: Lifted, examples: Any, orders: int = _ORDERS
+    through: Callable[..., Any],
+    function: Lifted,
+    examples: PyTree,
+    orders: int = _DERIVATIVE_ORDERS,
 ) -> Lifted:
     """`through(function, *inputs)`, with the same parameters."""
     if function.params is None:
         return lift(functools.partial(through, function), *examples, orders=orders)
 
-    def at(params: Any, *inputs: Any) -> Any:
+    def at(params: PyTree, *inputs: PyTree) -> PyTree:
         return through(function.at_params(params), *inputs)
 
     lifted = lift(at, function.params, *examples, orders=orders)
@@ -113,7 +120,7 @@ def derived(
 
 
 def _description(
-    traced: Trace, constants: Any, examples: Any, orders: int
+    traced: Trace, constants: list[Array], examples: PyTree, orders: int
 ) -> tuple[Hashable, bool]:
     """A custom derivative rule is not in the program, so it is described by the derivative's."""
     description, has_rules = traced.describe()
@@ -121,12 +128,12 @@ def _description(
         return description, has_rules
     inputs = constants, examples
 
-    def derivative(constants: Any, args: Any, of_constants: bool) -> Any:
+    def derivative(constants: list[Array], args: PyTree, of_constants: bool) -> PyTree:
         leaves, structure = jax.tree.flatten((constants, args))
         first = 0 if of_constants else len(constants)
         varied = [i for i, x in enumerate(leaves) if i >= first and _is_real(x)]
 
-        def total(*values: Any) -> Any:
+        def total(*values: Array) -> Array | float:
             changed = dict(zip(varied, values, strict=True))
             given = structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves))
             return sum(
@@ -140,8 +147,8 @@ def _description(
             again, read = trace(lambda c, a, of=of_constants: derivative(c, a, of), *inputs)
             deeper = _description(again, read, inputs, orders - 1)
             return (description, deeper, described(read)), True
-    return description if orders < _ORDERS else object(), True
+    return description if orders < _DERIVATIVE_ORDERS else object(), True
 
 
-def _is_real(x: Any) -> bool:
+def _is_real(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)

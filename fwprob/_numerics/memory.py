@@ -6,11 +6,13 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
 
-from .device import working_device
+import jax
 
-_BYTES = 8
+from .device import Device, working_device
+
+_BYTES_PER_NUMBER = 8
+"""The host works in float64, whatever the working precision."""
 _SEARCHED_POINTS = 2048
 """A thorough search holds about this many points and slopes, however small the measure."""
 
@@ -42,7 +44,7 @@ def room_under_ulimit(root: Path = Path("/")) -> float:
 
 
 @functools.cache
-def _own_bytes(device: Any) -> int | None:
+def _own_bytes(device: Device) -> int | None:
     """None for a CPU."""
     return (device.memory_stats() or {}).get("bytes_limit")
 
@@ -70,7 +72,7 @@ def _require(needed: float, available: float, what: str, cure: str) -> None:
         )
 
 
-def require_room_for_kernel(compiled: Any) -> None:
+def require_room_for_kernel(compiled: jax.stages.Compiled) -> None:
     if (sizes := compiled.memory_analysis()) is not None:
         _require(
             sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes,
@@ -84,7 +86,7 @@ def require_room_for_kernel(compiled: Any) -> None:
 def require_room_for_atoms(capacity: int) -> None:
     """A step may hold a number for each pair of atoms, such as their distance."""
     _require(
-        2 * _BYTES * capacity**2,
+        2 * _BYTES_PER_NUMBER * capacity**2,
         host_bytes(),
         f"A measure of {capacity:,} atoms",
         "Lower max_atoms, or start from fewer atoms.",
@@ -94,7 +96,7 @@ def require_room_for_atoms(capacity: int) -> None:
 def require_room_for_starts(starts: int) -> None:
     """A thorough search compares all pairs among twice as many minima."""
     _require(
-        2 * _BYTES * (2 * starts) ** 2,
+        2 * _BYTES_PER_NUMBER * (2 * starts) ** 2,
         host_bytes(),
         f"A search from {starts:,} starts",
         "Lower starts. A few hundred are many, since each is chosen from a wider screen.",
@@ -103,7 +105,7 @@ def require_room_for_starts(starts: int) -> None:
 
 def require_room_for_points(dim: int) -> None:
     _require(
-        2 * _BYTES * _SEARCHED_POINTS * dim,
+        2 * _BYTES_PER_NUMBER * _SEARCHED_POINTS * dim,
         host_bytes(),
         f"Searching a domain of {dim:,} dimensions",
         "A domain has one dimension for each coordinate of an atom. For a list of candidate "

@@ -6,7 +6,7 @@ to code outside JAX has neither.
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from .lifting import Lifted
 from .precision import eps
 from .programs import all_equations
-from .switch import xp
+from .switch import XpArray, xp
 
 _NEAR_ZERO = 1e-2
-"""Of an axis's width. Nearer to zero, a coordinate's own size says nothing of a fitting step."""
+"""Within this share of an axis's width from zero, a coordinate's size says nothing of a step's."""
 
 
 class Mode(enum.Enum):
@@ -36,7 +36,7 @@ class Stencil(NamedTuple):
     """Bounds on the length to which a step is relative."""
 
     @classmethod
-    def within(cls, lower: Any, upper: Any, slides: Any) -> "Stencil":
+    def within(cls, lower: XpArray, upper: XpArray, slides: XpArray) -> "Stencil":
         width = (upper - lower) * slides
         return cls((lower + upper) / 2, _NEAR_ZERO * width * (lower * upper <= 0), width)
 
@@ -50,7 +50,7 @@ class Stencil(NamedTuple):
         return xp.where(x <= self.centre, lengths, -lengths)
 
 
-def one_sided(near: Array, far: Array, step: Any) -> Array:
+def one_sided(near: Array, far: Array, step: XpArray) -> Array:
     """The derivative, to second order, from the rises over one step and over two."""
     return (2 * near - far / 2) / xp.where(step == 0, 1, step)
 

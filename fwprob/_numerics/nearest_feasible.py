@@ -5,28 +5,34 @@ among its neighbours.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .precision import eps, finite_or_zero, tiny
 from .simplex_qp import nonnegative_qp
 
 Point = Float[Array, " d"]
 
-_APPROACHES, _MENDINGS = 24, 8
-"""Steps towards x, and then steps that only remove what violation is left."""
-_SETTLED, _LONGEST = 0.6, 0.5
-"""A power of the rounding error, and a length: the shortest step that matters, and the longest."""
-_DEEPEST = 0.1
+_MOST_APPROACHES = 24
+"""The most steps that move towards x."""
+_MOST_CORRECTIONS = 8
+"""The most steps after those, which only remove what violation is left."""
+_NEGLIGIBLE_POWER = 0.6
+"""A length below this power of the rounding error counts as zero."""
+_LONGEST_STEP = 0.5
+"""Steps are cut to this share of the set's size, since the rows are only linearised."""
+_DEEPEST_VIOLATION = 0.1
 """A row that is nearly flat would seem so far off that no step could meet it and the others."""
 _LEAST_CURVATURE = 0.01
-"""Beside that of the distance itself. Near the centre of a hole it would vanish."""
-_FIRST_MARGIN, _MARGIN_GROWTH = 2, 4
-"""In rounding errors, and the factor on it for each step that still ends outside."""
-_PARALLEL = 0.999
+"""A floor on the Lagrangian's curvature, which would vanish near the centre of a hole."""
+_FIRST_MARGIN = 2
+"""A step aims this many rounding errors inside each strict row."""
+_MARGIN_GROWTH = 4
+"""The margin grows by this factor with each correction that still ends outside."""
+_PARALLEL_COSINE = 0.999
 """The cosine from which two normals are taken to belong to the same smooth piece."""
 
 
@@ -61,64 +67,63 @@ class _Progress(NamedTuple):
     found: Found
     wall: Point
     """The normal of the base where the last step left it, for a base that has no rows."""
-    approaches: Any
-    mendings: Any
+    approaches: Int[Array, ""] | int
+    corrections: Int[Array, ""] | int
 
 
 def nearest_feasible(system: Inequalities, x: Point, start: Point) -> Found:
     """The result may be infeasible, if the steps found no way in."""
     dim, strict, unit = len(x), system.strict, system.unit
+    negligible = eps() ** _NEGLIGIBLE_POWER
 
     def unfinished(now: _Progress) -> Array:
         is_inside = (system.rows(now.found.point)[:strict] <= 0).all()
-        return (now.approaches < _APPROACHES) | (~is_inside & (now.mendings < _MENDINGS))
+        needs_correction = ~is_inside & (now.corrections < _MOST_CORRECTIONS)
+        return (now.approaches < _MOST_APPROACHES) | needs_correction
 
     def step(now: _Progress) -> _Progress:
-        (y, multipliers, cuts, _), approaching = now.found, now.approaches < _APPROACHES
+        (y, multipliers, cuts, _), approaching = now.found, now.approaches < _MOST_APPROACHES
         values, slopes = system.rows(y), finite_or_zero(jax.jacfwd(system.rows)(y))
         slopes *= unit * system.movable
         lengths = jnp.maximum(jnp.linalg.norm(slopes, axis=1), tiny())
-        normals, depths = (
-            slopes / lengths[:, None],
-            jnp.clip(values / lengths, -1 / eps(), _DEEPEST),
-        )
+        normals = slopes / lengths[:, None]
+        depths = jnp.clip(values / lengths, -1 / eps(), _DEEPEST_VIOLATION)
         worst = jnp.argmax(depths[:strict])
         # An old tangent is used only if it is another piece's, and agrees with the rows here.
         cosines, heights = cuts.normals @ normals[worst], cuts.normals @ (y / unit) - cuts.offsets
-        usable = (cosines < _PARALLEL) & (
-            heights <= jnp.maximum(depths[worst], 0) + eps() ** _SETTLED
+        usable = (cosines < _PARALLEL_COSINE) & (
+            heights <= jnp.maximum(depths[worst], 0) + negligible
         )
         normals = jnp.vstack([normals, cuts.normals * usable[:, None], now.wall])
         is_strict = jnp.concatenate([jnp.arange(len(values)) < strict, usable, jnp.zeros(1, bool)])
-        margin = _FIRST_MARGIN * _MARGIN_GROWTH**now.mendings * eps()
+        margin = _FIRST_MARGIN * _MARGIN_GROWTH**now.corrections * eps()
         margins = margin * (abs(normals) @ abs(y / unit) + eps()) * is_strict
         room = -jnp.concatenate([finite_or_zero(depths), heights * usable, jnp.zeros(1)]) - margins
 
-        bend = jax.hessian(lambda y: multipliers @ system.rows(y))(y) * approaching
+        curvature = jax.hessian(lambda y: multipliers @ system.rows(y))(y) * approaching
         scale = unit * system.movable
-        bend = finite_or_zero(bend) * jnp.outer(scale, scale)
-        sizes, axes = jnp.linalg.eigh(jnp.eye(dim) + bend)
+        curvature = finite_or_zero(curvature) * jnp.outer(scale, scale)
+        sizes, axes = jnp.linalg.eigh(jnp.eye(dim) + curvature)
         inverse = (axes / jnp.maximum(abs(sizes), _LEAST_CURVATURE)) @ axes.T
         free = inverse @ ((x - y) / unit * system.movable * approaching)
         room = jnp.where(normals.any(axis=1), room - normals @ free, 1)
-        prices = nonnegative_qp(normals @ inverse @ normals.T, room)
-        move = free - inverse @ (prices @ normals)
+        duals = nonnegative_qp(normals @ inverse @ normals.T, room)
+        move = free - inverse @ (duals @ normals)
         length = jnp.linalg.norm(move)
-        target = y + unit * move * jnp.minimum(1, _LONGEST / jnp.maximum(length, tiny()))
+        target = y + unit * move * jnp.minimum(1, _LONGEST_STEP / jnp.maximum(length, tiny()))
         point = system.onto_base(target)
         beyond = (target - point) / unit
-        wall = jnp.where(
-            jnp.linalg.norm(beyond) > eps() ** _SETTLED, beyond / jnp.linalg.norm(beyond), 0
-        )
+        wall = jnp.where(jnp.linalg.norm(beyond) > negligible, beyond / jnp.linalg.norm(beyond), 0)
 
-        slot = jnp.where(cosines.max() >= _PARALLEL, cosines.argmax(), now.approaches % dim)
+        slot = jnp.where(cosines.max() >= _PARALLEL_COSINE, cosines.argmax(), now.approaches % dim)
         tangent = normals[worst], normals[worst] @ (y / unit) - depths[worst]
-        holds = (prices[len(values) : -1] > 0) & (jnp.arange(dim) != slot)
+        holds = (duals[len(values) : -1] > 0) & (jnp.arange(dim) != slot)
         cuts = _Planes(*(old.at[slot].set(new) for old, new in zip(cuts, tangent, strict=True)))
-        moved = Found(point, prices[: len(values)] / lengths, cuts, holds)
+        moved = Found(point, duals[: len(values)] / lengths, cuts, holds)
         found = jax.tree.map(lambda a, b: jnp.where(approaching, a, b), moved, now.found)
-        approaches = jnp.where(length > eps() ** _SETTLED, now.approaches + 1, _APPROACHES)
-        return _Progress(found._replace(point=point), wall, approaches, now.mendings + ~approaching)
+        approaches = jnp.where(length > negligible, now.approaches + 1, _MOST_APPROACHES)
+        corrections = now.corrections + ~approaching
+        return _Progress(found._replace(point=point), wall, approaches, corrections)
 
     cuts = _Planes(jnp.zeros((dim, dim)), jnp.ones(dim))
     first = Found(start, jnp.zeros_like(system.rows(start)), cuts, jnp.zeros(dim, bool))

@@ -9,10 +9,12 @@ import dataclasses
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from jax.experimental import multihost_utils
+
+from .switch import XpArray
 
 T = TypeVar("T")
 
@@ -29,7 +31,7 @@ class _Group:
 _GROUP: contextvars.ContextVar[_Group | None] = contextvars.ContextVar("group", default=None)
 
 
-def from_all(value: Any) -> np.ndarray:
+def from_all(value: XpArray) -> np.ndarray:
     """Each process's value, stacked. One that works alone has only its own."""
     value = np.asarray(value)
     if not in_company():

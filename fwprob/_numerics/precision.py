@@ -1,11 +1,9 @@
 """The working precision, and values beyond it."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from .switch import xp
+from .switch import XpArray, xp
 
 PRINTED_PRECISION = 1e-6
 """The relative error that a figure from a published table or another solver is likely to have."""
@@ -37,9 +35,9 @@ def tiny() -> float:
     return 2.0**-511 if is_double() else 2.0**-63
 
 
-def finite_or_zero(array: Any) -> Any:
+def finite_or_zero(array: XpArray) -> XpArray:
     return xp.where(xp.isfinite(array), array, 0)
 
 
-def nan_to_inf(array: Any) -> Any:
+def nan_to_inf(array: XpArray) -> XpArray:
     return xp.fmin(array, np.inf)

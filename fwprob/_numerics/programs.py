@@ -8,20 +8,22 @@ import jax.numpy as jnp
 
 from .jax_internals import Equation, Program, Variable
 
-_LONG = 200
-"""Equations. A matrix exponential has more, and a special function's series fewer."""
+_LONG_PROGRAM = 200
+"""A matrix exponential has more equations than this, and a special function's series fewer."""
 
 
-def nested(traced: Program) -> Iterator[Program]:
+def nested(traced: Program, in_solvers: bool = True) -> Iterator[Program]:
+    """The program and all that it holds, if need be without its solvers' long loops."""
     yield traced
     for equation in traced.equations:
         for program in equation.programs:
-            yield from nested(program)
+            if in_solvers or not is_long_loop(program):  # Then no part of it is one either.
+                yield from nested(program)
 
 
-def all_equations(traced: Program) -> list[Equation]:
+def all_equations(traced: Program, in_solvers: bool = True) -> list[Equation]:
     """Those of the programs that it holds, too."""
-    return [equation for part in nested(traced) for equation in part.equations]
+    return [equation for part in nested(traced, in_solvers) for equation in part.equations]
 
 
 def constants(traced: Program) -> list[Any]:
@@ -41,13 +43,8 @@ def depends_on_input(traced: Program, index: int) -> bool:
 def applies(traced: Program, primitives: set[str], in_solvers: bool = True) -> bool:
     """Whether the program applies any of these to real numbers, if need be outside its solvers."""
     return any(
-        (equation.name in primitives and jnp.issubdtype(equation.inputs[0].dtype, jnp.floating))
-        or any(
-            applies(part, primitives)
-            for part in equation.programs
-            if in_solvers or not is_long_loop(part)
-        )
-        for equation in traced.equations
+        equation.name in primitives and jnp.issubdtype(equation.inputs[0].dtype, jnp.floating)
+        for equation in all_equations(traced, in_solvers)
     )
 
 
@@ -95,7 +92,7 @@ def calls(traced: Program, function: str) -> bool:
 def is_long_loop(traced: Program) -> bool:
     """Whether it iterates, and is so long that its higher derivatives would be slow to compile."""
     equations = all_equations(traced)
-    return len(equations) > _LONG and any(equation.is_loop for equation in equations)
+    return len(equations) > _LONG_PROGRAM and any(equation.is_loop for equation in equations)
 
 
 def require_indices_in_range(traced: Program) -> None:

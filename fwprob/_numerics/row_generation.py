@@ -1,17 +1,24 @@
 """A programme with many inequalities, solved on the few that matter."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .interior_point import Optimum, Programme, interior_point
-from .switch import needed, put, while_loop, xp
+from .switch import XpScalar, needed, put, while_loop, xp
 
-_MANY = 128
+_MANY_ROWS = 128
 """With fewer rows, one solve on all of them is sooner."""
-_ADDED = 16
-"""The most broken rows join in each round, and as many others, since neighbours are often alike."""
+_LEAST_ADDED_ROWS = 16
+"""A round adds up to this many of the most violated rows, or half as many as are present if that is
+more, and about as many others, since neighbours are often alike."""
+
+
+class _Round(NamedTuple):
+    present: Bool[Array, " m"]
+    optimum: Optimum
+    done: XpScalar
 
 
 def on_rows(programme: Programme, present: Bool[Array, " m"]) -> Programme:
@@ -25,22 +32,24 @@ def on_rows(programme: Programme, present: Bool[Array, " m"]) -> Programme:
     )
 
 
-def by_row_generation(programme: Programme, binding: Bool[Array, " m"], margin: Any) -> Optimum:
+def by_row_generation(
+    programme: Programme, binding: Bool[Array, " m"], margin: XpScalar
+) -> Optimum:
     """As `interior_point`. The rows guessed to be `binding` must make the programme bounded."""
     m, n = programme.matrix.shape
-    if m <= _MANY:
+    if m <= _MANY_ROWS:
         return interior_point(programme, margin)
 
-    def extended(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        present = carry[0]
-        point, prices = interior_point(on_rows(programme, present), margin)
+    def extended(now: _Round) -> _Round:
+        present = now.present
+        point, duals = interior_point(on_rows(programme, present), margin)
         excess: Float[Array, " m"] = (programme.matrix @ point - programme.target) * ~present
         broken = excess > 0
-        count = xp.maximum(_ADDED, present.sum() // 2)
+        count = xp.maximum(_LEAST_ADDED_ROWS, present.sum() // 2)
         is_worst = xp.argsort(xp.argsort(-excess)) < count
         joins = broken & (is_worst | (broken.cumsum() % (1 + broken.sum() // count) == 0))
-        found = Optimum(point, put(xp.zeros(m), needed(present), prices) * present)
-        return present | joins, found, ~joins.any()
+        found = Optimum(point, put(xp.zeros(m), needed(present), duals) * present)
+        return _Round(present | joins, found, ~joins.any())
 
-    first = binding | (programme.least < 0), Optimum(xp.zeros(n), xp.zeros(m)), np.False_
-    return while_loop(lambda carry: ~carry[2], extended, first)[1]
+    first = _Round(binding | (programme.least < 0), Optimum(xp.zeros(n), xp.zeros(m)), np.False_)
+    return while_loop(lambda now: ~now.done, extended, first).optimum

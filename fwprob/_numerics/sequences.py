@@ -3,34 +3,34 @@
 import functools
 import itertools
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .precision import is_double
-from .switch import native, xp
+from .switch import XpArray, XpScalar, native, xp
 
 Seed = UInt32[Array, "2"]
 
-_GOLDEN = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
+_GOLDEN_WORDS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
+"""The two halves of 2⁶⁴ over the golden ratio, whose multiples are spread evenly."""
 _MULTIPLIERS = np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35)
 """Those of MurmurHash3's finaliser, under which each bit changes half of the others."""
 
-FIXED_SEED: Any = _GOLDEN
+FIXED_SEED: XpArray = _GOLDEN_WORDS
 """For points that need not vary with the key."""
 
 
-def _scrambled(words: Any) -> Any:
+def _scrambled(words: XpArray) -> XpArray:
     words = (words ^ (words >> 16)) * _MULTIPLIERS[0]
     words = (words ^ (words >> 13)) * _MULTIPLIERS[1]
     return words ^ (words >> 16)
 
 
-def branch(seed: Seed, number: Any) -> Seed:
+def branch(seed: Seed, number: XpScalar) -> Seed:
     """A seed that is unrelated to `seed`, and to its other branches."""
-    words = _scrambled(seed + _GOLDEN * xp.asarray(number + 1).astype(np.uint32))
+    words = _scrambled(seed + _GOLDEN_WORDS * xp.asarray(number + 1).astype(np.uint32))
     return _scrambled(words + 2 * words[::-1])
 
 
@@ -43,7 +43,7 @@ def key_of(seed: Seed) -> PRNGKeyArray:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
-def _in_unit_interval(words: Any) -> Any:
+def _in_unit_interval(words: XpArray) -> XpArray:
     """Strictly inside it, in float32 too."""
     return ((words >> 9).astype(float) + 0.5) / 2**23
 

@@ -1,21 +1,25 @@
 """Convex quadratic programmes on the simplex, by a primal active-set method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .precision import eps, tiny
-from .switch import cholesky_solve, cond, needed, put, select, submatrix, while_loop, xp
+from .switch import XpScalar, cholesky_solve, cond, needed, put, select, submatrix, while_loop, xp
 
-_FIRST_RIDGE, _RIDGE_GROWTH = 16, 10
-"""The first is in rounding errors. It grows until the Hessian on the face is positive definite."""
+_FIRST_RIDGE = 16
+"""The ridge on the Hessian's diagonal starts at this many rounding errors."""
+_RIDGE_GROWTH = 10
+"""The ridge grows by this factor until the Hessian on the face is positive definite."""
 _MOST_RELEASES = 8
 """Rounds in which zeros are set free. A local model is not worth solving to the end."""
 _OVERSHOOTS = (1.0, 2.0, 8.0, np.inf)
 """Multiples of the distance to the first bound. Clipping beyond it empties several entries."""
-_LARGE, _LARGE_ITERATIONS = 512, 16
-"""Each iteration factorises the matrix, so a large programme leaves the rest to the next one."""
+_MANY_VARIABLES = 512
+"""A programme with more variables is cut short, since each iteration factorises the matrix."""
+_ITERATIONS_IF_MANY = 16
+"""Such a programme stops after this many iterations, and leaves the rest to the next one."""
 
 
 def newton_on_face(
@@ -24,7 +28,7 @@ def newton_on_face(
     free: Bool[Array, " m"],
     summed: Float[Array, " m"],
     pivot: Int[Array, ""],
-    ridge: Any,
+    ridge: XpScalar,
 ) -> Float[Array, " m"]:
     """The Newton step in the `free` variables that keeps `summed @ step` zero.
 
@@ -51,10 +55,10 @@ def newton_on_face(
 class _Face(NamedTuple):
     point: Float[Array, " n"]
     free: Bool[Array, " n"]
-    ridge: Any
-    releases: Any
-    iteration: Any
-    done: Any
+    ridge: XpScalar
+    releases: XpScalar
+    iteration: XpScalar
+    done: XpScalar
 
 
 def simplex_qp(
@@ -97,7 +101,7 @@ def simplex_qp(
 
     free = allowed & ((start > 0) | (gradient < gradient[start.argmax()]))
     first = _Face(start, free, np.float64(_FIRST_RIDGE * eps()), 0, 0, np.False_)
-    limit = 2 * n + 4 * max_releases if n <= _LARGE else _LARGE_ITERATIONS
+    limit = 2 * n + 4 * max_releases if n <= _MANY_VARIABLES else _ITERATIONS_IF_MANY
     return while_loop(lambda face: ~face.done & (face.iteration < limit), iterate, first).point
 
 
@@ -111,7 +115,13 @@ def nonnegative_qp(
     return simplex_qp(xp.pad(hessian, (0, 1)), xp.append(gradient, 0), start, allowed, 2 * m)[:m]
 
 
-def _clipped_step(hessian: Any, slope: Any, point: Any, step: Any, room: Any) -> Float[Array, " n"]:
+def _clipped_step(
+    hessian: Float[Array, "n n"],
+    slope: Float[Array, " n"],
+    point: Float[Array, " n"],
+    step: Float[Array, " n"],
+    room: Float[Array, " n"],
+) -> Float[Array, " n"]:
     """The lowest of the step to the first bound, and of longer ones clipped at zero."""
     pivot, lengths = point.argmax(), xp.fmin(1, room.min() * xp.array(_OVERSHOOTS))[:, None]
     moves = xp.where(room <= lengths, -point, lengths * step)

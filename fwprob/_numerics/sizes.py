@@ -1,19 +1,25 @@
 """The sizes to which arrays are padded. Each costs a compilation, so there are few."""
 
-_COARSE = (16, 64, 256)
-_FINE = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-_STRIDE, _LAST_STRIDE, _STRIDES = 256, 2048, 16
-"""Past the second, a fine size is a multiple of the next power of two over the third."""
+_COARSE_SIZES = (16, 64, 256)
+"""The small sizes, far apart, for work that takes less time than compiling it."""
+_FINE_SIZES = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+"""The small sizes for work that outlasts compiling, where padding is the greater cost."""
+_LEAST_STRIDE = 256
+"""Beyond those lists, every size is a multiple of this."""
+_POWERS_OF_TWO_BEYOND = 2048
+"""Beyond this, every coarse size is a power of two."""
+_STRIDES_PER_POWER = 16
+"""A large fine size is a multiple of the next power of two divided by this."""
 
 
 def size_class(count: int, fine: bool = False) -> int:
     """The least standard size that holds `count`. `fine` is for work that outlasts compiling."""
-    for size in _FINE if fine else _COARSE:
+    for size in _FINE_SIZES if fine else _COARSE_SIZES:
         if count <= size:
             return size
-    if count > _LAST_STRIDE and not fine:
+    if count > _POWERS_OF_TWO_BEYOND and not fine:
         return power_of_two(count)
-    stride = max(_STRIDE, power_of_two(count) // _STRIDES)
+    stride = max(_LEAST_STRIDE, power_of_two(count) // _STRIDES_PER_POWER)
     return -(-count // stride) * stride
 
 

@@ -27,13 +27,17 @@ T = TypeVar("T")
 
 
 class _Namespace:
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> object:
         return getattr(np if is_eager() else jnp, name)
 
 
 xp: Any = _Namespace()
 XpScalar: TypeAlias = Any
 """One number or truth value: NumPy's when eager, and JAX's under a trace."""
+Selection: TypeAlias = Any
+"""An index into the first axis, as `needed` gives: an array of integers, or a slice."""
+XpArray: TypeAlias = Any
+"""An array of either kind, where its shape or its dtype varies. Otherwise give those."""
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -48,7 +52,7 @@ def eager_unless_traced(inputs: PyTree) -> contextlib.AbstractContextManager[Any
     return outside_transformations()
 
 
-def _on_host(x: Any) -> Any:
+def _on_host(x: XpArray) -> XpArray:
     x = np.asarray(x)
     return (x.astype(float) if x.dtype == np.float32 else x)[()]
 
@@ -63,12 +67,16 @@ def constant(x: T) -> T:
     return x if is_eager() else jax.lax.stop_gradient(x)
 
 
-def differentiable_by_slope(values: Any, with_slope: Any, points: Float[Array, "m d"]) -> Any:
+def differentiable_by_slope(
+    values: Callable[[Array], PyTree],
+    with_slope: Callable[[Array], PyTree],
+    points: Float[Array, "m d"],
+) -> XpArray:
     """`values(points)[0]`, whose derivative in the points is read from `with_slope(points)`."""
     if is_eager():
         return values(points)[0]
 
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         found, slopes = with_slope(*primals)
         return found, (slopes * tangents[0]).sum(axis=1)
 
@@ -77,12 +85,12 @@ def differentiable_by_slope(values: Any, with_slope: Any, points: Float[Array, "
     return function(points)
 
 
-def _typed(tree: T, like: Any = None) -> T:
+def _typed(tree: T, like: PyTree = None) -> T:
     like = tree if like is None else like
     return jax.tree.map(lambda x, model: jnp.asarray(x, jnp.result_type(model)), tree, like)
 
 
-def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
+def while_loop(running: Callable[[T], XpScalar], step: Callable[[T], T], carry: T) -> T:
     """As in `lax`. Eagerly, the carry may change shape, and the deadline is watched."""
     if not is_eager():
         return jax.lax.while_loop(running, lambda now: _typed(step(now), now), _typed(carry))
@@ -92,15 +100,23 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
     return carry
 
 
-def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """Under `jax.vmap`, a branch runs only if some instance takes it."""
-    if is_eager():
+def mapped(function: Callable[[XpArray], T], rows: XpArray) -> T:
+    """The results for each row in turn, stacked. A trace holds the function only once."""
+    if not is_eager():
+        return jax.lax.map(lambda row: _typed(function(row)), jnp.asarray(rows))
+    return jax.tree.map(lambda *xs: np.stack(xs), *map(function, rows))
+
+
+def cond(condition: XpArray, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """A branch that the shapes rule out is not traced. Under `jax.vmap`, one runs only if some
+    instance takes it."""
+    if is_eager() or isinstance(condition, bool | np.bool_):
         return if_true() if condition else if_false()
     if not on_accelerator():  # Each instance runs alone.
         return jax.lax.cond(condition, lambda: _typed(if_true()), lambda: _typed(if_false()))
     otherwise, constants = trace(lambda: _typed(if_false()))
 
-    def if_taken(by_whom: Any, branch: Callable[[], T]) -> T:
+    def if_taken(by_whom: XpArray, branch: Callable[[], T]) -> T:
         blank = functools.partial(jax.tree.map, jnp.zeros_like, otherwise.result)
         return jax.lax.cond(in_any_instance(by_whom), branch, blank)
 
@@ -112,7 +128,7 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     )
 
 
-def select(condition: Any, new: T, old: T) -> T:
+def select(condition: XpArray, new: T, old: T) -> T:
     """`where` over pytrees, with the condition on the leading axes."""
     axes = getattr(condition, "ndim", 0)
     if is_eager() and (condition.all() if axes else condition):
@@ -120,14 +136,14 @@ def select(condition: Any, new: T, old: T) -> T:
     if is_eager() and axes == 0:
         return old
 
-    def pick(a: Any, b: Any) -> Any:
+    def pick(a: XpArray, b: XpArray) -> XpArray:
         trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - axes)
         return xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
 
     return jax.tree.map(pick, new, old)
 
 
-def needed(mask: Bool[Array, " n"]) -> Any:
+def needed(mask: Bool[Array, " n"]) -> Selection:
     """An index that keeps at least the rows in `mask`: just those eagerly, and all under a trace.
 
     The code that follows must be right either way. Eagerly it is spared the work on the others.
@@ -135,22 +151,17 @@ def needed(mask: Bool[Array, " n"]) -> Any:
     return mask.nonzero()[0] if is_eager() else slice(None)
 
 
-def submatrix(matrix: Float[Array, "n n"], rows: Any) -> Any:
+def submatrix(matrix: Float[Array, "n n"], rows: Selection) -> XpArray:
     """The rows and columns that `needed` keeps."""
     return matrix.take(rows, axis=0).take(rows, axis=1) if is_eager() else matrix
 
 
-def known_to_hold(condition: Any) -> bool:
-    """False under a trace. It guards a remedy that is too seldom needed to be worth compiling."""
-    return is_eager() and bool(condition)
-
-
-def put(array: Any, index: Any, values: Any) -> Any:
+def put(array: XpArray, index: Selection, values: XpArray) -> XpArray:
     """A copy of `array` with `values` at `index`."""
     return overwritten(array.copy() if is_eager() else array, index, values)
 
 
-def overwritten(array: Any, index: Any, values: Any) -> Any:
+def overwritten(array: XpArray, index: Selection, values: XpArray) -> XpArray:
     """As `put`, for an array that is not read again. Eagerly, that spares the copy."""
     if not is_eager():
         return jnp.asarray(array).at[index].set(values)
@@ -161,31 +172,31 @@ def overwritten(array: Any, index: Any, values: Any) -> Any:
 def sums_by_group(values: Float[Array, "n k"], groups: Int[Array, " n"]) -> Float[Array, "n k"]:
     if not is_eager():
         return jax.ops.segment_sum(values, groups, len(values))
-    sums: Any = np.zeros_like(values)
+    sums: XpArray = np.zeros_like(values)
     np.add.at(sums, groups, values)
     return sums
 
 
-def empty_log(entry: PyTree, length: int) -> Any:
+def empty_log(entry: PyTree, length: int) -> PyTree:
     """Room for up to `length` entries. Under a trace, those never written stay equal to `entry`."""
     return [] if is_eager() else jax.tree.map(lambda x: jnp.full(length, x), entry)
 
 
-def logged(log: Any, index: Any, entry: PyTree) -> Any:
+def logged(log: PyTree, index: XpScalar, entry: PyTree) -> PyTree:
     if not is_eager():
         return jax.tree.map(lambda rows, x: rows.at[index].set(x), log, entry)
     log.append(entry)
     return log
 
 
-def log_columns(log: Any, entry: Any) -> Any:
+def log_columns(log: PyTree, entry: PyTree) -> PyTree:
     """The log as a named tuple like `entry`, of arrays."""
     if not is_eager():
         return log
     return type(entry)(*(np.array([row[i] for row in log], type(x)) for i, x in enumerate(entry)))
 
 
-def padded(rows: Any, length: int, fill: Any = None) -> Any:
+def padded(rows: XpArray, length: int, fill: XpArray = None) -> XpArray:
     """The first `length` rows, extended with `fill`, or else with copies of the first."""
     if len(rows) >= length:
         return rows[:length]
@@ -193,7 +204,7 @@ def padded(rows: Any, length: int, fill: Any = None) -> Any:
     return xp.concatenate([rows, xp.full(shape, rows[0] if fill is None else fill, rows.dtype)])
 
 
-def in_batches(function: Callable[[Any], T], rows: Any, size: int, most: int) -> T:
+def in_batches(function: Callable[[Any], T], rows: XpArray, size: int, most: int) -> T:
     """A kernel that treats rows separately, on any number of them.
 
     Eagerly it sees only batches of `size`, so it compiles once. Under a trace it sees up to `most`.
@@ -201,9 +212,9 @@ def in_batches(function: Callable[[Any], T], rows: Any, size: int, most: int) ->
     total = len(rows)
     if is_eager():
         rows = padded(rows, max(-(-total // size), 1) * size) if total else rows
-        parts = [native(function(rows[i : i + size])) for i in range(0, max(total, 1), size)]
-        if len(parts) == 1:
-            return jax.tree.map(lambda x: x[:total], parts[0])
+        if total <= size:
+            return jax.tree.map(lambda x: _on_host(x)[:total], function(rows))
+        parts = [native(function(rows[i : i + size])) for i in range(0, total, size)]
         return jax.tree.map(lambda *xs: np.concatenate(xs)[:total], *parts)
     if total <= most:
         return function(jnp.asarray(rows))
@@ -212,7 +223,7 @@ def in_batches(function: Callable[[Any], T], rows: Any, size: int, most: int) ->
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], jax.lax.map(function, rows))
 
 
-def cholesky_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Any:
+def cholesky_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> XpArray:
     """NaN unless the matrix is positive definite."""
     if not is_eager():
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -231,13 +242,15 @@ def lu_solver(matrix: Float[Array, "n n"]) -> Callable[[Any], Any]:
     return lambda vector: scipy.linalg.lapack.dgetrs(*factors, vector)[0]  # pyright: ignore
 
 
-def triangular_solve(upper: Float[Array, "n n"], vector: Any, transposed: bool = False) -> Any:
+def triangular_solve(
+    upper: Float[Array, "n n"], vector: XpArray, transposed: bool = False
+) -> XpArray:
     if is_eager():
         return scipy.linalg.lapack.dtrtrs(upper, vector, trans=transposed)[0]  # pyright: ignore
     return jax.scipy.linalg.solve_triangular(upper, vector, trans=int(transposed))
 
 
-def normal_quantile(p: Any) -> Any:
+def normal_quantile(p: XpArray) -> XpArray:
     return (scipy.special if is_eager() else jax.scipy.special).ndtri(p)
 
 

@@ -2,7 +2,7 @@
 
 from .exploration import UNEXPLORED, Effort, Search
 from .minima import Minima
-from .multistart import Findings, Multistart, Oracle, as_oracle, proposals, search
+from .multistart import Findings, Multistart, Oracle, OracleLike, as_oracle, proposals, search
 from .screening import Landmarks, misses_wells
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Minima",
     "Multistart",
     "Oracle",
+    "OracleLike",
     "Search",
     "as_oracle",
     "misses_wells",

@@ -4,8 +4,6 @@ The wells of a design in d factors lie near a lattice of 3^d points or more, mos
 domain. No screen covers those, but the atoms show the lattice's levels.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -22,9 +20,12 @@ _MOST_AXES = 12
 """Along which one atom is moved. Beyond that, each atom takes its own run of the axes."""
 _SAME_WELL = 0.25
 """Of the atoms' spacing. Points that are nearer to each other are taken to be in one well."""
-_KEPT_PER_ATOM, _STARTS_PER_ATOM, _RIVALS = 8, 2, 8
-"""Several atoms lead to each vacant well, so the lowest points are thinned by their nearest rivals.
-Near a degenerate optimum, more wells than there are atoms may be almost level with them."""
+_KEPT_PER_ATOM = 8
+"""Of the lowest points, before thinning, since several atoms lead to each vacant well."""
+_STARTS_PER_ATOM = 2
+"""Near a degenerate optimum, more wells than there are atoms may be almost level with them."""
+_RIVALS = 8
+"""A point is dropped if one of this many nearest to it is lower and in the same well."""
 
 
 def exchanged(
@@ -38,7 +39,7 @@ def exchanged(
     """The lowest such points, and which of them have a well to themselves."""
     atoms, reach = xp.where(live[:, None], atoms, atoms[0]), (_SAME_WELL * spacing) ** 2
     points, is_new = _moves(domain, atoms, reach, seed)
-    scaled, occupied = ((x - atoms[0]) / domain._unit for x in (points, atoms))
+    scaled, occupied = (domain.embedded(x, atoms[0]) for x in (points, atoms))
     closest = nearest(scaled, occupied, 1)[:, 0]
     vacant = ((scaled - occupied[closest]) ** 2).sum(axis=1) > reach[closest]
     values = xp.where(
@@ -57,13 +58,13 @@ def exchanged(
 
 def _moves(
     domain: Domain, atoms: Float[Array, "n d"], reach: Float[Array, " n"], seed: Seed
-) -> tuple[Float[Array, "m d"], Any]:
+) -> tuple[Float[Array, "m d"], Bool[Array, "n axes levels"]]:
     """For each atom, axis and level: the point, and whether it is clear of the level below."""
     (n, dim), low, high = atoms.shape, atoms.min(axis=0), atoms.max(axis=0)
     targets = low + np.linspace(0, 1, _LEVELS)[:, None] * (high - low)
     levels = atoms[abs(atoms[:, None] - targets).argmin(axis=0), np.arange(dim)]
-    rises = xp.diff(levels / domain._unit, axis=0, prepend=-np.inf).T
+    rises = xp.diff(levels / domain.unit, axis=0, prepend=-np.inf).T
     first_axes = (low_discrepancy(seed, n, 1) * dim).astype(int)
     axes = (first_axes + np.arange(min(dim, _MOST_AXES))) % dim
     points = xp.where(axes[:, :, None, None] == np.arange(dim), levels, atoms[:, None, None])
-    return domain._retract(points.reshape(-1, dim)), rises[axes] ** 2 > reach[:, None, None]
+    return domain.retract(points.reshape(-1, dim)), rises[axes] ** 2 > reach[:, None, None]

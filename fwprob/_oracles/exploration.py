@@ -78,7 +78,7 @@ class Effort(NamedTuple):
 class _Seen(NamedTuple):
     """One row for each minimum. Spare rows have an infinite value."""
 
-    scaled: Float[Array, "n d"]
+    scaled: Float[Array, "n e"]
     values: Float[Array, " n"]
     is_counted: Bool[Array, " n"]
     """Whether an independent start was the first of those to end there."""
@@ -106,7 +106,7 @@ def explore(
     """
     kept = 2 * _KEPT * len(known.previous)
     hints = known.atoms[:0] if known.hints is None else known.hints
-    atoms, hints = ((x - known.atoms[0]) / domain._unit for x in (known.atoms, hints))
+    atoms, hints = (domain.embedded(x, known.atoms[0]) for x in (known.atoms, hints))
     capacity = len(atoms) + len(guided.points) + effort.most_starts
 
     def is_unfinished(now: _Progress) -> XpScalar:
@@ -127,7 +127,7 @@ def explore(
         spacing = to_other_atoms(domain, known, found.points)
         found = along_ridges(h, domain, found, size, spacing, precision, effort.within)
         ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)
-        scaled = (found.points - known.atoms[0]) / domain._unit
+        scaled = domain.embedded(found.points, known.atoms[0])
         seen = _with_rows(now.seen, _known(scaled[size:], ends[size:]))
         has_fallen = h(fresh.points) - ends[:size] > effort.resolution
         alike = xp.maximum(effort.resolution, _SAME_LEVEL * abs(ends[:size]))
@@ -154,7 +154,7 @@ def explore(
 def _independent(domain: Domain, known: Landmarks, seed: Seed, count: int) -> Float[Array, "n d"]:
     """Half are uniform. In many dimensions those all lie near the boundary, and on a wide domain
     far from everything, so the others are drawn in towards the centre or towards an atom."""
-    points = domain._draw(seed, count, evenly=False)
+    points = domain.draw(seed, count, evenly=False)
     share, host = uniform(branch(seed, 0), count, 2).T[..., None]
     kind = xp.arange(count)[:, None] % 4
     hosts = known.atoms[(host[:, 0] * known.count).astype(int)]
@@ -163,7 +163,7 @@ def _independent(domain: Domain, known: Landmarks, seed: Seed, count: int) -> Fl
     return towards(domain, centres, points, share)
 
 
-def _known(scaled: Float[Array, "n d"], values: Float[Array, " n"]) -> _Seen:
+def _known(scaled: Float[Array, "n e"], values: Float[Array, " n"]) -> _Seen:
     return _Seen(scaled, values, *[xp.zeros(len(values), bool)] * 2)
 
 
@@ -179,11 +179,11 @@ def _packed(seen: _Seen) -> _Seen:
 
 def _with_independent(
     seen: _Seen,
-    scaled: Float[Array, "m d"],
+    scaled: Float[Array, "m e"],
     values: Float[Array, " m"],
     has_fallen: Bool[Array, " m"],
-    atoms: Float[Array, "n d"],
-    hints: Float[Array, "h d"],
+    atoms: Float[Array, "n e"],
+    hints: Float[Array, "h e"],
     alike: Float[Array, " m"],
 ) -> _Seen:
     """With the ends of more independent descents. One that repeats another leaves a spare row."""

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._domains import Domain
 from .._domains.descent import Minima
 from .._numerics.distances import squared_distances, two_least_squares
 from .._numerics.precision import eps
@@ -18,13 +19,11 @@ def joined(*parts: Minima) -> Minima:
     return Minima(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
-def distinct(
-    found: Minima, atoms: Float[Array, "n d"], unit: Float[Array, " d"], count: int
-) -> Minima:
+def distinct(found: Minima, atoms: Float[Array, "n d"], domain: Domain, count: int) -> Minima:
     """The lowest `count`, in order and without repeats."""
     order = xp.argsort(found.values, stable=True)[: 2 * count]
     points, values = found.points[order], found.values[order]
-    scaled, atoms = (points - atoms[0]) / unit, (atoms - atoms[0]) / unit
+    scaled, atoms = domain.embedded(points, atoms[0]), domain.embedded(atoms, atoms[0])
     closest, second = two_least_squares(scaled, atoms).T[..., None]
     second = xp.minimum(second, 1)
     reach = _SAME_WELL * closest + _ON_AN_ATOM * eps() * second

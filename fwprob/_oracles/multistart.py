@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -27,6 +27,7 @@ from .minima import Minima, distinct, joined
 from .screening import Landmarks, choose_starts, quick_starts, thorough_starts, to_other_atoms
 
 _ITERATIONS = 100
+"""The most that a descent may take, by default and in a thorough search."""
 _ROUGH_IF_COSTLY = 0.01
 """Of a minimum's depth. A quick search's minima need only be good enough to slide from."""
 _EDGES = 4
@@ -82,8 +83,10 @@ class Findings(NamedTuple):
 
 Oracle = Multistart | Callable[..., Float[Array, "m d"]]
 
+OracleLike = Oracle | optax.GradientTransformation | None
 
-def as_oracle(oracle: Any) -> Any:
+
+def as_oracle(oracle: OracleLike) -> Oracle:
     if oracle is None or isinstance(oracle, optax.GradientTransformation):
         return Multistart(oracle)
     if not (isinstance(oracle, Multistart) or callable(oracle)):
@@ -97,7 +100,9 @@ def as_oracle(oracle: Any) -> Any:
 def proposals(oracle: Oracle) -> Callable[..., Float[Array, "m d"]] | None:
     """A user's part of the search, as a JAX function of h, the domain, the starts and a seed."""
     if isinstance(oracle, Multistart):
-        return oracle.optimizer and functools.partial(optimised, oracle)
+        return oracle.optimizer and functools.partial(
+            optimised, oracle.optimizer, oracle.iterations
+        )
     return functools.partial(asked, oracle)
 
 
@@ -109,9 +114,9 @@ def search(
     known: Landmarks,
     seed: Seed,
     *,
-    turn: Any,
-    precision: Any,
-    confirm_within: Any,
+    turn: XpScalar,
+    precision: XpScalar,
+    confirm_within: XpScalar,
     effort: Effort | None = None,
 ) -> Findings:
     """The distinct minima of h. `propose` runs `proposals`.
@@ -120,17 +125,17 @@ def search(
     can slow a solve, but cannot end it early. Given an `effort`, it explores from independent
     starts too.
     """
-    size, listed = len(known.previous), domain._listed()
+    size, listed = len(known.previous), domain.listed()
     given, domain = domain, fitted_to_wells(h, domain, known.atoms, known.count, known.h_size)
 
     def tidied(*found: Minima) -> Minima:
-        return distinct(joined(*found), known.atoms, domain._unit, size)
+        return distinct(joined(*found), known.atoms, domain, size)
 
     def along_edges(found: Minima, rough: bool) -> Minima:
         spacing = to_other_atoms(domain, known, found.points)
         return followed(h, domain, found, spacing, branch(seed, 3), precision, rough)
 
-    def at(points: Array) -> tuple[Minima, Any]:
+    def at(points: Array) -> tuple[Minima, XpScalar]:
         values = h(points)
         return Minima(points, nan_to_inf(values)), xp.isnan(values).any()
 
@@ -148,9 +153,9 @@ def search(
             more = Findings(*descend(h, domain, starts, branch(seed, 2), enough, True, _ITERATIONS))
         return more._replace(saw_nan=saw_nan | more.saw_nan)
 
-    def quick() -> tuple[Minima, Any]:
+    def quick() -> tuple[Minima, XpScalar]:
         if not isinstance(oracle, Multistart):
-            return at(domain._retract(native(propose(h, given, None, seed))))  # pyright: ignore
+            return at(domain.retract(native(propose(h, given, None, seed))))  # pyright: ignore
         starts, saw_nan = quick_starts(h, domain, known, seed, turn)
         if propose is not None:
             found, met_nan = at(native(propose(h, given, starts.points, seed)))
@@ -163,7 +168,7 @@ def search(
         more, met_nan, record = thorough()
         if known.jumps and listed is None:
             more = along_edges(
-                distinct(joined(found, more), known.atoms, domain._unit, _EDGES * size), False
+                distinct(joined(found, more), known.atoms, domain, _EDGES * size), False
             )
         return Findings(tidied(found, more), saw_nan | met_nan, record.typed())
 
@@ -172,7 +177,7 @@ def search(
         return Findings(tidied(found), saw_nan, record.typed())
     found, saw_nan = quick()
     found = tidied(found)
-    if known.jumps and known.speck is not None and listed is None:
+    if known.jumps and known.centre is not None and listed is None:
         # Under moments, no atom can slide to the edge afterwards.
         found = tidied(along_edges(found, True))
     return cond(found.values[0] >= -confirm_within, confirmed, lambda: Findings(found, saw_nan))
@@ -187,5 +192,5 @@ def _lowest_of(everywhere: Minima, domain: Domain, size: int) -> Minima:
         length * xp.arange(stretches) + table.argmin(axis=1), len(everywhere.values) - 1
     )
     points, values = everywhere.points[rows], everywhere.values[rows]
-    chosen = choose_starts(points, values, domain._unit, min(size, stretches))[0]
+    chosen = choose_starts(points, values, domain, min(size, stretches))[0]
     return Minima(points[chosen], values[chosen])

@@ -93,7 +93,7 @@ def along_ridges(
     def finished() -> Minima:
         rows = needed(stuck)
         points, values = (x[rows] for x in found)
-        basis = _FIRST_STEP * spacing[rows, None, None] * np.diag(1.0 * domain._continuous)
+        basis = _FIRST_STEP * spacing[rows, None, None] * np.diag(1.0 * domain.continuous)
         slope, is_wanted = _penalised(h, domain, points)[1], stuck[rows]
         first = _Walkers(points, Minima(points, values), slope, basis, ~is_wanted, dim * ~is_wanted)
         ends = while_loop(is_unfinished, step, (0, first))[1].best
@@ -108,7 +108,7 @@ def _enough(values: Float[Array, " b"], precision: XpScalar) -> Float[Array, " b
 
 def _after_step(h: Influence, domain: Domain, now: _Walkers, precision: XpScalar) -> _Walkers:
     move = -_step_along(now.basis, now.slope)[0]
-    point = now.point + move * domain._unit
+    point = now.point + move * domain.unit
     inside, slope = _penalised(h, domain, point)
     best = select(inside.values < now.best.values, inside, now.best)
     is_straight = (move * slope).sum(axis=1) < 0
@@ -122,7 +122,7 @@ def _after_step(h: Influence, domain: Domain, now: _Walkers, precision: XpScalar
     is_small = promised <= _enough(best.values, precision)
     # Cancellation in a user's function can leave slopes that the values of h do not bear out.
     is_small |= abs(inside.values - now.best.values) < eps() ** 0.5 * promised
-    is_small |= abs(move).max(axis=1) <= eps() * abs(point / domain._unit).max(axis=1)
+    is_small |= abs(move).max(axis=1) <= eps() * abs(point / domain.unit).max(axis=1)
     small_steps = (now.small_steps + 1) * is_small
     return _Walkers(point, best, slope, basis, is_straight, small_steps)
 
@@ -139,9 +139,9 @@ def _penalised(
     h: Influence, domain: Domain, points: Float[Array, "b d"]
 ) -> tuple[Minima, Float[Array, "b d"]]:
     """h at the nearest points of the domain, and a slope in which a face is one more ridge."""
-    inside = domain._retract(points)
+    inside = domain.retract(points)
     values, slopes = h.with_slope(inside)
-    slopes = finite_or_zero(slopes * domain._unit * domain._continuous)
+    slopes = finite_or_zero(slopes * domain.unit * domain.continuous)
     steepness = xp.linalg.norm(slopes, axis=1, keepdims=True)
-    slopes += _PENALTY * steepness * direction((points - inside) / domain._unit)
+    slopes += _PENALTY * steepness * direction(domain.displacement(inside, points) / domain.unit)
     return Minima(inside, nan_to_inf(values)), slopes

@@ -1,18 +1,22 @@
 """An objective bound to its domain and constraints, and checked."""
 
-from .constraints import Constraint, Moment
+from .combinations import Feature, Refusal, present, require_compatible
+from .constraints import Constraint, Moment, moment_values
 from .density import Density
-from .problem import Problem
+from .problem import Objective, Problem
 from .rows import Constraints, Rows
-from .surrogate import Prices, Surrogate
 
 __all__ = [
     "Constraint",
     "Constraints",
     "Density",
+    "Feature",
     "Moment",
-    "Prices",
+    "Objective",
     "Problem",
+    "Refusal",
     "Rows",
-    "Surrogate",
+    "moment_values",
+    "present",
+    "require_compatible",
 ]

@@ -2,44 +2,54 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains import Domain
-from .._functionals import Atoms, Binding, Derivatives, Gradient, ObjectiveError
+from .._functionals import Atoms, Binding, Derivatives, Gradient, ObjectiveError, Weights
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._numerics.precision import eps, finite_or_zero, is_double, real_dtype
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.switch import padded, xp
-from .start import Trial
+from .._numerics.switch import XpArray, XpScalar, padded, xp
+from .trials import Trial
 
-_Evaluate = Callable[[Any, Any], Gradient]
+_Evaluate = Callable[[Atoms, Weights], Gradient]
 
 _ROUNDING_MARGIN = 16
 """On the rounding error of J, before a disagreement counts as evidence."""
-_ROUNDING_TRIALS, _LAST_DIGITS = 8, 64
-"""Before any refusal, J is tried at that many weights, each off by up to so many roundings."""
+_ROUNDING_TRIALS = 8
+"""Before any refusal, the rounding error of J is measured at this many nearby weights."""
+_LAST_DIGITS = 64
+"""Those weights are off by up to this many rounding errors: too little for curvature to show."""
 _VAST = 1e6
 """Times h on the atoms. A probe rightly matters there, as beside an unexplained observation."""
-_BISECTIONS, _NEAR_ROUNDING = 12, 8
-"""A segment is halved that often at most, or until its error is within so many times the noise."""
-_REWRITING_MARGIN, _MOVING_MARGIN = 100, 4
-"""On the noise again, since reordering or moving the atoms rounds every term differently."""
+_BISECTIONS = 12
+"""Of a segment. Each divides the error that curvature causes by eight, and a jump's not at all."""
+_NEAR_ROUNDING = 8
+"""Times the noise. An error below this would be lost in rounding if the segment were halved."""
+_REWRITING_MARGIN = 100
+"""Times the noise, since reordering or splitting the atoms rounds every sum differently."""
+_MOVING_MARGIN = 4
+"""Times the noise, since moving the atoms rounds every term differently."""
 _KEPT = 0.1
 """The share of the weights that a segment's far end keeps, so that J is finite there."""
 _SLOPE_ERROR = 0.01
 """The relative error in a slope that curvature is allowed to cause."""
 _OFF_THE_CUSP = 1e-3
 """Of the domain's size. Hinted atoms often sit on cusps, where no slope is right."""
-_DIFFERENCE_STEPS = {True: (1e-4, 1e-5, 1e-6), False: (4e-3, 1e-3, 2.5e-4)}
-"""In float64 and in float32, as parts of the domain's size."""
-_TWIN_DISTANCES = {True: (1e-6, 1e-9, 1e-12), False: (1e-3, 1e-4, 1e-5)}
-"""Likewise, as parts of the way to another atom. Any softening is wider than the last."""
+_STEPS_IN_FLOAT64 = 1e-4, 1e-5, 1e-6
+"""For finite differences, as parts of the domain's size. A wrong slope is wrong at all three."""
+_STEPS_IN_FLOAT32 = 4e-3, 1e-3, 2.5e-4
+"""The same, but long enough to stand above the rounding error of single precision."""
 _FINER_STEPS = 12
-"""From the last of those down to a rounding error, each is then under a tenth of the one before."""
+"""From the shortest step down to a rounding error, each is then under a tenth of the one before."""
+_TWIN_DISTANCES_IN_FLOAT64 = 1e-6, 1e-9, 1e-12
+"""Between an atom's halves, as parts of the way to another. Any softening exceeds the last."""
+_TWIN_DISTANCES_IN_FLOAT32 = 1e-3, 1e-4, 1e-5
+"""The same, but wide enough for single precision to tell the halves apart."""
 _MOST_SUSPECTS = 256
 """Of a finite domain's points, when J is finite at no start. Each costs up to three values of J."""
 
@@ -68,18 +78,8 @@ def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
     if (point := _spoiling_point(binding)) is not None:
         return _undefined_at(point)
     summary = "The objective or its derivative is not finite at any measure tried on this domain."
-    named = jax.tree_util.tree_leaves_with_path(
-        {"args": binding.args, "objective": binding.objective}
-    )
-    arrays = [(path[0].key + jax.tree_util.keystr(path[1:]), leaf) for path, leaf in named]
-    for name, array in arrays + [("the data that it closes over", a) for a in binding.arrays]:
-        if any(array is read for read in binding.arrays) and array.dtype == real_dtype():
-            for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
-                value = np.atleast_1d(array)[tuple(index)]
-                return ObjectiveError(
-                    f"{summary} The likely cause: {name}{index.tolist()} is {value}. "
-                    "Drop that row, or correct it."
-                )
+    if (entry := _nonfinite_entry(binding)) is not None:
+        return ObjectiveError(f"{summary} The likely cause: {entry}. Drop that row, or correct it.")
     if binding.functional.costs.is_pairwise:
         summary += f" Its terms for pairs of atoms may be infinite where two coincide. {_SOFTEN}"
     return ObjectiveError(
@@ -87,6 +87,19 @@ def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
         "it, and look for the log or root of a negative number. Write a likelihood that underflows "
         "with logsumexp." + (" Or raise max_atoms." if max_atoms else "")
     )
+
+
+def _nonfinite_entry(binding: Binding) -> str | None:
+    """The first number that the objective reads and that is not finite, as "args[0][3] is nan"."""
+    named = jax.tree_util.tree_leaves_with_path(
+        {"args": binding.args, "objective": binding.objective}
+    )
+    arrays = [(path[0].key + jax.tree_util.keystr(path[1:]), leaf) for path, leaf in named]
+    for name, array in arrays + [("the data that it closes over", a) for a in binding.arrays]:
+        if any(array is read for read in binding.arrays) and array.dtype == real_dtype():
+            for index in np.argwhere(~np.isfinite(np.atleast_1d(array))):
+                return f"{name}{index.tolist()} is {np.atleast_1d(array)[tuple(index)]}"
+    return None
 
 
 def _undefined_at(point: Float[Array, " d"]) -> ObjectiveError:
@@ -98,11 +111,11 @@ def _undefined_at(point: Float[Array, " d"]) -> ObjectiveError:
 
 def _spoiling_point(binding: Binding) -> Float[Array, " d"] | None:
     """A point of a finite domain whose atom turns a finite J into one that is not."""
-    domain = binding.domain and binding.domain._frozen()
-    if domain is None or (points := domain._listed()) is None:
+    domain = binding.domain and binding.domain.frozen()
+    if domain is None or (points := domain.listed()) is None:
         return None
     if len(points) > _MOST_SUSPECTS:
-        points = domain._spread(FIXED_SEED, _MOST_SUSPECTS)
+        points = domain.spread(FIXED_SEED, _MOST_SUSPECTS)
     derivatives, size = Derivatives(binding.functional).head(SMALLEST_SUBSAMPLE), len(points)
 
     def is_finite_on(atoms: Atoms) -> bool:
@@ -120,9 +133,9 @@ def _spoiling_point(binding: Binding) -> Float[Array, " d"] | None:
     return None
 
 
-def _check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
-    """Of a finite domain, since the search will visit them all."""
-    if (points := domain._listed()) is None:
+def check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
+    """Refuse a finite domain with a point at which h is NaN, since the search visits them all."""
+    if (points := domain.listed()) is None:
         return
     atoms, weights = trial.points[: trial.size], trial.weights[: trial.size]
     _, h = derivatives.influence(atoms, weights)
@@ -137,17 +150,21 @@ def _check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) -
             raise _undefined_at(suspects[0])
 
 
-def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, slopes: bool) -> Any:
+def first_singular_point(
+    derivatives: Derivatives, trial: Trial, points: Float[XpArray, "m d"], slopes: bool
+) -> Float[np.ndarray, " d"] | None:
     """One of `points` at which a probe makes h NaN, or (with `slopes`) makes ∇h infinite."""
     spare = len(trial.points) - trial.size
+    if not spare:
+        return None
 
-    def singular(probes: Any) -> bool:
+    def singular(probes: Float[np.ndarray, "k d"]) -> bool:
         filled = np.resize(probes, (spare, probes.shape[1]))
         at = derivatives.gradient(xp.vstack([trial.points[: trial.size], filled]), trial.weights)
         return bool(np.isnan(at.h).any() or (slopes and not np.isfinite(at.slope[-spare:]).all()))
 
     points = np.unique(points, axis=0)
-    for first in range(0, len(points) if spare else 0, spare or 1):
+    for first in range(0, len(points), spare):
         batch = points[first : first + spare]
         if singular(batch):
             return next((point for point in batch if singular(point[None])), batch[0])
@@ -156,7 +173,6 @@ def first_singular_point(derivatives: Derivatives, trial: Trial, points: Any, sl
 
 def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> None:
     """Raise `ObjectiveError` unless J is a function of the measure and its derivatives hold."""
-    _check_every_point(derivatives, domain, trial)
     evaluate, is_pairwise = derivatives.gradient, derivatives.costs.is_pairwise
     rng = np.random.default_rng(0)
     weights = trial.weights * rng.uniform(0.5, 1.5, len(trial.points))
@@ -168,15 +184,15 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
     targets = trial.weights * rng.exponential(size=(2, len(atoms))) ** 3
     ends = (1 - _KEPT) * targets / targets.sum(axis=1, keepdims=True) + _KEPT * weights
 
-    def check(seen: float) -> None:
-        noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + seen)
+    def check(measured_noise: float) -> None:
+        noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + measured_noise)
         slack = _REWRITING_MARGIN * noise + eps() ** 0.5 * h_size
         _check_invariance(evaluate, atoms, weights, trial, here, slack, is_pairwise)
-        if is_pairwise and domain._continuous.any() and trial.size < len(atoms):
+        if is_pairwise and domain.continuous.any() and trial.size < len(atoms):
             _check_twins(evaluate, domain, atoms, weights, here, slack)
         for end in ends:
             _check_weight_derivative(evaluate, atoms, weights, end, noise)
-        if domain._continuous.any():
+        if domain.continuous.any():
             # Without the spare atoms: once moved off the others, even a negligible one can matter.
             own = atoms[: trial.size], weights[: trial.size]
             _check_atom_derivative(evaluate, domain, *own, noise)
@@ -188,7 +204,7 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
 
 
 def _rounding_error(
-    evaluate: _Evaluate, atoms: Any, weights: Any, rng: np.random.Generator
+    evaluate: _Evaluate, atoms: Atoms, weights: Weights, rng: np.random.Generator
 ) -> float:
     """How far J strays from its tangent, over changes in the weights' last few digits."""
     changes = _LAST_DIGITS * eps() * rng.uniform(-1, 1, (_ROUNDING_TRIALS, len(weights)))
@@ -201,10 +217,17 @@ def _rounding_error(
     return float(finite_or_zero(np.ptp(strays)))
 
 
+def _with_first_atom_split(weights: Weights) -> Weights:
+    """Half of the first weight moves to the last slot, which is spare and repeats that atom."""
+    split = weights.copy()
+    split[[0, -1]] = weights[0] / 2
+    return split
+
+
 def _check_invariance(
     evaluate: _Evaluate,
-    atoms: Any,
-    weights: Any,
+    atoms: Atoms,
+    weights: Weights,
     trial: Trial,
     here: Gradient,
     slack: float,
@@ -214,18 +237,15 @@ def _check_invariance(
     reordered = np.roll(np.arange(len(atoms))[::-1], 3)
     rewritings = {"Reordering the atoms": (atoms[reordered], weights[reordered])}
     if trial.size < len(atoms):
-        split = weights.copy()
-        split[[0, -1]] = weights[0] / 2
-        rewritings["Splitting an atom in two"] = atoms, split
+        rewritings["Splitting an atom in two"] = atoms, _with_first_atom_split(weights)
         rewritings["Adding an atom of negligible weight"] = trial.points, weights
     for change, (other_atoms, other_weights) in rewritings.items():
         other = evaluate(other_atoms, other_weights)
-        felt = (
-            change.startswith("Adding")
-            and not np.abs(other.h).max() < _VAST * np.abs(here.h).max() + 1
-        )
-        if not felt and not abs(other.value - here.value) <= slack:
-            if not here.h.any() and change.startswith("Adding"):
+        adds_atoms = change.startswith("Adding")
+        if adds_atoms and not np.abs(other.h).max() < _VAST * np.abs(here.h).max() + 1:
+            continue
+        if not abs(other.value - here.value) <= slack:
+            if adds_atoms and not here.h.any():
                 raise ObjectiveError(_IGNORES_WEIGHTS)
             raise ObjectiveError(
                 f"{change} changed the objective from {here.value:.8g} to {other.value:.8g}, so it "
@@ -236,67 +256,96 @@ def _check_invariance(
             )
 
 
+def check_periodic(
+    name: str,
+    function: Callable[[Atoms], Float[Array, "n ..."]],
+    domain: Domain,
+    points: Atoms,
+    noise: XpScalar = 0.0,
+) -> None:
+    """A function that is written without any jump must have none at the seam."""
+    within, first, last = (finite_or_zero(function(x)) for x in (points, *domain.seam(points)))
+    size = np.maximum(abs(within).max(axis=0), abs(first).max(axis=0))
+    # Half the digits may be lost at a cusp, and more where the period lies far from the origin.
+    if (abs(last - first) > eps() ** 0.25 * size + noise).any():
+        raise ObjectiveError(
+            f"{name} jumps where the domain wraps around, so it is not periodic as the domain is. "
+            "Write it with the sine and cosine of 2π x / period, give Periodic that period, or use "
+            "a Box."
+        )
+
+
 def _check_twins(
-    evaluate: _Evaluate, domain: Domain, atoms: Any, weights: Any, here: Gradient, slack: float
+    evaluate: _Evaluate,
+    domain: Domain,
+    atoms: Atoms,
+    weights: Weights,
+    here: Gradient,
+    slack: float,
 ) -> None:
     """As two halves of an atom come together, J must not move ever further from the whole's."""
-    split, changes = weights.copy(), []
-    split[[0, -1]] = weights[0] / 2
-    for distance in _TWIN_DISTANCES[is_double()]:
-        twins = np.vstack(
-            [
-                atoms[:-1],
-                _shifted(domain, atoms[:1], distance * (atoms[1] - atoms[0]) / domain._unit),
-            ]
-        )
+    split, changes = _with_first_atom_split(weights), []
+    for distance in _TWIN_DISTANCES_IN_FLOAT64 if is_double() else _TWIN_DISTANCES_IN_FLOAT32:
+        twin = _shifted(domain, atoms[:1], distance * (atoms[1] - atoms[0]) / domain.unit)
+        twins: XpArray = np.vstack([atoms[:-1], twin])
         changes.append(abs(evaluate(twins, split).value - here.value))
     if (np.diff(changes) > slack).all():
         raise ObjectiveError(f"The objective grows without bound as two atoms approach. {_SOFTEN}")
 
 
+class _OnSegment(NamedTuple):
+    """J and its slope, a share `t` of the way from some weights to others."""
+
+    t: float
+    value: float
+    slope: float
+
+
+def _trapezoid_error(a: _OnSegment, b: _OnSegment) -> float:
+    return abs(b.value - a.value - (b.t - a.t) * (a.slope + b.slope) / 2)
+
+
 def _check_weight_derivative(
-    evaluate: _Evaluate, atoms: Any, start: Any, end: Any, noise: float
+    evaluate: _Evaluate, atoms: Atoms, start: Weights, end: Weights, noise: float
 ) -> None:
     """Compare J with its slope along a long segment, bisecting towards any disagreement.
 
     A small step would miss a staircase, whose slope really is zero almost everywhere.
     """
 
-    def at(t: float) -> tuple[float, float, float]:
+    def at(t: float) -> _OnSegment:
         gradient = evaluate(atoms, start + t * (end - start))
-        return t, float(gradient.value), float(gradient.h @ (end - start))
-
-    def error(a: tuple[float, ...], b: tuple[float, ...]) -> float:
-        return abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
+        return _OnSegment(t, float(gradient.value), float(gradient.h @ (end - start)))
 
     left, right = at(0), at(1)
-    steepest = max(abs(left[2]), abs(right[2]))
+    steepest = max(abs(left.slope), abs(right.slope))
     for _ in range(_BISECTIONS):
-        length = right[0] - left[0]
-        if not error(left, right) > noise + _SLOPE_ERROR * length * steepest:
+        length, error = right.t - left.t, _trapezoid_error(left, right)
+        if not error > noise + _SLOPE_ERROR * length * steepest:
             return
-        if error(left, right) < _NEAR_ROUNDING * noise:
+        if error < _NEAR_ROUNDING * noise:
             break
-        middle = at(left[0] + length / 2)
-        left, right = max((left, middle), (middle, right), key=lambda half: error(*half))
+        middle = at(left.t + length / 2)
+        left, right = max((left, middle), (middle, right), key=lambda half: _trapezoid_error(*half))
     # At a kink the secant lies between the two slopes. At a jump or a wrong slope it does not.
-    length = right[0] - left[0]
-    if error(left, right) > noise + length * (abs(left[2] - right[2]) + _SLOPE_ERROR * steepest):
+    length, kink = right.t - left.t, abs(left.slope - right.slope)
+    if _trapezoid_error(left, right) > noise + length * (kink + _SLOPE_ERROR * steepest):
+        secant = (right.value - left.value) / length
         raise ObjectiveError(
             f"Finite differences contradict the objective's derivative in the weights: autodiff "
-            f"gives {left[2]:.4g} and they give {(right[1] - left[1]) / length:.4g}. Weights must "
+            f"gives {left.slope:.4g} and they give {secant:.4g}. Weights must "
             "not pass through searchsorted, argmax, a comparison, rounding or stop_gradient. Use a "
             "smooth form instead, such as the pinball loss for a quantile."
         )
 
 
-def _shifted(domain: Domain, atoms: Any, direction: Any) -> Any:
-    moved = domain._retract(atoms + direction * domain._unit * domain._continuous)
+def _shifted(domain: Domain, atoms: Atoms, direction: Float[Array, "n d"]) -> Atoms:
+    moved = domain.retract(atoms + direction * domain.unit * domain.continuous)
     return moved.astype(real_dtype()).astype(float)  # As a kernel will see them.
 
 
 def _check_atom_derivative(
-    evaluate: _Evaluate, domain: Domain, atoms: Any, weights: Any, noise: float
+    evaluate: _Evaluate, domain: Domain, atoms: Atoms, weights: Weights, noise: float
 ) -> None:
     """Jumps and flat stretches in x are allowed. A slope that is wrong at every scale is not."""
     aside, direction = np.random.default_rng(1).uniform(-1, 1, (2, *atoms.shape))
@@ -304,29 +353,31 @@ def _check_atom_derivative(
     here = evaluate(atoms, weights)
 
     def changes(length: float) -> tuple[float, float, float]:
-        """In J; as its slopes predict; and the doubt in that, since the two ends' slopes differ."""
+        """The change in J, what its slopes predict, and how far the two ends' slopes disagree."""
         moved = _shifted(domain, atoms, length * direction)
         there = evaluate(moved, weights)
-        first, last = (np.sum(at.slope * (moved - atoms), axis=1) for at in (here, there))
-        predicted, doubt = weights @ (first + last) / 2, weights @ abs(first - last)
-        return float(there.value - here.value), float(predicted), float(doubt)
+        first, last = (
+            np.sum(at.slope * domain.displacement(atoms, moved), axis=1) for at in (here, there)
+        )
+        predicted, uncertainty = weights @ (first + last) / 2, weights @ abs(first - last)
+        return float(there.value - here.value), float(predicted), float(uncertainty)
 
-    def differ(change: float, predicted: float, doubt: float = 0) -> bool:
-        allowed = _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted) + doubt
+    def differ(change: float, predicted: float, uncertainty: float = 0) -> bool:
+        allowed = _MOVING_MARGIN * noise + 2 * _SLOPE_ERROR * abs(predicted) + uncertainty
         return abs(change - predicted) > allowed
 
-    ratios, lengths = [], _DIFFERENCE_STEPS[is_double()]
-    for change, predicted, doubt in map(changes, lengths):
-        if not (predicted and differ(change, predicted, doubt)):
+    ratios, lengths = [], _STEPS_IN_FLOAT64 if is_double() else _STEPS_IN_FLOAT32
+    for change, predicted, uncertainty in map(changes, lengths):
+        if not (predicted and differ(change, predicted, uncertainty)):
             return
         ratios.append(change / predicted)
     if np.ptp(ratios) < 2 * _SLOPE_ERROR * abs(ratios[-1] - 1):
         # A kernel may be far narrower than those steps, so the ratio must hold down to rounding.
         finer = np.geomspace(lengths[-1], eps(), _FINER_STEPS)[1:]
-        for change, predicted, doubt in map(changes, finer):
+        for change, predicted, uncertainty in map(changes, finer):
             if not differ(ratios[-1] * predicted, predicted):
                 break
-            if not differ(change, predicted, doubt):
+            if not differ(change, predicted, uncertainty):
                 return
         raise ObjectiveError(
             f"Finite differences contradict the objective's derivative in the atoms: they give "

@@ -1,7 +1,7 @@
 """The constraints that a user writes, and reading them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,12 +11,23 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Scalar
 
 from .._domains import Domain
-from .._functionals import Atoms, Binding, Expectation, ObjectiveError, Weights, WorstCase, bind
+from .._functionals import (
+    Atoms,
+    Binding,
+    Expectation,
+    ObjectiveError,
+    Weights,
+    WorstCase,
+    bind,
+    offers_smoothing,
+)
 from .._functionals.composite import RowTerms
 from .._functionals.forms import row_mean
+from .._functionals.row_mean import RowMean
 from .._functionals.sharding import Sharded
 from .._inputs import (
     Names,
+    UserArray,
     by_name,
     entry_names,
     names_of,
@@ -26,9 +37,9 @@ from .._inputs import (
     require_function,
 )
 from .._inputs.working_precision import methods_in_float64
-from .._numerics.lifting import lift, reals_of
+from .._numerics.lifting import Lifted, lift, reals_of
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.switch import native, xp
+from .._numerics.switch import XpArray, native, xp
 from .rows import Constraints
 
 
@@ -42,12 +53,14 @@ class Moment(eqx.Module):
         upper: likewise. By default ∞. If both have labels, it is matched to `lower` by name.
     """
 
-    g: Callable[[Array], Any]
+    g: Callable[[Array], UserArray]
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
     _names: Names = eqx.field(static=True, repr=False)
 
-    def __init__(self, g: Callable[[Array], Any], lower: Any = None, upper: Any = None):
+    def __init__(
+        self, g: Callable[[Array], UserArray], lower: UserArray = None, upper: UserArray = None
+    ):
         require_function("g", g, "g(x)")
         if lower is None and upper is None:
             raise ValueError("A Moment needs a bound. Give lower, upper or both.")
@@ -61,14 +74,15 @@ class Moment(eqx.Module):
         require("upper", upper, upper >= lower, "be at least lower", "Swap the bounds.")
         self.g, self.lower, self.upper = g, on_device(lower), on_device(upper)
 
-    def _values(self, x: Float[Array, " d"]) -> Float[Array, " k"]:
-        values = jnp.asarray(self.g(x), x.dtype).ravel()
-        if not {self.lower.size, self.upper.size} <= {1, values.size}:
-            raise ValueError(
-                f"g(x) has {values.size} entries, but its bounds have "
-                f"{max(self.lower.size, self.upper.size)}. Give one bound, or one for each."
-            )
-        return values
+
+def moment_values(moment: Moment, x: Float[Array, " d"]) -> Float[Array, " k"]:
+    values = jnp.asarray(moment.g(x), x.dtype).ravel()
+    if not {moment.lower.size, moment.upper.size} <= {1, values.size}:
+        raise ValueError(
+            f"g(x) has {values.size} entries, but its bounds have "
+            f"{max(moment.lower.size, moment.upper.size)}. Give one bound, or one for each."
+        )
+    return values
 
 
 @methods_in_float64
@@ -83,7 +97,7 @@ class Constraint(eqx.Module):
     functional: Callable[..., Any]
     upper: Scalar
 
-    def __init__(self, functional: Callable[..., Any], upper: Any):
+    def __init__(self, functional: Callable[..., Any], upper: UserArray):
         if isinstance(functional, Expectation | WorstCase | Sharded):
             raise TypeError(
                 f"A Constraint cannot hold a {type(functional).__name__}. Give it a function of "
@@ -98,7 +112,7 @@ class Constraint(eqx.Module):
         self.functional, self.upper = functional, on_device(upper.reshape(()))
 
 
-def _bound(name: str, value: Any, absent: float) -> Any:
+def _bound(name: str, value: UserArray, absent: float) -> Float[Array, " k"]:
     bound = xp.asarray(absent if value is None else value, float).ravel()
     usable = xp.isfinite(bound) | (bound == absent)
     require(name, bound, usable, f"be finite or {absent}", "Correct it, or leave it out.")
@@ -118,7 +132,7 @@ def _require_order(name: str, labels: Names, columns: Names) -> None:
 
 
 def _all_values(moments: tuple[Moment, ...], x: Float[Array, " d"]) -> Float[Array, " m"]:
-    return jnp.concatenate([moment._values(x) for moment in moments])
+    return jnp.concatenate([moment_values(moment, x) for moment in moments])
 
 
 def _total(moments: tuple[Moment, ...], atoms: Atoms, weights: Weights) -> Scalar:
@@ -126,14 +140,56 @@ def _total(moments: tuple[Moment, ...], atoms: Atoms, weights: Weights) -> Scala
 
 
 def blaming(name: str, error: ObjectiveError) -> ObjectiveError:
+    """The same error, said of `name` and not of the objective."""
     return ObjectiveError(str(error).replace("The objective", name).replace("the objective", name))
 
 
-def _bound_to(name: str, function: Any, domain: Domain) -> Binding:
+def _bound_to(name: str, function: Callable[..., Any], domain: Domain) -> Binding:
     try:
         return bind(function, (), domain.dim, FIXED_SEED, domain)
     except ObjectiveError as error:
         raise blaming(name, error) from error
+
+
+class _Moments(NamedTuple):
+    """Every `Moment`, as one vector-valued g."""
+
+    each: tuple[Moment, ...] = ()
+    sizes: tuple[int, ...] = ()
+    """How many entries of g each has."""
+    g: Lifted | None = None
+    terms: RowMean | None = None
+    """As for `Constraints`."""
+    may_jump: bool = False
+
+
+def _read_moments(given: dict[int, Moment], domain: Domain, columns: Names) -> _Moments:
+    """The keys are their places in the user's list."""
+    if not given:
+        return _Moments()
+    for i, moment in given.items():
+        _require_order(f"constraints[{i}]", moment._names, columns or names_of(domain))
+    binding = _bound_to("A constraint's g", Partial(_total, tuple(given.values())), domain)
+    (moments,), point = binding.objective.args, reals_of(domain.dim)
+    g = lift(Partial(_all_values, moments), point)
+    sizes = [g.result.size]
+    if len(moments) > 1:
+        sizes = [jax.eval_shape(lambda x, m=m: moment_values(m, x), point).size for m in moments]
+    weighted = RowTerms(lambda x, _: g(x), jnp.dot, False, False)
+    terms = row_mean(lambda _: weighted, (), domain.dim, np.zeros((1, g.result.size)), domain)
+    return _Moments(moments, tuple(sizes), g, terms, binding.traits.may_jump)
+
+
+def _read_functionals(given: dict[int, Constraint], domain: Domain) -> dict[str, Binding]:
+    named = {f"constraints[{i}].functional": c.functional for i, c in given.items()}
+    bindings = {name: _bound_to(name, functional, domain) for name, functional in named.items()}
+    if any(isinstance(binding.objective, WorstCase) for binding in bindings.values()):
+        raise TypeError("A Constraint cannot hold a minimax design. Write one for each case.")
+    return bindings
+
+
+def _for_each_row(bounds: list[XpArray], sizes: list[int]) -> Float[Array, " m"]:
+    return xp.concatenate([*map(xp.broadcast_to, native(bounds), sizes)])
 
 
 def read_constraints(
@@ -142,7 +198,7 @@ def read_constraints(
     columns: Names = (),
 ) -> tuple[Constraints | None, dict[str, Binding]]:
     """Also returns each `Constraint`'s functional by name, to be checked."""
-    given: Any = (constraints,) if isinstance(constraints, Moment | Constraint) else constraints
+    given = (constraints,) if isinstance(constraints, Moment | Constraint) else constraints
     if not (
         isinstance(given, list | tuple) and all(isinstance(c, Moment | Constraint) for c in given)
     ):
@@ -151,36 +207,22 @@ def read_constraints(
         )
     if not given:
         return None, {}
-    numbers = [i for i, c in enumerate(given) if isinstance(c, Moment)]
+    linear = {i: c for i, c in enumerate(given) if isinstance(c, Moment)}
     others = {i: c for i, c in enumerate(given) if isinstance(c, Constraint)}
-    for i in numbers:
-        _require_order(f"constraints[{i}]", given[i]._names, columns or names_of(domain))
-    g, terms, moments, sizes, jumps = None, None, (), [], False
-    if numbers:
-        total = Partial(_total, tuple(given[i] for i in numbers))
-        checked = _bound_to("A constraint's g", total, domain)
-        (moments,), jumps = checked.objective.args, checked.may_jump
-        g, point = lift(Partial(_all_values, moments), reals_of(domain.dim)), reals_of(domain.dim)
-        sizes = [g.result.size]
-        if len(moments) > 1:
-            sizes = [jax.eval_shape(lambda x, m=m: m._values(x), point).size for m in moments]
-        priced = RowTerms(lambda x, _: g(x), jnp.dot, False, False)
-        terms = row_mean(lambda _: priced, (), domain.dim, np.zeros((1, g.result.size)), domain)
-    names = {i: f"constraints[{i}].functional" for i in others}
-    bindings = {names[i]: _bound_to(names[i], c.functional, domain) for i, c in others.items()}
-    if any(isinstance(binding.objective, WorstCase) for binding in bindings.values()):
-        raise TypeError("A Constraint cannot hold a minimax design. Write one for each case.")
-    owners = np.repeat([*numbers, *others], sizes + [1] * len(others))
-    lower, upper = (
-        xp.concatenate([*map(xp.broadcast_to, native(side), sizes + [1] * len(others))])
-        for side in (
-            [m.lower for m in moments] + [-np.inf] * len(others),
-            [c.upper for c in (*moments, *others.values())],
-        )
+    moments, bindings = _read_moments(linear, domain, columns), _read_functionals(others, domain)
+    sizes = [*moments.sizes] + [1] * len(others)
+    owners = np.repeat([*linear, *others], sizes)
+    found = Constraints(
+        moments.g,
+        moments.terms,
+        functionals=tuple(binding.functional for binding in bindings.values()),
+        kinked=tuple(
+            b.objective if offers_smoothing(b.objective) else None for b in bindings.values()
+        ),
+        lower=_for_each_row([m.lower for m in moments.each] + [-np.inf] * len(others), sizes),
+        upper=_for_each_row([c.upper for c in (*moments.each, *others.values())], sizes),
+        ranges=xp.zeros(len(owners)),
+        owners=tuple(owners.tolist()),
+        may_jump=moments.may_jump or any(b.traits.may_jump for b in bindings.values()),
     )
-    jumps |= any(binding.may_jump for binding in bindings.values())
-    functionals = tuple(binding.functional for binding in bindings.values())
-    kinked = tuple(b.objective if b.is_smoothed else None for b in bindings.values())
-    ranges, places = xp.zeros(len(owners)), tuple(owners.tolist())
-    found = Constraints(g, terms, functionals, kinked, lower, upper, ranges, places, jumps)
     return found, bindings

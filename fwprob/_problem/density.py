@@ -1,11 +1,10 @@
 """The densities that a user allows, and their penalties."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 
-from .._inputs import count, is_traced, reals_with_gaps, require
+from .._inputs import UserArray, count, is_traced, reals_with_gaps, require
 
 
 class Density(eqx.Module):
@@ -29,8 +28,11 @@ class Density(eqx.Module):
         self, max: float | None = None, entropy: float = 0, l2: float = 0, nodes: int | None = None
     ):
         cap = math.inf if max is None else _number("max", max)
-        cure = "p is relative to the uniform law: multiply your cap by the domain's volume, or by "
-        require("max", cap, cap >= 1, "be at least 1", cure + "its number of points.")
+        cure = (
+            "p is relative to the uniform law: multiply your cap by the domain's volume, or by "
+            "its number of points."
+        )
+        require("max", cap, cap >= 1, "be at least 1", cure)
         self.max = None if cap == math.inf else cap
         self.entropy, self.l2 = _number("entropy", entropy), _number("l2", l2)
         for name, factor in (("entropy", self.entropy), ("l2", self.l2)):
@@ -44,7 +46,7 @@ class Density(eqx.Module):
         self.nodes = None if nodes is None else count("nodes", nodes)
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: UserArray) -> float:
     if is_traced(value) or (array := reals_with_gaps(name, value)).size != 1:
         raise ValueError(f"{name} must be one number, outside jax.jit, but it is {value!r:.80}.")
     return float(array.item())

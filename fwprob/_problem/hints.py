@@ -1,21 +1,46 @@
 """Points worth searching from: the objective's own hints, or data that look like points."""
 
-from typing import Any
+import dataclasses
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._functionals import Binding, opened
+from .._domains import Domain
+from .._functionals import Binding, Functional, opened
+from .._functionals.own_points import own_points
 from .._inputs import is_traced, rows_of_points
+from .._numerics.lifting import STATIC, pytree
 from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero
-from .._numerics.switch import native, xp
+from .._numerics.switch import XpArray, native, xp
+from .reserve import Reserve
 
 MOST_HINTS = 16_384
 """A thorough search may descend from each. Any others are held in reserve."""
 
+Points = Float[Array, "m d"]
 
-def own_hints(binding: Binding, dim: int) -> Any:
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    points: Points | None
+    reserve: Reserve
+    most: int = dataclasses.field(metadata=STATIC)
+    """That one search can afford."""
+    can_move: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether they are the rows' own best points, and those change as the solve goes."""
+
+    @property
+    def affordable(self) -> Points | None:
+        return None if self.points is None else self.points[: self.most]
+
+    def renewed(self, functional: Functional, domain: Domain) -> Points | None:
+        derived = own_points(functional.whole, domain)
+        return self.points if derived is None else thinned(derived, self.most)
+
+
+def own_hints(binding: Binding, dim: int) -> Points | None:
     """What the objective's `hints` returns, if it has one."""
     objective = binding.objective
     hints = objective.hints(*opened(binding.args)) if hasattr(objective, "hints") else None
@@ -27,14 +52,14 @@ def own_hints(binding: Binding, dim: int) -> Any:
     return hints
 
 
-def needed_atoms(binding: Binding) -> Any:
+def needed_atoms(binding: Binding) -> Points | None:
     """A ready model may name points without which J is infinite, too many to be found by trial."""
-    return getattr(binding.objective, "_needed_atoms", None)
+    return getattr(binding.objective, "needed_atoms", None)
 
 
 def collect_hints(
-    binding: Binding, own: Any, dim: int, most: int = MOST_HINTS
-) -> Float[Array, "m d"] | None:
+    binding: Binding, own: Points | None, dim: int, most: int = MOST_HINTS
+) -> Points | None:
     """At most so many points, shuffled but for the extremes. They may be off the domain."""
     if own is not None:
         return thinned(native(own), most)
@@ -49,24 +74,24 @@ def collect_hints(
     return thinned(finite_or_zero(xp.concatenate(tables)), most) if tables else None
 
 
-def joined_hints(first: Any, second: Any) -> Float[Array, "m d"] | None:
+def joined_hints(first: Points | None, second: Points | None) -> Points | None:
     if first is None or second is None:
         return second if first is None else first
     return thinned(xp.concatenate([first, second]))
 
 
-def distinct_hints(hints: Any) -> Float[Array, "m d"] | None:
+def distinct_hints(hints: Points | None) -> Points | None:
     if hints is None:
         return None
-    return thinned((points := native(hints))[np.unique(RowIndex(points).firsts)])
+    return thinned((points := native(hints))[np.unique(RowIndex(np.asarray(points)).firsts)])
 
 
-def _is_readable(array: Any) -> bool:
+def _is_readable(array: XpArray) -> bool:
     is_numeric = isinstance(array.dtype, np.dtype) and array.dtype.kind in "fiu"
     return is_numeric and (is_traced(array) or getattr(array, "is_fully_addressable", True))
 
 
-def thinned(points: Any, most: int = MOST_HINTS) -> Any:
+def thinned(points: Points, most: int = MOST_HINTS) -> Points:
     rows = np.random.default_rng(0).choice(len(points), min(len(points), most), replace=False)
     # Outliers are what a start is most likely to miss.
     extremes = xp.append(points.argmin(axis=0), points.argmax(axis=0))

@@ -17,11 +17,11 @@ from .._numerics.switch import XpScalar, xp
 _WORK = 2**34
 """The most hints, times the numbers that go into h at each: all against all for 130,000 rows."""
 MOST_IN_RESERVE = 2**20
-"""However cheap h is."""
+"""However cheap h is, since the hints themselves take memory."""
 _PROBED = 32
-"""Hints at which h is checked for a jump."""
+"""Hints at which h is checked for a jump. Where hints mark jumps, nearly all of them do."""
 _ACROSS = 64
-"""Rounding errors, on either side of such a hint."""
+"""Rounding errors on either side of such a hint: enough to be sure of crossing its jump."""
 
 
 class Reserve(NamedTuple):
@@ -31,16 +31,18 @@ class Reserve(NamedTuple):
 
 
 def affordable(h: Influence, points: Float[Array, "m d"], jumps: XpScalar) -> Reserve:
+    """The first of the points, as many as h can be tried at."""
     most = min(_WORK // h.functional.costs.entries, MOST_IN_RESERVE - 1)
     return Reserve(points[:most] if len(points) else None, jumps & (len(points) > most))
 
 
 def jumps_at(h: Influence, domain: Domain, hints: Float[Array, "m d"]) -> XpScalar:
-    points = domain._retract(hints[-_PROBED:])
-    step = _ACROSS * eps() * (abs(points) + eps() * domain._unit)
-    above, below = (domain._retract(points + s) for s in (step, -step))
+    """Whether h changes across one of the last hints by more than its slope explains."""
+    points = domain.retract(hints[-_PROBED:])
+    step = _ACROSS * eps() * (abs(points) + eps() * domain.unit)
+    above, below = (domain.retract(points + s) for s in (step, -step))
     (high, slopes), (low, _) = h.with_slope(above), h.with_slope(below)
-    unexplained = high - low - (slopes * (above - below)).sum(axis=1)
+    unexplained = high - low - (slopes * domain.displacement(below, above)).sum(axis=1)
     return (abs(unexplained) > eps() ** 0.5 * xp.median(abs(high))).any()
 
 
@@ -49,8 +51,8 @@ def not_covered(
 ) -> Float[Array, "k d"]:
     """The rows' own points from which their likelihood is not smooth as far as a `tried` point."""
     used, origin = int(J.used), tried[0]
-    by_row = domain._retract(xp.asarray(by_row, float)[:used])
-    closest = nearest((by_row - origin) / domain._unit, (tried - origin) / domain._unit, 1)[:, 0]
+    by_row = domain.retract(xp.asarray(by_row, float)[:used])
+    closest = nearest(domain.embedded(by_row, origin), domain.embedded(tried, origin), 1)[:, 0]
     rows = np.resize(np.arange(used), num_rows(J.rows))
     is_sharp = falls_far(J, by_row[rows], closest[rows].astype(np.int32), tried[:, None])
     return by_row[np.asarray(is_sharp)[:used]]

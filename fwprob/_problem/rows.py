@@ -1,11 +1,11 @@
 """The constraints as rows F(μ) between bounds: their values, sizes and tolerances."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._domains import Domain, cover
 from .._functionals import (
@@ -18,16 +18,24 @@ from .._functionals import (
     Weights,
     functional_of,
 )
+from .._functionals.row_mean import RowMean
 from .._inputs import is_traced
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import STATIC, Lifted, pytree
 from .._numerics.precision import PRINTED_PRECISION, eps, finite_or_zero
-from .._numerics.switch import constant, in_batches, padded, xp
+from .._numerics.switch import Selection, XpArray, XpScalar, constant, in_batches, padded, xp
+from .checks import check_periodic
 
-_RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, _ROUNDING_ERRORS = 1e-10, 1e-9, 32
-"""A row is met to the first of its bound or range, and to the second, rounding allowing."""
-_RANGE_POINTS, _BATCH = 1024, 128
-"""The range of g is read from so many even points, and as many on the boundary, in such batches."""
+_RELATIVE_TOLERANCE = 1e-10
+"""Of a row's bound or range. A violation lowers J, so it must be far below the gap's tolerance."""
+_ABSOLUTE_TOLERANCE = 1e-9
+"""A row in large units is still met to this, where rounding allows."""
+_ROUNDING_ERRORS = 32
+"""Of the terms that make up a row. Their sum cannot be relied on more closely."""
+_RANGE_POINTS = 1024
+"""The range of g is read from this many even points, and as many on the boundary."""
+_BATCH = 128
+"""Points at which g is evaluated in one call. With a single size it compiles once."""
 _OF_THE_SLOPE = 1e-9
 """Of g's rise across the domain at its slope on the support: a size for when g is zero there."""
 _RANGE_IN_SIZES = 100
@@ -54,7 +62,7 @@ class Rows(NamedTuple):
     def joined(cls, parts: list["Rows"]) -> "Rows":
         return parts[0] if len(parts) == 1 else cls(*map(xp.concatenate, zip(*parts, strict=True)))
 
-    def part(self, index: Any) -> "Rows":
+    def part(self, index: Selection) -> "Rows":
         return Rows(*(field[index] for field in self))
 
 
@@ -64,8 +72,17 @@ def _table(g: Lifted, points: Atoms) -> tuple[Float[Array, "n m"], Float[Array, 
     return values, slopes
 
 
-def _tabulated(g: Lifted, points: Atoms) -> Any:
+def _tabulated(g: Lifted, points: Atoms) -> tuple[Float[Array, "n m"], Float[Array, "n m d"]]:
+    """g and its Jacobian at any number of points."""
     return in_batches(lambda x: _table(g, x), points, _BATCH, 2 * _RANGE_POINTS)
+
+
+def _require_finite(points: Atoms, values: Float[Array, "n m"]) -> None:
+    if not np.isfinite(values).all():
+        worst = points[np.isfinite(values).all(axis=1).argmin()]
+        raise ObjectiveError(
+            f"A constraint's g is not finite at {worst.tolist()}. Shrink the domain to where it is."
+        )
 
 
 @pytree
@@ -74,10 +91,10 @@ class Constraints:
     """The entries of every `Moment` come first, and then each `Constraint`."""
 
     g: Lifted | None
-    terms: Any
+    terms: RowMean | None
     """The functional ∫ λ·g dμ, which takes λ as its one row of data."""
     functionals: tuple[Functional, ...]
-    kinked: tuple[Any, ...]
+    kinked: tuple[PyTree, ...]
     """For each functional, the objective that offers `smoothed(τ)`, or None."""
     lower: Float[Array, " m"]
     upper: Float[Array, " m"]
@@ -89,7 +106,7 @@ class Constraints:
 
     @classmethod
     def none(cls) -> "Constraints":
-        empty: Any = np.zeros(0)
+        empty: XpArray = np.zeros(0)
         return cls(None, None, (), (), empty, empty, empty, (), False)
 
     def __len__(self) -> int:
@@ -100,19 +117,18 @@ class Constraints:
             return self
         points = xp.concatenate(cover(domain, _RANGE_POINTS))
         values = constant(_tabulated(self.g, points)[0])
-        if not is_traced(values) and not np.isfinite(values).all():
-            worst = points[np.isfinite(values).all(axis=1).argmin()]
-            raise ObjectiveError(
-                f"A constraint's g is not finite at {worst.tolist()}. Shrink the domain to where "
-                "it is."
-            )
+        if not is_traced(values):
+            _require_finite(points, values)
+            if domain.periodic.any() and not self.may_jump:
+                g = self.g
+                check_periodic("A constraint's g", lambda x: _tabulated(g, x)[0], domain, points)
         return dataclasses.replace(self, ranges=padded(xp.ptp(values, axis=0), len(self), 0))
 
     @property
     def is_smoothed(self) -> bool:
         return any(objective is not None for objective in self.kinked)
 
-    def smoothed(self, tau: Any, dim: int) -> "Constraints":
+    def smoothed(self, tau: XpScalar, dim: int) -> "Constraints":
         functionals = tuple(
             F if objective is None else functional_of(objective.smoothed(tau), (), dim)
             for F, objective in zip(self.functionals, self.kinked, strict=True)
@@ -153,10 +169,15 @@ class Constraints:
         on_atoms = padded(xp.ptp(_tabulated(self.g, atoms)[0], axis=0), len(self), 1)
         return (self.ranges == 0) & (on_atoms == 0)
 
-    def lagrangian(self, J: Functional, share: Any, multipliers: Float[Array, " m"]) -> Lagrangian:
+    def lagrangian(
+        self, J: Functional, share: XpScalar, multipliers: Float[Array, " m"]
+    ) -> Lagrangian:
         """share · J + multipliers · F."""
         split = len(self) - len(self.functionals)
-        moments = (self.terms.on_rows(multipliers[None, :split], None),) if split else ()
+        moments = ()
+        if split:
+            assert self.terms is not None
+            moments = (self.terms.on_rows(multipliers[None, :split], None),)
         factors = xp.concatenate([xp.array([share] + [1.0] * len(moments)), multipliers[split:]])
         return Lagrangian((J, *moments, *self.functionals), factors)
 
@@ -167,25 +188,29 @@ class Constraints:
             values > self.upper, values - self.upper, xp.minimum(values - self.lower, 0)
         )
 
-    def slackness(self, values: Float[Array, " m"], multipliers: Float[Array, " m"]) -> Any:
+    def slackness(
+        self, values: Float[Array, " m"], multipliers: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
         """Each row's part of the gap. It is negative where a bound is broken."""
         bounds = xp.where(multipliers > 0, self.upper, self.lower)
         return xp.where(multipliers == 0, 0, multipliers * (bounds - values))
 
     @property
-    def _bounds(self) -> Float[Array, " m"]:
+    def _bound_sizes(self) -> Float[Array, " m"]:
         """The size of the nearer bound that is not zero, if there is one."""
         sizes = abs(xp.stack([self.lower, self.upper]))
         return finite_or_zero(xp.where(sizes > 0, sizes, np.inf).min(axis=0))
 
-    def sizes(self, rows: Rows, atoms: Atoms, weights: Weights, unit: Any) -> Float[Array, " m"]:
+    def sizes(
+        self, rows: Rows, atoms: Atoms, weights: Weights, unit: Float[Array, " d"]
+    ) -> Float[Array, " m"]:
         """Of the terms that make up each row on the support, or zero."""
         terms = abs(rows.columns) + (abs(rows.slopes) * (abs(atoms) + _OF_THE_SLOPE * unit)).sum(2)
         return finite_or_zero(abs(rows.offsets) + xp.where(weights > 0, terms, 0) @ weights)
 
     def units(self, sizes: Float[Array, " m"]) -> Float[Array, " m"]:
         """What each row is divided by. Its range would not do, on a domain far wider than μ."""
-        units = xp.maximum(sizes, self._bounds)
+        units = xp.maximum(sizes, self._bound_sizes)
         return xp.where(units > 0, units, self.ranges + (self.ranges == 0))
 
     def room(self, points: Atoms, units: Float[Array, " m"]) -> Float[Array, " n"]:
@@ -198,8 +223,9 @@ class Constraints:
         return 1 / (counts * abs(values) / units).max(axis=1, initial=1)
 
     def tolerance(self, sizes: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The violation that is accepted in each row."""
         usual = xp.where(self.ranges > 0, self.ranges, sizes)
-        usual = xp.where(self._bounds > 0, xp.minimum(usual, self._bounds + sizes), usual)
+        usual = xp.where(self._bound_sizes > 0, xp.minimum(usual, self._bound_sizes + sizes), usual)
         slight = xp.minimum(_RELATIVE_TOLERANCE * usual, _ABSOLUTE_TOLERANCE)
         return xp.maximum(slight, _ROUNDING_ERRORS * eps() * sizes)
 
@@ -207,7 +233,7 @@ class Constraints:
         """How well a row should be met. The rounding error of a functional is not known."""
         return xp.where(self.is_moment, _ROUNDING_ERRORS * eps() * sizes, self.tolerance(sizes))
 
-    def nearly_met(self, atoms: Atoms, weights: Weights, unit: Any) -> bool:
+    def nearly_met(self, atoms: Atoms, weights: Weights, unit: Float[Array, " d"]) -> bool:
         """As nearly as a measure from a table or from another solver can be expected to."""
         rows = Rows.joined(self.rows(atoms, weights))
         sizes = self.sizes(rows, atoms, weights, unit)

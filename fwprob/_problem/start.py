@@ -1,137 +1,144 @@
-"""Choosing a measure at which the objective is finite, to check it at and to start from."""
+"""Checking an objective on its domain, and the default start that the checks leave."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Float
 
 from .._domains import Domain
-from .._functionals import Derivatives
-from .._numerics.clock import time_is_up
+from .._functionals import Binding, Derivatives, Functional, Lagrangian, ObjectiveError
+from .._functionals.row_layout import SMALLEST_SUBSAMPLE
+from .._measure import Measure, unchecked
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
 from .._numerics.sizes import size_class
-from .._numerics.switch import select, xp
+from .._numerics.switch import XpScalar, is_eager, native, xp
+from .checks import (
+    check_every_point,
+    check_periodic,
+    check_reads_weights,
+    check_soundness,
+    first_singular_point,
+    nowhere_finite,
+)
+from .constraints import blaming
+from .hints import Points, collect_hints, joined_hints, needed_atoms, own_hints
+from .trials import Trial, best_trial, is_constant, positive_size, trials, trials_holding
 
-_FILLED = 3 / 4
-"""Of the start's slots. The others leave the first step room, and the checks some probes."""
-_LARGEST_START = 4096
-"""An objective that is not finite on this many atoms is taken to be faulty."""
-_SECOND_START = 256
-"""Beyond three dimensions. Optima there are seldom small, and each size costs a compilation."""
-_ROUNDING_ERRORS = 64
-"""Of J. An h that varies by less is flat."""
-_UNSTEADY = 1e-2
-"""If rounding the weights changes h by this much of itself, some matrix is singular."""
-_FRESH_POINTS, _NEARLY_ALL, _MOST = 16, 7 / 8, 1 / 2
-"""A start is too coarse if, of that many further points, nearly all want mass. From the second
-start on, most will do: the optimum is large, and growing to it would take many costly steps."""
-
-
-class Trial(NamedTuple):
-    """Equal weights on the first `size` points. The others are spare."""
-
-    points: Float[Array, "n d"]
-    size: int
-
-    @property
-    def weights(self) -> Any:
-        return (np.arange(len(self.points)) < self.size) / self.size
+_REFERENCE_POINTS = 32
+"""For the size of h, which is a median and needs no precision; and for NaN on the boundary."""
 
 
-def positive_size(h: Float[Array, " n"]) -> Any:
-    """The median of the positive values of h, or zero."""
-    positive = (h > 0) & xp.isfinite(h)
-    return xp.sort(xp.where(positive, h, 0))[len(h) - 1 - positive.sum() // 2]
+class Start(NamedTuple):
+    """The default start, and what h is like there."""
+
+    measure: Measure
+    reference: Float[Array, "m d"]
+    """Even points of the domain, at which the size of h is always measured."""
+    value: XpScalar
+    size_on_atoms: XpScalar
+    """Of h. It may be rounding alone, if each atom has the weight that it wants."""
+    size: XpScalar
+    """The larger of that and the size at the reference points."""
+    is_flat: XpScalar
+    """Whether h is constant at the reference points."""
 
 
-def is_constant(h: Float[Array, " n"], value: ScalarLike) -> ScalarLike:
-    """Whether h varies by no more than the rounding of J's `value` explains."""
-    return xp.ptp(h) <= _ROUNDING_ERRORS * eps() * abs(value)
+def influence_at_start(
+    derivatives: Derivatives, measure: Measure, reference: Float[Array, "m d"]
+) -> tuple[Float[Array, " m"], XpScalar]:
+    """h at the reference points, and J."""
+    at, h = derivatives.head(SMALLEST_SUBSAMPLE).influence(measure.atoms, measure.weights)
+    return h.with_slope(reference)[0], at.value
 
 
-def best_trial(
-    derivatives: Derivatives, domain: Domain, hints: Any, seed: Seed, capacity: int, size: int = 0
-) -> tuple[Trial, Any, Any]:
-    """The better of even and of hinted points, with J there and some more points of that kind."""
-    size = size or max(int(_FILLED * capacity), 1)
+class StartSearch(NamedTuple):
+    """Checks may move the domain's faces in a little, and constraints may add hints."""
 
-    def scored(points: Any) -> tuple[Any, Any]:
-        trial = Trial(points[:capacity], size)
-        at = derivatives.gradient(_without_probes(trial), trial.weights)
-        return xp.where(xp.isfinite(at.value) & xp.isfinite(at.h).all(), at.value, np.inf), points
+    domain: Domain
+    hints: Points | None
+    seed: Seed
+    max_atoms: int | None
+    is_known_sound: bool
+    """Whether the same programs have already passed the checks that other data would not alter."""
 
-    even = domain._spread(seed, capacity + _FRESH_POINTS)
-    best = scored(domain._retract(even))
-    if hints is not None:
-        hinted = scored(domain._retract(xp.concatenate([hints, even])[: len(even)]))
-        best = select(hinted[0] < best[0], hinted, best)
-    return Trial(best[1][:capacity], size), best[0], best[1][size:]
+    def run(
+        self, binding: Binding, functional: Functional, constraints: dict[str, Binding]
+    ) -> tuple["StartSearch", Start]:
+        derivatives = Derivatives(functional)
+        if is_eager():
+            cheaper = derivatives.summary if derivatives.is_covered else None
+            derivatives, search, trial = self._checked(binding, cheaper or derivatives)
+        else:  # Nothing can be checked or resized.
+            search, trial = self, self._best_trial(derivatives, self.max_atoms or size_class(1))
+        if constraints:
+            search, trial = search._finite_for_all(functional, constraints, trial)
+        domain = search.domain
+        measure = unchecked(trial.points[: trial.size], native(trial.weights[: trial.size]))
+        reference = domain.retract(domain.spread(self.seed, _REFERENCE_POINTS))
+        on_atoms = positive_size(derivatives.gradient(trial.points, trial.weights).h)
+        h, value = influence_at_start(derivatives, measure, reference)
+        size = xp.maximum(on_atoms, positive_size(h))
+        return search, Start(measure, reference, value, on_atoms, size, is_constant(h, value))
 
+    def _best_trial(self, derivatives: Derivatives, capacity: int) -> Trial:
+        return best_trial(derivatives, self.domain, self.hints, self.seed, capacity)[0]
 
-def _without_probes(trial: Trial) -> Float[Array, "n d"]:
-    return xp.where(trial.weights[:, None] > 0, trial.points, trial.points[0])
+    def _trials(self, derivatives: Derivatives) -> list[Trial]:
+        return trials(derivatives, self.domain, self.hints, self.seed, self.max_atoms)
 
+    def _checked(
+        self, binding: Binding, whole: Derivatives
+    ) -> tuple[Derivatives, "StartSearch", Trial]:
+        """Raises `ObjectiveError`, or returns what the checks passed on, and the start."""
+        search, derivatives, needed = self, whole.head(SMALLEST_SUBSAMPLE), needed_atoms(binding)
+        found = trials_holding(needed, whole, self.domain, self.seed, self.max_atoms)
+        found = found or self._trials(derivatives)
+        if found and not np.isfinite(whole.gradient(found[-1].points, found[-1].weights).value):
+            # The subsample has missed a row that matters.
+            derivatives, found = whole, self._trials(whole) or found
 
-def trials(
-    derivatives: Derivatives, domain: Domain, hints: Any, seed: Seed, max_atoms: int | None
-) -> list[Trial]:
-    """Ever larger trials at which J is finite, up to one that is not far too coarse.
+        def singular_point(slopes: bool) -> np.ndarray | None:
+            if not found:
+                raise nowhere_finite(binding, self.max_atoms)
+            edges = search.domain.outward(search.domain.spread(self.seed, _REFERENCE_POINTS))
+            return first_singular_point(derivatives, found[0], edges, slopes)
 
-    Those before the first that is more than the rounding error of a singular matrix are left out.
-    """
-    capacity, found, unsteady = max_atoms or size_class(1), [], []
-    while True:
-        every_hint = hints is not None and not max_atoms and _nearly_holds(capacity, len(hints))
-        size = len(hints) if hints is not None and every_hint else 0
-        capacity = size_class(size + 1) if every_hint else capacity
-        trial, value, fresh = best_trial(derivatives, domain, hints, seed, capacity, size)
-        if np.isfinite(value) and not _is_steady(derivatives, trial):
-            unsteady = [trial]
-        elif np.isfinite(value):
-            found.append(trial)
-            # Only hints can tell that the optimum is large. Even points would merely spread out.
-            is_largest = every_hint or (hints is None and capacity >= _SECOND_START)
-            if is_largest or time_is_up() or not _is_too_coarse(derivatives, trial, fresh):
-                return found
-        if max_atoms is not None or capacity >= _LARGEST_START:
-            return found or unsteady
-        capacity = max(size_class(2 * capacity), _SECOND_START * (domain.dim > 3))
+        if singular_point(slopes=True) is not None:
+            # Typically 0 · log 0 on a face. The limit is what the user means.
+            search = self._replace(domain=self.domain.inset())
+            found = search._trials(derivatives)
+            if (point := singular_point(slopes=False)) is not None:
+                raise ObjectiveError(
+                    f"The objective is NaN when an atom lies at {point.tolist()}. Shrink the "
+                    "domain to where it is defined, or guard the formula with jnp.where."
+                )
+        check_every_point(derivatives, search.domain, found[0])
+        if not self.is_known_sound:
+            check_soundness(derivatives, search.domain, found[0])
+        if search.domain.periodic.any() and not binding.traits.may_jump:
+            at, h = derivatives.influence(found[0].points, found[0].weights)
+            points = search.domain.spread(self.seed, _REFERENCE_POINTS)
+            check_periodic("The objective", h, search.domain, points, eps() ** 0.5 * abs(at.value))
+        return derivatives, search, found[-1]
 
-
-def trials_holding(
-    needed: Any, derivatives: Derivatives, domain: Domain, seed: Seed, max_atoms: int | None
-) -> list[Trial]:
-    """One trial, on these points and a few even ones, unless J is not finite there."""
-    if needed is None:
-        return []
-    capacity = max_atoms or size_class(len(needed) + 1)
-    size = max(len(needed), min(int(_FILLED * capacity), _FRESH_POINTS))
-    trial, value, _ = best_trial(derivatives, domain, needed, seed, capacity, min(size, capacity))
-    return [trial] * bool(np.isfinite(value))
-
-
-def _nearly_holds(capacity: int, hints: int) -> bool:
-    return _SECOND_START < _FILLED * capacity < hints <= min(2 * _FILLED * capacity, _LARGEST_START)
-
-
-def _is_steady(derivatives: Derivatives, trial: Trial) -> bool:
-    atoms, weights = _without_probes(trial), trial.weights
-    here = derivatives.gradient(atoms, weights)
-    rounded = derivatives.gradient(atoms, weights * (1 + 8 * eps() * np.cos(np.arange(len(atoms)))))
-    return bool(
-        rounded.value == here.value
-        or abs(rounded.h - here.h).max() <= _UNSTEADY * abs(here.h).max()
-    )
-
-
-def _is_too_coarse(derivatives: Derivatives, trial: Trial, fresh: Float[Array, "m d"]) -> bool:
-    """Whether fresh points each want an atom of their own, as in a mixture for d = 10."""
-    spare, wanted = len(trial.points) - trial.size, []
-    if spare == 0:
-        return False
-    for first in range(0, _FRESH_POINTS, spare):
-        atoms = xp.concatenate([trial.points[: trial.size], fresh[first : first + spare]])
-        h = derivatives.gradient(atoms, trial.weights).h
-        wanted.append(h[trial.size :] < -2 * positive_size(h[: trial.size]))
-    return bool(np.mean(wanted) >= (_MOST if len(trial.points) >= _SECOND_START else _NEARLY_ALL))
+    def _finite_for_all(
+        self, functional: Functional, constraints: dict[str, Binding], trial: Trial
+    ) -> tuple["StartSearch", Trial]:
+        """Check each `Constraint` as an objective, take its hints, and find a finite start."""
+        search, dim = self, self.domain.dim
+        for name, other in constraints.items():
+            hints = collect_hints(other, own_hints(other, dim), dim)
+            own = search._replace(hints=hints, is_known_sound=False)
+            try:
+                check_reads_weights(other)
+                if is_eager():
+                    own = own._checked(other, Derivatives(other.functional))[1]
+            except ObjectiveError as error:
+                raise blaming(name, error) from error
+            search = search._replace(domain=own.domain, hints=joined_hints(search.hints, hints))
+        parts = functional, *(other.functional for other in constraints.values())
+        total = Derivatives(Lagrangian(parts, xp.ones(len(parts))))
+        if not is_eager():
+            return search, search._best_trial(total, len(trial.points))
+        return search, [trial, *search._trials(total)][-1]

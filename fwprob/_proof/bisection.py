@@ -4,16 +4,22 @@ An enclosure tells which boxes may hold such a drop. Halving a few of those agai
 an indicator's set in some steps for each dimension, however small a share of the domain it is.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._domains import Domain
 from .._domains.base import outline
-from .._functionals import Influence
-from .._numerics.precision import nan_to_inf
-from .._numerics.switch import xp
+from .._functionals import Influence, ObjectiveError
+from .._numerics.clock import OutOfTime
+from .._numerics.device import on_accelerator
+from .._numerics.precision import is_double, nan_to_inf
+from .._numerics.settings import solver_settings
+from .._numerics.switch import XpScalar, cond, is_eager, native, xp
 from .branch_and_bound import halved
 from .interpreter import enclosing
 
@@ -29,31 +35,81 @@ _SAME_BOUND = 1e-9
 
 class Bisected(NamedTuple):
     point: Float[Array, " d"]
-    lowest: float
-    is_proved: bool
+    lowest: XpScalar = np.float64(np.inf)
+    is_proved: XpScalar = np.False_
     """Whether no box was left out, and h is nowhere below the level."""
+    is_missed: XpScalar = np.False_
+    """Whether it was wanted, and would have run but for a trace."""
 
 
-def bisected(h: Influence, domain: Domain, level: float) -> Bisected:
-    """Look for a point where h is below `level`. Raises `ObjectiveError` if h has no enclosure."""
-    boxes, unit = _covering(domain), np.asarray(domain._unit)
+def bisected(
+    h: Callable[[], Influence],
+    domain: Domain,
+    level: XpScalar,
+    is_wanted: XpScalar,
+    is_likely: bool,
+) -> Bisected:
+    """Look for a point where h is below `level`, if that `is_wanted` and h can be enclosed.
+
+    Enclosures run on the host. Compiled code that calls back there cannot be cached on disk, so a
+    trace does so only if that `is_likely` to be wanted. An accelerator would wait for itself.
+    """
+    nothing = Bisected(xp.zeros(domain.dim))
+    if not is_double() or domain.listed() is not None:
+        return nothing
+    if is_eager():
+        return _if_enclosable(h, domain, level) if is_wanted else nothing
+    if not is_likely or on_accelerator():
+        return nothing._replace(is_missed=xp.asarray(is_wanted))
+
+    def called_back() -> Bisected:
+        try:
+            whole = h()
+        except ObjectiveError:
+            return nothing
+        J = whole.functional.with_probes(whole.slots, 2 * _BEAM)
+        fixed = dataclasses.replace(whole, functional=J, batch=2 * _BEAM, screens_apart=False)
+        inputs = jax.lax.stop_gradient((fixed, domain, level))
+        return jax.pure_callback(_on_the_host, nothing, *inputs, vmap_method="sequential")
+
+    return cond(is_wanted, called_back, lambda: nothing)
+
+
+def _on_the_host(h: Influence, domain: Domain, level: XpScalar) -> Bisected:
+    with jax.enable_x64(True), solver_settings():  # A callback may run on another thread.
+        return jax.tree.map(np.asarray, _if_enclosable(lambda: h, native(domain), float(level)))
+
+
+def _if_enclosable(h: Callable[[], Influence], domain: Domain, level: float) -> Bisected:
+    try:
+        return _by_halving(h(), domain, level)
+    except OutOfTime:
+        raise
+    except Exception:  # Nobody asked for a proof, so a program that cannot be enclosed is no fault.
+        return Bisected(xp.zeros(domain.dim))
+
+
+def _by_halving(h: Influence, domain: Domain, level: float) -> Bisected:
+    boxes, unit = _covering(domain), np.asarray(domain.unit)
     enclose, rng = enclosing(h.__call__, (2 * _BEAM, domain.dim)), np.random.default_rng(0)
-    found, is_whole = Bisected(boxes[0, 0], np.inf, False), len(boxes) <= 2 * _BEAM
+    found, is_whole = Bisected(boxes[0, 0]), len(boxes) <= 2 * _BEAM
     boxes = rng.permutation(boxes)[: 2 * _BEAM]
     for _ in range(min(_HALVINGS * domain.dim, _MOST_LEVELS)):
         while len(boxes) <= _BEAM:
             boxes = halved(boxes, unit)
         batch = np.resize(boxes, (2 * _BEAM, *boxes.shape[1:]))
         lows, centres = enclose(batch[:, 0], batch[:, 1]).low[: len(boxes)], boxes.mean(axis=1)
-        points = domain._retract(xp.asarray(centres))
+        points = domain.retract(xp.asarray(centres))
         values = nan_to_inf(h(points))
         if values.min() < found.lowest:
-            found = Bisected(points[values.argmin()], float(values.min()), False)
+            found = Bisected(points[values.argmin()], values.min())
         # A box that is further from the domain than its corners reach holds none of it.
         reach = np.linalg.norm((boxes[:, 1] - centres) / unit, axis=1)
-        is_open = ~(lows >= level) & (np.linalg.norm((points - centres) / unit, axis=1) <= reach)
+        is_open = ~(lows >= level) & (
+            np.linalg.norm(domain.displacement(centres, points) / unit, axis=1) <= reach
+        )
         if found.lowest < level or not is_open.any():
-            return found._replace(is_proved=is_whole and found.lowest >= level)
+            return found._replace(is_proved=is_whole & (found.lowest >= level))
         lows = np.nan_to_num(lows[is_open], nan=-np.inf, neginf=-np.inf)
         order = np.argsort(lows * (1 + _SAME_BOUND * rng.random(len(lows))))
         is_whole &= len(order) <= _BEAM
@@ -62,7 +118,7 @@ def bisected(h: Influence, domain: Domain, level: float) -> Bisected:
 
 
 def _covering(domain: Domain) -> Float[np.ndarray, "m 2 d"]:
-    if (boxes := domain._boxes()) is not None:
+    if (boxes := domain.boxes()) is not None:
         return boxes
     centre = np.mean(outline(domain), axis=0)
-    return np.array([[centre - domain._unit, centre + domain._unit]])
+    return np.array([[centre - domain.unit, centre + domain.unit]])

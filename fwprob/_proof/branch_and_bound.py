@@ -1,22 +1,29 @@
 """Splitting boxes, lowest bound first, until the bound meets the lowest value seen."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._functionals import Influence, ObjectiveError
+from .._numerics.switch import XpArray
 from .interpreter import enclosing
 
 _RELATIVE_TOLERANCE = 1e-4
 """A minimum well below zero refutes optimality, so a few digits of it are enough."""
 _EVALUATION_ERROR = 1e-9
-"""Of h as compiled, which unlike its enclosure is not rounded outward."""
+"""The relative error allowed in h as compiled, which unlike its enclosure is not rounded
+outward."""
 _ALLOCATOR_BYTES = 31 * 2**20
 """Just under the most to which glibc will raise its threshold for mapping memory afresh."""
-_LARGE, _LARGE_BATCH, _BATCH = 256, 32, 128
-"""Boxes are enclosed in smaller batches where h holds an array of over the first size."""
-_SPLIT_AT_ONCE = 8
+_BATCH = 128
+"""How many boxes are enclosed at once, unless h holds a large array."""
+_LARGE_ARRAY = 256
+"""An array in h with more entries than this makes each box's enclosure large."""
+_SMALL_BATCH = 32
+"""How many boxes are enclosed at once where h holds such an array."""
+_OPEN_PER_ENCLOSED = 8
 """A round encloses one box for this many that are open, so that sorting them costs little."""
 
 
@@ -27,7 +34,7 @@ class Proof(NamedTuple):
     point: np.ndarray
 
 
-def is_tight(bound: Any, lowest: float, tolerance: float) -> Any:
+def is_tight(bound: XpArray, lowest: float, tolerance: float) -> XpArray:
     return bound >= lowest - max(tolerance, -_RELATIVE_TOLERANCE * lowest)
 
 
@@ -41,7 +48,7 @@ def halved(boxes: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 def prove_minimum(
     h: Influence,
-    boxes: Any,
+    boxes: Float[np.ndarray, "m 2 d"],
     found: Proof,
     tolerance: float,
     max_boxes: int,
@@ -55,11 +62,11 @@ def prove_minimum(
     # Having freed one block this large, glibc reuses smaller ones instead of faulting in new pages.
     np.empty(_ALLOCATOR_BYTES, np.uint8)
     largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(h))
-    size = min(_LARGE_BATCH if largest > _LARGE else _BATCH, max(max_boxes, 2))
+    size = min(_SMALL_BATCH if largest > _LARGE_ARRAY else _BATCH, max(max_boxes, 2))
     enclose = enclosing(h.__call__, (size, boxes.shape[2]))
     unit = np.maximum((boxes[:, 1] - boxes[:, 0]).max(axis=0), np.finfo(float).tiny)
     _, lowest, point = found
-    bounds: Any = np.full(len(boxes), -np.inf)
+    bounds = np.full(len(boxes), -np.inf)
     closed = np.inf
 
     def bounded(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,8 +77,7 @@ def prove_minimum(
         _require_consistent(values, enclosure.low, enclosure.high, centers, tolerance)
         return enclosure.low[: len(batch)], values[: len(batch)]
 
-    batch: Any = boxes
-    floors: Any = bounds
+    batch, floors = boxes, bounds
     boxes, bounds = boxes[:0], bounds[:0]
     while len(batch):
         while 2 * len(batch) <= size:
@@ -91,7 +97,7 @@ def prove_minimum(
         closed = min(closed, bounds[done].min(initial=np.inf))
         order = np.flatnonzero(~done)[np.argsort(bounds[~done], kind="stable")]
         max_boxes -= size * len(parts)
-        batches = min(max(len(order) // (_SPLIT_AT_ONCE * size), 1), max(max_boxes, 0) // size)
+        batches = min(max(len(order) // (_OPEN_PER_ENCLOSED * size), 1), max(max_boxes, 0) // size)
         taken, left = np.split(order, [batches * size // 2 * (lowest >= refuted_below)])
         batch, floors = halved(boxes[taken], unit), np.tile(bounds[taken], 2)
         boxes, bounds = boxes[left], bounds[left]

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.jax_internals import Equation, Program, trace_needed
-from .enclosure import Enclosure, Smooth, apply
+from .enclosure import Enclosure, Smooth, Value, apply
 from .functions import LOG_NDTR
 
 
@@ -35,6 +34,7 @@ _PRIMITIVES: dict[str, Callable[..., Array]] = {
     "one_minus_square": lambda x: 1 - x**2,
     "polynomial": _polynomial,
 }
+"""Primitives that are short formulas in those that have rules."""
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -47,7 +47,7 @@ def _cholesky(matrix: Array) -> Array:
 
 
 def _triangular_solve(
-    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: object
 ) -> Array:
     if transpose_a == left_side:
         a, lower = a.mT, not lower
@@ -63,14 +63,14 @@ _LINEAR_ALGEBRA: dict[str, Callable[..., Array]] = {
     "triangular_solve": _triangular_solve,
 }
 
-# To gain its last digits, JAX computes these from a number's bits or its nearest integer. Their
-# steps jump, and so cannot be enclosed tightly, although the functions are smooth.
 _LIBRARY_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "_ndtr": lambda x: jax.lax.erfc(-x / math.sqrt(2)) / 2,
     "exp_neg_half_sq": lambda x: jnp.exp(-(x**2) / 2),
     "exp_neg_sq": lambda x: jnp.exp(-(x**2)),
     "sinc": _sinc,
 }
+"""JAX gains the last digits of these smooth functions from a number's bits or its nearest integer,
+in steps that jump and so cannot be enclosed tightly."""
 
 
 _LIBRARY_RULES = {"log_ndtr": LOG_NDTR}
@@ -78,11 +78,11 @@ _LIBRARY_RULES = {"log_ndtr": LOG_NDTR}
 
 
 def definition(
-    equation: Equation, run: Callable[..., list[Any]]
-) -> Callable[..., list[Any]] | None:
+    equation: Equation, run: Callable[..., list[Value]]
+) -> Callable[..., list[Value]] | None:
     """Our own way to enclose the equation's results. `run(program, operands)` runs a program."""
 
-    def running(program: Program) -> Callable[..., list[Any]]:
+    def running(program: Program) -> Callable[..., list[Value]]:
         return lambda *operands: run(program, list(operands))
 
     if equation.name in _PRIMITIVES:
@@ -96,7 +96,7 @@ def definition(
     # So the name only suggests a definition, and values decide.
     (given,) = equation.inputs
     x = np.random.default_rng(0).uniform(-2, 2, given.shape).astype(given.dtype)
-    (found,), expected = run(equation.callee, [x]), np.asarray(function(x))  # pyright: ignore
+    found, expected = np.asarray(run(equation.callee, [x])[0]), np.asarray(function(x))  # pyright: ignore
     for axes in itertools.permutations(range(x.ndim)):
         moved = expected.transpose(axes)
         if moved.shape == found.shape and np.allclose(moved, found, rtol=0, atol=1e-14):
@@ -114,6 +114,8 @@ def last_resort(equation: Equation) -> Program | None:
     return trace_needed(function, equation.inputs)
 
 
-def _by_rule(rule: Smooth, shape: Any, axes: Any, a: Enclosure) -> list[Enclosure]:
+def _by_rule(
+    rule: Smooth, shape: tuple[int, ...], axes: tuple[int, ...], a: Enclosure
+) -> list[Value]:
     found = apply(rule, a)._replace(may_be_nan=a.may_be_nan)
     return [found.map(lambda field: np.broadcast_to(field, shape).transpose(axes))]

@@ -8,14 +8,26 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-EPS, _TINY = float(np.finfo(float).eps), 1e-290
-"""The second covers underflow, where errors are not relative."""
+EPS = float(np.finfo(float).eps)
+"""The relative spacing of float64, in which every proof works."""
+_UNDERFLOW = 1e-290
+"""An absolute allowance for underflow, where errors are not relative."""
 _FUNCTION_ULPS = 8
 """NumPy's functions are taken to be right to this many units in the last place."""
+
+Reals: TypeAlias = np.ndarray | float
+"""An array, or one number that stands for all of its entries."""
+Mask: TypeAlias = np.ndarray | np.bool_ | bool
+"""The same, of truth values."""
+Span: TypeAlias = Callable[[Reals, Reals], tuple[Reals, Reals]]
+"""From the ends of an interval to bounds on a function over it."""
+_Bilinear: TypeAlias = Callable[[Reals, Reals], Reals]
+_Model: TypeAlias = tuple[Reals, Reals, tuple[Reals, ...]]
+"""The centre, error and slopes of an `Enclosure`."""
 
 
 class Enclosure(NamedTuple):
@@ -25,16 +37,17 @@ class Enclosure(NamedTuple):
     2 tᵢ² − 1. The value may instead be NaN, where `may_be_nan`. The fields broadcast together.
     """
 
+    # These are `Reals` too, but callers index those of a result, which are always arrays.
     low: Any
     high: Any
     center: Any
-    error: Any
-    slopes: tuple[Any, ...]
-    may_be_nan: Any = False
+    error: Reals
+    slopes: tuple[Reals, ...]
+    may_be_nan: Mask = False
     """The rules for values leave this out. `undefined.py` has its own for it."""
 
     @property
-    def spread(self) -> Any:
+    def spread(self) -> Reals:
         """The greatest distance from the centre."""
         return _size(self.slopes, self.error)
 
@@ -43,6 +56,10 @@ class Enclosure(NamedTuple):
         return Enclosure(
             low, high, center, error, tuple(map(function, self.slopes)), function(self.may_be_nan)
         )
+
+
+Value: TypeAlias = Enclosure | np.ndarray
+"""What a variable of a program holds: an enclosure, or a constant if the point does not move it."""
 
 
 def pairs(terms: int) -> tuple[int, list[tuple[int, int]]]:
@@ -59,7 +76,7 @@ def of_boxes(lower: np.ndarray, upper: np.ndarray) -> Enclosure:
     return boxes._replace(low=lower, high=upper)
 
 
-def exactly(value: Any, terms: int) -> Enclosure:
+def exactly(value: Reals, terms: int) -> Enclosure:
     value = np.asarray(value, float)
     finite = np.isfinite(value)
     if finite.all():
@@ -75,14 +92,14 @@ def exactly(value: Any, terms: int) -> Enclosure:
     )
 
 
-def between(low: Any, high: Any, terms: int) -> Enclosure:
+def between(low: Reals, high: Reals, terms: int) -> Enclosure:
     """For a value of which nothing is known but its range."""
     center = np.nan_to_num(low / 2 + high / 2, posinf=0, neginf=0)
     error = np.fmin(np.maximum(high - center, center - low) * (1 + 2 * EPS), np.inf)
     return Enclosure(low, high, center, error, (0.0,) * terms)
 
 
-def choose(condition: Any, a: Enclosure, b: Enclosure) -> Enclosure:
+def choose(condition: Mask, a: Enclosure, b: Enclosure) -> Enclosure:
     low, high, center, error = (
         np.where(condition, x, y) for x, y in zip(a[:4], b[:4], strict=True)
     )
@@ -93,13 +110,13 @@ def choose(condition: Any, a: Enclosure, b: Enclosure) -> Enclosure:
 def rounded(raw: Enclosure, ulps: float = 4) -> Enclosure:
     """Widen for the last operation's rounding, and let the two forms tighten each other."""
     spread = raw.spread
-    slack = ulps * EPS * (np.abs(raw.center) + spread) + _TINY
+    slack = ulps * EPS * (np.abs(raw.center) + spread) + _UNDERFLOW
     reach = spread + 2 * slack
     low = np.fmax(
-        np.fmax(raw.low - ulps * EPS * np.abs(raw.low) - _TINY, raw.center - reach), -np.inf
+        np.fmax(raw.low - ulps * EPS * np.abs(raw.low) - _UNDERFLOW, raw.center - reach), -np.inf
     )
     high = np.fmin(
-        np.fmin(raw.high + ulps * EPS * np.abs(raw.high) + _TINY, raw.center + reach), np.inf
+        np.fmin(raw.high + ulps * EPS * np.abs(raw.high) + _UNDERFLOW, raw.center + reach), np.inf
     )
     low = np.maximum(low, 0, out=np.asarray(low), where=raw.low >= 0)  # Rounding keeps a sign.
     result = Enclosure(low, high, raw.center, raw.error + slack, raw.slopes)
@@ -118,14 +135,14 @@ def add(a: Enclosure, b: Enclosure) -> Enclosure:
     )
 
 
-def _times(x: Any, y: Any) -> Any:
+def _times(x: Reals, y: Reals) -> Reals:
     """Zero times an unbounded number is zero."""
     product = x * y
     undefined = np.isnan(product)
     return np.where(undefined, 0, product) if undefined.any() else product
 
 
-def scale(a: Enclosure, factor: Any) -> Enclosure:
+def scale(a: Enclosure, factor: Reals) -> Enclosure:
     ends = _times(a.low, factor), _times(a.high, factor)
     slopes = tuple(slope * factor for slope in a.slopes)
     error = _times(a.error, np.abs(factor))
@@ -134,14 +151,15 @@ def scale(a: Enclosure, factor: Any) -> Enclosure:
     )
 
 
-def _size(slopes: tuple[Any, ...], start: Any = 0.0) -> Any:
+def _size(slopes: tuple[Reals, ...], start: Reals = 0.0) -> Reals:
     return functools.reduce(np.add, map(np.abs, slopes), start)
 
 
-def _second_order(product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure) -> Any:
+def _second_order(product: _Bilinear, a: Enclosure, b: Enclosure) -> _Model:
     """The centre, error and slopes of the product of the two distances from their centres."""
     axes, both = pairs(len(a.slopes))
-    center, slopes = 0.0, [0.0] * axes
+    center = 0.0
+    slopes: list[Reals] = [0.0] * axes
     for i, j in both:
         term = product(a.slopes[i], b.slopes[j])
         if i == j:
@@ -155,20 +173,18 @@ def _second_order(product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure
     error = product(rest_a, _size(b.slopes[:axes], rest_b)) + product(
         _size(a.slopes[:axes]), rest_b
     )
-    return center, error, slopes
+    return center, error, tuple(slopes)
 
 
-def _bilinear_model(
-    product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, summands: int
-) -> Any:
+def _bilinear_model(product: _Bilinear, a: Enclosure, b: Enclosure, summands: int) -> _Model:
     """The centre, error and slopes of a product that is a sum of `summands` products."""
     size_a, size_b = np.abs(a.center), np.abs(b.center)
-    center, error, bends = _second_order(product, a, b)
+    center, error, squares = _second_order(product, a, b)
     rounding = (summands + 8) * EPS * product(size_a + a.spread, size_b + b.spread)
     error = error + product(size_a, b.error) + product(a.error, size_b) + rounding
     slopes = tuple(
-        product(a.center, y) + product(x, b.center) + bend
-        for x, y, bend in zip(a.slopes, b.slopes, bends, strict=True)
+        product(a.center, y) + product(x, b.center) + square
+        for x, y, square in zip(a.slopes, b.slopes, squares, strict=True)
     )
     return product(a.center, b.center) + center, error, slopes
 
@@ -179,9 +195,7 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
     return rounded(Enclosure(low, high, *_bilinear_model(np.multiply, a, b, 1)))
 
 
-def contract(
-    product: Callable[[Any, Any], Any], a: Enclosure, b: Enclosure, summands: int
-) -> Enclosure:
+def contract(product: _Bilinear, a: Enclosure, b: Enclosure, summands: int) -> Enclosure:
     """A bilinear `product`, such as that of matrices."""
     rough = _bilinear_model(product, between(a.low, a.high, 0), between(b.low, b.high, 0), summands)
     center, radius = rough[0], rough[1] * (1 + (summands + 4) * EPS)
@@ -189,9 +203,7 @@ def contract(
     return rounded(Enclosure(center - radius, center + radius, *model), summands + 4)
 
 
-def combine(
-    linear: Callable[[Any, Any], Any], weights: Any, a: Enclosure, summands: int
-) -> Enclosure:
+def combine(linear: _Bilinear, weights: Reals, a: Enclosure, summands: int) -> Enclosure:
     """`linear(weights, a)`, a sum of `summands` products with constant weights."""
     rounding, size = (summands + 4) * EPS, np.abs(weights)
     low, high = a.low - rounding * np.abs(a.low), a.high + rounding * np.abs(a.high)
@@ -208,30 +220,37 @@ def combine(
 class Smooth(NamedTuple):
     """A function, its derivative, and the ranges of it and of its second derivative."""
 
-    value: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
-    span: Callable[[Any, Any], tuple[Any, Any]]
-    bend: Callable[[Any, Any], tuple[Any, Any]]
-    error: Callable[[Any, Any], Any] | None = None
+    value: Callable[[Reals], Any]
+    slope: Callable[[Reals], Reals]
+    span: Span
+    curvature: Span
+    error: Callable[[Reals, Reals], Reals] | None = None
     """Of its evaluation over a range, if that is not small beside the value itself."""
 
 
 def apply(f: Smooth, a: Enclosure) -> Enclosure:
     """Taylor's theorem, about the point of the range that is nearest to the centre."""
     at = np.clip(a.center, a.low, a.high)
-    value, slope, (least, most) = f.value(at), f.slope(at), f.bend(a.low, a.high)
-    half_bend, offset = (least + most) / 4, a.center - at
+    value, slope, (least, most) = f.value(at), f.slope(at), f.curvature(a.low, a.high)
+    half_curvature, offset = (least + most) / 4, a.center - at
     # A derivative that has underflowed may still matter, over a vast range.
-    doubt = most - least + 4 * _FUNCTION_ULPS * EPS * (np.abs(most) + np.abs(least)) + _TINY
-    remainder = doubt / 4 * np.maximum(a.high - at, at - a.low) ** 2
-    shift, slope_there = (slope + half_bend * offset) * offset, slope + 2 * half_bend * offset
+    curvature_range = (
+        most - least + 4 * _FUNCTION_ULPS * EPS * (np.abs(most) + np.abs(least)) + _UNDERFLOW
+    )
+    remainder = curvature_range / 4 * np.maximum(a.high - at, at - a.low) ** 2
+    shift, slope_there = (
+        (slope + half_curvature * offset) * offset,
+        slope + 2 * half_curvature * offset,
+    )
     square, square_error, squares = _second_order(np.multiply, a, a)
     reach = np.abs(offset) + a.spread
-    sizes = np.abs(value) + (np.abs(slope) + np.abs(half_bend) * reach) * reach
-    error = np.abs(slope_there) * a.error + np.abs(half_bend) * square_error + remainder
+    sizes = np.abs(value) + (np.abs(slope) + np.abs(half_curvature) * reach) * reach
+    error = np.abs(slope_there) * a.error + np.abs(half_curvature) * square_error + remainder
     error = error + 2 * _FUNCTION_ULPS * EPS * sizes
-    center = value + shift + half_bend * square
-    slopes = tuple(slope_there * s + half_bend * q for s, q in zip(a.slopes, squares, strict=True))
+    center = value + shift + half_curvature * square
+    slopes = tuple(
+        slope_there * s + half_curvature * q for s, q in zip(a.slopes, squares, strict=True)
+    )
     low, high = f.span(a.low, a.high)
     if f.error is not None:
         extra = f.error(a.low, a.high)
@@ -240,7 +259,7 @@ def apply(f: Smooth, a: Enclosure) -> Enclosure:
 
 
 def either(
-    surely_a: Any, surely_b: Any, a: Enclosure, b: Enclosure, low: Any, high: Any
+    surely_a: Mask, surely_b: Mask, a: Enclosure, b: Enclosure, low: Reals, high: Reals
 ) -> Enclosure:
     """A branch. Where it is undecided there may be a kink or a jump, so only a range is kept."""
     decided = choose(surely_a, a, b)

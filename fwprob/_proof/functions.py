@@ -1,38 +1,36 @@
 """The elementary functions, each with what Taylor's theorem needs to know of it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.special
 
-from .enclosure import EPS, Smooth
+from .enclosure import EPS, Reals, Smooth, Span
 
 _LGAMMA_MINIMISER = 1.4616321449683623
-_CANCELLED = 64
+"""Where log Γ is least on the positive axis, and so turns from falling to rising."""
+_CANCELLING_TERMS = 64
 """A bound on the terms that cancel in a special function, where its own value is small."""
 
-_Span = Callable[[Any, Any], tuple[Any, Any]]
 
-
-def _monotone(f: Callable[[Any], Any]) -> _Span:
+def _monotone(f: Callable[[Reals], Reals]) -> Span:
     """An endpoint where f is not defined makes the range NaN, which counts as unbounded."""
 
-    def span(low: Any, high: Any) -> tuple[Any, Any]:
+    def span(low: Reals, high: Reals) -> tuple[Reals, Reals]:
         ends = f(low), f(high)
         return np.minimum(*ends), np.maximum(*ends)
 
     return span
 
 
-def _within(size: float) -> _Span:
+def _within(size: float) -> Span:
     return lambda low, high: (-size, size)
 
 
-def _power_span(exponent: Any, factor: Any = 1.0) -> _Span:
+def _power_span(exponent: Reals, factor: Reals = 1.0) -> Span:
     """The range of factor · x^exponent, which is monotone on each side of zero."""
 
-    def span(low: Any, high: Any) -> tuple[Any, Any]:
+    def span(low: Reals, high: Reals) -> tuple[Reals, Reals]:
         ends = [factor * np.power(x, exponent) for x in (low, high)]
         crosses = (low <= 0) & (high >= 0)
         if np.any(crosses):
@@ -45,14 +43,14 @@ def _power_span(exponent: Any, factor: Any = 1.0) -> _Span:
     return span
 
 
-def power(p: Any) -> Smooth:
+def power(p: Reals) -> Smooth:
     """x^p. For a fractional p, a range that rounding has pushed below zero is cut at zero."""
     floor = np.where(p == np.round(p), -np.inf, 0.0)
 
-    def cut(span: _Span) -> _Span:
+    def cut(span: Span) -> Span:
         return lambda low, high: span(np.maximum(low, floor), high)
 
-    def span(low: Any, high: Any) -> tuple[Any, Any]:
+    def span(low: Reals, high: Reals) -> tuple[Reals, Reals]:
         least, most = cut(_power_span(p))(low, high)
         is_endless = (low == -np.inf) & (floor == 0)  # Its powers are those of +∞, not NaN.
         return np.where(is_endless, 0, least), np.where(is_endless, np.inf, most)
@@ -65,48 +63,55 @@ def power(p: Any) -> Smooth:
     )
 
 
-def _logarithm(f: Callable[[Any], Any], shift: float) -> Smooth:
-    def span(low: Any, high: Any) -> tuple[Any, Any]:
+def _logarithm(f: Callable[[Reals], Reals], shift: float) -> Smooth:
+    def span(low: Reals, high: Reals) -> tuple[Reals, Reals]:
         return f(np.maximum(low, -shift)), f(high)
 
-    def bend(low: Any, high: Any) -> tuple[Any, Any]:
+    def curvature(low: Reals, high: Reals) -> tuple[Reals, Reals]:
         return -1 / np.maximum(low + shift, 0) ** 2, -1 / (high + shift) ** 2
 
-    return Smooth(f, lambda x: 1 / (x + shift), span, bend)
+    return Smooth(f, lambda x: 1 / (x + shift), span, curvature)
 
 
-def _sigmoid(f: Callable[[Any], Any], slope: Callable[[Any], Any], most_bend: float) -> Smooth:
-    return Smooth(f, slope, _monotone(f), _within(most_bend))
+def _sigmoid(
+    f: Callable[[Reals], Reals], slope: Callable[[Reals], Reals], most_curvature: float
+) -> Smooth:
+    return Smooth(f, slope, _monotone(f), _within(most_curvature))
 
 
-def _bell(x: Any) -> Any:
+def _bell(x: Reals) -> Reals:
     return 2 / np.sqrt(np.pi) * np.exp(-(x**2))
 
 
-def _on_positives(span: _Span, least: float = np.finfo(float).smallest_subnormal) -> _Span:
+def _on_positives(span: Span, least: float = np.finfo(float).smallest_subnormal) -> Span:
     """Nothing is claimed on the left, nor at a pole whose sign is that of the zero."""
-    return lambda low, high: tuple(np.where(low >= least, end, np.nan) for end in span(low, high))  # pyright: ignore
+
+    def restricted(low: Reals, high: Reals) -> tuple[Reals, Reals]:
+        below, above = (np.where(low >= least, end, np.nan) for end in span(low, high))
+        return below, above
+
+    return restricted
 
 
-def _lgamma_span(low: Any, high: Any) -> tuple[Any, Any]:
+def _lgamma_span(low: Reals, high: Reals) -> tuple[Reals, Reals]:
     least, *ends = map(scipy.special.gammaln, (np.clip(_LGAMMA_MINIMISER, low, high), low, high))
     return least, np.maximum(*ends)
 
 
-def _trigamma(x: Any) -> Any:
+def _trigamma(x: Reals) -> Reals:
     return scipy.special.zeta(2, np.maximum(x, 0))  # SciPy would count up from a negative x.
 
 
-def _cancelling(low: Any, high: Any) -> Any:
+def _cancelling(low: Reals, high: Reals) -> Reals:
     """Near a root of lgamma or digamma, terms of about this size cancel."""
-    return _CANCELLED * EPS * (1 + np.minimum(np.abs(high), _CANCELLED))
+    return _CANCELLING_TERMS * EPS * (1 + np.minimum(np.abs(high), _CANCELLING_TERMS))
 
 
-def _inverse_mills_ratio(x: Any) -> Any:
+def _inverse_mills_ratio(x: Reals) -> Reals:
     return np.sqrt(2 / np.pi) / scipy.special.erfcx(-x / np.sqrt(2))
 
 
-def _log_ndtr_bend(low: Any, high: Any) -> tuple[Any, Any]:
+def _log_ndtr_curvature(low: Reals, high: Reals) -> tuple[Reals, Reals]:
     """It is −r (x + r) for that ratio r, and rises from −1 to 0."""
     ratio = _inverse_mills_ratio(low)
     return np.where(low > 0, -ratio * (low + ratio) * (1 + 1e-12), -1.0), 0.0
@@ -116,8 +121,8 @@ LOG_NDTR = Smooth(
     scipy.special.log_ndtr,
     _inverse_mills_ratio,
     _monotone(scipy.special.log_ndtr),
-    _log_ndtr_bend,
-    lambda low, high: _CANCELLED * EPS,
+    _log_ndtr_curvature,
+    lambda low, high: _CANCELLING_TERMS * EPS,
 )
 
 SQUARE = Smooth(
@@ -126,6 +131,7 @@ SQUARE = Smooth(
     lambda low, high: (np.clip(0, low, high) ** 2, np.maximum(-low, high) ** 2),
     lambda low, high: (2.0, 2.0),
 )
+"""x², whose Taylor model has no remainder."""
 
 FUNCTIONS = {
     "square": SQUARE,
@@ -157,3 +163,4 @@ FUNCTIONS = {
     "erf": _sigmoid(scipy.special.erf, _bell, 0.97),
     "erfc": _sigmoid(scipy.special.erfc, lambda x: -_bell(x), 0.97),
 }
+"""By the name of the primitive. A sigmoid's number is a bound on its second derivative's size."""

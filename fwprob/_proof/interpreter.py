@@ -3,33 +3,36 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from .._functionals import ObjectiveError
 from .._numerics.jax_internals import Equation, Program, Variable, trace_needed
 from .definitions import definition, last_resort
-from .enclosure import Enclosure, exactly, of_boxes
+from .enclosure import Enclosure, Reals, Value, exactly, of_boxes
 from .quadratic import with_least_of_model
 from .rules import enclose
 
-_ROUNDING, _SLACK = 1e-11, 2
-"""A constant varies by less than the first times the largest entry beside it, and by less than the
-second times its own rounding error."""
+_MOST_RELATIVE_SPREAD = 1e-11
+"""A value counts as constant only if it varies by at most this share of its largest entry."""
+_MOST_ROUNDINGS = 2
+"""A value counts as constant only if it varies by at most this many of its own rounding errors."""
 _OFF_CENTRE = 0.381966
-"""Of the way across a box, at which rounding errors are measured. Jumps often lie at a centre."""
+"""Rounding errors are measured this far across a box, since jumps often lie at its centre."""
 
 
 class _NeedsRounding(Exception):
     """A value may be constant, which only its rounding errors can tell."""
 
 
-def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callable[..., Enclosure]:
+def enclosing(
+    function: Callable[[Array], Array], shape: tuple[int, int]
+) -> Callable[..., Enclosure]:
     """A function from the corners of m boxes, each (m, d), to an enclosure of `function`."""
     program, interpreter = trace_needed(function, [Variable(shape, np.float64)]), _Interpreter()
 
-    def run(lower: np.ndarray, upper: np.ndarray) -> Any:
+    def run(lower: np.ndarray, upper: np.ndarray) -> Value:
         return interpreter.run(program, [of_boxes(lower, upper)])[0]
 
     @np.errstate(all="ignore")
@@ -51,12 +54,12 @@ def enclosing(function: Callable[[Any], Any], shape: tuple[int, int]) -> Callabl
 
 
 class _Interpreter:
-    """Values are enclosures or constant arrays. A definition is traced once for all the boxes."""
+    """A definition is traced once for all the boxes."""
 
     def __init__(self):
         self._definition = functools.cache(lambda equation: definition(equation, self.run))
         self._last_resort = functools.cache(last_resort)
-        self.roundings: dict[Equation, list[list[Any]]] | None = None
+        self.roundings: dict[Equation, list[list[Reals]]] | None = None
         """For each use of a primitive without a rule, its operands' errors at single points."""
         self._is_measuring = False
 
@@ -68,13 +71,13 @@ class _Interpreter:
         finally:
             self._is_measuring = False
 
-    def run(self, program: Program, operands: list[Any]) -> list[Any]:
-        values = {variable: np.asarray(x) for variable, x in program.constants.items()}
+    def run(self, program: Program, operands: list[Value]) -> list[Value]:
+        values: dict[Variable, Value] = {v: np.asarray(x) for v, x in program.constants.items()}
         values.update(zip(program.inputs, operands, strict=True))
         from_maximum: set[Variable] = set()
         last_reader = {x: equation for equation in program.equations for x in equation.inputs}
 
-        def read(variable: Variable) -> Any:
+        def read(variable: Variable) -> Value:
             return values[variable] if variable.literal is None else variable.literal
 
         for equation in program.equations:
@@ -95,7 +98,7 @@ class _Interpreter:
                     values.pop(variable, None)
         return [read(variable) for variable in program.outputs]
 
-    def _evaluate(self, equation: Equation, inputs: list[Any]) -> list[Any]:
+    def _evaluate(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         varies = any(isinstance(x, Enclosure) for x in inputs)
         if varies and (function := self._definition(equation)):
             return function(*inputs)
@@ -104,7 +107,7 @@ class _Interpreter:
         if varies and (repeats := equation.repeats) is not None:
             return self._loop(equation, repeats, inputs)
         if varies and (results := enclose(equation, inputs)) is not None:
-            return results
+            return list(results)
         if not varies or self._is_as_good_as_constant(equation, inputs):
             constants = map(_constant, inputs, equation.inputs)
             return [np.asarray(x) for x in equation.apply(*constants)]
@@ -117,7 +120,7 @@ class _Interpreter:
             "that step with elementary functions, or leave out prove=True."
         )
 
-    def _loop(self, equation: Equation, repeats: int, inputs: list[Any]) -> list[Any]:
+    def _loop(self, equation: Equation, repeats: int, inputs: list[Value]) -> list[Value]:
         """A loop of fixed length that only carries values, as those over blocks of data do."""
         fixed = len(inputs) - len(equation.outputs)
         carry = inputs[fixed:]
@@ -125,7 +128,7 @@ class _Interpreter:
             carry = self.run(equation.programs[0], inputs[:fixed] + carry)
         return carry
 
-    def _is_as_good_as_constant(self, equation: Equation, inputs: list[Any]) -> bool:
+    def _is_as_good_as_constant(self, equation: Equation, inputs: list[Value]) -> bool:
         """Whether each entry varies over the boxes by no more than rounding moves it at a point.
 
         So it is with the information matrix of a plain function, which the point enters only with a
@@ -141,14 +144,19 @@ class _Interpreter:
             raise _NeedsRounding
         errors = self.roundings[equation].pop(0) if self.roundings.get(equation) else []
         pairs = zip(varying, errors, strict=False)
-        return len(errors) == len(varying) and all(np.all(x.spread <= _SLACK * e) for x, e in pairs)
+        return len(errors) == len(varying) and all(
+            np.all(x.spread <= _MOST_ROUNDINGS * e) for x, e in pairs
+        )
 
 
 def _is_nearly_constant(x: Enclosure) -> bool:
-    return bool(np.all(x.spread <= _ROUNDING * np.abs(x.center).max()) and not np.any(x.may_be_nan))
+    return bool(
+        np.all(x.spread <= _MOST_RELATIVE_SPREAD * np.abs(x.center).max())
+        and not np.any(x.may_be_nan)
+    )
 
 
-def _constant(x: Any, variable: Variable) -> Any:
+def _constant(x: Value, variable: Variable) -> np.ndarray:
     if not isinstance(x, Enclosure):
         return x
     return np.broadcast_to(x.center, variable.shape).astype(variable.dtype)

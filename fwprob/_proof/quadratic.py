@@ -15,17 +15,17 @@ def with_least_of_model(a: Enclosure) -> Enclosure:
     axes, both = pairs(len(a.slopes))
     if not axes:
         return a
-    terms, bends = np.stack(a.slopes, axis=-1), np.zeros((*a.center.shape, axes, axes))
+    terms, quadratic = np.stack(a.slopes, axis=-1), np.zeros((*a.center.shape, axes, axes))
     for k, (i, j) in enumerate(both, axes):
-        bends[..., i, j] = bends[..., j, i] = terms[..., k] * (2 if i == j else 0.5)
-    slopes, least = terms[..., :axes], a.center - a.error - np.trace(bends, 0, -2, -1) / 2
+        quadratic[..., i, j] = quadratic[..., j, i] = terms[..., k] * (2 if i == j else 0.5)
+    slopes, least = terms[..., :axes], a.center - a.error - np.trace(quadratic, 0, -2, -1) / 2
     # Adding a multiple of |t|² − d, which is at most zero in the box, makes the model convex.
-    lift = np.maximum(-np.linalg.eigvalsh(np.nan_to_num(bends))[..., 0], 0)
-    bends, t = bends + lift[..., None, None] * np.eye(axes), np.zeros(slopes.shape)
+    lift = np.maximum(-np.linalg.eigvalsh(np.nan_to_num(quadratic))[..., 0], 0)
+    quadratic, t = quadratic + lift[..., None, None] * np.eye(axes), np.zeros(slopes.shape)
     for i in _SWEEPS * list(range(axes)):
-        step = (slopes[..., i] / 2 + (bends[..., i, :] * t).sum(axis=-1)) / bends[..., i, i]
+        step = (slopes[..., i] / 2 + (quadratic[..., i, :] * t).sum(axis=-1)) / quadratic[..., i, i]
         t[..., i] = np.clip(np.nan_to_num(t[..., i] - step), -1, 1)
-    pull = (bends * t[..., None, :]).sum(axis=-1)
+    pull = (quadratic * t[..., None, :]).sum(axis=-1)
     least -= lift * axes + (t * pull + abs(slopes + 2 * pull)).sum(axis=-1)  # By its tangent at t.
     least -= EPS * (axes**2 * _ROUNDINGS * a.spread + 4 * abs(a.center))
     return a._replace(low=np.where(np.isfinite(least), np.maximum(a.low, least), a.low))

@@ -1,59 +1,61 @@
-"""What each JAX primitive does to enclosures. Operands are enclosures or constant arrays.
+"""What each JAX primitive does to enclosures.
 
 A truth value is an enclosure whose ends are each exactly 0 or 1.
 """
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from .._numerics.jax_internals import Equation
 from . import enclosure as e
-from .enclosure import Enclosure
+from .enclosure import Enclosure, Mask, Reals, Value
 from .functions import FUNCTIONS, SQUARE, power
 from .undefined import may_be_nan
 
-_Rule = Callable[..., Any]
+_Rule = Callable[..., Enclosure]
 
 
-def _lifted(*operands: Any) -> list[Enclosure]:
+def _lifted(*operands: Value) -> list[Enclosure]:
     terms = next(len(x.slopes) for x in operands if isinstance(x, Enclosure))
     return [x if isinstance(x, Enclosure) else e.exactly(x, terms) for x in operands]
 
 
-def _is_finite_constant(x: Any) -> bool:
+def _is_finite_constant(x: Value) -> TypeGuard[np.ndarray]:
     return not isinstance(x, Enclosure) and bool(np.isfinite(x).all())
 
 
-def _multiply(a: Any, b: Any) -> Enclosure:
-    if a is b:
+def _multiply(a: Value, b: Value) -> Enclosure:
+    if isinstance(a, Enclosure) and a is b:
         return e.apply(SQUARE, a)
-    if _is_finite_constant(a) or _is_finite_constant(b):
-        return e.scale(a, b) if isinstance(a, Enclosure) else e.scale(b, a)
+    if isinstance(a, Enclosure) and _is_finite_constant(b):
+        return e.scale(a, b)
+    if isinstance(b, Enclosure) and _is_finite_constant(a):
+        return e.scale(b, a)
     return e.multiply(*_lifted(a, b))
 
 
-def _divide(a: Any, b: Any) -> Enclosure:
+def _divide(a: Value, b: Value) -> Enclosure:
     return _multiply(a, e.apply(power(-1.0), b) if isinstance(b, Enclosure) else 1 / b)
 
 
-def _power(a: Any, b: Any) -> Enclosure:
-    if not isinstance(b, Enclosure):
+def _power(a: Value, b: Value) -> Enclosure:
+    if isinstance(a, Enclosure) and not isinstance(b, Enclosure):
         return e.apply(SQUARE if np.all(b == 2) else power(np.asarray(b, float)), a)
-    base = _lifted(a, b)[0]
-    found = e.apply(FUNCTIONS["exp"], _multiply(e.apply(FUNCTIONS["log"], base), b))
+    base, exponent = _lifted(a, b)
+    found = e.apply(FUNCTIONS["exp"], _multiply(e.apply(FUNCTIONS["log"], base), exponent))
     # A negative base has powers of either sign, wherever the exponent is whole.
-    return e.choose(base.low >= 0, found, e.between(-np.inf, np.inf, len(b.slopes)))
+    return e.choose(base.low >= 0, found, e.between(-np.inf, np.inf, len(base.slopes)))
 
 
-def _truth(surely: Any, possibly: Any, like: Enclosure) -> Enclosure:
+def _truth(surely: Mask, possibly: Mask, like: Enclosure) -> Enclosure:
     return e.between(1.0 * surely, 1.0 * possibly, len(like.slopes))
 
 
-def _compared(surely: Any, possibly: Any, a: Enclosure, b: Enclosure) -> Enclosure:
+def _compared(surely: Mask, possibly: Mask, a: Enclosure, b: Enclosure) -> Enclosure:
     """Any comparison with NaN is false."""
     return _truth(surely & ~np.logical_or(a.may_be_nan, b.may_be_nan), possibly, a)
 
@@ -91,7 +93,7 @@ def _select(which: Enclosure, no: Enclosure, yes: Enclosure) -> Enclosure:
     return e.either(which.low == 1, which.high == 0, yes, no, low, high)
 
 
-def _stepwise(f: Callable[[Any], Any]) -> _Rule:
+def _stepwise(f: Callable[[Reals], Reals]) -> _Rule:
     return lambda a: e.between(f(a.low), f(a.high), len(a.slopes))
 
 
@@ -135,6 +137,7 @@ _COUNTING = {
     "broadcast_in_dim",
     "select_n",
 }
+"""The primitives through which integers are followed, as counts of events."""
 
 _REARRANGING = {
     "concatenate",
@@ -150,9 +153,10 @@ _REARRANGING = {
     "tile",
     "unstack",
 }
+"""The primitives that only move entries, and so apply to each field of an enclosure."""
 
 
-def _view(equation: Equation, x: Any) -> Any:
+def _view(equation: Equation, x: np.ndarray) -> np.ndarray:
     """Operations that need no copy. A field may be smaller than the shape that it stands for."""
     name, shape = equation.name, equation.inputs[0].shape
     if np.ndim(x) == 0:
@@ -167,15 +171,15 @@ def _view(equation: Equation, x: Any) -> Any:
     return np.broadcast_to(x, shape).transpose(tuple(order)).reshape(equation.outputs[0].shape)
 
 
-def _rearranged(equation: Equation, operands: list[Any]) -> Any:
+def _rearranged(equation: Equation, operands: list[Value]) -> list[Enclosure] | None:
     """Apply the primitive itself to each field."""
     is_index = [v.dtype.kind in "iu" for v in equation.inputs]
     lifted = _lifted(*operands)
     if equation.params.get("fill_value") is not None:
-        return NotImplemented
+        return None
 
     def of(field: Callable[[Enclosure], Any]) -> list[np.ndarray]:
-        arrays = [
+        arrays: list[Any] = [
             operands[i] if is_index[i] else np.broadcast_to(field(lifted[i]), variable.shape)
             for i, variable in enumerate(equation.inputs)
         ]
@@ -193,24 +197,26 @@ def _rearranged(equation: Equation, operands: list[Any]) -> Any:
     ]
 
 
-def _dot(equation: Equation, a: Any, b: Any) -> Enclosure:
+def _dot(equation: Equation, a: Value, b: Value) -> Enclosure:
     (summed_a, summed_b), (batch_a, batch_b) = equation.params["dimension_numbers"]
     shape_a, shape_b = (variable.shape for variable in equation.inputs)
     terms, batch = (math.prod(shape_a[k] for k in axes) for axes in (summed_a, batch_a))
 
-    def matrices(x: Any, shape: tuple[int, ...], first: Any, last: Any) -> np.ndarray:
+    def matrices(
+        x: Reals, shape: tuple[int, ...], first: Sequence[int], last: Sequence[int]
+    ) -> np.ndarray:
         free = [k for k in range(len(shape)) if k not in (*first, *last)]
         return np.broadcast_to(x, shape).transpose(*first, *free, *last).reshape(batch, -1, terms)
 
-    def product(x: Any, y: Any) -> np.ndarray:
+    def product(x: Reals, y: Reals) -> np.ndarray:
         result = (
             matrices(x, shape_a, batch_a, summed_a) @ matrices(y, shape_b, batch_b, summed_b).mT
         )
         return result.reshape(equation.outputs[0].shape)
 
-    if _is_finite_constant(a):
+    if isinstance(b, Enclosure) and _is_finite_constant(a):
         return e.combine(product, a, b, terms)
-    if _is_finite_constant(b):
+    if isinstance(a, Enclosure) and _is_finite_constant(b):
         return e.combine(lambda weights, x: product(x, weights), b, a, terms)
     left, right = _lifted(a, b)
     return e.contract(product, left, right, terms)
@@ -226,10 +232,10 @@ def _reduced(equation: Equation, a: Enclosure) -> Enclosure:
     return e.between(low, high, len(a.slopes))
 
 
-def enclose(equation: Equation, operands: list[Any]) -> list[Enclosure] | None:
+def enclose(equation: Equation, operands: list[Value]) -> list[Enclosure] | None:
     """The enclosures of the equation's results, if there is a rule for it."""
     found = _values(equation, operands)
-    if found is NotImplemented:
+    if found is None:
         return None
     results = found if isinstance(found, list) else [found]
     if equation.outputs[0].dtype.kind == "b":  # Whatever a rule has widened for rounding.
@@ -247,7 +253,7 @@ def _counts(found: Enclosure, limits: np.iinfo) -> list[Enclosure] | None:
     return [e.between(low, high, len(found.slopes))] if fits else None
 
 
-def _has_rule_for_types(equation: Equation, operands: list[Any]) -> bool:
+def _has_rule_for_types(equation: Equation, operands: list[Value]) -> bool:
     """Integers are followed only as counts of events. An index must not depend on the point."""
     sources = {
         v.dtype.kind
@@ -263,11 +269,12 @@ def _has_rule_for_types(equation: Equation, operands: list[Any]) -> bool:
     return all(v.dtype.kind in "fb" for v in equation.outputs)
 
 
-def _values(equation: Equation, operands: list[Any]) -> Any:
-    """One enclosure, a list of them, or `NotImplemented`."""
-    name, first = equation.name, operands[0]
+def _values(equation: Equation, operands: list[Value]) -> Enclosure | list[Enclosure] | None:
+    """As `enclose`, but without regard to NaN or to the results' types."""
+    name = equation.name
+    first = next(x for x in operands if isinstance(x, Enclosure))
     if not _has_rule_for_types(equation, operands):
-        return NotImplemented
+        return None
     if name in ("convert_element_type", "copy", "stop_gradient"):
         return first
     if name in _ON_ENCLOSURES:
@@ -286,4 +293,4 @@ def _values(equation: Equation, operands: list[Any]) -> Any:
         return _dot(equation, *operands)
     if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"):
         return _reduced(equation, first)
-    return NotImplemented
+    return None

@@ -1,41 +1,33 @@
 """Where a result may be NaN. A later comparison can turn that into an ordinary number."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from .._numerics.jax_internals import Equation
-from .enclosure import Enclosure, exactly
+from .enclosure import Enclosure, Mask, Value, exactly
 
 _LEAST_ARGUMENT = {"log": 0, "log1p": -1, "sqrt": 0, "rsqrt": 0, "lgamma": 0, "digamma": 1e-300}
-_LARGE = 1e150
+"""For each of these primitives, the argument below which it may give NaN."""
+_NEAR_OVERFLOW = 1e150
 """From here a product or a sum of many may overflow."""
+_COMMON_ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "exp", "log"}
+"""These act entry by entry, so their masks combine without running the primitive."""
 
 
-def may_be_nan(equation: Equation, operands: list[Any]) -> list[Any]:
+def may_be_nan(equation: Equation, operands: list[Value]) -> list[Mask]:
     """A mask for each of the equation's results."""
-    name, parts = (
-        equation.name,
-        [x if isinstance(x, Enclosure) else exactly(x, 0) for x in operands],
-    )
+    name = equation.name
+    parts = [x if isinstance(x, Enclosure) else exactly(x, 0) for x in operands]
     masks = [x.may_be_nan for x in parts]
     if name == "select_n":
         return [((parts[0].low == 0) & masks[1]) | ((parts[0].high == 1) & masks[2])]
     if name in ("dot_general", "reduce_sum"):
-        masks = [x.may_be_nan | _reaches(x, _LARGE) for x in parts]
+        masks = [x.may_be_nan | _reaches(x, _NEAR_OVERFLOW) for x in parts]
     born = _born(name, *parts)
     if name != "gather" and not any(np.any(mask) for mask in masks):  # It fills with NaN.
         return [born] * len(equation.outputs)
-    if name in (
-        "add",
-        "add_any",
-        "sub",
-        "mul",
-        "div",
-        "exp",
-        "log",
-    ):  # Entry by entry, and most common.
+    if name in _COMMON_ELEMENTWISE:
         return [functools.reduce(np.logical_or, masks, born)]
     # The primitive itself knows which entries each result reads.
     marked = [
@@ -47,17 +39,17 @@ def may_be_nan(equation: Equation, operands: list[Any]) -> list[Any]:
     return [np.isnan(result) | born for result in equation.apply(*marked)]
 
 
-def _reaches(a: Enclosure, size: float = np.inf) -> Any:
+def _reaches(a: Enclosure, size: float = np.inf) -> Mask:
     if -size < np.min(a.low, initial=0) and np.max(a.high, initial=0) < size:
         return np.False_
     return (a.low <= -size) | (a.high >= size)
 
 
-def _holds_zero(a: Enclosure) -> Any:
+def _holds_zero(a: Enclosure) -> Mask:
     return (a.low <= 0) & (a.high >= 0)
 
 
-def _born(name: str, a: Enclosure, *others: Enclosure) -> Any:
+def _born(name: str, a: Enclosure, *others: Enclosure) -> Mask:
     """Where operands that are not NaN may give it."""
     b = others[0] if others else a
     if name in _LEAST_ARGUMENT:

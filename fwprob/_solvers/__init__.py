@@ -1,16 +1,8 @@
 """The recursions, as pure `init`/`step` pairs."""
 
-from .density import DensityFunction, OverDensities
 from .frank_wolfe import FrankWolfe
 from .fully_corrective import FullyCorrective
-from .solver import Solver
-from .state import State
+from .recursion import Recursion
+from .solver import Solver, recursion_of
 
-__all__ = [
-    "DensityFunction",
-    "FrankWolfe",
-    "FullyCorrective",
-    "OverDensities",
-    "Solver",
-    "State",
-]
+__all__ = ["FrankWolfe", "FullyCorrective", "Recursion", "Solver", "recursion_of"]

@@ -2,22 +2,22 @@
 
 import math
 import numbers
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Bool
 
+from .._approximations.sample_sizes import Schedule, scheduled, tabulate
 from .._inputs import count, positive_number, require
 from .._measure import Measure
 from .._numerics.precision import eps
-from .._numerics.sequences import Seed, branch, uniform
 from .._numerics.switch import xp
-from .._oracles import Multistart
-from .._problem import Problem
+from .._oracles import Multistart, OracleLike, as_oracle
+from .._problem import Feature, Problem, require_compatible
+from .._state import Plan, State, stand_in
+from .._state.settings import SampleRule
 from .line_search import finite_step, line_search
-from .sampling import scheduled, tabulate
 from .solver import Solver
-from .state import State
 
 _LINE_SEARCH = "line_search"
 _SAME_VALUE = 0.01
@@ -38,15 +38,15 @@ class FrankWolfe(Solver):
             such as `lambda k: (k + 2) ** 2`. By default it grows when noise hides the gap.
     """
 
-    rule: Any = eqx.field(static=True)
+    rule: Schedule | float | str | None = eqx.field(static=True)
 
     def __init__(
         self,
-        step: Any = None,
-        oracle: Any = None,
+        step: Schedule | float | str | None = None,
+        oracle: OracleLike = None,
         max_atoms: int | None = None,
         *,
-        samples: Any = None,
+        samples: SampleRule = None,
     ):
         if step is None or step == "2/(k+2)":
             step = None
@@ -59,18 +59,26 @@ class FrankWolfe(Solver):
             raise ValueError(
                 f'step must be a number in (0, 1], "{_LINE_SEARCH}" or a schedule, not {step!r}.'
             )
-        self.rule, self.oracle, self.max_atoms, self.samples = step, oracle, max_atoms, samples
+        self.rule, self.oracle = step, as_oracle(oracle)
+        self.max_atoms, self.samples = max_atoms, samples
 
     def update(self, problem: Problem, state: State) -> Measure:
         """μ ← (1 − η) μ + η δₓ, where x minimises h."""
         mu, vertex = _with_vertex(problem, state)
-        if self.rule == _LINE_SEARCH:
+        if isinstance(self.rule, str):
             return line_search(problem, state, mu, vertex)
         k = state.steps
         eta = (
             2 / (k + 2.0) if self.rule is None else xp.clip(scheduled(problem, self.rule, k), 0, 1)
         )
         return finite_step(problem, state, mu, vertex, eta)
+
+    def step_plan(self, problem: Problem) -> Plan:
+        is_own = type(self).update is not FrankWolfe.update
+        require_compatible(
+            {*problem.features, Feature.OWN_SOLVER if is_own else Feature.FRANK_WOLFE}
+        )
+        return Plan(as_oracle(self.oracle), self.max_atoms, self.samples)
 
     @staticmethod
     def fixed_step(
@@ -112,24 +120,22 @@ class _NonConvex(FrankWolfe):
     def __init__(self, step: float, steps: int, max_atoms: int | None):
         super().__init__(step, max_atoms=max_atoms, samples=steps)
 
-    @property
-    def _default_max_steps(self) -> int:
-        assert isinstance(self.samples, int)
-        return self.samples
-
-    def _chosen_step(self, seed: Seed, steps: int) -> Any:
-        return (uniform(branch(seed, -2), 1, 1)[0, 0] * steps).astype(int)
+    def step_plan(self, problem: Problem) -> Plan:
+        plan = FrankWolfe.step_plan(self, problem)
+        return plan._replace(max_steps=self.samples, returns_random_step=True)
 
 
-def _with_vertex(problem: Problem, state: State) -> tuple[Measure, Any]:
+def _with_vertex(problem: Problem, state: State) -> tuple[Measure, Bool[Array, " n"]]:
     """The measure with the minimiser of h among its atoms, and the weights of δ there.
 
     In a full state, that is the best of the atoms that it has.
     """
     mu, lowest = state.with_atoms(state.minima.lowest()), state.minima.points[0]
-    h = problem._derivatives(state.surrogate).gradient(mu.atoms, mu.weights).h
+    h = stand_in(problem, state).lagrangian.gradient(mu.atoms, mu.weights).h
     # A point that the search cannot tell from an atom is that atom.
-    near = (abs(mu.atoms - lowest) <= eps() ** 0.5 * problem.domain._unit).all(axis=1)
+    near = (
+        abs(problem.domain.displacement(lowest, mu.atoms)) <= eps() ** 0.5 * problem.domain.unit
+    ).all(axis=1)
     same = (
         near & (mu.weights > 0) & (h <= h.min() + _SAME_VALUE * state.tol + state.rounding.h_noise)
     )

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._inputs import on_device, per_row, reals, require, require_function, require_same_index
+from .._inputs import (
+    UserArray,
+    on_device,
+    per_row,
+    reals,
+    require,
+    require_function,
+    require_same_index,
+)
 from .._inputs.working_precision import methods_in_float64
 
 
@@ -26,7 +34,7 @@ class Calibration(eqx.Module):
     targets: Float[Array, " m"]
     scale: Float[Array, "..."]
 
-    def __init__(self, moments: Callable[..., Any], targets: Any, *, scale: Any = 1.0):
+    def __init__(self, moments: Callable[..., Any], targets: UserArray, *, scale: UserArray = 1.0):
         require_function("moments", moments, "moments(x)")
         require_same_index(targets=targets, scale=scale)
         targets = reals("targets", targets).reshape(-1)

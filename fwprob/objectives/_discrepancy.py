@@ -1,7 +1,6 @@
 """Maximum mean discrepancy, for kernel herding and quadrature."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Box
 from .._inputs import (
     Names,
+    UserArray,
     column_names,
     on_device,
     positive_number,
@@ -26,7 +26,7 @@ from .._inputs.working_precision import methods_in_float64
 from .._numerics.kernels import Compiled
 
 _MEDIAN_POINTS = 1000
-"""Their half a million distances fix a median well enough."""
+"""The default bandwidth is the median distance among at most this many rows, to bound its cost."""
 
 _Kernel = Callable[[Float[Array, " d"], Float[Array, " d"]], Scalar]
 
@@ -71,18 +71,18 @@ class MaximumMeanDiscrepancy(eqx.Module):
     shares: Float[Array, " N"]
     kernel: _Kernel
     sample_energy: Scalar
-    _names: Names = eqx.field(static=True, repr=False)
+    coordinate_labels: Names = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        sample: Any,
+        sample: UserArray,
         kernel: _Kernel | None = None,
         *,
         bandwidth: float | None = None,
-        sample_weight: Any = None,
+        sample_weight: UserArray | None = None,
     ):
         require_same_index(sample=sample, sample_weight=sample_weight)
-        self._names, sample = column_names(sample), rows_of_points("sample", sample)
+        self.coordinate_labels, sample = column_names(sample), rows_of_points("sample", sample)
         weights = row_weights("sample_weight", sample_weight, len(sample), "sample")
         if kernel is None:
             bandwidth = _median_distance(sample) if bandwidth is None else bandwidth

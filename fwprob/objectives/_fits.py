@@ -5,9 +5,12 @@ from typing import Any
 from .._inputs import as_data
 from .._inputs.working_precision import with_device_arrays
 from .._measure import Measure, require_measure
+from .._solution import Solution
 
 
-def read_fit(fit: Any, args: tuple[Any, ...] = ()) -> tuple[Measure, tuple[Any, ...]]:
+def read_fit(
+    fit: Measure | Solution, args: tuple[Any, ...] = ()
+) -> tuple[Measure, tuple[Any, ...]]:
     """The measure, and the arguments with a solution's parameters first."""
     params = getattr(fit, "params", None)
     args = args if params is None else (params, *args)

@@ -1,7 +1,6 @@
 """A neural network with one hidden layer, whose neurons are the atoms."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ from .._domains import Box, Points, Product
 from .._functionals import Composite, Expectation
 from .._inputs import (
     Names,
+    UserArray,
     by_name,
     column,
     column_names,
@@ -56,19 +56,19 @@ class OneHiddenLayer(Composite):
     """
 
     total_weight: Scalar
-    _columns: Names = eqx.field(static=True, repr=False)
+    column_labels: Names = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        inputs: Any,
-        targets: Any,
+        inputs: UserArray,
+        targets: UserArray,
         activation: Callable[[Array], Array] = jnp.tanh,
         *,
-        sample_weight: Any = None,
+        sample_weight: UserArray | None = None,
     ):
         require_function("activation", activation, "such as jnp.tanh")
         require_same_index(inputs=inputs, targets=targets, sample_weight=sample_weight)
-        self._columns = column_names(inputs)
+        self.column_labels = column_names(inputs)
         inputs, targets = rows_of_points("inputs", inputs), column("targets", targets)
         require_length("targets", targets, len(inputs), "inputs")
         weights = row_weights("sample_weight", sample_weight, len(inputs), "inputs")
@@ -89,11 +89,11 @@ class OneHiddenLayer(Composite):
         """The same objective, estimated from minibatches."""
         return Expectation.from_data(Composite(self.feature, self.loss), self.data)
 
-    def predict(self, measure: Measure, inputs: Any) -> Float[Array, " m"]:
+    def predict(self, measure: Measure, inputs: UserArray) -> Float[Array, " m"]:
         """The network's output for each row of `inputs`."""
         measure, width = require_measure("measure", measure), self.data["input"].shape[1]
         inputs = reals(
-            "inputs", by_name("inputs", inputs, self._columns, "the model", needs_all=True)
+            "inputs", by_name("inputs", inputs, self.column_labels, "the model", needs_all=True)
         )
         inputs = (
             inputs[None] if width > 1 and inputs.ndim == 1 else rows_of_points("inputs", inputs)

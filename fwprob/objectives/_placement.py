@@ -1,7 +1,6 @@
 """Where to put many responders, of whom the nearest answers each incident."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._functionals import Composite, Expectation
-from .._inputs import is_traced, on_device, positive_number, require_function
+from .._inputs import UserArray, is_traced, on_device, positive_number, require_function
 from .._inputs.working_precision import methods_in_float64
 from ._distances import ascending, distances
 from ._response import Response
 
-_CHECKED_TIMES, _ROUNDING = 64, 1e-6
-"""A survival curve must fall over that many times, to within what float32 can show."""
+_CHECKED_TIMES = 64
+"""A survival curve is checked at this many even times, and at infinity."""
+_SURVIVAL_SLACK = 1e-6
+"""A survival curve may rise, or leave [0, 1], by this much, which allows for float32."""
 
 
 def _nearest_responder_cost(
@@ -55,10 +56,10 @@ class PMeans(Response):
 
     def __init__(
         self,
-        demand: Any,
+        demand: UserArray,
         diameter: float | None = None,
         *,
-        demand_weight: Any = None,
+        demand_weight: UserArray | None = None,
         responders: float = 1.0,
     ):
         super().__init__(demand, demand_weight, 1.0)
@@ -115,11 +116,11 @@ class VolunteerPlacement(Response):
 
     def __init__(
         self,
-        demand: Any,
+        demand: UserArray,
         survival: Callable[[Scalar], Scalar],
         volunteers: float,
         *,
-        demand_weight: Any = None,
+        demand_weight: UserArray | None = None,
         speed: float = 1.0,
     ):
         super().__init__(demand, demand_weight, speed)
@@ -139,7 +140,7 @@ class VolunteerPlacement(Response):
         if is_traced(death):
             return
         death = np.asarray(death)
-        valid = (np.diff(death, prepend=0) >= -_ROUNDING) & (death <= 1 + _ROUNDING)
+        valid = (np.diff(death, prepend=0) >= -_SURVIVAL_SLACK) & (death <= 1 + _SURVIVAL_SLACK)
         if not valid.all():
             row = np.argmin(valid)
             raise ValueError(

@@ -1,7 +1,6 @@
 """Where to put one responder, given where incidents occur."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Scalar
 from .._domains import Box
 from .._inputs import (
     Names,
+    UserArray,
     column,
     column_names,
     on_device,
@@ -36,11 +36,11 @@ class Response(eqx.Module):
     demand: Float[Array, "N d"]
     demand_weight: Float[Array, " N"]
     speed: Scalar
-    _names: Names = eqx.field(static=True, repr=False)
+    coordinate_labels: Names = eqx.field(static=True, repr=False)
 
-    def __init__(self, demand: Any, demand_weight: Any, speed: Any):
+    def __init__(self, demand: UserArray, demand_weight: UserArray, speed: float):
         require_same_index(demand=demand, demand_weight=demand_weight)
-        self._names, demand = column_names(demand), rows_of_points("demand", demand)
+        self.coordinate_labels, demand = column_names(demand), rows_of_points("demand", demand)
         require_resolution("demand", abs(demand).max(0), demand.max(0) - demand.min(0))
         weights = row_weights("demand_weight", demand_weight, len(demand), "demand")
         self.demand, self.demand_weight = on_device(demand), on_device(weights)
@@ -63,7 +63,7 @@ class Response(eqx.Module):
 
     def proportional(self) -> Measure:
         """Responders placed in proportion to demand: the baseline to beat."""
-        return annotated(Measure(self.demand, self.demand_weight), self._names)
+        return annotated(Measure(self.demand, self.demand_weight), self.coordinate_labels)
 
 
 @methods_in_float64
@@ -81,9 +81,9 @@ class MeanResponseTime(Response):
 
     def __init__(
         self,
-        demand: Any,
+        demand: UserArray,
         *,
-        demand_weight: Any = None,
+        demand_weight: UserArray | None = None,
         speed: float = 1.0,
         travel_time: Callable[[Array, Array], Scalar] | None = None,
     ):
@@ -119,11 +119,11 @@ class ResponseProfile(Response):
 
     def __init__(
         self,
-        demand: Any,
-        times: Any,
-        probabilities: Any,
+        demand: UserArray,
+        times: UserArray,
+        probabilities: UserArray,
         *,
-        demand_weight: Any = None,
+        demand_weight: UserArray | None = None,
         speed: float = 1.0,
     ):
         super().__init__(demand, demand_weight, speed)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._domains import Points, Product
+from .._domains import DomainLike, Points, Product
 from .._functionals import Composite
-from .._inputs import on_device, positive_number, reals, require_function
+from .._inputs import UserArray, on_device, positive_number, reals, require_function
 from .._inputs.working_precision import methods_in_float64
 from .._measure import Measure, require_measure, trimmed
 
@@ -60,7 +60,7 @@ class SparseSpikes(Composite):
     def __init__(
         self,
         response: Callable[[Array], Any],
-        observations: Any,
+        observations: UserArray,
         budget: float,
         *,
         loss: Callable[[Array], Scalar] = _half_sum_of_squares,
@@ -72,7 +72,7 @@ class SparseSpikes(Composite):
             _Misfit(loss, on_device(reals("observations", observations))),
         )
 
-    def domain(self, locations: Any) -> Product:
+    def domain(self, locations: DomainLike) -> Product:
         """The domain of the atoms, given the one where spikes may lie."""
         return Product(locations, Points([-1, 0, 1]))
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.text import Text
 
 _SMALLEST_DISC = 3
-"""In square points, so that the lightest atom can be seen."""
+"""Every disc has at least this area in square points, so that the lightest atom can be seen."""
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -26,11 +26,15 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def as_measure(source: Measure | Solution) -> Measure:
-    source = source.measure if isinstance(source, Solution) else require_measure("measure", source)
+    source = (
+        source.measure
+        if isinstance(source, Solution)
+        else require_measure("measure", source, any_mass=True)
+    )
     return without_padding(source)
 
 
-def axis_names(names: Sequence[str] | str | None, dim: int, *sources: Any) -> list[str]:
+def axis_names(names: Sequence[str] | str | None, dim: int, *sources: object) -> list[str]:
     """One for each coordinate: those given, or those of the first source that has them."""
     if names is not None:
         names = [names] if isinstance(names, str) else [*map(str, names)]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._domains import Domain, as_domain, listed
+from .._domains import Domain, DomainLike, as_domain, listed
 from .._functionals import ObjectiveError
 from .._influence import influence as influence_function
 from .._inputs.working_precision import in_float64
@@ -19,19 +19,23 @@ from ._envelope import lowest_over_the_rest
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TICKS = {(1, False): 2000, (2, False): 120, (1, True): 200, (2, True): 40}
-"""On each axis, by how many are drawn and whether any other must be minimised over."""
+_TICKS = {1: 2000, 2: 120}
+"""The even ticks on each axis, by the number of axes."""
+_TICKS_IF_MINIMISING = {1: 200, 2: 40}
+"""There are fewer ticks where each point takes a search over the hidden coordinates."""
 _MOST_ATOM_TICKS = 24
 """In a plane, the grid passes through so many of the heaviest atoms."""
-_SAMPLE, _LEAST_AREA = 4000, 0.02
-"""A sphere or a simplex has no area for contours to fill, so a sample of it is coloured."""
+_SAMPLE_SIZE = 4000
+"""A domain with no area for contours, such as a sphere, is drawn as this many random points."""
+_LEAST_AREA = 0.02
+"""A curve or contours are drawn only if the domain covers this share of the grid."""
 
 
 @in_float64
 def influence(
     objective: Callable[..., Any],
     measure: Measure | Solution,
-    domain: Any = None,
+    domain: DomainLike | None = None,
     *,
     args: tuple[Any, ...] = (),
     dims: Sequence[int | str] | None = None,
@@ -69,7 +73,7 @@ def influence(
         where = _grid(domain, mu, dims)
         values = lowest_over_the_rest(h, domain, mu, dims, where)
         is_grid = np.isfinite(values).mean() >= _LEAST_AREA and min(values.shape) > 1
-        points = None if is_grid else domain.sample(jax.random.key(0), _SAMPLE)
+        points = None if is_grid else domain.sample(jax.random.key(0), _SAMPLE_SIZE)
     if points is not None:
         where, values = _lowest_last(np.asarray(points)[:, dims], np.asarray(h(points)))
     where, heights = np.moveaxis(where, -1, 0), values  # pyright: ignore
@@ -94,7 +98,7 @@ def _grid(domain: Domain, mu: Measure, dims: list[int]) -> np.ndarray:
     outer = np.vstack([atoms, domain.project(3 * sample - 2 * sample.mean(axis=0))])
     if len(dims) == 2:
         atoms = atoms[np.argsort(-np.asarray(mu.weights))[:_MOST_ATOM_TICKS]]
-    size = _TICKS[len(dims), len(dims) < domain.dim]
+    size = (_TICKS_IF_MINIMISING if len(dims) < domain.dim else _TICKS)[len(dims)]
     ticks = (np.linspace(outer[:, k].min(), outer[:, k].max(), size) for k in dims)
     return np.stack(np.meshgrid(*map(np.union1d, ticks, atoms[:, dims].T)), axis=-1)
 

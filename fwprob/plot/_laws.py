@@ -1,13 +1,13 @@
 """A measure's atoms, its distribution function, and the law of the data that it implies."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from .._inputs.working_precision import in_float64
-from .._measure import Measure
-from .._solution import Solution
+from .._measure import Measure, origin_of, values_of
+from .._solution import Solution, density_of
 from ._axes import as_measure, axes, axis_names, coordinates, discs, label
 from ._density import draw_density
 
@@ -15,8 +15,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARGIN = 0.05
-"""Of the range drawn, on each side."""
-_MOST_BARS, _CURVE_POINTS = 80, 400
+"""A picture extends beyond its values by this share of their range, on each side."""
+_MOST_BARS = 80
+"""A histogram has at most this many bars, and a fit at no more points than this has markers."""
+_CURVE_POINTS = 400
+"""A fitted density is evaluated at up to this many points."""
+
+
+class _Mixture(Protocol):
+    def marginal_of_data(
+        self, fit: Measure | Solution, args: tuple[Any, ...], column: int | str | None
+    ) -> tuple[np.ndarray, np.ndarray, str, bool, Callable[[np.ndarray], np.ndarray]]:
+        """A column's values, weights and name, whether it holds counts, and its fitted density."""
+        ...
 
 
 @in_float64
@@ -40,7 +51,7 @@ def measure(
     mu = as_measure(measure)
     names = axis_names(names, mu.atoms.shape[1], measure)
     dims, ax = coordinates(dims, names), axes(ax)
-    density = getattr(measure, "_density", None)
+    density = density_of(measure) if isinstance(measure, Solution) else None
     if isinstance(measure, Solution) and density and density.is_callable and not density.is_exact:
         return draw_density(ax, measure, dims, names)
     if len(dims) == 1:
@@ -83,8 +94,9 @@ def cdf(
     dims, ax = coordinates(dims, names, most=1), axes(ax)
     x, places = np.unique(np.asarray(mu.atoms)[:, dims[0]], return_inverse=True)
     heights, (first, last) = np.bincount(places, np.asarray(mu.weights)).cumsum(), _widened(x)
+    heights = heights / mu.mass
     if _has_later_mass(mu):
-        last = float(np.asarray(mu._origin.horizon))
+        last = float(np.asarray(origin_of(mu).horizon))
         heights, x = heights[x <= last], x[x <= last]
         first = _widened(np.append(x, last))[0]
     heights = np.append(0, heights)
@@ -95,7 +107,7 @@ def cdf(
 
 @in_float64
 def marginal(
-    model: Any,
+    model: _Mixture,
     measure: Measure | Solution,
     *,
     column: int | str | None = None,
@@ -113,12 +125,12 @@ def marginal(
         args: as for `minimize`.
         ax: where to draw. By default a new figure.
     """
-    if not hasattr(model, "_marginal"):
+    if not hasattr(model, "marginal_of_data"):
         raise TypeError(
             f"model must be a mixture, not {type(model).__name__}. For Censored, use fw.plot.cdf."
         )
     (observed, weights, name, is_count, density), ax = (
-        model._marginal(measure, args, column),
+        model.marginal_of_data(measure, args, column),
         axes(ax),
     )
     low, high = observed.min(), observed.max()
@@ -143,7 +155,7 @@ def marginal(
 
 def _has_later_mass(mu: Measure) -> bool:
     """Whether censored data end before all of it is seen."""
-    return bool(np.isinf(mu._values()).any())
+    return bool(np.isinf(values_of(mu)).any())
 
 
 def _widened(values: np.ndarray) -> tuple[float, float]:

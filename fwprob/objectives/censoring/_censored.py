@@ -1,6 +1,6 @@
 """The nonparametric likelihood of censored and left-truncated event times."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from ..._domains import Domain, Points
 from ..._inputs import (
+    UserArray,
     is_traced,
     on_device,
     real_dtype,
@@ -21,7 +22,8 @@ from ..._inputs import (
     row_weights,
 )
 from ..._inputs.working_precision import methods_in_float64
-from ..._measure import Origin
+from ..._measure import Measure, Origin
+from ..._solution import Solution
 from .._fits import read_fit
 from ._innermost import first_dead_end, innermost, piercing
 
@@ -38,7 +40,7 @@ class _Times(Points):
         super().__init__(points)
         self._horizon = horizon
 
-    def _origin_on(self, _: Domain) -> Origin:
+    def origin_on(self, _: Domain) -> Origin:
         return Origin(horizon=self._horizon)
 
 
@@ -71,9 +73,16 @@ class Censored(eqx.Module):
     """On the logarithm of each run's mass."""
     _innermost: Int[Array, "2 m"]
     _start: Int[Array, " k"]
-    _names: ClassVar[tuple[str, ...]] = ("time",)
+    coordinate_labels: ClassVar[tuple[str, ...]] = ("time",)
 
-    def __init__(self, lower: Any, upper: Any, entry: Any = None, *, sample_weight: Any = None):
+    def __init__(
+        self,
+        lower: UserArray,
+        upper: UserArray,
+        entry: UserArray = None,
+        *,
+        sample_weight: UserArray | None = None,
+    ):
         require_same_index(lower=lower, upper=upper, entry=entry, sample_weight=sample_weight)
         if is_traced((lower, upper, entry, sample_weight)):
             raise TypeError("Censored sorts its rows, so it must be built outside jax.jit.")
@@ -130,18 +139,18 @@ class Censored(eqx.Module):
         """One point in each of the intervals that may carry mass."""
         return _Times(self._points(), self._horizon)
 
-    def _origin_on(self, _: Domain) -> Origin:
+    def origin_on(self, _: Domain) -> Origin:
         return Origin(horizon=self._horizon)
 
     def hints(self) -> Float[np.ndarray, "m 1"] | None:
         return None if is_traced(self) else self._points()[:, None]
 
     @property
-    def _needed_atoms(self) -> Float[np.ndarray, "k 1"]:
+    def needed_atoms(self) -> Float[np.ndarray, "k 1"]:
         """The fewest points that leave no row impossible."""
         return self._points()[np.asarray(self._start), None]
 
-    def intervals(self, measure: Any) -> dict[str, np.ndarray]:
+    def intervals(self, measure: Measure | Solution) -> dict[str, np.ndarray]:
         """The intervals (`lower`, `upper`] that carry a fit's mass, and the `weight` of each.
 
         The data do not say where in one its mass lies. `pandas.DataFrame` makes this a table.
@@ -164,7 +173,7 @@ class Censored(eqx.Module):
         }
         return {name: column[weights > 0] for name, column in table.items()}
 
-    def log_likelihood(self, measure: Any) -> Scalar:
+    def log_likelihood(self, measure: Measure | Solution) -> Scalar:
         """The total log-likelihood of a measure or a solution, conditional on any entries."""
         measure = read_fit(measure)[0]
         return -self.total_weight * self(measure.atoms, measure.weights)
@@ -182,10 +191,10 @@ def _sums(masses: Float[Array, " n"], starts: Array, stops: Array) -> Array:
     return table[more] - table[less]
 
 
-def _checked(lower: Any, upper: Any, entry: Any) -> tuple[np.ndarray, ...]:
+def _checked(lower: UserArray, upper: UserArray, entry: UserArray) -> tuple[np.ndarray, ...]:
     """As the solve will see them: in float32, times that differ may become equal."""
 
-    def read(name: str, values: Any, cure: str) -> np.ndarray:
+    def read(name: str, values: UserArray, cure: str) -> np.ndarray:
         array = reals_with_gaps(name, values)
         if array.ndim > 2 or array.shape[1:] not in [(), (1,)]:
             raise ValueError(f"{name} must have shape (N,), not {array.shape}. Pass one column.")

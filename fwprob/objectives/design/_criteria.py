@@ -15,8 +15,10 @@ Matrix = Float[Array, "p p"]
 
 MAY_BE_SINGULAR = "c", "L", "I", "Ds"
 """These criteria ask for some quantities only, so they are finite at some singular designs."""
-_NULL, _NULL_PIVOT = 16, 4
-"""Rounding errors for each parameter, within which an eigenvalue or a Cholesky pivot is zero."""
+_ZERO_EIGENVALUE = 16
+"""A relative eigenvalue or singular value is zero within this many roundings per parameter."""
+_ZERO_PIVOT = 4
+"""A relative squared Cholesky pivot is zero within this many roundings per parameter."""
 
 
 def whitening_basis(
@@ -41,7 +43,7 @@ def whitening_basis(
         widest = xp.maximum(peaks, abs(constant(around)).max(axis=1))
         lengths = xp.stack([lengths[0], xp.where(widest > peaks, widest, lengths[1])])
     _, sizes, directions = xp.linalg.svd(triangle / lengths[..., None, :])
-    known = sizes > _NULL * p * eps() * sizes[..., :1]
+    known = sizes > _ZERO_EIGENVALUE * p * eps() * sizes[..., :1]
     bases = directions.mT / lengths[..., None] / xp.where(known, sizes, 1)[..., None, :]
     regular = known[0].all(axis=1, keepdims=True)
     return xp.where(regular[..., None], *bases), xp.where(regular, *known)
@@ -50,7 +52,7 @@ def whitening_basis(
 def _factor(M: Matrix) -> tuple[Matrix, Scalar]:
     """The Cholesky factor, and zero or (if M is singular to within rounding) infinity."""
     factor = jnp.linalg.cholesky(M)
-    regular = jnp.all(jnp.diag(factor) ** 2 > _NULL_PIVOT * len(M) * eps() * jnp.diag(M).max())
+    regular = jnp.all(jnp.diag(factor) ** 2 > _ZERO_PIVOT * len(M) * eps() * jnp.diag(M).max())
     return jnp.where(regular, factor, jnp.eye(len(M))), jnp.where(regular, 0, jnp.inf)
 
 
@@ -70,7 +72,7 @@ def estimable_covariance(M: Matrix, K: Float[Array, "p s"]) -> tuple[Float[Array
     """Kᵀ M⁻ K, and zero or (if K is further than 4√eps from the range of M) infinity."""
     fixed = jax.lax.stop_gradient(M)
     sizes, directions = jnp.linalg.eigh(fixed)
-    null = directions * (sizes < _NULL * len(M) * eps() * sizes[-1])
+    null = directions * (sizes < _ZERO_EIGENVALUE * len(M) * eps() * sizes[-1])
     missed = jnp.sum((null.T @ K) ** 2, axis=0) > 16 * eps() * jnp.sum(K**2, axis=0)
     variances, penalty = covariance(M + sizes[-1] * null @ null.T, K)
     return variances, jnp.where(missed.any(), jnp.inf, penalty)
@@ -89,8 +91,8 @@ def soft_largest_eigenvalue(C: Float[Array, "s s"], tau: Scalar) -> Scalar:
     # Divided differences of λ^(q − 1), with the larger eigenvalue factored out.
     larger, apart = jnp.maximum(logs, logs[:, None]), jnp.abs(logs - logs[:, None])
     ratio = jnp.where(apart > 0, jnp.expm1((1 - q) * apart) / jnp.expm1(-apart), q - 1)
-    bend = jnp.exp((q - 2) * larger) * ratio
-    first, second = jnp.exp((q - 1) * logs) @ jnp.diag(change), jnp.sum(bend * change**2) / 2
+    curvature = jnp.exp((q - 2) * larger) * ratio
+    first, second = jnp.exp((q - 1) * logs) @ jnp.diag(change), jnp.sum(curvature * change**2) / 2
     trace = jnp.sum(jnp.exp(q * logs)) + q * (first + second)
     return sizes[-1] * jnp.exp(jnp.log(trace / len(C)) / q)
 

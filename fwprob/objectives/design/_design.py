@@ -1,18 +1,19 @@
 """Optimal experimental design."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._domains import Domain, as_domain, cover, outline
-from ..._functionals import Composite, ObjectiveError, WorstCase
+from ..._domains import Domain, DomainLike, as_domain, cover, outline
+from ..._functionals import WorstCase
 from ..._inputs import (
-    Names,
+    UserArray,
     column_names,
     count,
     is_traced,
@@ -20,37 +21,34 @@ from ..._inputs import (
     on_device,
     positive_number,
     reals,
-    require_dim,
     require_function,
     require_same_index,
     rows_of_points,
 )
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure, Origin, in_order, trimmed, without_padding
-from ..._numerics.failures import at_points
 from ..._numerics.kernels import Compiled
-from ..._numerics.precision import eps
-from ..._numerics.settings import tracing_settings
-from ..._numerics.switch import constant, native, xp
+from ..._numerics.switch import XpArray, native, xp
 from ..._problem import Moment
-from ._criteria import MAY_BE_SINGULAR, whitening_basis
-from ._estimable import nearest_estimable, slightly_moved, without_traces
+from ._base import Design, in_basis_of, log_order, rows_at, total_runs
+from ._criteria import MAY_BE_SINGULAR
 from ._minimax import AtCase, DesignAtCase
-from ._models import VARIANCES, LinearModel, Model, NonlinearModel, stacked
-from ._prepared import PreparedDesign, Scenario, candidate_runs, require_identified, spanning_runs
+from ._models import VARIANCES, LinearModel, NonlinearModel, stacked
+from ._prepared import PreparedDesign, candidate_runs, require_identified, spanning_runs
 from ._rounding import round_weights
 from ._sensitivity import require_sound_adjoint
-from ._targets import read_criterion, targets
+from ._targets import read_criterion
+from ._value import design_value, surroundings
 from .exact import exact_design
 
 _CHECKED_CASES = 8
-"""A minimax design must be identified at so many even values of θ, and as many extreme ones."""
+"""A minimax design must be identified at this many even values of θ, and as many extreme ones."""
 _BASIS_RUNS = 16
-"""Even runs that, with the most informative ones, fix a minimax design's basis at every θ."""
+"""This many even runs, with the most informative ones, fix a minimax design's basis at every θ."""
 
 
 @methods_in_float64
-class OptimalDesign(eqx.Module):
+class OptimalDesign(Design):
     """A criterion of the information matrix M = ∫ f fᵀ dμ of a linear model.
 
     For nonlinear and generalised linear models, see `OptimalDesign.nonlinear`.
@@ -69,29 +67,16 @@ class OptimalDesign(eqx.Module):
         new_runs: how many runs are to be added to those. M is then the mean over all the runs.
     """
 
-    model: Model
-    thetas: Float[Array, "scenarios k"]
-    prior: Float[Array, " scenarios"]
-    criterion: str = eqx.field(static=True)
-    target: Any
-    previous_runs: Float[Array, "m d"] | None
-    new_runs: Scalar
-    over: Domain | None
-    """The domain of θ, for a minimax design. `thetas` are then a few points of it."""
-    standardize: bool = eqx.field(static=True)
-    _names: Names = eqx.field(static=True, repr=False)
-    """Of the factors, if the previous runs or the region have them."""
-
     def __init__(
         self,
         regressors: Callable[[Array], Any],
         criterion: str = "D",
         *,
-        c: Any = None,
-        L: Any = None,
-        region: Any = None,
-        subset: Any = None,
-        previous_runs: Any = None,
+        c: UserArray | Callable[[Array], Any] | None = None,
+        L: UserArray | None = None,
+        region: DomainLike | Measure | UserArray | None = None,
+        subset: UserArray | None = None,
+        previous_runs: UserArray | None = None,
         new_runs: int | None = None,
     ):
         require_function("regressors", regressors, "regressors(x)")
@@ -104,9 +89,9 @@ class OptimalDesign(eqx.Module):
         self.criterion, self.target = read_criterion(
             criterion, self.model, c=c, L=L, region=region, subset=subset
         )
-        self._names = column_names(previous_runs) or names_of(self.target)
+        self.coordinate_labels = column_names(previous_runs) or names_of(self.target)
         if isinstance(self.target, Measure):
-            self.target = in_order("region", self.target, self._names, "previous_runs")
+            self.target = in_order("region", self.target, self.coordinate_labels, "previous_runs")
         if (previous_runs is None) != (new_runs is None):
             raise ValueError(
                 "Give previous_runs and new_runs together: each sets the other's share."
@@ -120,7 +105,7 @@ class OptimalDesign(eqx.Module):
     def nonlinear(
         cls,
         mean: Callable[[Array, Array], Any],
-        parameters: Any,
+        parameters: DomainLike | Measure | UserArray,
         criterion: str = "D",
         *,
         family: str | Callable[[Array], Any] = "gaussian",
@@ -148,7 +133,7 @@ class OptimalDesign(eqx.Module):
             raise ValueError(
                 f"family must be one of {', '.join(VARIANCES)}, or a function, not {family!r}."
             )
-        over = as_domain(parameters) if hasattr(parameters, "project") else None
+        over = as_domain(cast(DomainLike, parameters)) if hasattr(parameters, "project") else None
         if over is not None:
             cases = xp.concatenate(cover(over, _CHECKED_CASES))
             parameters = Measure(cases, np.ones(len(cases)))
@@ -167,92 +152,13 @@ class OptimalDesign(eqx.Module):
         prior = parameters.atoms, parameters.weights
         return cls(_AtParameters(model, prior, over, bool(standardize)), criterion, **options)
 
-    def _rows_at(self, points: Array, shares: Any, theta: Array) -> tuple[Array, Array, Array]:
-        """The rows of this design and of the previous runs, and the targets."""
-        rows = stacked(self.model, points, shares, theta)
-        old = rows[:0]
-        if self.previous_runs is not None:
-            require_dim(points, self.previous_runs.shape[1], "previous_runs")
-            share = jnp.ones(len(self.previous_runs)) / self._total_runs
-            old = stacked(self.model, self.previous_runs, share, theta)
-        K = targets(self.criterion, self.target, self.model, theta, rows.shape[1])
-        return jnp.where(jnp.isfinite(rows), rows, 0), old, K  # The solver's checks report NaN.
-
-    def _rows(self, points: Array, shares: Any) -> tuple[Array, Array, Array]:
-        """The same for each scenario."""
-        with tracing_settings():
-            return jax.vmap(lambda theta: self._rows_at(points, shares, theta))(self.thetas)
-
-    @property
-    def _total_runs(self) -> Any:
-        return native(self.new_runs) + (
-            0 if self.previous_runs is None else len(self.previous_runs)
-        )
-
-    def _in_basis_of(
-        self, points: Array, shares: Any, around: Any = None
-    ) -> tuple[PreparedDesign, Array]:
-        """The objective in the basis that suits this design, and its rows in that."""
-        at = Compiled(self._rows)
-        rows, old, K = native(at_points(lambda x: at(x, shares), points, ObjectiveError))
-        usual = None if around is None else native(at(around, np.ones(len(around)))[0])
-        thetas, prior, new_runs = native((self.thetas, self.prior, self.new_runs))
-        with tracing_settings():
-            basis, known = whitening_basis(xp.concatenate([rows, old], axis=1), usual)
-            previous = (old @ basis).mT @ (old @ basis)
-            new_share = xp.full(len(prior), new_runs / self._total_runs)
-            scenarios = Scenario(
-                thetas, prior * len(prior), basis, known, basis.mT @ K, previous, new_share
-            )
-            offset = 2 * prior @ xp.linalg.slogdet(basis)[1] * (self.criterion == "D")
-            whitened = rows @ basis
-        scenarios, offset = jax.tree.map(on_device, (scenarios, offset))
-        return PreparedDesign(self.model, self.criterion, scenarios, offset), whitened
-
     def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
-        return self._value(atoms, weights)
-
-    def _value(
-        self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], around: Any = None
-    ) -> Scalar:
-        """Any points `around` the design show the scale on which its settings were chosen."""
-        if self.over is not None:
-            raise ValueError(
-                "A minimax design's value takes a search over θ. Read it from "
-                "fw.certify(model, design, domain).value."
-            )
-        atoms, weights = on_device(atoms), on_device(weights)
-        fixed_atoms, fixed_weights = native(constant((atoms, weights)))
-        shares = xp.where(fixed_weights > eps() ** 2, fixed_weights, 0)
-        prepared = self._in_basis_of(fixed_atoms, shares)[0]
-        known = native(prepared.data.known)
-        value_of = Compiled(Composite.__call__)
-        if self.criterion not in MAY_BE_SINGULAR or (not is_traced(known) and known.all()):
-            return value_of(prepared, atoms, weights)
-        by_all, by_main_runs = (
-            value_of(self._allowing_moves(fixed_atoms, kept, around), atoms, weights)
-            for kept in (shares, without_traces(shares))
-        )
-        return jnp.where(known.all() | (by_all <= by_main_runs), by_all, by_main_runs)
-
-    def _allowing_moves(
-        self, points: Float[Array, "n d"], shares: Float[Array, " n"], around: Any
-    ) -> PreparedDesign:
-        """With the targets that the design would estimate if its settings were exact."""
-        prepared = self._in_basis_of(points, shares, around)[0]
-        points = xp.where(shares[:, None] > 0, points, points[shares.argmax()])
-        moved = slightly_moved(points, points if around is None else around)
-        at, shares = Compiled(self._rows), xp.tile(shares, moved.shape[2])
-        near, far = (native(at(points, shares)[0]) for points in moved)
-        basis, known, K = native((prepared.data.basis, prepared.data.known, prepared.data.targets))
-        with tracing_settings():
-            shift = constant(nearest_estimable(K, known, (far - near) @ basis) - K)
-        return eqx.tree_at(lambda d: d.data.targets, prepared, on_device(K + shift))
+        return design_value(self, atoms, weights)
 
     def prepare(self, domain: Domain) -> PreparedDesign | WorstCase:
         """The same objective in a basis that suits the domain, if it is identified there."""
         points = candidate_runs(domain)
-        prepared, rows = self._in_basis_of(points, np.full(len(points), 1 / len(points)))
+        prepared, rows = in_basis_of(self, points, np.full(len(points), 1 / len(points)))
         if is_traced(rows):
             return prepared if self.over is None else self._worst_case(points)
         if isinstance(self.model, NonlinearModel):
@@ -266,16 +172,22 @@ class OptimalDesign(eqx.Module):
         )
         return eqx.tree_at(lambda d: d.informative, prepared, runs, is_leaf=lambda x: x is None)
 
-    def _origin_on(self, domain: Any) -> Origin:
+    def origin_on(self, domain: DomainLike) -> Origin:
         if self.criterion not in MAY_BE_SINGULAR:
             return Origin()
         return Origin(outline=on_device(outline(as_domain(domain))))
 
-    def _worst_case(self, runs: Any) -> WorstCase:
-        share = on_device(native(self.new_runs) / self._total_runs)
+    def _worst_case(self, runs: XpArray) -> WorstCase:
+        share = on_device(native(self.new_runs) / total_runs(self))
         case = AtCase(
-            self.model, self._rows_at, on_device(runs), share, self.criterion, self.standardize
+            self.model,
+            Partial(rows_at, self),
+            on_device(runs),
+            share,
+            self.criterion,
+            self.standardize,
         )
+        assert self.over is not None
         return WorstCase(DesignAtCase(case), self.over, regret=self.standardize)
 
     def information(self, design: Measure) -> Array:
@@ -294,30 +206,28 @@ class OptimalDesign(eqx.Module):
         return matrices[0] if len(matrices) == 1 else matrices
 
     def _ordered(self, name: str, design: Measure) -> Measure:
-        return in_order(name, design, self._names, "the model")
-
-    def _log_order(self, design: Measure) -> int | None:
-        """For the logarithmic criteria, the size of the determinant."""
-        if self.criterion == "D":
-            return jax.eval_shape(self.model, design.atoms[0], self.thetas[0]).shape[0]
-        return len(self.target) if self.criterion == "Ds" else None
+        return in_order(name, design, self.coordinate_labels, "the model")
 
     def efficiency(self, design: Measure, reference: Measure) -> Scalar:
         """The share of its runs that `reference` needs to do as well as `design`."""
         reference = self._ordered("reference", reference)
-        design = in_order("design", design, self._names or names_of(reference), "the reference")
-        around = _surroundings(design, reference)
-        value, best = (self._value(mu.atoms, mu.weights, around) for mu in (design, reference))
-        order = self._log_order(design)
+        design = in_order(
+            "design", design, self.coordinate_labels or names_of(reference), "the reference"
+        )
+        around = surroundings(design, reference)
+        value, best = (
+            design_value(self, mu.atoms, mu.weights, around) for mu in (design, reference)
+        )
+        order = log_order(self, design)
         return best / value if order is None else jnp.exp((best - value) / order)
 
-    def efficiency_bound(self, design: Measure, gap: Any) -> Scalar:
+    def efficiency_bound(self, design: Measure, gap: float | Scalar) -> Scalar:
         """A lower bound on the efficiency, given the `gap` from `minimize` or `certify`."""
         design = self._ordered("design", design)
-        order = self._log_order(design)
-        if self.over is not None and (order or self.standardize):
-            return jnp.exp(-gap / (1 if self.standardize else order))
-        size = order or self._value(design.atoms, design.weights, _surroundings(design))
+        order = log_order(self, design)
+        if self.over is not None and (scale := 1 if self.standardize else order):
+            return jnp.exp(-gap / scale)
+        size = order or design_value(self, design.atoms, design.weights, surroundings(design))
         if self.criterion in ("D", "A"):  # Sharper, but only for the gap of a smooth criterion.
             return jnp.nan_to_num(size / (size + gap))
         return jnp.exp(-gap / size) if order else jnp.nan_to_num(jnp.maximum(1 - gap / size, 0))
@@ -325,7 +235,7 @@ class OptimalDesign(eqx.Module):
     def round(self, design: Measure, runs: int) -> tuple[np.ndarray, np.ndarray]:
         """An exact design by efficient rounding: settings (k, d), and the runs at each (k,)."""
         design = without_padding(self._ordered("design", design))
-        prepared = self._in_basis_of(design.atoms, design.weights)[0]
+        prepared = in_basis_of(self, design.atoms, design.weights)[0]
         scored = Compiled(lambda shares: jax.lax.map(lambda w: prepared(design.atoms, w), shares))
 
         def values(counts: np.ndarray) -> np.ndarray:
@@ -333,7 +243,7 @@ class OptimalDesign(eqx.Module):
             found = np.array(scored(shares))
             if self.criterion in MAY_BE_SINGULAR:  # The one basis is too strict for a singular M.
                 for row in np.flatnonzero(~np.isfinite(found)):
-                    found[row] = self._value(design.atoms, shares[row], _surroundings(design))
+                    found[row] = design_value(self, design.atoms, shares[row], surroundings(design))
             return found
 
         counts, value = round_weights(np.asarray(design.weights), count("runs", runs), values)
@@ -345,7 +255,7 @@ class OptimalDesign(eqx.Module):
 
     def exact(
         self,
-        domain: Any,
+        domain: DomainLike,
         runs: int,
         *,
         repeats: bool = True,
@@ -362,12 +272,6 @@ class OptimalDesign(eqx.Module):
             key: for the starts. Without one, the result repeats exactly.
         """
         return exact_design(self, domain, runs, bool(repeats), constraints, key)
-
-
-def _surroundings(*designs: Measure) -> Float[Array, "m d"]:
-    """The designs' settings, and points of any domain that they were found on."""
-    points = [(design.atoms, design._origin.outline) for design in designs]
-    return xp.vstack(native(constant(jax.tree.leaves(points))))
 
 
 class _AtParameters(eqx.Module):

@@ -13,17 +13,17 @@ from ..._numerics.switch import xp
 
 _SLIGHT_EXPONENT = 0.25
 """A slight move is this power of the machine precision, times a length for each coordinate."""
-_OF_THE_SIZE = 0.1
-"""That length is the design's range, and this share of its size, which a single setting has too."""
-_OF_THE_DOMAIN = 0.01
-"""And this share of the domain's range, since a solve's errors are in proportion to that."""
-_TRACE = 1e-4
-"""Of the largest share. A design is at least as good as its runs above this are alone."""
+_SHARE_OF_MAGNITUDE = 0.1
+"""A slight move's length gains this share of the largest setting, so one setting can move too."""
+_SHARE_OF_DOMAIN = 0.01
+"""A slight move's length gains this share of the domain's range, as a solve's errors do."""
+_TRACE_SHARE = 1e-4
+"""A run with at most this fraction of the largest share is a trace, which may be ignored."""
 
 
 def without_traces(shares: Float[Array, " n"]) -> Float[Array, " n"]:
     """A trace of a run would make up for the error in another's setting, at a great variance."""
-    return xp.where(shares > _TRACE * shares.max(), shares, 0)
+    return xp.where(shares > _TRACE_SHARE * shares.max(), shares, 0)
 
 
 def slightly_moved(
@@ -33,8 +33,8 @@ def slightly_moved(
 
     The difference between the two leaves out any jump at the point, as at a level of a factor.
     """
-    lengths = xp.ptp(points, axis=0) + _OF_THE_SIZE * abs(points).max(axis=0)
-    lengths += _OF_THE_DOMAIN * xp.ptp(around, axis=0)
+    lengths = xp.ptp(points, axis=0) + _SHARE_OF_MAGNITUDE * abs(points).max(axis=0)
+    lengths += _SHARE_OF_DOMAIN * xp.ptp(around, axis=0)
     inward = xp.where(points > around.mean(axis=0), -1, 1)
     moves = eps() ** _SLIGHT_EXPONENT * lengths * inward * np.eye(points.shape[1])[:, None]
     return xp.stack([points + moves, points + 2 * moves]).reshape(2, -1, points.shape[1])

@@ -1,16 +1,15 @@
 """A design's criterion as a function of θ, for the worst case over a domain of parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ..._functionals import Composite, OuterProduct
+from ..._functionals import OuterProduct
 from ._criteria import criterion_value, whitening_basis
 from ._models import Model
-from ._prepared import FIRST_SMOOTHING, Scenario
+from ._prepared import Scenario, SmoothableDesign
 
 
 class AtCase(eqx.Module):
@@ -53,21 +52,10 @@ class _Factor(eqx.Module):
         return self.case.factor(x, theta)
 
 
-class DesignAtCase(Composite):
+class DesignAtCase(SmoothableDesign):
     def __init__(self, case: AtCase):
-        self.feature, self.loss, self.data, self.log = (
-            OuterProduct(_Factor(case)),
-            case,
-            None,
-            False,
-        )
+        self.feature, self.loss = OuterProduct(_Factor(case)), case
+        self.data, self.log = None, False
 
-    def hints(self) -> Any:
+    def hints(self) -> Float[Array, "m d"]:
         return self.loss.runs  # pyright: ignore[reportFunctionMemberAccess]
-
-    def smoothed(self, tau: Scalar) -> "DesignAtCase":
-        if self.loss.name in ("D", "A"):  # pyright: ignore[reportFunctionMemberAccess]
-            return self
-        return eqx.tree_at(
-            lambda d: d.loss.tau, self, FIRST_SMOOTHING * tau, is_leaf=lambda x: x is None
-        )

@@ -16,6 +16,7 @@ VARIANCES: dict[str, Callable[[Array], Array]] = {
     "poisson": lambda mean: mean,
     "gamma": lambda mean: mean**2,
 }
+"""The variance of a response as a function of its mean, for each named family."""
 
 
 class LinearModel(eqx.Module):
@@ -40,18 +41,18 @@ class NonlinearModel(eqx.Module):
     mean: Callable[[Array, Array], Any]
     variance: Callable[[Array], Any]
 
-    def _means(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, " r"]:
+    def means(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, " r"]:
         return jnp.asarray(self.mean(x, theta), float).ravel()
 
     def sensitivity(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
-        return jacobian(lambda theta: self._means(x, theta), theta).T
+        return jacobian(lambda theta: self.means(x, theta), theta).T
 
     def differences(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
-        return by_differences(lambda theta: self._means(x, theta), theta).T
+        return by_differences(lambda theta: self.means(x, theta), theta).T
 
     def __call__(self, x: Float[Array, " d"], theta: Float[Array, " p"]) -> Float[Array, "p r"]:
         slopes = self.sensitivity(x, theta)
-        variance = jnp.asarray(self.variance(self._means(x, theta)), float)
+        variance = jnp.asarray(self.variance(self.means(x, theta)), float)
         if variance.ndim == 2:
             factor = jnp.linalg.cholesky(variance)
             return jax.lax.linalg.triangular_solve(factor, slopes, lower=True, transpose_a=True)

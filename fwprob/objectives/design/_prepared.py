@@ -1,6 +1,6 @@
 """A design problem as a `Composite`, in a basis in which the information matrix is near I."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -15,12 +15,16 @@ from ..._numerics.switch import xp
 from ._criteria import criterion_value
 from ._models import LinearModel, Model
 
-_EVEN_RUNS, _EDGE_RUNS, _MOST_LISTED_RUNS = 1024, 128, 2**16
-"""Candidates enough to show whether the model is identified, and to fix the basis."""
-_NEAREST_RUN = 1e-8
-"""To the boundary, in sizes of the domain."""
-FIRST_SMOOTHING = 0.01
-"""In the whitened basis, where M is near I."""
+_EVEN_RUNS = 1024
+"""This many even candidates show whether the model is identified, and fix the basis."""
+_EDGE_RUNS = 128
+"""This many candidates lie on the boundary itself, which even points miss."""
+_MOST_LISTED_RUNS = 2**16
+"""A finite domain is thinned to at most this many candidates, to bound the cost."""
+_NEAREST_TO_EDGE = 1e-8
+"""Candidates approach the boundary to within this share of the domain's size."""
+_FIRST_SMOOTHING = 0.01
+"""A criterion's smoothing at τ = 1, in the whitened basis, where M is near I."""
 
 
 class Scenario(NamedTuple):
@@ -56,28 +60,32 @@ class _Criterion(eqx.Module):
         return scenario.weight * value + self.offset
 
 
-class PreparedDesign(Composite):
+class SmoothableDesign(Composite):
+    """Its loss has the criterion's `name`, and a smoothing `tau` that may be None."""
+
+    def smoothed(self, tau: Scalar) -> Self:
+        if self.loss.name in ("D", "A"):  # pyright: ignore[reportFunctionMemberAccess]
+            return self
+        return eqx.tree_at(
+            lambda d: d.loss.tau, self, _FIRST_SMOOTHING * tau, is_leaf=lambda x: x is None
+        )
+
+
+class PreparedDesign(SmoothableDesign):
     informative: Float[Array, "m d"] | None
 
     def __init__(self, model: Model, name: str, scenarios: Scenario, offset: Scalar):
         self.feature, self.loss = OuterProduct(_Whitened(model)), _Criterion(name, offset, None)
         self.data, self.log, self.informative = scenarios, False, None
 
-    def hints(self) -> Any:
+    def hints(self) -> Float[Array, "m d"] | None:
         return self.informative
-
-    def smoothed(self, tau: Scalar) -> "PreparedDesign":
-        if self.loss.name in ("D", "A"):  # pyright: ignore[reportFunctionMemberAccess]
-            return self
-        return eqx.tree_at(
-            lambda d: d.loss.tau, self, FIRST_SMOOTHING * tau, is_leaf=lambda x: x is None
-        )
 
 
 def candidate_runs(domain: Domain) -> Float[Array, "m d"]:
     """Even points, and points at every scale of distance from the boundary, where decays live."""
     even, edges = cover(domain, _EVEN_RUNS)
-    near_edges = edges[::-1] + np.geomspace(_NEAREST_RUN, 1, len(even))[:, None] * (
+    near_edges = edges[::-1] + np.geomspace(_NEAREST_TO_EDGE, 1, len(even))[:, None] * (
         even - edges[::-1]
     )
     if (every := listed(domain)) is not None:

@@ -1,17 +1,21 @@
 """What a design is meant to estimate: the columns of K in Kᵀθ."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._domains import as_domain, quadrature
-from ..._inputs import names_of, on_device, reals, require, rows_of_points
+from ..._domains import DomainLike, as_domain, quadrature
+from ..._inputs import UserArray, names_of, on_device, reals, require, rows_of_points
 from ..._measure import Measure, annotated
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ._models import LinearModel, Model, stacked
 from ._sensitivity import jacobian
+
+Target = Array | Measure | tuple[int, ...] | Callable[[Array], Any] | None
+"""A criterion's checked argument: K, a region, indices, or the function of θ to estimate."""
 
 _NEEDS = {
     "D": None,
@@ -22,9 +26,10 @@ _NEEDS = {
     "I": ("region", "the domain, points or Measure over which predictions matter"),
     "Ds": ("subset", "the indices of the parameters of interest"),
 }
+"""The name and the description of the argument that each criterion needs, if any."""
 
 
-def read_criterion(criterion: Any, model: Model, **given: Any) -> tuple[str, Any]:
+def read_criterion(criterion: str, model: Model, **given: UserArray) -> tuple[str, Target]:
     """The criterion's own spelling, and its checked argument."""
     spellings = {name.lower(): name for name in _NEEDS}
     name = spellings.get(str(criterion).replace("_", "").lower())
@@ -48,7 +53,7 @@ def read_criterion(criterion: Any, model: Model, **given: Any) -> tuple[str, Any
     return name, {"c": _vector, "L": _root, "I": _region, "Ds": _indices}[name](value)
 
 
-def _vector(c: Any) -> Array:
+def _vector(c: UserArray) -> Array:
     c = reals("c", c).reshape(-1, 1)
     require(
         "the length of c", abs(c).max(), abs(c).max() > 0, "be positive", "Say what to estimate."
@@ -56,7 +61,7 @@ def _vector(c: Any) -> Array:
     return on_device(c)
 
 
-def _root(L: Any) -> Array:
+def _root(L: UserArray) -> Array:
     L = reals("L", L)
     if L.ndim != 2 or L.shape[0] != L.shape[1]:
         raise ValueError(
@@ -74,7 +79,7 @@ def _root(L: Any) -> Array:
     return on_device(scales[:, None] * directions[:, kept] * np.sqrt(sizes[kept]))
 
 
-def _region(region: Any) -> Measure:
+def _region(region: DomainLike | Measure | UserArray) -> Measure:
     if isinstance(region, Measure):
         return region
     if hasattr(region, "project"):
@@ -82,7 +87,7 @@ def _region(region: Any) -> Measure:
     return Measure(region, np.ones(len(rows_of_points("region", region))))
 
 
-def _indices(subset: Any) -> tuple[int, ...]:
+def _indices(subset: UserArray) -> tuple[int, ...]:
     indices = np.atleast_1d(subset)
     if indices.ndim > 1 or indices.dtype.kind not in "iu" or len(set(indices)) != len(indices):
         raise ValueError(
@@ -91,18 +96,20 @@ def _indices(subset: Any) -> tuple[int, ...]:
     return tuple(indices.tolist())
 
 
-def targets(name: str, argument: Any, model: Model, theta: Array, p: int) -> Float[Array, "p s"]:
+def targets(name: str, argument: Target, model: Model, theta: Array, p: int) -> Float[Array, "p s"]:
     """K, at one value of the parameters."""
     if argument is None:
         return jnp.eye(p)
     if name == "Ds":
+        assert isinstance(argument, tuple)
         if not all(-p <= index < p for index in argument):
             raise ValueError(f"subset is {argument}, but the {p} parameters are numbered from 0.")
         return jnp.eye(p)[:, np.array(argument)]
-    if name == "I":
+    if isinstance(argument, Measure):
         rows = stacked(model.sensitivity, argument.atoms, argument.weights, theta)
         return jnp.linalg.qr(rows, mode="r").T
     K = jacobian(argument, theta).reshape(-1, p).T if callable(argument) else argument
+    assert not isinstance(K, tuple)
     if len(K) != p:
         raise ValueError(
             f"{name} has {len(K)} rows, but the model has {p} parameters. Give it {p}."

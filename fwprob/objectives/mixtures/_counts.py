@@ -1,6 +1,7 @@
 """Poisson and binomial mixtures."""
 
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import scipy.special
 from jaxtyping import Array, Float, Scalar
 
 from ..._inputs import (
+    UserArray,
     column,
     column_names,
     is_traced,
@@ -20,6 +22,8 @@ from ..._inputs import (
     require_same_index,
 )
 from ..._inputs.working_precision import methods_in_float64
+from ..._measure import Measure
+from ..._numerics.switch import XpArray
 from ._family import Family, if_shared
 
 
@@ -29,7 +33,7 @@ def _log_or_floor(x: Array) -> Array:
     return jnp.log(x + jnp.where(x == 0, tiny, 0))
 
 
-def _special(*values: Any) -> Any:
+def _special(*values: XpArray) -> ModuleType:
     """Constants are computed in float64, where their large terms cancel safely."""
     return jax.scipy.special if is_traced(values) else scipy.special
 
@@ -52,7 +56,13 @@ class PoissonMixture(Family):
 
     _observation: ClassVar[str] = "counts"
 
-    def __init__(self, counts: Any, exposure: Any = 1.0, *, sample_weight: Any = None):
+    def __init__(
+        self,
+        counts: UserArray,
+        exposure: UserArray = 1.0,
+        *,
+        sample_weight: UserArray | None = None,
+    ):
         require_same_index(counts=counts, exposure=exposure, sample_weight=sample_weight)
         names, counts = column_names(counts), column("counts", counts)
         require_counts("counts", counts)
@@ -62,7 +72,7 @@ class PoissonMixture(Family):
         constant = special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
         rows = {"counts": counts, "constant": constant}
         self._build(_poisson, rows, {"exposure": exposure}, sample_weight, varying)
-        self._details, self._columns = {"exposure": if_shared(exposure, varying)}, names
+        self._details, self.column_labels = {"exposure": if_shared(exposure, varying)}, names
 
     def hints(self) -> Float[Array, "N 1"]:
         return (self._input("counts") / self._input("exposure"))[:, None]
@@ -87,7 +97,9 @@ class BinomialMixture(Family):
 
     _observation: ClassVar[str] = "successes"
 
-    def __init__(self, successes: Any, trials: Any, *, sample_weight: Any = None):
+    def __init__(
+        self, successes: UserArray, trials: UserArray, *, sample_weight: UserArray | None = None
+    ):
         require_same_index(successes=successes, trials=trials, sample_weight=sample_weight)
         names, successes = column_names(successes), column("successes", successes)
         trials = per_row("trials", trials, len(successes), "successes")
@@ -99,9 +111,9 @@ class BinomialMixture(Family):
         constant = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
         rows = {"successes": successes, "constant": constant}
         self._build(_binomial, rows, {"trials": trials}, sample_weight, varying)
-        self._details, self._columns = {"trials": if_shared(trials, varying)}, names
+        self._details, self.column_labels = {"trials": if_shared(trials, varying)}, names
 
-    def _density_in_rows(self, measure: Any, values: np.ndarray, rows: np.ndarray) -> Any:
+    def _density_in_rows(self, measure: Measure, values: np.ndarray, rows: np.ndarray) -> XpArray:
         trials = self._at_rows("trials", rows)
         return (values <= trials) * self.density(measure, np.minimum(values, trials), trials=trials)
 

@@ -1,15 +1,15 @@
 """The posterior of an effect: for each part of the prior, a normal law cut to that part."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
-from ..._inputs import probabilities, reals_with_gaps, require
+from ..._inputs import UserArray, probabilities, reals_with_gaps, require
 from ..._inputs.working_precision import methods_in_float64
 from ..._numerics.integrals import adaptive_mean
 from ..._numerics.kernels import Compiled, Kernel
@@ -17,12 +17,12 @@ from ..._numerics.precision import eps
 from ._intervals import log_mean_density
 from ._posterior import by_observation
 
-_NODES = np.polynomial.legendre.leggauss(48)
-"""Enough for a normal density's moments, to rounding, over all that it covers."""
-_ROWS = 256
-"""So many are summarised at once, which bounds the memory."""
-_HALVINGS = 64
-"""Of the interval that holds a quantile."""
+_GAUSS_RULE = np.polynomial.legendre.leggauss(48)
+"""These nodes and weights give a normal density's moments to rounding, over all that it covers."""
+_ROWS_AT_ONCE = 256
+"""This many rows are summarised at once, which bounds the memory."""
+_BISECTIONS = 64
+"""The interval that holds a quantile is halved this many times."""
 
 
 def uniform_part(x: Array, is_symmetric: bool) -> tuple[Array, Array]:
@@ -51,14 +51,14 @@ class _Parts(NamedTuple):
         return jnp.exp((peak - effect) * (peak + effect - 2 * self.centre) / (2 * self.spread**2))
 
     def moments(self) -> tuple[Scalar, Scalar]:
-        nodes, weights = (jnp.asarray(x, float)[:, None] for x in _NODES)
+        nodes, weights = (jnp.asarray(x, float)[:, None] for x in _GAUSS_RULE)
         effects = self.lower + (self.upper - self.lower) * (nodes + 1) / 2
         masses = weights * self.density(effects)
         masses *= self.probability / masses.sum(axis=0)
         mean = jnp.sum(masses * effects)
         return mean, jnp.sqrt(jnp.sum(masses * (effects - mean) ** 2))
 
-    def share_between(self, lower: Any, upper: Any) -> Float[Array, " n"]:
+    def share_between(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, " n"]:
         """Of each part but the null."""
 
         def log_mass(a: Array, b: Array) -> Array:
@@ -71,7 +71,7 @@ class _Parts(NamedTuple):
             self.is_null, 0, ratio * (b - a) / (self.upper - self.lower + self.is_null)
         )
 
-    def cdf(self, effect: Any) -> Scalar:
+    def cdf(self, effect: float | Scalar) -> Scalar:
         shares = self.share_between(-jnp.inf, effect) + (self.is_null & (effect >= 0))
         return jnp.minimum(self.probability @ shares, 1)
 
@@ -80,14 +80,14 @@ class _Parts(NamedTuple):
         return jnp.minimum(((sides + self.is_null) @ self.probability).min(), 1)
 
     def quantile(self, q: Scalar) -> Scalar:
-        def halved(_: Any, ends: Array) -> Array:
+        def halved(_: Array, ends: Array) -> Array:
             middle = ends.mean()
             return ends.at[jnp.where(self.cdf(middle) < q, 0, 1)].set(middle)
 
         used = self.probability > 0
         lowest = self.lower.min(where=used, initial=jnp.inf)
         highest = self.upper.max(where=used, initial=-jnp.inf)
-        found = jax.lax.fori_loop(0, _HALVINGS, halved, jnp.stack([lowest, highest]))[1]
+        found = jax.lax.fori_loop(0, _BISECTIONS, halved, jnp.stack([lowest, highest]))[1]
         up_to_zero, null = self.cdf(0.0), self.probability @ self.is_null
         return jnp.where((up_to_zero - null < q) & (q <= up_to_zero), 0, found)
 
@@ -124,7 +124,9 @@ class EffectPosterior(eqx.Module):
     def _each(self, summary: Callable[[_Parts], PyTree], whole: bool) -> PyTree:
         """Unless the parts are `whole`, they end where their density is lost to rounding."""
         rows = self.probabilities, self._y, self._scale
-        return jax.lax.map(lambda row: summary(self._parts(whole, *row)), rows, batch_size=_ROWS)
+        return jax.lax.map(
+            lambda row: summary(self._parts(whole, *row)), rows, batch_size=_ROWS_AT_ONCE
+        )
 
     def mean(self) -> Array:
         """The posterior means."""
@@ -134,7 +136,7 @@ class EffectPosterior(eqx.Module):
         """The posterior standard deviations."""
         return _summarised(self, summary=_Parts.moments, whole=False)[1]
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: UserArray) -> Array:
         """The least effect with posterior probability `q` at or below it.
 
         Several levels add a leading axis, so `quantile([0.025, 0.975])` gives an interval's ends.
@@ -143,7 +145,7 @@ class EffectPosterior(eqx.Module):
         found = _summarised(self, q.ravel(), summary=_Parts.quantile, whole=False)
         return found.T.reshape(*q.shape, -1)
 
-    def cdf(self, effect: Any) -> Array:
+    def cdf(self, effect: UserArray) -> Array:
         """The posterior probability of at most this effect. Several add a leading axis."""
         at = reals_with_gaps("effect", effect)
         require("effect", at, at == at, "not be NaN", "Give it a value.")
@@ -176,12 +178,14 @@ class EffectPosterior(eqx.Module):
 
 
 @Kernel
-def _summarised(posterior: EffectPosterior, *levels: Array, summary: Any, whole: bool) -> PyTree:
+def _summarised(
+    posterior: EffectPosterior, *levels: Array, summary: Callable[..., PyTree], whole: bool
+) -> PyTree:
     """For each row, and then for each of any levels."""
     at_each = jax.vmap(summary, (None, 0)) if levels else summary
     return posterior._each(lambda parts: at_each(parts, *levels), whole)
 
 
-def _reach(peak: Any) -> Array:
+def _reach(peak: float | Array) -> Array:
     """In standard deviations: where a normal density is negligible beside its value at `peak`."""
     return jnp.sqrt(peak**2 - 2.2 * np.log(eps()))

@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
-from ..._inputs import by_name, is_traced, on_device
+from ..._inputs import UserArray, by_name, is_traced, on_device
 from ..._inputs.working_precision import methods_in_float64
+from ..._measure import Measure
+from ..._numerics.switch import XpArray
+from ..._solution import Solution
 from .._fits import read_fit
 from ._marginal import Marginal, averaged
 from ._mixture import Mixture
@@ -39,9 +42,9 @@ class Family(Mixture):
     def _build(
         self,
         function: Callable[..., Scalar],
-        rows: dict[str, Any],
-        inputs: dict[str, Any],
-        sample_weight: Any,
+        rows: dict[str, XpArray],
+        inputs: dict[str, XpArray],
+        sample_weight: UserArray,
         varying: bool,
     ) -> None:
         """`inputs` join the rows if they are `varying`, and are otherwise stored once."""
@@ -52,7 +55,12 @@ class Family(Mixture):
             self, kernel, rows | inputs if varying else rows, sample_weight=sample_weight
         )
 
-    def _input(self, name: str) -> Any:
+    @property
+    def _shares_details(self) -> bool:
+        """Whether the rows differ in the observed input alone."""
+        return all(value is not None for value in self._details.values())
+
+    def _input(self, name: str) -> XpArray:
         value = (self.feature.log_likelihood.shared | self.data[0])[name]  # pyright: ignore
         return value if is_traced(value) else np.asarray(value)
 
@@ -61,11 +69,13 @@ class Family(Mixture):
             details = dict(details)
             new = (details.pop(self._observation),)
         if new:
-            rows = by_name(self._observation, new[0], self._columns, "the model", needs_all=True)
+            rows = by_name(
+                self._observation, new[0], self.column_labels, "the model", needs_all=True
+            )
             new = (rows, *new[1:])
         return super()._describing(new, details)
 
-    def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+    def _for_observations(self, *new: UserArray, **details: Any) -> Mixture:
         return type(self)(*new, **self._inherited(new, details))
 
     def _inherited(self, new: tuple[Any, ...], details: dict[str, Any]) -> dict[str, Any]:
@@ -82,17 +92,20 @@ class Family(Mixture):
     def _at_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
         return self._input(name)[rows] if name in self.data[0] else self._input(name)
 
-    def _density_in_rows(self, measure: Any, values: np.ndarray, rows: np.ndarray) -> Any:
+    def _density_in_rows(self, measure: Measure, values: np.ndarray, rows: np.ndarray) -> XpArray:
         details = {name: self._at_rows(name, rows) for name in self._details}
         return self.density(measure, values, **details)
 
-    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+    def marginal_of_data(
+        self, fit: Measure | Solution, args: tuple[Any, ...], column: int | str | None
+    ) -> Marginal:
         measure, observed = read_fit(fit)[0], self._input(self._observation).ravel()
         weights = np.ones(len(observed)) if self.data[1] is None else np.asarray(self.data[1])
-        is_shared = all(value is not None for value in self._details.values())
         density = functools.partial(self._density_in_rows, measure)
-        mean = averaged(density, np.ones(1) if is_shared else weights, len(measure.weights))
-        name = (*self._columns, self._observation)[0]
+        mean = averaged(
+            density, np.ones(1) if self._shares_details else weights, len(measure.weights)
+        )
+        name = (*self.column_labels, self._observation)[0]
         return Marginal(observed, weights, name, self._observation != "y", mean)
 
     @abc.abstractmethod
@@ -105,5 +118,5 @@ class Family(Mixture):
         return Box(estimates.min(axis=0), estimates.max(axis=0))
 
 
-def if_shared(value: Any, varying: bool) -> Array | None:
+def if_shared(value: XpArray, varying: bool) -> Array | None:
     return None if varying else on_device(value)

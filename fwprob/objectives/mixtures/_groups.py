@@ -5,7 +5,7 @@ would cost the square of the rows, if one group held half of them and the others
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from ..._inputs import is_traced, on_device
+from ..._numerics.switch import XpArray
 
 _MOST_PADDING = 2
 """A group has a bin to itself unless that takes this many times the room of the rows."""
@@ -43,7 +44,7 @@ class Grouping:
         self.places = self.bin[group_of_row], offset[group_of_row] + rank
         self._slot_of_row = self.slot[group_of_row]
 
-    def binned(self, rows: PyTree, counts: Any) -> Bins:
+    def binned(self, rows: PyTree, counts: XpArray) -> Bins:
         shape = self.bin.max() + 1, self.capacity
         index, slots = np.full(shape, -1), np.zeros(shape, np.int32)
         index[self.places], slots[self.places] = np.arange(len(counts)), self._slot_of_row
@@ -53,12 +54,12 @@ class Grouping:
         rows, counts = jax.tree.map(lambda x: _known(x)[index], (rows, counts))
         return Bins(*jax.tree.map(on_device, (rows, counts * is_row, slots, shares)))
 
-    def unbinned(self, bins: Bins) -> tuple[PyTree, Any]:
+    def unbinned(self, bins: Bins) -> tuple[PyTree, XpArray]:
         """The rows and their counts, as they were given."""
         return jax.tree.map(lambda x: _known(x)[self.places], (bins.rows, bins.counts))
 
 
-def _known(column: Any) -> Any:
+def _known(column: XpArray) -> XpArray:
     return column if is_traced(column) else np.asarray(column)
 
 
@@ -83,7 +84,7 @@ class GroupLikelihood(eqx.Module):
 
     of_row: Callable[..., Scalar]
 
-    def __call__(self, x: Float[Array, " d"], row: tuple[Bins, None], *args: Any) -> Array:
+    def __call__(self, x: Float[Array, " d"], row: tuple[Bins, None], *args: PyTree) -> Array:
         rows, counts, slots, shares = row[0]
         terms = counts * jax.vmap(lambda *row: self.of_row(x, row, *args))(rows, counts)
         if len(shares) == 1:
@@ -91,5 +92,7 @@ class GroupLikelihood(eqx.Module):
         return jax.ops.segment_sum(terms, slots, len(shares))
 
 
-def negative_mean(log_marginals: Float[Array, " slots"], row: tuple[Bins, None], *_: Any) -> Scalar:
+def negative_mean(
+    log_marginals: Float[Array, " slots"], row: tuple[Bins, None], *_: PyTree
+) -> Scalar:
     return -jnp.sum(row[0].shares * log_marginals)

@@ -10,17 +10,21 @@ from jaxtyping import Array
 from ..._numerics.precision import eps, is_double
 from ._normal import LOG_ROOT_TWO_PI
 
-_NARROW = 1 / 8
-"""A power of the rounding error, below which a series is better than a difference of tails."""
-_PIVOT, _DEGREES = 5.0, {True: 22, False: 10}
-"""The scaled tail is a polynomial in 1 / (z + the first), to rounding in float64 and float32."""
+_NARROW_EXPONENT = 1 / 8
+"""On an interval narrower than this power of eps, a series beats a difference of tails."""
+_TAIL_SHIFT = 5.0
+"""The scaled tail is approximated by a polynomial in 1 / (z + this shift)."""
+_DEGREE_IN_FLOAT64 = 22
+"""The tail's polynomial is accurate to rounding in float64 at this degree."""
+_DEGREE_IN_FLOAT32 = 10
+"""The tail's polynomial is accurate to rounding in float32 at this degree."""
 
 
 @functools.cache
 def _coefficients(degree: int) -> list[float]:
     def scaled(t: np.ndarray) -> np.ndarray:
-        z = _PIVOT * (1 + t) / (1 - t)
-        return scipy.special.erfcx(z / 2**0.5) / 2 * (z + _PIVOT)
+        z = _TAIL_SHIFT * (1 + t) / (1 - t)
+        return scipy.special.erfcx(z / 2**0.5) / 2 * (z + _TAIL_SHIFT)
 
     series = np.polynomial.Chebyshev.interpolate(scaled, degree)
     return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist()
@@ -28,15 +32,16 @@ def _coefficients(degree: int) -> list[float]:
 
 def _scaled_tail(z: Array) -> Array:
     """P(Z > z) · exp(z² / 2), for z ≥ 0. One polynomial serves however far out z is."""
-    inverse = 1 / (z + _PIVOT)
-    t, coefficients = 1 - 2 * _PIVOT * inverse, _coefficients(_DEGREES[is_double()])
+    inverse = 1 / (z + _TAIL_SHIFT)
+    degree = _DEGREE_IN_FLOAT64 if is_double() else _DEGREE_IN_FLOAT32
+    t, coefficients = 1 - 2 * _TAIL_SHIFT * inverse, _coefficients(degree)
     return inverse * functools.reduce(lambda total, c: total * t + c, coefficients)
 
 
 def log_mean_density(centre: Array, half_width: Array) -> Array:
     """The logarithm of the mean of φ over centre ± half_width, which may be a point."""
-    centre = jnp.where(centre < 0, -centre, centre)  # Unlike abs, this keeps the bend at zero.
-    is_narrow = half_width * jnp.maximum(centre, 1) < eps() ** _NARROW
+    centre = jnp.where(centre < 0, -centre, centre)  # Unlike abs, it keeps the curvature at 0.
+    is_narrow = half_width * jnp.maximum(centre, 1) < eps() ** _NARROW_EXPONENT
     c, w = centre**2, jnp.where(is_narrow, half_width, 0) ** 2
     series = (c - 1) + w / 20 * ((c - 6) * c + 3 + w / 42 * (((c - 15) * c + 45) * c - 15))
 

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
-_MOST_ROWS, _MOST_ENTRIES = 512, 2**22
-"""The average is over a sample of so many rows, in tables of about so many entries."""
+_MOST_ROWS = 512
+"""The average is over a sample of at most this many rows, to bound its cost."""
+_MOST_ENTRIES = 2**22
+"""The grid is taken in parts, so that a table of densities has about this many entries at most."""
 
 
 class Marginal(NamedTuple):
@@ -42,7 +44,7 @@ def pick(
 ) -> tuple[np.ndarray, str, Callable[[PyTree, np.ndarray], PyTree]]:
     """That column, its name, and a function that puts other values in its place."""
     if isinstance(rows, np.ndarray):
-        columns: Any = rows.reshape(len(rows), -1).T
+        columns: PyTree = rows.reshape(len(rows), -1).T
     else:
         columns, names = ([*rows.values()], tuple(rows)) if isinstance(rows, dict) else (rows, ())
     keys: list[Any] = [*names] or [*range(len(columns))]
@@ -55,7 +57,7 @@ def pick(
         )
     key = keys[place]
 
-    def with_values(rows: Any, values: np.ndarray) -> PyTree:
+    def with_values(rows: PyTree, values: np.ndarray) -> PyTree:
         if isinstance(rows, np.ndarray):
             changed = rows.reshape(len(rows), -1).copy()
             changed[:, place] = values

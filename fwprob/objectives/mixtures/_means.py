@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box, Domain, Points, Union
-from ..._functionals import ObjectiveError
+from ..._functionals import Expectation, ObjectiveError
 from ..._inputs import (
+    UserArray,
     column,
     column_names,
     is_traced,
@@ -24,7 +25,8 @@ from ..._inputs import (
 )
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
-from ..._numerics.switch import is_eager
+from ..._numerics.switch import XpArray, XpScalar, is_eager
+from ..._solution import Solution
 from .._fits import read_fit
 from ._effects import EffectPosterior, uniform_part
 from ._family import Family, if_shared
@@ -35,14 +37,13 @@ from ._normal import GIVE_ERROR
 from ._scale import centred_normal
 
 _NULL_COUNT = 9
-"""As in ashr. Without it, parts too narrow to tell from the null can take all of its share."""
-_NARROWEST = 1 / 30
-"""Of the least standard error. The data cannot tell a narrower part from the null, so its mass
-would be taken from the null's at random."""
-_BEYOND = 10
-"""In standard errors. A uniform part that ends further beyond every row only dilutes itself."""
-_HINT_BEYOND = 2
-"""In standard errors: about where the best uniform part for one precise row ends."""
+"""The default penalty is ashr's, and keeps very narrow parts from taking the null's share."""
+_NARROWEST_PART = 1 / 30
+"""The data cannot tell a part narrower than this share of the least error from the null."""
+_DOMAIN_REACH = 10
+"""A uniform part that ends more standard errors than this beyond every row only dilutes itself."""
+_HINT_REACH = 2
+"""The best uniform part for one precise row ends about this many standard errors beyond it."""
 
 
 def _uniform(x: Array, y: Array, scale: Array, is_symmetric: bool) -> Scalar:
@@ -56,12 +57,13 @@ _PRIORS = {
     "symmetric": lambda x, y, scale: _uniform(x, y, scale, True),
     "normal": centred_normal,
 }
+"""The log density of an observation under one part, for each kind of prior."""
 
 
 class _Effect(eqx.Module):
     prior: str = eqx.field(static=True)
 
-    def __call__(self, x: Array, y: Array, scale: Array, is_null: Any = None) -> Scalar:
+    def __call__(self, x: Array, y: Array, scale: Array, is_null: Array | None = None) -> Scalar:
         require_dim(x, 1, "The width of a part of the prior")
         value = _PRIORS[self.prior](x[0], y, scale)
         if is_null is None:
@@ -92,12 +94,12 @@ class NormalMeans(Family):
 
     def __init__(
         self,
-        y: Any,
-        scale: Any,
+        y: UserArray,
+        scale: UserArray,
         prior: str = "unimodal",
         null_count: float = _NULL_COUNT,
         *,
-        sample_weight: Any = None,
+        sample_weight: UserArray | None = None,
     ):
         require_same_index(y=y, scale=scale, sample_weight=sample_weight)
         if prior not in _PRIORS:
@@ -116,9 +118,11 @@ class NormalMeans(Family):
         else:
             self._observed = NormalMeans(given, scale, prior, 0, sample_weight=sample_weight)
             self._build_with_penalty(y, scale, count, sample_weight)
-        self._columns = column_names(given)
+        self.column_labels = column_names(given)
 
-    def _build_with_penalty(self, y: Any, scale: Any, count: Any, sample_weight: Any) -> None:
+    def _build_with_penalty(
+        self, y: XpArray, scale: XpArray, count: XpScalar, sample_weight: UserArray
+    ) -> None:
         """The penalty is the likelihood of one more row, which only the null explains."""
         xp = jnp if is_traced((y, scale, count, sample_weight)) else np
         weights, varying = row_weights("sample_weight", sample_weight, len(y), "y"), scale.ndim > 0
@@ -139,44 +143,48 @@ class NormalMeans(Family):
                 )
         return self
 
-    def sampled(self) -> Any:
+    def sampled(self) -> Expectation:
         if self._observed is not None:
             raise ValueError("A minibatch would seldom hold the penalty. Give null_count=0.")
         return super().sampled()
 
-    def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+    def _for_observations(self, *new: UserArray, **details: Any) -> Mixture:
         return NormalMeans(*new, prior=self.prior, null_count=0, **self._inherited(new, details))
 
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> Mixture:
         return super()._describing(new, details) if new or details else self._observed or self
 
-    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
-        return Family._marginal(self._observed or self, fit, args, column)
+    def marginal_of_data(
+        self, fit: Measure | Solution, args: tuple[Any, ...], column: int | str | None
+    ) -> Marginal:
+        return Family.marginal_of_data(self._observed or self, fit, args, column)
 
     def hints(self) -> Float[Array, "m 1"]:
         """Zero, and a point just beyond each row. Rows within an error of each other share one."""
         y, scale = self._input("y"), self._input("scale")
         xp: Any = jnp if is_traced((y, scale)) else np
         spacing = 2 ** xp.floor(xp.log2(scale))
-        ends = xp.round((abs(y) + _HINT_BEYOND * scale) / spacing) * spacing
+        ends = xp.round((abs(y) + _HINT_REACH * scale) / spacing) * spacing
         ends = xp.append(0, xp.sign(y) * ends if self.prior == "unimodal" else ends)
         return (ends if xp is jnp else xp.unique(ends))[:, None]
 
     def domain(self) -> Union:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The null, and the widths that the data can tell from it."""
         y, scale = self._input("y"), self._input("scale")
-        least, reach = _NARROWEST * scale.min(), _BEYOND * scale
+        least, reach = _NARROWEST_PART * scale.min(), _DOMAIN_REACH * scale
         if self.prior != "unimodal":
             return Union(Points([0.0]), Box(least, (abs(y) + reach).max()))
         below, above = (y.clip(max=0) - reach).min(), (y.clip(min=0) + reach).max()
         return Union(Points([0.0]), Box(below, -least), Box(least, above))
 
-    def null_share(self, measure: Any) -> Scalar:
+    def null_share(self, measure: Measure | Solution) -> Scalar:
         """The prior probability that an effect is exactly zero."""
         measure = read_fit(measure)[0]
         return jnp.sum(jnp.where(measure.atoms[:, 0] == 0, measure.weights, 0))
 
-    def posterior(self, measure: Any, *new: Any, **details: Any) -> EffectPosterior:  # pyright: ignore
+    def posterior(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, measure: Measure | Solution, *new: UserArray, **details: Any
+    ) -> EffectPosterior:
         """The posterior of each row's effect."""
         return super().posterior(measure, *new, **details)  # pyright: ignore[reportReturnType]
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from ..._functionals import Composite, Expectation
 from ..._inputs import (
     FrameColumns,
+    UserArray,
     as_rows,
     column_names,
     frame_columns,
@@ -29,25 +30,29 @@ from ..._inputs import (
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure
 from ..._numerics.settings import tracing_settings
+from ..._solution import Solution, estimates_of
 from ..._status import unidentified_note
 from .._fits import read_fit
 from ._groups import Grouping, GroupLikelihood, negative_mean
 from ._marginal import Marginal, averaged, pick
 from ._posterior import Posterior
 
-_CALLER = 3
-"""For a warning. equinox puts a frame of its own around each method."""
+_CALLER_LEVEL = 3
+"""A warning's stack level, which skips the frame that equinox puts around each method."""
 _UNCHECKED = (
-    "These standard errors come from the Hessian alone, since the model cannot be fitted again "
-    "under jax.jit or jax.vmap. They are too small if the profile likelihood is jagged. For "
-    "checked ones, call fw.minimize and stderr directly."
+    "These standard errors come from the Hessian alone, so they are too small if the profile "
+    "likelihood is jagged. They are checked by fitting the model again only for a probability "
+    "measure on atoms, outside jax.jit and jax.vmap."
 )
+"""The warning for standard errors that no refit could check."""
 
 
 class _RowLikelihood(eqx.Module):
     log_likelihood: Callable[..., Any]
 
-    def __call__(self, x: Float[Array, " d"], row: tuple[PyTree, Any], *args: Any) -> Scalar:
+    def __call__(
+        self, x: Float[Array, " d"], row: tuple[PyTree, Scalar | None], *args: PyTree
+    ) -> Scalar:
         value = jnp.asarray(self.log_likelihood(x, row[0], *args))
         if value.size != 1:
             raise ValueError(
@@ -59,7 +64,7 @@ class _RowLikelihood(eqx.Module):
         return value.reshape(()) if weight is None else jnp.where(weight > 0, value.reshape(()), 0)
 
 
-def _negative(log_marginal: Scalar, row: tuple[PyTree, Any], *_: Any) -> Scalar:
+def _negative(log_marginal: Scalar, row: tuple[PyTree, Scalar | None], *_: PyTree) -> Scalar:
     return -log_marginal if row[1] is None else -row[1] * log_marginal
 
 
@@ -81,7 +86,7 @@ class Mixture(Composite):
 
     total_weight: Scalar
     _grouping: Grouping | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
-    _columns: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, repr=False)
+    column_labels: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, repr=False)
     """The names of the observed columns, if they came from a data frame."""
     _frames: FrameColumns = eqx.field(default=(), kw_only=True, static=True, repr=False)
 
@@ -90,8 +95,8 @@ class Mixture(Composite):
         log_likelihood: Callable[..., Any],
         data: PyTree,
         *,
-        sample_weight: Any = None,
-        groups: Any = None,
+        sample_weight: UserArray | None = None,
+        groups: UserArray | None = None,
     ):
         require_function("log_likelihood", log_likelihood, "log_likelihood(x, row)")
         if data is None:
@@ -100,7 +105,7 @@ class Mixture(Composite):
         rows = as_rows("data", data)
         total = size = len(jax.tree.leaves(rows)[0])
         self.feature, self.loss, self.log = _RowLikelihood(log_likelihood), _negative, True
-        self._grouping, self._columns, relative = None, column_names(data), None
+        self._grouping, self.column_labels, relative = None, column_names(data), None
         self._frames = frame_columns(data)
         if groups is not None:
             labels, places = read_labels("groups", groups)
@@ -129,7 +134,7 @@ class Mixture(Composite):
         one_row = Composite(self.feature, self.loss, log=True)
         return Expectation.from_data(one_row, (rows, None), sample_weight=weights)
 
-    def _for_observations(self, data: PyTree, **details: Any) -> "Mixture":
+    def _for_observations(self, data: PyTree, **details: UserArray) -> "Mixture":
         data = with_columns("data", data, self._frames)
         return Mixture(self._of_row.log_likelihood, data, **details)
 
@@ -144,25 +149,39 @@ class Mixture(Composite):
             return logs + jnp.log(measure.weights)
 
     def log_density(
-        self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
+        self,
+        measure: Measure | Solution,
+        *new: UserArray,
+        args: tuple[Any, ...] = (),
+        **details: UserArray,
     ) -> Float[Array, " N"]:
         """The logarithm of each observation's marginal density, accurate in the far tails."""
         log_joint = self._describing(new, details)._log_joint(*read_fit(measure, args))
         return jax.nn.logsumexp(log_joint, axis=1)
 
-    def density(self, measure: Any, *new: Any, **details: Any) -> Float[Array, " N"]:
+    def density(
+        self, measure: Measure | Solution, *new: UserArray, **details: Any
+    ) -> Float[Array, " N"]:
         """Each observation's marginal density, or probability for counts."""
         return jnp.exp(self.log_density(measure, *new, **details))
 
     def log_likelihood(
-        self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
+        self,
+        measure: Measure | Solution,
+        *new: UserArray,
+        args: tuple[Any, ...] = (),
+        **details: UserArray,
     ) -> Scalar:
         """The total log-likelihood, with each row counted `sample_weight` times."""
         model, (measure, args) = self._describing(new, details), read_fit(measure, args)
         return -model.total_weight * model(measure.atoms, measure.weights, *args)
 
     def posterior(
-        self, measure: Any, *new: Any, args: tuple[Any, ...] = (), **details: Any
+        self,
+        measure: Measure | Solution,
+        *new: UserArray,
+        args: tuple[Any, ...] = (),
+        **details: UserArray,
     ) -> Posterior:
         """Each observation's posterior, with `measure` as the prior."""
         return self._describing(new, details)._posterior(*read_fit(measure, args))
@@ -175,10 +194,12 @@ class Mixture(Composite):
             require("log_density", best, np.isfinite(best), "be finite", cure)
         return Posterior(measure.atoms, jax.nn.softmax(log_joint, axis=1))
 
-    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+    def marginal_of_data(
+        self, fit: Measure | Solution, args: tuple[Any, ...], column: int | str | None
+    ) -> Marginal:
         rows, weights = jax.device_get(self.data)
         rows, weights = self._grouping.unbinned(rows) if self._grouping else (rows, weights)
-        observed, name, with_values = pick(rows, column, self._columns)
+        observed, name, with_values = pick(rows, column, self.column_labels)
         is_count = observed.dtype.kind in "biu"
 
         def density(values: np.ndarray, index: np.ndarray) -> Array:
@@ -190,7 +211,7 @@ class Mixture(Composite):
         mean = averaged(density, weights, len(read_fit(fit)[0].weights))
         return Marginal(1.0 * observed, weights, name, is_count, mean)
 
-    def _reweighted(
+    def reweighted_rows(
         self, rows: PyTree, draw: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[PyTree, np.ndarray | None]:
         """Rows like `data` with each observation's weight times its draw, or else factors."""
@@ -203,7 +224,7 @@ class Mixture(Composite):
         column = np.asarray(weights)[:, None]
         return (observed, on_device((column * draw(column))[:, 0])), None
 
-    def stderr(self, solution: Any) -> PyTree:
+    def stderr(self, solution: Solution) -> PyTree:
         """The standard errors of `solution.params`, in their shape.
 
         They allow for the measure being estimated too. Where the profile likelihood is seen to be
@@ -213,18 +234,23 @@ class Mixture(Composite):
         """
         if getattr(solution, "params", None) is None:
             raise ValueError("stderr needs the solution of fw.minimize(model, domain, params=...).")
-        if solution._is_single():
-            if np.isnan(solution._variances).all():
+        found = estimates_of(solution)
+        if found.is_single:
+            if np.isnan(found.variances).all():
                 raise ValueError(
                     f"This solve ended before it had standard errors. {solution.message}"
                 )
             if not solution.converged:
-                warnings.warn(f"The solve did not converge. {solution.message}", stacklevel=_CALLER)
-            elif solution._unidentified:
-                warnings.warn(unidentified_note(solution._unidentified), stacklevel=_CALLER)
-            if solution._setting is not None and not is_traced(self):
-                return solution._layout.tree(solution._setting.variances(self, solution) ** 0.5)
+                warnings.warn(
+                    f"The solve did not converge. {solution.message}", stacklevel=_CALLER_LEVEL
+                )
+            elif found.unidentified:
+                warnings.warn(unidentified_note(found.unidentified), stacklevel=_CALLER_LEVEL)
+            if found.setting is not None and not is_traced(self):
+                fit = solution.measure, solution.params
+                profile = map(np.asarray, (solution.profile_hessian, found.variances))
+                return found.layout.tree(found.setting.variances(self, *fit, *profile) ** 0.5)
         elif not is_traced(solution):
             return jax.vmap(self.stderr)(solution)
-        warnings.warn(_UNCHECKED, stacklevel=_CALLER)
-        return solution._layout.tree((solution._variances / self.total_weight) ** 0.5)
+        warnings.warn(_UNCHECKED, stacklevel=_CALLER_LEVEL)
+        return found.layout.tree((found.variances / self.total_weight) ** 0.5)

@@ -1,6 +1,7 @@
 """Location mixtures of normal laws."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Scalar
 from ..._domains import Box
 from ..._inputs import (
     Names,
+    UserArray,
     by_name,
     column_names,
     entry_names,
@@ -34,7 +36,8 @@ from ..._inputs import (
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure, in_order
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
-from ..._numerics.switch import xp
+from ..._numerics.switch import XpArray, xp
+from ..._solution import Solution
 from .._fits import read_fit
 from ._family import Family, if_shared
 from ._marginal import Marginal, pick
@@ -45,8 +48,11 @@ from ._support import support_box
 _DIGITS_SPARED = 0.3
 """The share of its digits that a square may lose by being expanded into a matrix product."""
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+"""Minus the log density of the standard normal law at zero."""
 GIVE_ERROR = "Drop that row, or give it its standard error."
+"""The advice for a standard error that is not positive."""
 _OMIT_NAN = 'Drop that row, or pass nan_policy="omit" to use the cells that it has.'
+"""The advice for an observation that is not finite."""
 
 
 def _gaussian(x: Array, y: Array, scale: Array) -> Scalar:
@@ -107,11 +113,11 @@ class GaussianMixture(Family):
 
     def __init__(
         self,
-        y: Any,
-        scale: Any = 1.0,
+        y: UserArray,
+        scale: UserArray = 1.0,
         *,
-        cov: Any = None,
-        sample_weight: Any = None,
+        cov: UserArray | None = None,
+        sample_weight: UserArray | None = None,
         nan_policy: str = "raise",
     ):
         scale, cov = _errors_by_name(scale, cov, column_names(y))
@@ -123,14 +129,16 @@ class GaussianMixture(Family):
         self._omits_nan = nan_policy == "omit"
         build = self._build_with_gaps if self._omits_nan else self._build_whole
         build(y, scale, cov, sample_weight)
-        self._columns = column_names(y)
+        self.column_labels = column_names(y)
 
     @property
-    def _names(self) -> Names:
+    def coordinate_labels(self) -> Names:
         """Of the coordinates of x, which are those of y."""
-        return self._columns
+        return self.column_labels
 
-    def _build_whole(self, y: Any, scale: Any, cov: Any, sample_weight: Any) -> None:
+    def _build_whole(
+        self, y: UserArray, scale: UserArray, cov: UserArray, sample_weight: UserArray
+    ) -> None:
         y = rows_of_points("y", reals("y", y, _OMIT_NAN))
         if cov is not None:
             cov = reals("cov", cov)
@@ -144,7 +152,7 @@ class GaussianMixture(Family):
         scale, varying = _scales(scale, *y.shape)
         by_entry = scale[:, None] if varying and scale.ndim == 1 else scale
         require_resolution("y", y, by_entry)
-        kernel: Any = _gaussian
+        kernel: Callable[..., Scalar] = _gaussian
         if y.shape[1] > 3 and not is_traced((y, scale)):
             center = y.mean(axis=0)
             squared_length = np.sum(((y - center) / by_entry) ** 2, axis=1).max()
@@ -153,7 +161,9 @@ class GaussianMixture(Family):
         self._build(kernel, {"y": y}, {"scale": scale}, sample_weight, varying)
         self._details = {"scale": if_shared(scale[None] if scale.ndim else scale, varying)}
 
-    def _build_with_gaps(self, y: Any, scale: Any, cov: Any, sample_weight: Any) -> None:
+    def _build_with_gaps(
+        self, y: UserArray, scale: UserArray, cov: UserArray, sample_weight: UserArray
+    ) -> None:
         y = reals_with_gaps("y", y)
         y = y.reshape(-1, 1) if y.ndim < 2 else y
         observed = ~xp.isnan(y)
@@ -177,7 +187,7 @@ class GaussianMixture(Family):
         rows = {"y": y, "whitener": whitener, "observed": 1.0 * observed}
         self._build(_partly_observed, rows, {}, sample_weight, True)
 
-    def _for_observations(self, *new: Any, **details: Any) -> Mixture:
+    def _for_observations(self, *new: UserArray, **details: Any) -> Mixture:
         if not new:
             raise TypeError(
                 f"{', '.join(details)} describes new observations, so pass their y too."
@@ -189,14 +199,14 @@ class GaussianMixture(Family):
         details = dict(self._inherited(new, details))
         scale = new[1] if len(new) > 1 else details.pop("scale", 1.0)
         # The new rows may have no names of their own, but they are in the model's order.
-        scale, cov = _errors_by_name(scale, details.pop("cov", None), self._columns)
+        scale, cov = _errors_by_name(scale, details.pop("cov", None), self.column_labels)
         given = [*new[:1], scale, *new[2:]]
         model = GaussianMixture(*given, cov=cov, **details, nan_policy=policy)
-        vars(model)["_columns"] = self._columns or model._columns
+        vars(model)["column_labels"] = self.column_labels or model.column_labels
         return model
 
-    def _ordered(self, fit: Any) -> Measure:
-        return in_order("measure", read_fit(fit)[0], self._names, "the model")
+    def _ordered(self, fit: Measure | Solution) -> Measure:
+        return in_order("measure", read_fit(fit)[0], self.coordinate_labels, "the model")
 
     def _log_joint(self, measure: Measure, args: tuple[Any, ...]) -> Float[Array, "N n"]:
         return super()._log_joint(self._ordered(measure), args)
@@ -204,21 +214,25 @@ class GaussianMixture(Family):
     def _posterior(self, measure: Measure, args: tuple[Any, ...]) -> Posterior:
         return super()._posterior(self._ordered(measure), args)
 
-    def log_likelihood(self, measure: Any, *new: Any, **details: Any) -> Scalar:
+    def log_likelihood(
+        self, measure: Measure | Solution, *new: UserArray, **details: Any
+    ) -> Scalar:
         """The total log-likelihood, with each row counted `sample_weight` times."""
         return super().log_likelihood(self._ordered(measure), *new, **details)
 
-    def _marginal(self, fit: Any, args: tuple[Any, ...], column: int | str | None) -> Marginal:
+    def marginal_of_data(
+        self, fit: Measure | Solution, args: tuple[Any, ...], column: int | str | None
+    ) -> Marginal:
         y, measure = self._input("y"), self._ordered(fit)
         if y.shape[1] == 1 and self._details.keys() == {"scale"} and not self._omits_nan:
-            return super()._marginal(measure, args, column)
+            return super().marginal_of_data(measure, args, column)
         axes = np.arange(y.shape[1])[None]
-        (axis,), name, _ = pick(axes, column or 0, self._columns)
+        (axis,), name, _ = pick(axes, column or 0, self.column_labels)
         rows = self._input("observed")[:, axis] > 0 if self._omits_nan else slice(None)
         weights = None if self.data[1] is None else np.asarray(self.data[1])[rows]
         alone = GaussianMixture(y[rows, axis], self._errors()[rows, axis], sample_weight=weights)
         projected = Measure(np.asarray(measure.atoms)[:, axis], measure.weights)
-        return alone._marginal(projected, args, None)._replace(name=name)
+        return alone.marginal_of_data(projected, args, None)._replace(name=name)
 
     def _errors(self) -> Float[np.ndarray, "N d"]:
         """The standard deviation of each cell."""
@@ -237,8 +251,7 @@ class GaussianMixture(Family):
         return self._input("y")
 
     def domain(self) -> Box:
-        is_shared = all(value is not None for value in self._details.values())
-        if (is_shared and not self._omits_nan) or is_traced(self):
+        if (self._shares_details and not self._omits_nan) or is_traced(self):
             return super().domain()
         y, relative = self.hints(), self.data[1]
         if "scale" in self.data[0]:
@@ -257,7 +270,9 @@ class GaussianMixture(Family):
         return Box(*support_box(np.asarray(y), whitener, observed, weights / weights.sum()))
 
 
-def _errors_by_name(scale: Any, cov: Any, columns: Names) -> tuple[Any, Any]:
+def _errors_by_name(
+    scale: UserArray, cov: UserArray, columns: Names
+) -> tuple[UserArray, UserArray]:
     """In the order of y's columns. One scale for each, as from `y.std()`, becomes a row."""
     if len(columns) < 2:
         return scale, cov
@@ -270,7 +285,7 @@ def _errors_by_name(scale: Any, cov: Any, columns: Names) -> tuple[Any, Any]:
     return by_name("scale", scale, columns, "y") if is_by_cell else scale, cov
 
 
-def _scales(scale: Any, rows: int, dim: int) -> tuple[Any, bool]:
+def _scales(scale: UserArray, rows: int, dim: int) -> tuple[XpArray, bool]:
     """The checked scale, and whether it has one entry for each row."""
     scale = reals("scale", scale)
     require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
@@ -286,7 +301,7 @@ def _scales(scale: Any, rows: int, dim: int) -> tuple[Any, bool]:
     )
 
 
-def _require_shape(cov: Any, rows: int, dim: int) -> Any:
+def _require_shape(cov: XpArray, rows: int, dim: int) -> XpArray:
     if cov.ndim not in (2, 3) or cov.shape[-2:] != (dim, dim):
         raise ValueError(
             f"cov must have shape ({dim}, {dim}) or (N, {dim}, {dim}), not {cov.shape}."
@@ -296,7 +311,7 @@ def _require_shape(cov: Any, rows: int, dim: int) -> Any:
     return cov
 
 
-def _whitener(cov: Any, rows: int, dim: int) -> Any:
+def _whitener(cov: XpArray, rows: int, dim: int) -> XpArray:
     """The inverse of the Cholesky factor."""
     _require_shape(cov, rows, dim)
     if is_traced(cov):

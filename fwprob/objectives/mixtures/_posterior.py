@@ -1,14 +1,13 @@
 """What a fitted mixing measure says about each observation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._inputs import probabilities
+from ..._inputs import UserArray, probabilities
 from ..._inputs.working_precision import methods_in_float64
 from ..._numerics.quantiles import weighted_quantiles
 from ..._numerics.settings import tracing_settings
@@ -57,7 +56,7 @@ class Posterior(eqx.Module):
         """The posterior means of `f(x)`, for x of shape (d,). Each gains a leading axis of N."""
         is_used = self.probabilities.any(axis=0)
 
-        def mean(values: Any) -> Array:
+        def mean(values: Array) -> Array:
             values = jnp.where(is_used, jnp.asarray(values, float).T, 0).T
             return jnp.tensordot(self.probabilities, values, 1)
 
@@ -65,7 +64,7 @@ class Posterior(eqx.Module):
         return by_observation(means, self.atoms.shape[1])
 
     @tracing_settings()
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: UserArray) -> Array:
         """For each coordinate, the least atom with posterior probability `q` at or below it.
 
         Several levels add a leading axis, as in NumPy.

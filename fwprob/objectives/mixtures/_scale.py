@@ -1,13 +1,19 @@
 """Scale mixtures of normal laws."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from ..._domains import Box
-from ..._inputs import column, column_names, per_row, require, require_dim, require_same_index
+from ..._inputs import (
+    UserArray,
+    column,
+    column_names,
+    per_row,
+    require,
+    require_dim,
+    require_same_index,
+)
 from ..._inputs.working_precision import methods_in_float64
 from ._family import Family, if_shared
 from ._normal import GIVE_ERROR, LOG_ROOT_TWO_PI
@@ -37,7 +43,13 @@ class NormalScaleMixture(Family):
         sample_weight: how many times each row was observed.
     """
 
-    def __init__(self, y: Any, scale: Any = None, *, sample_weight: Any = None):
+    def __init__(
+        self,
+        y: UserArray,
+        scale: UserArray = None,
+        *,
+        sample_weight: UserArray | None = None,
+    ):
         require_same_index(y=y, scale=scale, sample_weight=sample_weight)
         names, y = column_names(y), column("y", y)
         if scale is None:
@@ -47,7 +59,7 @@ class NormalScaleMixture(Family):
             require("scale", scale, scale > 0, "be positive", GIVE_ERROR)
             self._details = {"scale": if_shared(scale, scale.ndim > 0)}
         self._build(_normal_scale, {"y": y}, {"scale": scale}, sample_weight, scale.ndim > 0)
-        self._columns = names
+        self.column_labels = names
 
     def hints(self) -> Float[Array, "N 1"]:
         return ((self._input("y") ** 2 - self._input("scale") ** 2).clip(0) ** 0.5)[:, None]

@@ -3,12 +3,13 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-_NEGLIGIBLE = 1e-12
-"""In h. No atom can gain more than this from the rows that it is out of reach of."""
-_UNINFORMATIVE = 100
-"""Times the error of the median row. A row that is wider in every coordinate may not matter."""
-_SAFE_PART = 0.75
-"""Of the mean likelihood ratio of 1 that an atom needs. The far tails give under the rest."""
+_NEGLIGIBLE_GAIN = 1e-12
+"""No atom can gain more than this in h from the rows that it is out of reach of."""
+_WIDE_ERROR_RATIO = 100
+"""A row with over this many times the median error in every coordinate may not matter."""
+_SAFE_SHARE = 0.75
+"""Wide rows may give this share of the likelihood ratio an atom needs; far tails give less than
+the rest."""
 
 
 def support_box(
@@ -30,7 +31,7 @@ def support_box(
             np.linalg.norm(factor, axis=2),
             ((factor @ factor.mT) != 0).sum(axis=2) > 1,
         )
-    radius = np.sqrt(2 * np.log(len(y) / (_NEGLIGIBLE * shares[shares > 0].min())))
+    radius = np.sqrt(2 * np.log(len(y) / (_NEGLIGIBLE_GAIN * shares[shares > 0].min())))
     reach = np.where(observed, radius * errors, np.inf)
     # Only correlated errors pull an atom out of the data's range, and only towards a second row.
     box = _hull(y, np.where(is_correlated, reach, 0), observed)
@@ -39,7 +40,7 @@ def support_box(
         box = _common(box, _hull(np.vstack([y, *seconds]), 0, True))
 
     typical = np.array([np.median(e[o]) for e, o in zip(errors.T, observed.T, strict=True)])
-    wide = ((errors > _UNINFORMATIVE * typical) | ~observed).all(axis=1)
+    wide = ((errors > _WIDE_ERROR_RATIO * typical) | ~observed).all(axis=1)
     if not wide.any() or not observed[~wide].any(axis=0).all():
         return box
     rest = _hull(y[~wide], reach[~wide], observed[~wide])
@@ -49,7 +50,7 @@ def support_box(
     # The other rows keep their share of the mass in `rest`, which bounds the wide rows' ratios.
     with np.errstate(over="ignore", invalid="ignore"):
         most = shares[wide] @ np.exp((z**2).sum(axis=1) / 2)
-    return _common(box, rest) if most < _SAFE_PART * shares[~wide].sum() else box
+    return _common(box, rest) if most < _SAFE_SHARE * shares[~wide].sum() else box
 
 
 def _hull(y: np.ndarray, reach: np.ndarray | float, counted: np.ndarray | bool) -> np.ndarray:

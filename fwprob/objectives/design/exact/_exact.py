@@ -1,43 +1,42 @@
 """From the user's arguments to the best design found."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...._domains import as_domain, outline
+from ...._domains import DomainLike, as_domain, outline
 from ...._inputs import as_key, count, on_device
 from ...._numerics.precision import real_dtype
 from ...._numerics.sequences import seed_of
 from ...._numerics.settings import solver_settings
 from ...._problem import Moment
+from .._base import Design, at_cases
+from .._value import design_value
 from ._exchange import Task
+from ._score import Counts
 from ._search import from_many_starts
 from ._starts import Starts
 from ._table import Table
-from ._task import approximate_optimum, at_cases, posed, require_enough_runs
+from ._task import approximate_optimum, posed, require_enough_runs
 from ._tidying import tidied, without_repeats
 
-if TYPE_CHECKING:
-    from .._design import OptimalDesign
-
 _FINALISTS = 3
-"""They are slid to many digits, which may change their order."""
+"""This many of the best designs are slid to many digits, which may change their order."""
 
 
 @solver_settings()
 def exact_design(
-    design: "OptimalDesign",
-    domain: Any,
+    design: Design,
+    domain: DomainLike,
     runs: int,
     repeats: bool,
     constraints: Sequence[Moment] | Moment,
     key: PRNGKeyArray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     domain, runs, key = as_domain(domain), count("runs", runs), as_key(key)
-    moments: Any = [constraints] if isinstance(constraints, Moment) else constraints
+    moments = [constraints] if isinstance(constraints, Moment) else constraints
     if not (isinstance(moments, list | tuple) and all(isinstance(m, Moment) for m in moments)):
         raise TypeError(
             f"An exact design's constraints must be a list of fw.Moment, not {constraints!r:.80}."
@@ -58,8 +57,8 @@ def exact_design(
 
 
 def _best_of(
-    design: "OptimalDesign", task: Task, finalists: list[tuple[Table, Any]], runs: int
-) -> tuple[Table, Any]:
+    design: Design, task: Task, finalists: list[tuple[Table, Counts]], runs: int
+) -> tuple[Table, Counts]:
     """The best that meets the budget, and that estimates the model with no ridge to help."""
     affordable = [pair for pair in finalists if task.standing(*pair)[0] == 0]
     if not affordable:
@@ -67,11 +66,11 @@ def _best_of(
             f"No design of {runs} runs was found that meets the constraints, although fractions of "
             "runs can. Loosen them, above all any equality, or change the number of runs."
         )
-    judged: Any = design if design.over is None else at_cases(design, np.asarray(design.thetas))
+    judged = design if design.over is None else at_cases(design, np.asarray(design.thetas))
     around = outline(task.domain)
     for table, counts in sorted(affordable, key=lambda pair: task.standing(*pair)):
         settings = np.repeat(table.settings, counts, axis=0)
-        if np.isfinite(judged._value(settings, np.full(runs, 1 / runs), around)):
+        if np.isfinite(design_value(judged, settings, np.full(runs, 1 / runs), around)):
             return table, counts
     within = " within the constraints" * (len(task.budget.units) > 0)
     raise ValueError(

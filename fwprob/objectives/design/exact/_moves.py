@@ -1,16 +1,23 @@
 """Where one run may go by changing one factor, on a domain that is a product of factors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...._domains import Box, Domain, Product, listed
+from ...._numerics.switch import XpArray
 
-_MOST_LEVELS = {True: 7, False: 32}
-"""Of an interval, and of any other factor. Sliding finds the values between."""
-_ONE_LEVEL, _RARE = 0.08, 0.02
-"""Values within the first of an interval's length are one level, if they have the second's mass."""
+_MOST_INTERVAL_LEVELS = 7
+"""An interval needs only this many levels, since sliding finds the values between."""
+_MOST_OTHER_LEVELS = 32
+"""Any other factor has at most this many levels, which bounds the moves of a run."""
+_LEVEL_REACH = 0.08
+"""Values within this share of an interval's length of one of them merge into one level."""
+_LEAST_LEVEL_MASS = 0.02
+"""A level needs this much of the approximate optimum's mass."""
+_AT_AN_END = 0.02
+"""A value within this share of a level's reach from an end is that end."""
 
 
 class Moves(NamedTuple):
@@ -20,20 +27,21 @@ class Moves(NamedTuple):
     values: Float[np.ndarray, "k d"]
     factors: Int[np.ndarray, " k"]
 
-    def of(self, settings: Float[np.ndarray, "n d"]) -> tuple[Float[np.ndarray, "n k d"], Any]:
+    def of(
+        self, settings: Float[np.ndarray, "n d"]
+    ) -> tuple[Float[np.ndarray, "n k d"], Int[np.ndarray, "n k"]]:
         """The settings after each move, and those moves' factors. The move to the level nearest
         the present one is left out."""
         distances = (abs(settings[:, None] - self.values) * self.changes).sum(axis=2)
         order = np.lexsort((distances, np.broadcast_to(self.factors, distances.shape)))
         kept = order[:, np.diff(self.factors, prepend=-1) == 0]
-        return np.where(self.changes[kept], self.values[kept], settings[:, None]), self.factors[
-            kept
-        ]
+        moved = np.where(self.changes[kept], self.values[kept], settings[:, None])
+        return moved, self.factors[kept]
 
     def finer(self, domain: Domain) -> "Moves":
         """With a level halfway between each two of an interval's."""
-        on_interval = (self.changes & domain._separable).any(axis=1)
-        rows = np.flatnonzero((np.diff(self.factors) == 0) & on_interval[1:])
+        on_interval = (self.changes[1:] & domain.separable).any(axis=1)
+        rows = np.flatnonzero((np.diff(self.factors) == 0) & on_interval)
         halfway = (
             self.changes[rows],
             (self.values[rows] + self.values[rows + 1]) / 2,
@@ -43,14 +51,16 @@ class Moves(NamedTuple):
             *(np.insert(old, rows + 1, new, axis=0) for old, new in zip(self, halfway, strict=True))
         )
 
-    def at_random(self, settings: Float[np.ndarray, "n d"], rng: np.random.Generator) -> Any:
+    def at_random(
+        self, settings: Float[np.ndarray, "n d"], rng: np.random.Generator
+    ) -> Float[np.ndarray, "n d"]:
         for factor in np.unique(self.factors):
             chosen = rng.choice(np.flatnonzero(self.factors == factor), len(settings))
             settings = np.where(self.changes[chosen], self.values[chosen], settings)
         return settings
 
 
-def moves_on(domain: Domain, atoms: Float[Array, "m d"], weights: Any) -> Moves:
+def moves_on(domain: Domain, atoms: Float[Array, "m d"], weights: XpArray) -> Moves:
     """The levels are those that the approximate optimum uses, and the ends of each interval."""
     found, first = [], 0
     for factor in _factors(domain):
@@ -67,22 +77,24 @@ def _factors(domain: Domain) -> list[Domain]:
     if isinstance(domain, Product):
         return [part for factor in domain.factors for part in _factors(factor)]
     if isinstance(domain, Box):
-        return [Box(*ends)._frozen() for ends in zip(domain.lower, domain.upper, strict=True)]
+        return [Box(*ends).frozen() for ends in zip(domain.lower, domain.upper, strict=True)]
     return [domain]
 
 
-def _levels(factor: Domain, used: Float[Array, "m k"], weights: Any) -> Any:
-    if (points := listed(factor)) is not None and len(points) <= _MOST_LEVELS[False]:
+def _levels(
+    factor: Domain, used: Float[Array, "m k"], weights: XpArray
+) -> Float[np.ndarray, "levels k"]:
+    if (points := listed(factor)) is not None and len(points) <= _MOST_OTHER_LEVELS:
         return np.unique(points, axis=0)
     if not isinstance(factor, Box):
-        return np.unique(used[np.argsort(-weights)[: _MOST_LEVELS[False]]], axis=0)
+        return np.unique(used[np.argsort(-weights)[:_MOST_OTHER_LEVELS]], axis=0)
     (lower,), (upper,), x = factor.lower, factor.upper, used[:, 0]
-    levels, reach = [lower, upper], _ONE_LEVEL * (upper - lower)
+    levels, reach = [lower, upper], _LEVEL_REACH * (upper - lower)
     # Only the ends themselves count as the ends. A decay may want a level close beside one.
-    left = weights * (np.minimum(x - lower, upper - x) > _RARE * reach)
-    while len(levels) < _MOST_LEVELS[True]:
+    left = weights * (np.minimum(x - lower, upper - x) > _AT_AN_END * reach)
+    while len(levels) < _MOST_INTERVAL_LEVELS:
         near = abs(x[:, None] - x) <= reach
-        if (masses := near @ left).max() < _RARE:
+        if (masses := near @ left).max() < _LEAST_LEVEL_MASS:
             break
         group = near[masses.argmax()]
         levels.append((left * group) @ x / masses.max())

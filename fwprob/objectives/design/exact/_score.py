@@ -4,20 +4,22 @@ The search takes thousands of steps on small matrices, where a call to compiled 
 more than the arithmetic. Scores are logarithms: a fall of 0.01 is 1% more efficiency.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 Rows = Float[np.ndarray, "scenarios responses *runs p"]
 """Each run adds the outer products of its rows to M."""
+Counts = Real[np.ndarray, " n"]
+"""The number of runs at each setting."""
 Information = Float[np.ndarray, "*designs scenarios p p"]
 
-_NEAR_THE_LARGEST = 8
+_EIGENVALUE_POWER = 8
 """To rank exchanges under E, each eigenvalue counts by this power of its share of the largest."""
-_LEAST_RATIO = 1e-12
-"""Of determinants. Below it an exchange has made M singular, and the sign is rounding."""
+_LEAST_DETERMINANT_RATIO = 1e-12
+"""Below this ratio an exchange has made M singular, and the sign is rounding."""
 
 
 class Score(NamedTuple):
@@ -46,7 +48,7 @@ class Score(NamedTuple):
         """Whether `exchanges` gives the scores themselves, and not only a guide to them."""
         return rows.shape[1] == 1 and self.criterion not in ("E", "Ds")
 
-    def information(self, rows: Rows, counts: Any = 1) -> Information:
+    def information(self, rows: Rows, counts: Counts | int = 1) -> Information:
         products = ((rows.mT * counts) @ rows).sum(axis=1)
         return self.previous + products + self.ridge * np.eye(rows.shape[-1])
 
@@ -60,22 +62,26 @@ class Score(NamedTuple):
             return np.exp(self._largest(np.log(abs(np.linalg.eigvalsh(covariance)))))
         return np.trace(covariance, axis1=-2, axis2=-1)
 
-    def _largest(self, x: Any) -> Any:
+    def _largest(self, x: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
         if not self.softness:
             return x.max(axis=-1)
         return self.softness * np.logaddexp.reduce(x / self.softness, axis=-1)
 
-    def total(self, values: Float[np.ndarray, "*designs scenarios"]) -> Any:
+    def total(
+        self, values: Float[np.ndarray, "*designs scenarios"]
+    ) -> Float[np.ndarray, "*designs"]:
         scaled = (values + self.offsets) / self.units
         if self.prior is not None:
             scaled = scaled[..., 0] if len(self.prior) == 1 else scaled @ self.prior
         logs = scaled if self.is_logarithm else np.log(np.where(scaled > 0, scaled, np.inf))
         return self._largest(logs) if self.prior is None else logs
 
-    def __call__(self, M: Information) -> Any:
+    def __call__(self, M: Information) -> Float[np.ndarray, "*designs"]:
         return self.total(self.values(M))
 
-    def _weighted_targets(self, inverse: Information, power: float) -> Any:
+    def _weighted_targets(
+        self, inverse: Information, power: float
+    ) -> Float[np.ndarray, "scenarios p q"]:
         """K such that trace Kᵀ M⁻¹ K has the criterion's slope at this M."""
         K = self.targets
         if self.criterion == "Ds":
@@ -122,7 +128,7 @@ class Score(NamedTuple):
         )
         solved, (n, k) = rows @ inverse[:, None], own.shape[2:4]
 
-        def forms(left: Any, right: Any) -> tuple[Any, Any, Any]:
+        def forms(left: Rows, right: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """For the run that leaves, for the one that enters, and between them."""
             squares, leaving = np.einsum("...p,...p", left, right), left[:, :, :n]
             mine = right[:, :, n : n + n * k].reshape(*leaving.shape[:3], k, leaving.shape[-1])
@@ -132,11 +138,11 @@ class Score(NamedTuple):
             return squares[:, :, :n, None], np.concatenate(entering, 3), np.concatenate(between, 3)
 
         leaving, entering, between = forms(solved, rows)
-        ratio = np.maximum((1 + entering) * (1 - leaving) + between**2, _LEAST_RATIO)
+        ratio = np.maximum((1 + entering) * (1 - leaving) + between**2, _LEAST_DETERMINANT_RATIO)
         if self.criterion == "D":
             changes = -np.log(ratio)
         else:
-            aimed = solved @ self._weighted_targets(inverse, _NEAR_THE_LARGEST)[:, None]
+            aimed = solved @ self._weighted_targets(inverse, _EIGENVALUE_POWER)[:, None]
             lost, won, mixed = forms(aimed, aimed)
             changes = ((1 + entering) * lost - (1 - leaving) * won - 2 * between * mixed) / ratio
         changes = changes[:, 0] if changes.shape[1] == 1 else changes.sum(axis=1)

@@ -1,20 +1,24 @@
 """The designs that a search starts from, and the settings that its runs may be exchanged for."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._rounding import apportion
 from ._exchange import Task
 from ._table import Table
 
-_PAIRS = {True: 2**11, False: 2**15}
-"""Of a run and a shared candidate, by whether runs have other ways to move."""
-_FEWEST_SHARED, _SPARES = 32, 4
-"""In a pool; and for each run, if the settings must be distinct."""
-_SOFTNESS, _SHUFFLE = 0.01, 0.1
-"""Of any maximum in the score; and by how much promise is jittered, so that pools differ."""
+_PAIRS = 2**15
+"""A pool is sized so that a step scores about this many pairs of a run and a shared candidate."""
+_PAIRS_WITH_OTHER_MOVES = 2**11
+"""A step scores fewer pairs where runs can also slide, or change one factor."""
+_LEAST_POOL_SIZE = 32
+"""A pool is sized for at least this many candidates, however many the runs and scenarios."""
+_SPARES = 4
+"""Where settings must be distinct, this many are drawn for each one that is needed."""
+_SOFTNESS = 0.01
+"""Any maximum in the score is softened by this, so that a candidate's promise is a slope."""
+_PROMISE_JITTER = 0.1
+"""Each candidate's promise is cut at random by up to this share, so that pools differ."""
 
 
 class Starts:
@@ -27,19 +31,15 @@ class Starts:
         rng: np.random.Generator,
     ):
         """The first candidates are the approximate optimum's, and have these weights."""
-        self.task, self.candidates, self.weights, self.runs, self.rng = (
-            task,
-            candidates,
-            weights,
-            runs,
-            rng,
-        )
+        self.task, self.candidates, self.weights = task, candidates, weights
+        self.runs, self.rng = runs, rng
         score, rows = task.score._replace(softness=_SOFTNESS), candidates.rows
         slope = score.slope(score.information(rows[:, :, : len(weights)], runs * weights))
         self.promise = -np.einsum("srmp,srmp->m", rows @ slope[:, None], rows)
-        has_others = len(task.moves.factors) > 0 or bool(task.domain._continuous.any())
-        size = _PAIRS[has_others] // runs // len(score.units)
-        self.size = max(size, _FEWEST_SHARED, _SPARES * runs * task.is_distinct)
+        has_others = len(task.moves.factors) > 0 or bool(task.domain.continuous.any())
+        pairs = _PAIRS_WITH_OTHER_MOVES if has_others else _PAIRS
+        size = pairs // runs // len(score.units)
+        self.size = max(size, _LEAST_POOL_SIZE, _SPARES * runs * task.is_distinct)
 
     @property
     def pools_everything(self) -> bool:
@@ -51,7 +51,7 @@ class Starts:
         rows = np.arange(count)
         if not self.pools_everything:
             own = np.argsort(-self.weights * rng.exponential(size=len(self.weights)))[:size]
-            best = np.argpartition(-self.promise * rng.uniform(1 - _SHUFFLE, 1, count), size)
+            best = np.argpartition(-self.promise * rng.uniform(1 - _PROMISE_JITTER, 1, count), size)
             rows = np.concatenate([own, best[: size // 2], rng.integers(count, size=size // 2)])
         return self.candidates[rows[_distinct(self.candidates.settings[rows])]]
 
@@ -78,6 +78,6 @@ class Starts:
         return chosen[_distinct(chosen)[:runs]]
 
 
-def _distinct(settings: Any) -> Any:
+def _distinct(settings: Float[np.ndarray, "m d"]) -> Int[np.ndarray, " k"]:
     """The first row of each kind, in order."""
     return np.sort(np.unique(settings, axis=0, return_index=True)[1])

@@ -1,42 +1,44 @@
 """What the search starts from: the approximate optimum, and the criterion in a basis to suit it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from ...._domains import Domain, cover, listed
-from ...._inputs import on_device
 from ...._minimize import minimize
 from ...._numerics.kernels import Compiled
-from ...._numerics.switch import native
+from ...._numerics.switch import XpArray, native
 from ...._problem import Density, Moment
 from ...._solution import Solution
 from ...._status import Status
+from .._base import Design, at_cases, in_basis_of, log_order, rows_by_scenario
 from .._prepared import candidate_runs
 from ._exchange import SAME_SCORE, Task
 from ._moves import moves_on
 from ._score import Score
 from ._table import Budget, Table, tabulator
 
-if TYPE_CHECKING:
-    from .._design import OptimalDesign
-
-_STEPS, _ROUGH_STEPS, _MANY_PARAMETERS = 20, 2, 15
-"""The approximate optimum only suggests settings. With many parameters it is the slower part."""
-_CASES, _MOST_LISTED_CASES = 16, 256
-"""A minimax design is judged at so many even values of θ, as many extreme ones, and the worst for
-the approximate optimum."""
+_STEPS = 20
+"""The approximate optimum only suggests settings, so its solve takes at most this many steps."""
+_ROUGH_STEPS = 2
+"""With many parameters and no constraints, that solve is cut to this many steps."""
+_MANY_PARAMETERS = 15
+"""With more parameters than this, the approximate optimum is the slower part of the search."""
+_EVEN_CASES = 16
+"""A minimax design is judged at this many even values of θ, as many extreme ones, and the worst
+for the approximate optimum."""
+_MOST_LISTED_CASES = 256
+"""A minimax design is judged at every value of θ, if there are at most this many."""
 _EVEN_SHARE = 0.01
-"""Of an even design, added to the approximate optimum, which may be singular."""
+"""This much of an even design is added to the approximate optimum, which may be singular."""
 
 
-def require_enough_runs(design: "OptimalDesign", domain: Domain, runs: int, repeats: bool) -> int:
+def require_enough_runs(design: Design, domain: Domain, runs: int, repeats: bool) -> int:
     """Returns the number of parameters."""
     point = cover(domain, 1)[0]
-    rows, old, K = native(Compiled(design._rows)(point, np.ones(1)))
+    rows, old, K = native(Compiled(partial(rows_by_scenario, design))(point, np.ones(1)))
     (responses, p), targets = rows.shape[1:], np.linalg.matrix_rank(K / _lengths(K)).max()
     known = np.linalg.matrix_rank(old / _lengths(old)).min() if old.size else 0
     if runs < (needed := -(-(targets - known) // responses)):
@@ -57,14 +59,14 @@ def require_enough_runs(design: "OptimalDesign", domain: Domain, runs: int, repe
     return p
 
 
-def _lengths(matrices: Any) -> Any:
+def _lengths(matrices: Float[np.ndarray, "s m p"]) -> Float[np.ndarray, "s 1 p"]:
     lengths = np.linalg.norm(matrices, axis=1, keepdims=True)
     return lengths + (lengths == 0)
 
 
 def approximate_optimum(
-    design: "OptimalDesign",
-    domain: Any,
+    design: Design,
+    domain: Domain,
     runs: int,
     p: int,
     repeats: bool,
@@ -94,34 +96,26 @@ def approximate_optimum(
     return sol
 
 
-def at_cases(design: "OptimalDesign", cases: Any) -> "OptimalDesign":
-    """The Bayesian design with equal weight on these values of θ."""
-    local = eqx.tree_at(lambda d: d.over, design, None)
-    prior = on_device(cases), on_device(np.full(len(cases), 1 / len(cases)))
-    local = eqx.tree_at(lambda d: (d.thetas, d.prior), local, prior)
-    object.__setattr__(local, "standardize", False)
-    return local
-
-
 def posed(
-    design: "OptimalDesign",
+    design: Design,
     domain: Domain,
     runs: int,
     repeats: bool,
     moments: Sequence[Moment],
     approximate: Solution,
-) -> tuple[Task, Table, Any]:
+) -> tuple[Task, Table, Float[np.ndarray, " m"]]:
     """The task; candidates, those of the approximate optimum first; and its weights on them."""
-    atoms, weights = native((approximate.measure.atoms, approximate.measure.weights))
+    atoms = native(approximate.measure.atoms)
+    weights = np.asarray(approximate.measure.weights, float)
     scored = design if design.over is None else at_cases(design, _cases(design.over, approximate))
-    frozen, every = domain._frozen(), listed(domain)
-    others = frozen._retract(candidate_runs(domain)) if every is None else every
+    frozen, every = domain.frozen(), listed(domain)
+    others = frozen.retract(candidate_runs(domain)) if every is None else every
     even = candidate_runs(domain) if every is not None else others
-    points: Any = np.vstack([atoms, even])
+    points = np.vstack([atoms, even])
     shares = np.append(weights, np.full(len(even), _EVEN_SHARE / len(even)))
-    scenarios = native(scored._in_basis_of(points, shares)[0].data)
+    scenarios = native(in_basis_of(scored, points, shares)[0].data)
 
-    order = design._log_order(approximate.measure)
+    order = log_order(design, approximate.measure)
     offsets = 2 * np.linalg.slogdet(scenarios.basis)[1] * (design.criterion == "D")
     units = np.full(len(offsets), float(order or 1))
     if design.standardize:
@@ -136,18 +130,17 @@ def posed(
     candidates = tabulate(np.vstack([atoms, others]))
     usual = np.append(weights, np.full(len(others), _EVEN_SHARE / len(others)))
     budget = Budget.of(moments, candidates, usual / usual.sum())
-    is_distinct = not (repeats or frozen._continuous.any())
+    is_distinct = not (repeats or frozen.continuous.any())
     floor = -np.inf
     if approximate.converged and design.over is None:
-        floor = (
-            score(score.information(candidates[: len(weights)].rows, runs * weights)) + SAME_SCORE
-        )
+        M = score.information(candidates[: len(weights)].rows, runs * weights)
+        floor = float(score(M)) + SAME_SCORE
     moves = moves_on(frozen, atoms, weights)
     return Task(frozen, tabulate, score, budget, moves, is_distinct, floor, {}), candidates, weights
 
 
-def _cases(over: Domain, approximate: Solution) -> Any:
+def _cases(over: Domain, approximate: Solution) -> XpArray:
     if (every := listed(over)) is not None and len(every) <= _MOST_LISTED_CASES:
         return every
     assert approximate.adversary is not None
-    return np.unique(np.vstack([approximate.adversary.atoms, *cover(over, _CASES)]), axis=0)
+    return np.unique(np.vstack([approximate.adversary.atoms, *cover(over, _EVEN_CASES)]), axis=0)

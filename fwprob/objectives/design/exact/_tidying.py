@@ -1,32 +1,33 @@
 """Turning the runs that a search found into settings and counts."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse.csgraph
 
 from ...._numerics.distances import squared_distances
 from ...._numerics.precision import eps
+from ...._numerics.switch import XpArray
 from ._exchange import SAME_SCORE, Task
+from ._score import Counts
 from ._slide import repaired, slid
 from ._table import Table
 
-_TWINS = 1e-3
-"""Of the domain's size. Settings nearer than this are merged, unless that costs something."""
-_APART, _TRIES = 1e-6, 200
-"""A repeat that is not allowed is moved by the first of the domain's size. At a corner, most
-directions lead back to it, so they are tried the second number of times."""
+_MERGE_DISTANCE = 1e-3
+"""Settings within this share of the domain's size are merged, unless that costs something."""
+_PARTING_DISTANCE = 1e-6
+"""A repeat that is not allowed is moved by up to this share of the domain's size."""
+_PARTING_TRIES = 200
+"""This many directions are tried for a repeat, since at a corner most lead back to it."""
 
 
-def tidied(task: Task, table: Table) -> tuple[Table, Any]:
+def tidied(task: Task, table: Table) -> tuple[Table, Counts]:
     """At its optimum to many digits, with repeats counted together."""
     ones, domain = np.ones(len(table.settings), int), task.domain
-    if not domain._continuous.any():
+    if not domain.continuous.any():
         return _counted(table, ones)
     table = slid(task, table, ones, finely=True)
-    scaled: Any = table.settings / domain._unit * np.where(domain._continuous, 1, 1 / eps())
+    scaled: XpArray = table.settings / domain.unit * np.where(domain.continuous, 1, 1 / eps())
     groups = scipy.sparse.csgraph.connected_components(
-        squared_distances(scaled, scaled) < _TWINS**2
+        squared_distances(scaled, scaled) < _MERGE_DISTANCE**2
     )[1]
     firsts, counts = np.unique(groups, return_index=True, return_counts=True)[1:]
     merged = slid(task, table[firsts], counts, finely=True)
@@ -35,21 +36,19 @@ def tidied(task: Task, table: Table) -> tuple[Table, Any]:
     return _counted(merged, counts) if is_free else _counted(table, ones)
 
 
-def _counted(table: Table, counts: Any) -> tuple[Table, Any]:
+def _counted(table: Table, counts: Counts) -> tuple[Table, Counts]:
     firsts, groups = np.unique(table.settings, axis=0, return_index=True, return_inverse=True)[1:]
     return table[firsts], np.bincount(groups.ravel(), counts).astype(int)
 
 
 def without_repeats(
-    task: Task, table: Table, counts: Any, rng: np.random.Generator
-) -> tuple[Table, Any]:
+    task: Task, table: Table, counts: Counts, rng: np.random.Generator
+) -> tuple[Table, Counts]:
     """Where settings can slide, the best distinct ones are as near to a repeat as one likes."""
     domain, spread = task.domain, table[np.repeat(np.arange(len(counts)), counts)]
-    ones, reach = (
-        np.ones(counts.sum(), int),
-        max(_APART, 64 * eps()) * domain._unit * domain._continuous,
-    )
-    for _ in range(_TRIES):
+    ones = np.ones(counts.sum(), int)
+    reach = max(_PARTING_DISTANCE, 64 * eps()) * domain.unit * domain.continuous
+    for _ in range(_PARTING_TRIES):
         if (
             len(firsts := np.unique(spread.settings, axis=0, return_index=True)[1]) == len(ones)
             and not task.standing(spread, ones)[0] > task.standing(table, counts)[0]

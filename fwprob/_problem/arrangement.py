@@ -1,0 +1,125 @@
+"""Arranging an objective's rows for speed, and finding the hints that go with them."""
+
+import dataclasses
+
+from .._domains import Domain
+from .._functionals import (
+    MOST_COSTLY_HINTS,
+    Binding,
+    Derivatives,
+    Expectation,
+    Functional,
+    Parameters,
+    WorstCase,
+    offers_smoothing,
+)
+from .._functionals.many_rows import ManyRows
+from .._functionals.own_points import own_points
+from .._functionals.row_layout import SUBSAMPLED_FROM, arranged, is_shuffled
+from .._functionals.row_mean import RowMean
+from .._functionals.summary import Summary, summarise, without_repeats
+from .._measure import Measure
+from .._numerics.sequences import Seed
+from .._numerics.sizes import size_class
+from .._numerics.switch import is_eager, native, xp
+from .hints import (
+    MOST_HINTS,
+    Hints,
+    Points,
+    collect_hints,
+    distinct_hints,
+    joined_hints,
+    own_hints,
+    thinned,
+)
+from .reserve import MOST_IN_RESERVE, Reserve, affordable, jumps_at, not_covered
+
+_MOST_SAMPLED_HINTS = 256
+"""h at each of them is a pass over all the draws."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrangement:
+    binding: Binding
+    functional: Functional
+    hints: Points | None
+    derived: Points | None = None
+    """For a likelihood that gives no hints, each row's own best point."""
+
+    @classmethod
+    def of(cls, binding: Binding, domain: Domain, seed: Seed) -> "Arrangement":
+        own = own_hints(binding, domain.dim)
+        found = cls(binding, binding.functional, collect_hints(binding, own, domain.dim))
+        return found._with_fewer_rows(own, domain, seed)._with_derived_hints(domain)
+
+    @property
+    def _has_params(self) -> bool:
+        return any(isinstance(first, Parameters) for first in self.binding.args[:1])
+
+    @property
+    def _lacks_hints(self) -> bool:
+        return self.binding.traits.takes_logs and not hasattr(self.binding.objective, "hints")
+
+    def _with_fewer_rows(self, own: Points | None, domain: Domain, seed: Seed) -> "Arrangement":
+        """Pad the rows to a standard length. If they are many, merge repeats or summarise them."""
+        J, objective = self.functional, self.binding.objective
+        if not (isinstance(J, RowMean) and is_eager()) or J.costs.runs_solver:
+            return self
+        if isinstance(objective, WorstCase) or offers_smoothing(objective):
+            return self
+        if (layout := arranged(J.rows, own)) is None:
+            return self
+        J = dataclasses.replace(J, rows=layout.rows, used=layout.used)
+        if merged := without_repeats(J):
+            hints = distinct_hints(self.hints if layout.hints is None else layout.hints)
+            return Arrangement(self.binding, merged, hints)
+        many = ManyRows(J, int(layout.used), layout.hints)
+        if is_shuffled(many.total) and (summary := self._summary(many, domain, seed)):
+            return dataclasses.replace(self, functional=many.with_summary(summary))
+        return dataclasses.replace(self, functional=J if many.total < SUBSAMPLED_FROM else many)
+
+    def _summary(self, J: ManyRows, domain: Domain, seed: Seed) -> Summary | None:
+        # What is smooth at the first parameters may be sharp at the last.
+        by_row = J.hints if J.mean.terms.log and not self._has_params else None
+        # Without hints it could not vouch for every row.
+        if self.binding.traits.may_jump or (by_row is None and J.total < SUBSAMPLED_FROM):
+            return None
+        even = domain.spread(seed, size_class(1))
+        probes = even if self.hints is None else xp.vstack([self.hints, even])[: len(even)]
+        return summarise(J.mean, by_row, domain.retract(probes))
+
+    def _with_derived_hints(self, domain: Domain) -> "Arrangement":
+        if not self._lacks_hints or (derived := own_points(self.functional.whole, domain)) is None:
+            return self
+        # A jump lies exactly at an observation, which a descent only comes near.
+        exact = self.hints if self.binding.traits.may_jump else None
+        hints = joined_hints(thinned(derived), exact)
+        return dataclasses.replace(self, hints=hints, derived=derived)
+
+    def all_hints(self, points: Points | None, domain: Domain, start: Measure) -> Hints:
+        """With these points for every search, and any others in reserve."""
+        if isinstance(self.binding.objective, Expectation):
+            return Hints(points, Reserve(), most=_MOST_SAMPLED_HINTS)
+        most = MOST_COSTLY_HINTS if self.functional.costs.is_costly else MOST_HINTS
+        reserve = self._reserve(points, most, domain, start)
+        return Hints(points, reserve, most, can_move=self._has_params and self._lacks_hints)
+
+    def _reserve(self, hints: Points | None, most: int, domain: Domain, start: Measure) -> Reserve:
+        J, derived = self.functional, self.derived
+        if isinstance(J, ManyRows) and J.shorter is not None and J.shorter.hints is not None:
+            return Reserve(native(J.shorter.hints)[: J.shorter.mean.used])
+        if hints is None or len(hints) < most:
+            return Reserve()
+        h = Derivatives(J).influence(start.atoms, start.weights)[1]
+        jumps = jumps_at(h, domain, hints)
+        by_row = derived if J.row_hints is None else J.row_hints
+        is_plain_mixture = isinstance(J, ManyRows) and J.mean.terms.log and J.mean.entries == 1
+        if isinstance(J, ManyRows) and is_plain_mixture and by_row is not None and not jumps:
+            tried = domain.retract(hints[:most])
+            sharp = not_covered(J.mean, domain, by_row, tried)
+            # Where the objective has a hint for each row, a search takes only the sharpest.
+            return affordable(h, sharp if derived is not None else xp.vstack([tried, sharp]), False)
+        own = own_hints(self.binding, domain.dim)
+        everything = collect_hints(self.binding, own, domain.dim, MOST_IN_RESERVE)
+        found = [points for points in (everything, derived) if points is not None]
+        return affordable(h, xp.concatenate(found), jumps) if found else Reserve()

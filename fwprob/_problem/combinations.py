@@ -1,0 +1,93 @@
+"""The pairs of features that cannot be used together, each with its reason and its cure."""
+
+import enum
+import itertools
+from collections.abc import Iterable
+
+
+class Feature(enum.Enum):
+    """Each is named as a message names it."""
+
+    CONSTRAINTS = "constraints"
+    WORST_CASE = "a WorstCase"
+    REGRET = "a regret"
+    EXPECTATION = "an Expectation"
+    PARAMS = "params"
+    DENSITY = "a Density"
+    MASS = "mass"
+    FRANK_WOLFE = "FrankWolfe"
+    OWN_SOLVER = "a solver of your own"
+    PROOF = "prove"
+    TRACE = "jax.jit or jax.vmap"
+    DERIVATIVE = "jax.grad"
+
+
+class Refusal(ValueError):
+    """A mistake in the call, which a solve raises however late it comes to light."""
+
+
+_ONE_POINT = (
+    "Steps towards one point cannot keep constraints to within rounding, or balance the cases of a "
+    "WorstCase. Use fw.FullyCorrective()."
+)
+_OWN_RECURSION = (
+    "A Density cannot be used with solver. It has a recursion of its own, so leave solver out."
+)
+_ADAPTIVE = (
+    "A Density refines its quadrature as it goes, so it cannot be found under jax.jit, jax.vmap or "
+    "jax.grad. Call minimize directly."
+)
+_AS_A_LAW = (
+    "Solve for a probability measure instead, on fw.Product(domain, fw.Box(lower, upper)), and "
+    "multiply each weight by its atom's last coordinate."
+)
+_DEFAULT_SOLVER = "Its weights are found by fw.FullyCorrective() alone, so use that."
+
+_MASS_CURES = {
+    Feature.CONSTRAINTS: _AS_A_LAW,
+    Feature.WORST_CASE: _AS_A_LAW,
+    Feature.EXPECTATION: _AS_A_LAW,
+    Feature.PROOF: _AS_A_LAW,
+    Feature.DERIVATIVE: _AS_A_LAW,
+    Feature.DENSITY: "Multiply the weights by the mass inside the objective, as one of its params.",
+    Feature.FRANK_WOLFE: _DEFAULT_SOLVER,
+    Feature.OWN_SOLVER: _DEFAULT_SOLVER,
+}
+
+_REFUSALS = {
+    (Feature.CONSTRAINTS, Feature.FRANK_WOLFE): _ONE_POINT,
+    (Feature.WORST_CASE, Feature.FRANK_WOLFE): _ONE_POINT,
+    (Feature.REGRET, Feature.PARAMS): (
+        "A regret's least values would change with params. Pass them through args."
+    ),
+    (Feature.REGRET, Feature.TRACE): (
+        "A regret or a standardised design needs solves of its own, so it cannot be found under "
+        "jax.jit or jax.vmap. Call minimize directly."
+    ),
+    (Feature.EXPECTATION, Feature.PROOF): (
+        "A sampled gap cannot be proved. Use its standard error, gap_stderr."
+    ),
+    (Feature.DENSITY, Feature.FRANK_WOLFE): _OWN_RECURSION,
+    (Feature.DENSITY, Feature.OWN_SOLVER): _OWN_RECURSION,
+    (Feature.DENSITY, Feature.PROOF): (
+        "A Density cannot be used with prove. The error of its quadrature is an estimate, so leave "
+        "prove out."
+    ),
+    (Feature.DENSITY, Feature.TRACE): _ADAPTIVE,
+    (Feature.DENSITY, Feature.DERIVATIVE): _ADAPTIVE,
+    (Feature.PROOF, Feature.TRACE): "prove cannot be used under jax.jit or jax.vmap. Leave it out.",
+} | {
+    (Feature.MASS, other): f"mass cannot be used with {other.value}. {cure}"
+    for other, cure in _MASS_CURES.items()
+}
+
+
+def present(**given: object) -> set[Feature]:
+    """The features whose keyword is true, as in `present(proof=prove)`."""
+    return {Feature[name.upper()] for name, is_given in given.items() if is_given}
+
+
+def require_compatible(features: Iterable[Feature]) -> None:
+    for pair in itertools.permutations(sorted(features, key=list(Feature).index), 2):
+        if pair in _REFUSALS:
+            raise Refusal(_REFUSALS[pair])

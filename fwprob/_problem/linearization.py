@@ -1,0 +1,78 @@
+"""J and its influence function at one measure, as users see them."""
+
+from collections.abc import Callable
+
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Scalar
+
+from .._functionals import Atoms, Derivatives, Functional
+from .._functionals.base import negligible_weight
+from .._functionals.sharding import own_mesh
+from .._inputs import Names, UserArray, by_name, on_device, rows_of_points
+from .._inputs.working_precision import for_the_caller, working_precision
+from .._measure import Measure
+from .._numerics.switch import XpScalar, xp
+from .mass import of_shares, uncentred
+
+WithSlope = Callable[[Atoms], tuple[Float[Array, " m"], Float[Array, "m d"]]]
+
+
+def centred(functional: Functional, mu: Measure) -> tuple[XpScalar, WithSlope]:
+    at, h = Derivatives(functional).influence(mu.atoms, mu.weights)
+    return at.value, h.with_slope
+
+
+def in_added_mass(functional: Functional, mu: Measure) -> tuple[XpScalar, WithSlope]:
+    total = 2 * (mu.weights.sum() + (mu.weights.sum() == 0))
+    halves = xp.maximum(mu.weights / total, negligible_weight())
+    at, h = Derivatives(of_shares(functional, total)).influence(mu.atoms, halves)
+    level = uncentred(at, halves)[1]
+
+    def with_slope(points: Atoms) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        values, slopes = h.with_slope(points)
+        return (values + level) / total, slopes / total
+
+    return at.value, with_slope
+
+
+def read_points(points: UserArray, dim: int, labels: Names) -> Float[Array, "m d"]:
+    rows = rows_of_points("points", by_name("points", points, labels, "the atoms"))
+    if rows.shape[1] != dim:
+        raise ValueError(
+            f"points must have shape (m, {dim}), one row for each point, "
+            f"but its shape is {rows.shape}."
+        )
+    return rows
+
+
+class Linearization:
+    """A problem's objective to first order about one measure.
+
+    Attributes:
+        value: J at the measure.
+    """
+
+    def __init__(
+        self,
+        value: Scalar,
+        h: WithSlope,
+        read: Callable[[UserArray], Float[Array, "m d"]],
+        objective: object,
+        dtype: DTypeLike,
+    ):
+        self.value = value
+        self._h, self._read, self._objective, self._dtype = h, read, objective, dtype
+
+    def influence(self, points: UserArray) -> Float[Array, " m"]:
+        """h at points of shape (m, d), or (m,) for d = 1."""
+        return self._with_slope(points)[0]
+
+    def slope(self, points: UserArray) -> Float[Array, "m d"]:
+        """∇h at those points."""
+        return self._with_slope(points)[1]
+
+    def _with_slope(self, points: UserArray) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        with working_precision(self._dtype), own_mesh(self._objective):
+            values, slopes = self._h(self._read(points))
+            found = on_device(values), on_device(slopes)
+        return for_the_caller(found)

@@ -1,0 +1,120 @@
+"""The bounds on a measure's mass, and an objective as a function of shares of some mass."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from .._functionals import Atoms, Functional, Gradient, Weights
+from .._functionals.composite import RowTerms
+from .._functionals.plain import Plain, Source
+from .._inputs import UserArray, is_traced, reals_with_gaps
+from .._numerics.lifting import STATIC, Lifted, pytree
+from .._numerics.precision import eps
+from .._numerics.switch import XpScalar, xp
+
+_HEADROOM = 2
+"""With no upper bound, the gap is over the measures of up to at least this many times the mass."""
+_FURTHEST_BOUND = -0.25
+"""A power of the rounding error: the same factor, under a bound that is still further off. The
+weights are shares of that most mass, and keep three quarters of their digits."""
+
+
+class Mass(NamedTuple):
+    lower: float = 1.0
+    upper: float = 1.0
+
+    @property
+    def first(self) -> float:
+        """That of the default start."""
+        return min(max(1.0, self.lower), self.upper)
+
+    def covered(self, mass: XpScalar, at_least: XpScalar = 0.0) -> XpScalar:
+        """The most mass that the gap of a measure with this `mass` allows for."""
+        factor = _HEADROOM if self.upper == math.inf else eps() ** _FURTHEST_BOUND
+        return xp.minimum(xp.maximum(factor * mass, at_least), self.upper)
+
+
+def read_mass(mass: UserArray) -> Mass:
+    if is_traced(mass):
+        raise ValueError(
+            "mass must be known outside jax.jit. Pass a total that varies through args, and "
+            "multiply the weights by it."
+        )
+    ends = reals_with_gaps("mass", mass).ravel().tolist()
+    if len(ends) not in (1, 2) or not (0 <= ends[0] <= ends[-1] > 0 and ends[0] < math.inf):
+        raise ValueError(
+            "mass must be a positive number, or (lower, upper) with 0 ≤ lower ≤ upper, of which "
+            f"upper is positive and may be infinite. But it is {mass!r:.80}."
+        )
+    return Mass(ends[0], ends[-1])
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class _ScaledLoss:
+    loss: Callable[[Array, PyTree], Scalar]
+    total: XpScalar
+    log: bool = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, integral: Array, row: PyTree) -> Scalar:
+        return self.loss(integral + jnp.log(self.total) if self.log else integral * self.total, row)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class _ScaledProgram:
+    program: Lifted
+    total: XpScalar
+
+    def __call__(self, atoms: Atoms, weights: Weights, *row: PyTree) -> Scalar:
+        return self.program(atoms, self.total * weights, *row)
+
+    def at_params(self, params: Float[Array, " k"]) -> "_ScaledProgram":
+        return _ScaledProgram(self.program.at_params(params), self.total)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class _ScaledSource:
+    source: Source
+    total: XpScalar
+
+    def traced_at(self, size: int) -> _ScaledProgram:
+        return _ScaledProgram(self.source.traced_at(size), self.total)
+
+
+def of_shares(functional: Functional, total: XpScalar) -> Functional:
+    """w ↦ J(total · w). The scaling is inside the kernels, so that h keeps its digits.
+
+    Scaling again multiplies the totals, which leaves the kernels as they are.
+    """
+
+    def scaled(core: PyTree) -> PyTree:
+        if isinstance(core, RowTerms) and isinstance(core.loss, _ScaledLoss):
+            loss = dataclasses.replace(core.loss, total=total * core.loss.total)
+            return dataclasses.replace(core, loss=loss)
+        if isinstance(core, RowTerms):
+            return dataclasses.replace(core, loss=_ScaledLoss(core.loss, total, core.log))
+        if isinstance(core, Plain) and isinstance(core.source, _ScaledSource):
+            source = _ScaledSource(core.source.source, total * core.source.total)
+            return dataclasses.replace(core, source=source)
+        if isinstance(core, Plain) and core.source is not None:
+            return dataclasses.replace(core, source=_ScaledSource(core.source, total))
+        return core
+
+    return jax.tree.map(scaled, functional, is_leaf=lambda x: isinstance(x, Plain | RowTerms))
+
+
+def uncentred(doubled: Gradient, halves: Weights) -> tuple[Gradient, XpScalar]:
+    """With total · g in place of h, where g is the derivative of J in added mass; and ∫ g dν.
+
+    h is centred, so it does not show that integral. On half the weights, at twice the total, it
+    does.
+    """
+    level = xp.where(halves > 0, doubled.h, 0) @ halves / (1 - halves.sum())
+    return Gradient(doubled.value, (doubled.h + level) / 2, doubled.slope / 2), level

@@ -1,0 +1,53 @@
+"""What a solver asks of a step, and what a caller asks of a search."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._numerics.switch import XpScalar
+from .._oracles import Oracle
+
+SampleRule = Callable[[Array], ArrayLike] | int | None
+
+_MOST_STEPS = 1000
+"""By default. The plain recursion then has a gap of about a thousandth of its first."""
+
+
+class Plan(NamedTuple):
+    """All that the core knows of a solver, besides its `update`."""
+
+    oracle: Oracle
+    max_atoms: int | None
+    samples: SampleRule
+    is_corrective: bool = False
+    """Whether an update optimises over all the weights."""
+    slides: bool = False
+    prunes: bool = True
+    max_insert: int | None = 1
+    max_steps: int = _MOST_STEPS
+    """Unless the user sets it."""
+    returns_random_step: bool = False
+    """Whether the answer is an iterate chosen at random, in place of the best."""
+    confirms: bool = True
+    """Whether a gap that would end the solve gets a thorough search. A rough fit needs none."""
+
+    @property
+    def adds_one_atom(self) -> bool:
+        """Whether the recursion is slow by design, so that slow progress is no reason to stop."""
+        return self.max_insert == 1
+
+
+class Scrutiny(NamedTuple):
+    """A thorough search confirms a gap that would end the solve, and spares no effort on it."""
+
+    plan: Plan
+    confirm_within: XpScalar = -np.inf
+    """A gap within this gets a thorough search too."""
+    explore_within: XpScalar = -np.inf
+    """That search goes on for as long as the gap is within this."""
+    has_many_wells: bool = False
+    """Whether h is known to have far more wells among the atoms than there are starts."""
+    may_move: XpScalar = False
+    """Whether a better measure that turns up may replace the state's."""

@@ -1,0 +1,7 @@
+"""The weight sets on free atoms, each with its corrective step."""
+
+from .constrained import ConstrainedWeights
+from .free_mass import FreeMass
+from .simplex import SimplexWeights
+
+__all__ = ["ConstrainedWeights", "FreeMass", "SimplexWeights"]
