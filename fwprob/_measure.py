@@ -93,7 +93,8 @@ class Measure(eqx.Module):
     @property
     def mass(self) -> Scalar:
         """The sum of the weights."""
-        return (self.weights if is_traced(self) else np.asarray(self.weights)).sum(axis=-1)
+        weights: XpArray = self.weights if is_traced(self) else np.asarray(self.weights)
+        return weights.sum(axis=-1)
 
     def _law(self) -> "Measure":
         if self._is_normalized:

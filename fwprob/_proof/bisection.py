@@ -105,9 +105,8 @@ def _by_halving(h: Influence, domain: Domain, level: float) -> Bisected:
             found = Bisected(points[values.argmin()], values.min())
         # A box that is further from the domain than its corners reach holds none of it.
         reach = np.linalg.norm((boxes[:, 1] - centres) / unit, axis=1)
-        is_open = ~(lows >= level) & (
-            np.linalg.norm(domain.displacement(centres, points) / unit, axis=1) <= reach
-        )
+        moves = domain.displacement(xp.asarray(centres), points)
+        is_open = ~(lows >= level) & (np.linalg.norm(moves / unit, axis=1) <= reach)
         if found.lowest < level or not is_open.any():
             return found._replace(is_proved=is_whole & (found.lowest >= level))
         lows = np.nan_to_num(lows[is_open], nan=-np.inf, neginf=-np.inf)
