@@ -8,16 +8,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._domains import Domain
 from .._domains.descent import Minima, Starts, descend
 from .._functionals import Influence
 from .._numerics.distances import nearest, squared_distances
 from .._numerics.sequences import Seed, branch, uniform
-from .._numerics.switch import XpScalar, needed, padded, room_for, while_loop, xp
+from .._numerics.switch import XpScalar, needed, padded, put, room_for, while_loop, xp
 from .edges import is_stuck
 from .minima import joined
 from .ridges import along_ridges
@@ -41,6 +40,9 @@ _CLOSEST = 1e-4
 """Of the domain's size. Some starts are drawn as near as this to an atom."""
 _KEPT = 4
 """Times the minima that a state holds. Many of the lowest are repeats."""
+_BLOCK = 256
+"""Rows of the table of minima that a trace compares at once. It has a row for every start in the
+budget, and most searches fill only the first block."""
 
 
 class Search(NamedTuple):
@@ -107,7 +109,8 @@ def explore(
     kept = 2 * _KEPT * len(known.previous)
     hints = known.atoms[:0] if known.hints is None else known.hints
     atoms, hints = (domain.embedded(x, known.atoms[0]) for x in (known.atoms, hints))
-    capacity = len(atoms) + len(guided.points) + effort.most_starts
+    most = len(atoms) + 2 * len(guided.points) + effort.most_starts + effort.first_starts
+    capacity = most + -most % _BLOCK
 
     def is_unfinished(now: _Progress) -> XpScalar:
         # A few starts that find nothing new say little, once there are known to be other wells.
@@ -128,15 +131,20 @@ def explore(
         found = along_ridges(h, domain, found, size, spacing, precision, effort.within)
         ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)
         scaled = domain.embedded(found.points, known.atoms[0])
-        seen = _with_rows(now.seen, _known(scaled[size:], ends[size:]))
+        filled = room_for(len(atoms) + done + len(guided.points) * (done > 0), len(now.seen.values))
+        rows = filled + xp.arange(len(ends))
+        is_counted = (ends < np.inf) & (xp.arange(len(ends)) < size)
+        new = zip(now.seen, _Seen(scaled, ends, is_counted, is_counted), strict=True)
+        length = room_for(capacity, filled + len(ends))
+        seen = _Seen(*(put(padded(old, length), rows, more) for old, more in new))
         has_fallen = h(fresh.points) - ends[:size] > effort.resolution
         alike = xp.maximum(effort.resolution, _SAME_LEVEL * abs(ends[:size]))
         if known.jumps:
             own = Minima(found.points[:size], ends[:size])
             on_wall = is_stuck(h, domain, own, spacing[:size], precision)
             alike = xp.maximum(alike, on_wall * _SAME_WALL * known.h_size)
-        seen = _with_independent(seen, scaled[:size], ends[:size], has_fallen, atoms, hints, alike)
-        seen = jax.tree.map(lambda x: x[:capacity], _packed(seen))
+        seen = _without_repeats(seen, rows[:size], rows[-1], has_fallen, atoms, hints, alike)
+        seen = _Seen(*(field[needed(seen.values < np.inf)] for field in seen))
         found = joined(now.lowest, found)
         order = xp.argsort(found.values, stable=True)[:kept]
         record = Search(done + size, seen.is_counted.sum(), seen.is_single.sum() / (done + size))
@@ -146,7 +154,8 @@ def explore(
     slots = room_for(capacity, len(atoms))
     levels = xp.where(xp.arange(slots) < known.count, 0.0, np.inf)
     none = Minima(padded(known.atoms[:1], kept), xp.full(kept, np.inf))
-    first = _Progress(Search(), _known(padded(atoms, slots), levels), none, np.False_)
+    seen = _Seen(padded(atoms, slots), levels, *[xp.zeros(slots, bool)] * 2)
+    first = _Progress(Search(), seen, none, np.False_)
     last = while_loop(is_unfinished, one_round, first)
     return last.lowest, last.saw_nan, last.record
 
@@ -163,52 +172,54 @@ def _independent(domain: Domain, known: Landmarks, seed: Seed, count: int) -> Fl
     return towards(domain, centres, points, share)
 
 
-def _known(scaled: Float[Array, "n e"], values: Float[Array, " n"]) -> _Seen:
-    return _Seen(scaled, values, *[xp.zeros(len(values), bool)] * 2)
+class _Compared(NamedTuple):
+    """Some descents' ends, with the rows of the table before `row`."""
+
+    row: XpScalar
+    is_single: Bool[Array, " n"]
+    is_repeat: Bool[Array, " m"]
+    is_known: Bool[Array, " m"]
 
 
-def _with_rows(seen: _Seen, more: _Seen) -> _Seen:
-    return _Seen(*map(xp.concatenate, zip(seen, more, strict=True)))
-
-
-def _packed(seen: _Seen) -> _Seen:
-    order = xp.argsort(seen.values == np.inf, stable=True)
-    order = order[needed(seen.values[order] < np.inf)]
-    return _Seen(*(field[order] for field in seen))
-
-
-def _with_independent(
+def _without_repeats(
     seen: _Seen,
-    scaled: Float[Array, "m e"],
-    values: Float[Array, " m"],
+    own: Int[Array, " m"],
+    last_row: XpScalar,
     has_fallen: Bool[Array, " m"],
     atoms: Float[Array, "n e"],
     hints: Float[Array, "h e"],
     alike: Float[Array, " m"],
 ) -> _Seen:
-    """With the ends of more independent descents. One that repeats another leaves a spare row."""
-    is_minimum, old = values < np.inf, len(seen.values)
-    both = _with_rows(seen, _Seen(scaled, values, is_minimum, is_minimum))
+    """The rows `own` hold the ends of new independent descents. Each repeat leaves a spare row."""
+    scaled, values, size = seen.scaled[own], seen.values[own], room_for(_BLOCK, len(seen.values))
     others = atoms[nearest(scaled, atoms, min(2, len(atoms)))[:, -1]]
     spacing = ((scaled - others) ** 2).sum(axis=1, keepdims=True)
     is_lone_atom = (atoms == atoms[0]).all()
     reach = _SAME_PLACE**2 * xp.where(is_lone_atom, xp.maximum(spacing, _CLOSEST), spacing)
-    is_real = (both.values < np.inf) & is_minimum[:, None]
-    is_near = is_real & (squared_distances(scaled, both.scaled) <= reach)
-    is_level = is_real & (abs(values[:, None] - both.values) <= alike[:, None])
-    own, rows = old + xp.arange(len(values))[:, None], xp.arange(len(both.values))
-    matches = (is_near | is_level) & (rows != own)
-    is_same = is_near | (is_level & ~has_fallen[:, None])  # A plateau is one minimum.
-    is_repeat = (is_same & both.is_counted & (rows < own)).any(axis=1)
-    is_first = xp.append(xp.ones(old, bool), ~is_repeat)
-    is_known = matches.any(axis=1)
+
+    def with_block(now: _Compared) -> _Compared:
+        rows = now.row + xp.arange(size)
+        levels = seen.values[rows]
+        is_other = (levels < np.inf) & (values[:, None] < np.inf) & (rows != own[:, None])
+        is_near = is_other & (squared_distances(scaled, seen.scaled[rows]) <= reach)
+        is_level = is_other & (abs(values[:, None] - levels) <= alike[:, None])
+        matches = is_near | is_level
+        is_same = is_near | (is_level & ~has_fallen[:, None])  # A plateau is one minimum.
+        return _Compared(
+            now.row + size,
+            put(now.is_single, rows, now.is_single[rows] & ~matches.any(axis=0)),
+            now.is_repeat | (is_same & seen.is_counted[rows] & (rows < own[:, None])).any(axis=1),
+            now.is_known | matches.any(axis=1),
+        )
+
+    first = _Compared(0, seen.is_single, *[xp.zeros(len(own), bool)] * 2)
+    _, is_single, is_repeat, is_known = while_loop(lambda c: c.row <= last_row, with_block, first)
     if len(hints):  # Where h jumps, each has a minimum of its own, and each has been tried.
         to_hint = ((scaled - hints[nearest(scaled, hints, 1)[:, 0]]) ** 2).sum(axis=1)
         is_known |= to_hint <= reach[:, 0]
-    is_matched = matches.any(axis=0) | xp.append(xp.zeros(old, bool), is_known)
     return _Seen(
-        both.scaled,
-        xp.where(is_first, both.values, np.inf),
-        both.is_counted & is_first,
-        both.is_single & ~is_matched,
+        seen.scaled,
+        put(seen.values, own, xp.where(is_repeat, np.inf, values)),
+        put(seen.is_counted, own, (values < np.inf) & ~is_repeat),
+        put(is_single, own, is_single[own] & ~is_known),
     )
