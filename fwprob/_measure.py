@@ -279,15 +279,20 @@ def trimmed(atoms: XpArray, weights: XpArray, normalize: bool = True) -> Measure
 
     Under a trace its shape cannot change, so it is left as it is.
     """
+    return Measure(*trimmed_arrays(atoms, weights), normalize)
+
+
+def trimmed_arrays(atoms: XpArray, weights: XpArray) -> tuple[XpArray, XpArray]:
+    """Those of `trimmed`, without the cost of checking them and sending them to the device."""
     if is_traced((atoms, weights)):
-        return Measure(atoms, weights, normalize)
+        return atoms, weights
     atoms, weights = np.asarray(atoms, real_dtype()), np.asarray(weights)
     if not weights.any():
-        return Measure(atoms[:1], weights[:1], normalize)
+        return atoms[:1], weights[:1]
     order = np.lexsort(atoms.T[::-1])
     atoms, weights = (x[order[weights[order] > 0]] for x in (atoms, weights))
     firsts = np.flatnonzero(np.append(True, (atoms[1:] != atoms[:-1]).any(axis=1)))
-    return Measure(atoms[firsts], np.add.reduceat(weights, firsts), normalize)
+    return atoms[firsts], np.add.reduceat(weights, firsts)
 
 
 def require_measure(name: str, measure: object, any_mass: bool = False) -> Measure:

@@ -17,6 +17,7 @@ from .._numerics.switch import (
     is_eager,
     needed,
     put,
+    put_where,
     select,
     while_loop,
     xp,
@@ -305,10 +306,7 @@ def _descent(
         values, slopes = h.with_slope(tried)
         # A settled start tries its own point again, which changes nothing.
         trial, own = (tried, nan_to_inf(values), finite_or_zero(slopes * movable)), now[:3]
-        point, value, slope = (
-            put(old, rows, select(busy[rows], new, old[rows]))
-            for old, new in zip(own, trial, strict=True)
-        )
+        point, value, slope = (put_where(busy, *pair) for pair in zip(own, trial, strict=True))
         saw_nan = put(saw_nan, rows, saw_nan[rows] | xp.isnan(values))
         move = domain.displacement(now.point, point) / unit
         is_free = ~polled & (point == downhill).all(axis=1)

@@ -13,7 +13,7 @@ from .._functionals.shortcuts import Searched, for_a_search
 from .._measure import Measure, unchecked
 from .._numerics.precision import is_double
 from .._numerics.sequences import branch
-from .._numerics.switch import XpScalar, native, needed, xp
+from .._numerics.switch import XpScalar, cond, native, needed, xp
 from .._oracles import Landmarks, misses_wells, proposals, search
 from .._problem import Problem
 from .._state import Evidence, Plan, Reading, Scrutiny, State, WeightSet, stand_in
@@ -65,7 +65,10 @@ class AtomicWeights(WeightSet):
     def is_flat(self, problem: Problem, state: State, mu: Measure) -> XpScalar:
         """Whether what decides the verdict was constant wherever it has been seen."""
         # At an exact fit h vanishes too, but not at the start.
-        return is_level(problem, stand_in(problem, state).objective, mu) & problem.start.is_flat
+        objective = stand_in(problem, state).objective
+        return cond(
+            problem.start.is_flat, lambda: is_level(problem, objective, mu), lambda: np.False_
+        )
 
     def admits_lone_atoms(self, state: State) -> XpScalar:
         """Whether a measure on one atom is worth comparing with the state's."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._measure import Measure, trimmed
+from .._measure import Measure, trimmed_arrays, unchecked
 from .._numerics.memory import require_room_for_atoms
 from .._numerics.sizes import power_of_two, size_class
 from .._numerics.switch import native
@@ -30,7 +30,7 @@ _ROOMY = 4
 
 
 def in_first_slots(problem: Problem, blank: State, measure: Measure, plan: Plan) -> State:
-    measure = trimmed(measure.atoms, measure.weights)
+    measure = unchecked(*trimmed_arrays(measure.atoms, measure.weights))
     size = len(measure.weights)
     if plan.max_atoms is not None and size > plan.max_atoms:
         raise ValueError(

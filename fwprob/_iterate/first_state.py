@@ -37,16 +37,16 @@ _SHARES = (0.5, 1e-2, 1e-4)
 
 @solver_settings()
 def first_state(
-    recursion: Recursion, init: Measure | None, seed: Seed, max_steps: int | None
+    recursion: Recursion, start: State, init: Measure | None, seed: Seed, max_steps: int | None
 ) -> tuple[State, str]:
     """The state at `init`, mixed with the default start if nothing can be learnt from it.
 
-    Also returns what the user must be told about that.
+    `start` is the recursion's own, not yet searched. Also returns what the user must be told.
     """
     if init is not None:
         return _usable(recursion, init, seed)
     if (found := _from_fewer_rows(recursion.planning(confirms=False), seed)) is None:
-        return recursion.first(None, seed), ""
+        return recursion.assessed(start), ""
     state = _usable(recursion, found, seed)[0]
     # If that was the whole solve it counts as a step, so that the history has its result.
     return state._replace(steps=np.int32(state.status != Status.RUNNING and max_steps != 0)), ""

@@ -48,7 +48,7 @@ class Supervisor:
         try:
             self.clock.is_strict = True
             with self.clock.running(), progress_bar(progress, self.limits.max_steps) as show:
-                return self._solved(init, seed, show)
+                return self._solved(start, init, seed, show)
         except OutOfTime:
             return self._cut_short(start, Status.MAX_SECONDS)
         except KeyboardInterrupt:
@@ -65,8 +65,10 @@ class Supervisor:
             self.notes.append(f"{type(failure).__name__}: {failure}")
             return self._result(self.run.best, Status.FAILED)
 
-    def _solved(self, init: Measure | None, seed: Seed, show: Callable[[str], None]) -> Result:
-        state, note = first_state(self.recursion, init, seed, self.limits.max_steps)
+    def _solved(
+        self, start: State, init: Measure | None, seed: Seed, show: Callable[[str], None]
+    ) -> Result:
+        state, note = first_state(self.recursion, start, init, seed, self.limits.max_steps)
         self.notes.append(note)
         for review in self.reviews:
             review.begin(state)

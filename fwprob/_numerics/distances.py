@@ -22,6 +22,8 @@ _MOST_TREE_DIMENSIONS = 4
 """Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
 _ROWS_OF_DISTANCES = 512
 """How many rows of a table of distances are held at once."""
+_WORTH_A_TREE = 2**11
+"""Fewer pairs are all compared in less time than it takes to set up a tree."""
 _WORTH_HASHING = 2**14
 """Among so many, points that are members already are found without any distance."""
 _MOST_UNROLLED = 16
@@ -53,7 +55,8 @@ def nearest(points: Float[Array, "m d"], others: Float[Array, "n d"], count: int
     if not is_eager() or _WORTH_A_KERNEL <= _work_for_a_device(points, others) < _BEYOND_A_KERNEL:
         return _reduced(_lowest, points, others, count)
     is_large = min(len(points), len(others)) > _ROWS_OF_DISTANCES
-    if points.shape[1] <= _MOST_TREE_DIMENSIONS and (count > 1 or is_large):
+    is_large |= count > 1 and len(points) * len(others) >= _WORTH_A_TREE
+    if points.shape[1] <= _MOST_TREE_DIMENSIONS and is_large:
         tree = scipy.spatial.KDTree(np.nan_to_num(others), balanced_tree=False)
         return tree.query(np.nan_to_num(points), count)[1].reshape(-1, count)
     if count > 1 or len(others) < _WORTH_HASHING or len(points) < others.shape[1]:
@@ -79,6 +82,8 @@ def _lowest(squares: XpArray, count: int) -> XpArray:
         return squares.argmin(axis=1, keepdims=True)
     if not is_eager():
         return jax.lax.top_k(-squares.astype(jnp.float32), count)[1]
+    if squares.size < _WORTH_A_TREE:
+        return squares.argsort(axis=1)[:, :count]
     rows = np.argpartition(squares, count - 1, axis=1)[:, :count]
     return np.take_along_axis(rows, np.take_along_axis(squares, rows, 1).argsort(axis=1), 1)
 
@@ -110,6 +115,8 @@ def _reduced(
 
     if not is_eager():
         points, rows = jnp.asarray(points), jnp.arange(len(points))
+        if len(points) <= _ROWS_OF_DISTANCES:
+            return of_some(slice(None))
         return in_batches(of_some, rows, _ROWS_OF_DISTANCES, _ROWS_OF_DISTANCES)
     size = max(_ROWS_OF_DISTANCES**2 // len(others), 1)
     return np.vstack([of_some(slice(i, i + size)) for i in range(0, len(points) or 1, size)])

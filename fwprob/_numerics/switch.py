@@ -136,11 +136,13 @@ def select(condition: XpArray, new: T, old: T) -> T:
     if is_eager() and axes == 0:
         return old
 
-    def pick(a: XpArray, b: XpArray) -> XpArray:
-        trailing = (1,) * (max(xp.ndim(a), xp.ndim(b)) - axes)
-        return xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+    where = xp.where
 
-    return jax.tree.map(pick, new, old)
+    def pick(a: XpArray, b: XpArray) -> XpArray:
+        trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - axes if axes else 0
+        return where(condition[(..., *[None] * trailing)] if trailing > 0 else condition, a, b)
+
+    return pick(new, old) if isinstance(new, np.ndarray) else jax.tree.map(pick, new, old)
 
 
 def needed(mask: Bool[Array, " n"]) -> Selection:
@@ -167,6 +169,11 @@ def overwritten(array: XpArray, index: Selection, values: XpArray) -> XpArray:
         return jnp.asarray(array).at[index].set(values)
     array[index] = values
     return array
+
+
+def put_where(mask: Bool[Array, " n"], array: XpArray, values: XpArray) -> XpArray:
+    """A copy of `array`, changed in the rows in `mask`. `values` has the rows that are `needed`."""
+    return put(array, mask, values) if is_eager() else select(mask, values, array)
 
 
 def sums_by_group(values: Float[Array, "n k"], groups: Int[Array, " n"]) -> Float[Array, "n k"]:
@@ -200,8 +207,13 @@ def padded(rows: XpArray, length: int, fill: XpArray = None) -> XpArray:
     """The first `length` rows, extended with `fill`, or else with copies of the first."""
     if len(rows) >= length:
         return rows[:length]
-    shape = (length - len(rows), *rows.shape[1:])
-    return xp.concatenate([rows, xp.full(shape, rows[0] if fill is None else fill, rows.dtype)])
+    fill = rows[0] if fill is None else fill
+    if not is_eager():
+        shape = (length - len(rows), *rows.shape[1:])
+        return jnp.concatenate([rows, jnp.full(shape, fill, rows.dtype)])
+    whole = np.empty((length, *rows.shape[1:]), rows.dtype)
+    whole[: len(rows)], whole[len(rows) :] = rows, fill
+    return whole
 
 
 def in_batches(function: Callable[[Any], T], rows: XpArray, size: int, most: int) -> T:
