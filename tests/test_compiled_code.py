@@ -172,3 +172,17 @@ def test_the_cache_keeps_no_data_alive():
     del y
     gc.collect()
     assert alive() is None
+
+
+def test_confirming_an_optimum_evaluates_j_only_a_few_times(monkeypatch):
+    objective, calls, call = GaussianMixture(three_spikes(40)), [], kernels.Kernel.__call__
+    problem, solver = fw.Problem(objective, LINE), fw.FullyCorrective()
+    optimum = fw.minimize(objective, LINE).measure
+
+    def counted(kernel, *args, **options):
+        calls.append(kernel.__name__)
+        return call(kernel, *args, **options)
+
+    monkeypatch.setattr(kernels.Kernel, "__call__", counted)
+    assert solver.init(problem, optimum).status == fw.Status.CONVERGED
+    assert calls.count("_gradient") <= 9

@@ -34,7 +34,7 @@ from .._numerics.switch import (
     xp,
 )
 from .base import Atoms, Curvature, Functional, Gradient, Weights, negligible_weight
-from .blocks import entries_per_block
+from .blocks import entries_per_block, num_rows
 from .composite import ObjectiveError
 from .held import with_held
 from .row_mean import RowMean
@@ -245,7 +245,9 @@ class Derivatives:
         return self.summary is not None and self.summary.row_hints is not None
 
     def head(self, rows: int) -> "Derivatives":
-        return self.summary or Derivatives(self.functional.head(rows))
+        J = self.functional
+        is_short = type(J) is RowMean and num_rows(J.rows) <= rows
+        return self.summary or Derivatives(J if is_short else J.head(rows))
 
     def with_rough_curvature(self) -> "Derivatives":
         """The same, but with the curvature of the summary."""

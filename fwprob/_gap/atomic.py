@@ -90,7 +90,8 @@ class AtomicWeights(WeightSet):
         state, standing = self.standing(problem, state, mu, at_atoms)
         state = state._replace(value=standing.value)
 
-        near = scale_of(problem, state, mu, standing.size_of_h, may_stall & ~is_stalling(state))
+        is_wary = may_stall & ~is_stalling(state)
+        near = scale_of(problem, state, mu, (at_atoms, h), standing.size_of_h, is_wary)
         rounding, inconsistency = measure_rounding(
             problem, derivatives, mu, at_atoms, near.h_size, standing.is_balanced
         )

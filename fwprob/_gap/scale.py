@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._functionals import Influence
+from .._functionals import Gradient, Influence
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
 from .._measure import Measure
 from .._numerics.precision import eps, finite_or_zero, tiny
@@ -92,7 +92,12 @@ def size_from_h(near: Neighbourhood) -> Scale:
 
 
 def scale_of(
-    problem: Problem, state: State, mu: Measure, size_of_h: Sizer, is_wary: XpScalar
+    problem: Problem,
+    state: State,
+    mu: Measure,
+    linearised: tuple[Gradient, Influence],
+    size_of_h: Sizer,
+    is_wary: XpScalar,
 ) -> Scale:
     """Along an axis where the measure has no spread, the length is a guess, and its unit may be
     wrong by any factor. So if it `is_wary`, a size that is large beside J itself is not believed,
@@ -100,7 +105,9 @@ def scale_of(
     """
     domain, value, yardstick = problem.domain, abs(state.value), state.yardstick
     objective = stand_in(problem, state).objective.head(SMALLEST_SUBSAMPLE)
-    at_atoms, h = objective.influence(mu.atoms, mu.weights)
+    at_atoms, h = linearised
+    if h.functional is not objective.functional:  # It has constraints, or too many rows.
+        at_atoms, h = objective.influence(mu.atoms, mu.weights)
     points, shares = _drawn_in(problem, mu, h, yardstick.spreads)
     allowance, error = (
         xp.minimum(1 / shares.min(), yardstick.wider_view),
