@@ -1,28 +1,21 @@
 """What compilation costs. Each case runs in a fresh process, with no persistent cache."""
 
-import json
-import os
-import subprocess
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import fwprob as fw
 from fwprob.objectives import GaussianMixture, OptimalDesign
 
 from . import data
-from .peers.release_worker import peak_megabytes
 from .races import nll, quadratic
 from .report import table
-from .runs import timed
+from .runs import in_a_fresh_process, peak_megabytes, timed
 
 Y, LINE = data.three_spikes(1500), (-5.0, 15.0)
-_PROCESSES = 3
 
 
 def _solved(objective: Any, domain: Any, **options: Any) -> None:
@@ -39,6 +32,18 @@ def _design(factors: int) -> None:
     _solved(OptimalDesign(quadratic), fw.Box(-np.ones(factors), 1))
 
 
+def traceable_solve(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """J, and whether it converged."""
+    solver = fw.FullyCorrective(max_atoms=16)
+    sol = fw.minimize(GaussianMixture(y), fw.Box(-6, 15), solver, tol=1e-6, max_steps=30)
+    return sol.value, sol.converged
+
+
+def _under_jit() -> None:
+    if not jax.jit(traceable_solve)(data.three_spikes(100))[1]:
+        raise RuntimeError("The jitted solve did not converge, so its time means nothing.")
+
+
 def _fresh_lambda() -> None:
     _solved(lambda atoms, weights: nll(atoms, weights, Y), fw.Box(*LINE))
 
@@ -52,12 +57,13 @@ _WORK: dict[str, Callable[[], None]] = {
     "A plain mixture likelihood": lambda: _solved(nll, fw.Box(*LINE), args=(Y,)),
     "GaussianMixture": lambda: _mixture(Y),
     **{f"D-optimal quadratic, {k} factors": lambda k=k: _design(k) for k in (2, 5, 7)},
+    "A whole solve of 100 rows under jax.jit": _under_jit,
     "The same code again, as a fresh lambda": _fresh_lambda,
     "Twelve data sets of 40 to 400 rows": _twelve,
 }
 
 
-def _floor() -> float:
+def floor_seconds() -> float:
     """The first call of the jitted value and gradient of the README's objective."""
     first_call = jax.jit(jax.value_and_grad(lambda *args: nll(*args)))
     return timed(lambda: first_call(Y[:16, None], np.ones(16) / 16, Y))
@@ -68,37 +74,30 @@ def _measure(name: str) -> list[float]:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
     )
-    jnp.zeros(()).block_until_ready()  # Starts the backend, which is no part of either time.
-    floor = _floor()
+    floor = floor_seconds()
     if _WORK[name] is _fresh_lambda:
         _fresh_lambda()
     compiled.clear()
     return [timed(_WORK[name]), floor, sum(compiled)]
 
 
-def _in_a_fresh_process(name: str) -> Any:
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-m", "benchmarks.compiling", name]
-    return json.loads(subprocess.check_output(command, env=environment))
-
-
-def _in_floors(names: list[str]) -> str:
+def _in_floors(names: list[str], processes: int) -> str:
     rows = []
     for name in names:
-        runs = np.array([_in_a_fresh_process(name) for _ in range(_PROCESSES)])
+        runs = np.array([in_a_fresh_process(_measure, name) for _ in range(processes)])
         seconds, floor, compiled = np.median(runs, axis=0)
         rows.append([name, seconds, floor, np.median(runs[:, 0] / runs[:, 1]), int(compiled)])
     return table(["Work", "Seconds", "Floor, s", "Floors", "Programs compiled"], rows)
 
 
-def first() -> str:
+def first(seeds: Sequence[int]) -> str:
     """The first call, beside the floor: the first call of `jit(value_and_grad(nll))`."""
-    return _in_floors(list(_WORK)[:-2])
+    return _in_floors(list(_WORK)[:-2], len(seeds))
 
 
-def reuse() -> str:
+def reuse(seeds: Sequence[int]) -> str:
     """Work that can share compiled code, beside the same floor."""
-    return _in_floors(list(_WORK)[-2:])
+    return _in_floors(list(_WORK)[-2:], len(seeds))
 
 
 def _many_objectives() -> list[list[int]]:
@@ -113,9 +112,6 @@ def _many_objectives() -> list[list[int]]:
 
 def memory() -> str:
     """Distinct objectives, one after another in one process."""
-    return table(["Objectives", "Peak memory, MB", "Memory maps"], _in_a_fresh_process("memory"))
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(json.dumps(_many_objectives() if sys.argv[1] == "memory" else _measure(sys.argv[1])))
+    return table(
+        ["Objectives", "Peak memory, MB", "Memory maps"], in_a_fresh_process(_many_objectives)
+    )

@@ -1,6 +1,8 @@
 """What autodiff, batching and proof cost. Each function returns its part of the report."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,10 @@ from fwprob.__main__ import CHILDREN, SPELLS
 from fwprob.objectives import GaussianMixture, OptimalDesign, PoissonMixture
 
 from . import data
+from .compiling import floor_seconds, traceable_solve
 from .races import nll, quadratic
 from .report import table
-from .runs import timed
+from .runs import in_a_fresh_process, timed
 
 
 def _distances(y: jax.Array, x: jax.Array) -> jax.Array:
@@ -58,31 +61,56 @@ def influence() -> str:
     return table(["N = 1,500", "By hand, ms", "Composite", "Plain function"], rows)
 
 
-def batch(count: int = 1000) -> str:
-    """Mixtures of 100 observations each, in one `jax.vmap` and in loops."""
-    sets = jnp.asarray(np.stack([data.three_spikes(100, seed) for seed in range(count)]))
+_Sets = list[np.ndarray]
+_LOOPED_ONE_IN = 10
+"""The loop is timed on one set in this many."""
 
-    def solve(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solver = fw.FullyCorrective(max_atoms=16)
-        sol = fw.minimize(GaussianMixture(y), fw.Box(-6, 15), solver, tol=1e-6, max_steps=30)
-        return sol.value, sol.converged
 
-    together, alone, rows = jax.jit(jax.vmap(solve)), jax.jit(solve), []
+def _outcomes(solutions: list[fw.Solution]) -> list[list[Any]]:
+    return [[sol.value for sol in solutions], [sol.converged for sol in solutions]]
+
+
+def _together(sets: _Sets) -> Any:
+    return _outcomes(fw.minimize_many(nll, fw.Box(-6, 15), args=[(y,) for y in sets], tol=1e-6))
+
+
+def _looped(sets: _Sets) -> Any:
+    return _outcomes([fw.minimize(nll, fw.Box(-6, 15), args=(y,), tol=1e-6) for y in sets])
+
+
+_vmapped_solve = jax.jit(jax.vmap(traceable_solve))
+
+
+def _vmapped(sets: _Sets) -> Any:
+    return _vmapped_solve(np.stack(sets))
+
+
+def _twice(way: Callable[[_Sets], Any], sets: _Sets) -> tuple[float, float, float, np.ndarray]:
+    """The floor, the first call, the second call, and its values above whether each converged."""
+    floor, found = floor_seconds(), []
+    first, again = (timed(lambda: found.append(np.array(way(sets), float))) for _ in range(2))
+    return floor, first, again, found[-1]
+
+
+def batch(seeds: Sequence[int], count: int = 1000) -> str:
+    """1,000 mixtures of about 100 rows, to a gap of 1e-6. Each way has a fresh process."""
+    sizes, some = np.random.default_rng(seeds[0]).integers(50, 151, count), count // _LOOPED_ONE_IN
+    ragged = [data.three_spikes(size, count * seeds[0] + k) for k, size in enumerate(sizes)]
+    equal, rows = [data.three_spikes(100, count * seeds[0] + k) for k in range(count)], []
     ways = {
-        "jax.vmap": lambda: together(sets),
-        "Loop over minimize": lambda: np.array([solve(y) for y in np.asarray(sets)]).T,
-        "Loop over a jitted solve": lambda: np.array(jax.device_get([alone(y) for y in sets])).T,
+        "minimize_many, 50 to 150 rows": (_together, ragged),
+        f"Loop over minimize, timed on {some} of those": (_looped, ragged[:some]),
+        "jax.jit(jax.vmap(...)) of GaussianMixture, 100 rows": (_vmapped, equal),
     }
-    for name, way in ways.items():
-        results: list[jax.Array] = []
-        first, second = (
-            timed(lambda w=way, r=results: r.append(np.asarray(w()))) for _ in range(2)
-        )
-        values, converged = results[-1]
-        rows.append(
-            [name, second, first, f"{converged.sum():.0f} of {count}", f"{values.mean():.7f}"]
-        )
-    return table(["Way", "Seconds", "First call", "Converged", "Mean J"], rows)
+    for name, (way, sets) in ways.items():
+        floor, first, again, (values, converged) = in_a_fresh_process(_twice, way, sets)
+        rest = again * (count / len(sets) - 1)
+        times = [first + rest, (first + rest) / floor, again + rest]
+        solved = f"{converged.sum():.0f} of {len(sets)}"
+        rows.append([name, *times, solved, f"{values[:some].mean():.7f}"])
+    header = ["Way", "First call, s", "Floors", "Again, s", "Converged", f"Mean J of {some}"]
+    note = "The loop's times are for all the sets: those that it skips count at its second pace."
+    return f"{table(header, rows)}\n\n{note}"
 
 
 def proof() -> str:

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+SEEDS = (140_001, 140_002, 140_003)
+"""Of the published figures. Not for use in tuning."""
+
 
 def three_spikes(size: int, seed: int = 0) -> np.ndarray:
     rng = np.random.default_rng(seed)

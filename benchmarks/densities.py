@@ -16,10 +16,9 @@ import fwprob as fw
 from fwprob.objectives import GaussianMixture, OptimalDesign
 
 from . import data
-from .peers.release_worker import peak_megabytes
 from .races import quadratic
 from .report import table
-from .runs import timed
+from .runs import peak_megabytes, timed
 
 _SEED = 7000
 _TICKS = {1: 25 * 2 ** np.arange(12), 2: np.round(12 * 2 ** np.arange(0, 6, 0.5)).astype(int)}

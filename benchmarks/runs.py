@@ -1,13 +1,18 @@
 """Timing solvers, and keeping their answers to be scored afterwards."""
 
+import concurrent.futures
+import multiprocessing
+import resource
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 import fwprob as fw
+
+T = TypeVar("T")
 
 
 class MissingPeer(Exception):
@@ -34,6 +39,28 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> float:
         jax.block_until_ready(function())
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds))
+
+
+def peak_megabytes() -> int:
+    # On Linux a child inherits its parent's peak in `ru_maxrss`, but not in VmHWM.
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20
+
+
+def _start_process() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.numpy.zeros(()).block_until_ready()  # Starts the backend, which is no part of any time.
+
+
+def in_a_fresh_process(function: Callable[..., T], *args: Any) -> T:
+    """In float64, and with no persistent cache."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, _start_process) as pool:
+        return pool.submit(function, *args).result()
 
 
 def run_peer(name: str, iterates: Iterator[tuple[np.ndarray, np.ndarray]], limit: float) -> Run:

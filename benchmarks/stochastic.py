@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 import fwprob as fw
 
 from . import sampled_problems as problems
-from .peers.release_worker import peak_megabytes
 from .report import Report, save, table
+from .runs import peak_megabytes
 from .sampled_problems import DIAMETER, MEAN, growing, intervals, paths
 
 SQUARES = fw.FrankWolfe(samples=lambda k: (k + 2) ** 2)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as suite
-from benchmarks import data, gpu, report, scoring
-from benchmarks.peers import particles, release_worker
+from benchmarks import data, families, gpu, report, scoring
+from benchmarks.peers import particles
 
 
 def test_a_case_that_fails_is_reported_and_the_rest_run(monkeypatch, tmp_path):
@@ -45,5 +45,19 @@ def test_em_with_one_atom_finds_the_precision_weighted_mean():
     )
 
 
-def test_nested_compilations_are_counted_once():
-    assert release_worker.covered([(1, 2), (3, 4), (0, 5), (4, 6), (8, 9)]) == 7
+def test_only_a_case_that_takes_seeds_is_given_them(monkeypatch, tmp_path):
+    monkeypatch.setattr(report, "RESULTS", tmp_path)
+    cases = {"seeded": lambda seeds: f"on {seeds}", "sized": lambda size=7: f"{size} rows"}
+    monkeypatch.setattr(suite, "CASES", cases)
+    assert suite.run(list(cases), report.Report("speed"), [5]) == []
+    written = (tmp_path / "speed.md").read_text()
+    assert "on [5]" in written and "7 rows" in written
+
+
+@pytest.mark.parametrize("tol", [1e-6, -1e-6])
+def test_a_peer_is_over_its_time_unless_it_reaches_our_value(tol):
+    y = np.array([[0.25], [0.75]])
+    ours = families.Fit(np.array([[0.5]]), np.ones(1), 1e-3, True)
+    peer = families._em(y, 1.0, ours, tol)
+    table = families._report({"two rows": [families.Match(ours, peer, 0.0)]}, "EM", set())
+    assert peer.converged == (tol > 0) == ("over" not in table)
