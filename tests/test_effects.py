@@ -132,3 +132,9 @@ def test_frequencies_count_as_repeated_rows():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         NormalMeans(*arguments)
+
+
+def test_a_posterior_pressed_against_the_end_of_its_part_keeps_its_spread():
+    posterior = NormalMeans([1001.0], 1.0, null_count=0).posterior(fw.Measure([1.0], [1.0]))
+    # So far out it is an exponential law of rate 1,000, to within 3 / 1000².
+    assert [1 - posterior.mean()[0], posterior.std()[0]] == pytest.approx([1e-3, 1e-3], rel=1e-5)

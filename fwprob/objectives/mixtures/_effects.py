@@ -51,12 +51,15 @@ class _Parts(NamedTuple):
         return jnp.exp((peak - effect) * (peak + effect - 2 * self.centre) / (2 * self.spread**2))
 
     def moments(self) -> tuple[Scalar, Scalar]:
-        nodes, weights = (jnp.asarray(x, float)[:, None] for x in _GAUSS_RULE)
-        effects = self.lower + (self.upper - self.lower) * (nodes + 1) / 2
-        masses = weights * self.density(effects)
-        masses *= self.probability / masses.sum(axis=0)
-        mean = jnp.sum(masses * effects)
-        return mean, jnp.sqrt(jnp.sum(masses * (effects - mean) ** 2))
+        nodes, weights = _GAUSS_RULE
+        middle, half = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
+        densities = self.density(middle + half * jnp.asarray(nodes, float)[:, None])
+        powers = jnp.asarray(weights * nodes ** np.arange(3)[:, None], float)
+        mass, first, second = jnp.matmul(powers, densities, precision="highest")
+        means, variances = middle + half * first / mass, second / mass - (first / mass) ** 2
+        mean = jnp.sum(self.probability * means)
+        squares = half**2 * variances + (means - mean) ** 2
+        return mean, jnp.sqrt(jnp.sum(self.probability * squares))
 
     def share_between(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, " n"]:
         """Of each part but the null."""

@@ -1,7 +1,9 @@
 """The standard normal law on an interval, accurate however narrow or far out that is."""
 
 import functools
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -27,17 +29,27 @@ def _coefficients(degree: int) -> list[float]:
         return scipy.special.erfcx(z / 2**0.5) / 2 * (z + _TAIL_SHIFT)
 
     series = np.polynomial.Chebyshev.interpolate(scaled, degree)
-    return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist()
+    return np.polynomial.chebyshev.cheb2poly(series.coef).tolist()
+
+
+def _polynomial(coefficients: Sequence[float | Array], t: Array) -> float | Array:
+    """By Estrin's scheme. Horner's is one long chain, and a Hessian then takes thrice as long."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [
+        low + t * high for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return _polynomial([*pairs, *coefficients[2 * len(pairs) :]], t * t)
 
 
 def _scaled_tail(z: Array) -> Array:
     """P(Z > z) · exp(z² / 2), for z ≥ 0. One polynomial serves however far out z is."""
     inverse = 1 / (z + _TAIL_SHIFT)
     degree = _DEGREE_IN_FLOAT64 if is_double() else _DEGREE_IN_FLOAT32
-    t, coefficients = 1 - 2 * _TAIL_SHIFT * inverse, _coefficients(degree)
-    return inverse * functools.reduce(lambda total, c: total * t + c, coefficients)
+    return inverse * _polynomial(_coefficients(degree), 1 - 2 * _TAIL_SHIFT * inverse)
 
 
+@jax.jit  # Its many operations are then traced once, and an eager call runs them as one.
 def log_mean_density(centre: Array, half_width: Array) -> Array:
     """The logarithm of the mean of φ over centre ± half_width, which may be a point."""
     centre = jnp.where(centre < 0, -centre, centre)  # Unlike abs, it keeps the curvature at 0.
