@@ -66,6 +66,16 @@ def test_rows_too_few_for_a_fine_summary_get_a_coarse_one():
     assert fw.Problem(model, model.domain()).functional.summary.hints is not None
 
 
+def test_rows_whose_widths_differ_get_cells_to_suit_them_and_the_sharpest_are_kept_whole():
+    rng = np.random.default_rng(0)
+    scale = np.append(np.full(5, 1e-3), rng.uniform(0.5, 1.5, 100_000))
+    y = rng.choice([-1.0, 1.0, 10.0], (len(scale), 2))
+    y += scale[:, None] * rng.normal(size=y.shape)
+    short = fw.Problem(GaussianMixture(y, scale), fw.Box([-9, -9], 18)).functional.summary
+    assert short.hints is not None and short.mean.used < len(y) / 4
+    assert set(y[:5, 0]) <= set(np.asarray(short.mean.rows[0]["y"])[:, 0])
+
+
 def test_a_few_thousand_rows_with_no_summary_keep_the_search_from_every_hint():
     model = GaussianMixture(Y[:15_000].reshape(-1, 5))
     assert not fw.Problem(model, model.domain()).functional.costs.is_costly

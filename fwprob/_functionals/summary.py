@@ -12,11 +12,11 @@ import scipy.optimize
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._inputs import on_device
-from .._numerics.cubature import DEGREES, Cells, cells_of, cubature
+from .._numerics.cubature import DEGREES, Cells, cells_of, cells_within, cubature
 from .._numerics.distances import nearest
 from .._numerics.kernels import Kernel
 from .._numerics.matching import RowIndex
-from .._numerics.precision import finite_or_zero, tiny
+from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sizes import power_of_two
 from .._numerics.switch import XpArray, native, padded
 from .base import Atoms
@@ -45,6 +45,9 @@ _CURVATURE_STEP = 1 / 64
 _GREATEST_QUADRATIC_FALL = 4.0
 """The fall across a cell that the curvature at a row's hint may imply, which is generous since a
 heavy-tailed row has its greatest curvature at its peak."""
+_FALL_ACROSS_OWN_CELL = 1.2
+"""From corner to corner of a cell cut to suit its rows. Few of them lie in a corner, so this may
+exceed the greatest fall, which is still checked."""
 _PILOT_ROWS = 1024
 """How many rows the coordinates of the cells are fitted to."""
 _PILOT_NEIGHBOURS = 4
@@ -106,19 +109,52 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
         return None
     nodes = min(nodes, affordable)
     points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
-    while _LEAST_COMPRESSION * nodes <= total:
+    cells = _even_cells(J, hints, points, nodes)
+    # On a line the atoms are few, and a second attempt costs more than it spares.
+    if cells is None and hints is not None and hints.shape[1] > 1:
+        cells = _suited_cells(J, hints, len(points))
+    if cells is None:
+        return None
+    kept, counts = cubature(points, cells)
+    return _weighted(J, hints, kept, counts) if _LEAST_COMPRESSION * len(kept) <= total else None
+
+
+def _even_cells(J: RowMean, hints: Array | None, points: np.ndarray, nodes: int) -> Cells | None:
+    """Of one grid, refined until few rows are too sharp for it, if that is affordable."""
+    while _LEAST_COMPRESSION * nodes <= points.shape[1]:
         cells = cells_of(points, nodes)
         if hints is not None:
             cells = cells.apart(_is_sharp(J, hints, cells))
         if cells.nodes(len(points)) <= 2 * nodes:
-            kept, counts = cubature(points, cells)
-            return (
-                _weighted(J, hints, kept, counts)
-                if _LEAST_COMPRESSION * len(kept) <= total
-                else None
-            )
+            return cells
         nodes *= 2
     return None
+
+
+def _suited_cells(J: RowMean, hints: Array, columns: int) -> Cells | None:
+    """Around the hints, and as wide as each row's likelihood allows, if that is affordable.
+
+    Where those widths differ, one grid that is fine enough for the narrowest has far more cells.
+    """
+    places = np.asarray(hints, float)[: int(J.used)]
+    spread = places.std(axis=0) + (np.ptp(places, axis=0) == 0)
+    steps, fall = _CURVATURE_STEP * spread, _FALL_ACROSS_OWN_CELL / len(spread)
+    differences = nan_to_inf(native(_second_differences(J, hints, np.diag(steps))))[: len(places)]
+    widths = steps * np.sqrt(2 * fall / (differences + tiny()))
+    cells = cells_within(places, np.clip(widths, eps() * spread, spread))
+    cells = cells.apart(_is_sharp(J, hints, cells))
+    return cells if _LEAST_COMPRESSION * cells.nodes(columns) <= len(places) else None
+
+
+@Kernel
+def _second_differences(J: RowMean, hints: Array, steps: Atoms) -> Float[Array, "rows d"]:
+    """The size of that of each row's log-likelihood, from its hint along each step."""
+
+    def along(step: Array, row: PyTree, hint: Array) -> Array:
+        own, near, further = (J.terms.feature(hint + k * step, row) for k in range(3))
+        return abs(own - 2 * near + further).max()
+
+    return jax.vmap(jax.vmap(along, (0, None, None)), (None, 0, 0))(steps, J.rows, hints)
 
 
 def _columns(rows: PyTree, size: int) -> list[np.ndarray]:

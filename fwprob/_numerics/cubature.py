@@ -13,6 +13,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Bool, Float, Int
 
+from .matching import RowIndex
 from .sorting import ascending
 
 DEGREES = {1: 7, 2: 6, 3: 4}
@@ -23,6 +24,9 @@ _WIDTH_BISECTIONS = 12
 """Steps of the search for that width, each of which halves the range of its logarithm."""
 _CELL_NUMBER_BITS = 60
 """A cell's places along all the axes share this many bits of one int64."""
+_WIDTH_RATIO = 1.5
+"""Between one grid and the next, if points have widths of their own. With more, most points lie in
+needlessly small cells; with less, more grids cover the same ground."""
 _LARGEST_CELL = 2**16
 """A cell of more points than this is fitted in parts, to bound the memory."""
 _CANDIDATES_PER_POLYNOMIAL = 5
@@ -78,10 +82,21 @@ def cells_of(points: Float[np.ndarray, "dim N"], nodes: int) -> Cells:
         width = (bounds[0] * bounds[1]) ** 0.5
         seen = np.unique_counts(numbers(pilot, width)).counts * total / pilot.shape[1]
         bounds[int(np.minimum(seen, nodes_per_cell(dim)).sum() <= nodes)] = width
-    cell = numbers(points, bounds[1])
+    return _numbered(numbers(points, bounds[1]))
+
+
+def cells_within(places: Float[np.ndarray, "N d"], widths: Float[np.ndarray, "N d"]) -> Cells:
+    """Each point's cell is at most its own widths across. Those of like widths share a grid."""
+    least = widths.min(axis=0)
+    levels = np.floor(np.log(widths / least) / np.log(_WIDTH_RATIO))
+    digits = np.floor(places / (least * _WIDTH_RATIO**levels))
+    return _numbered(RowIndex(np.hstack([levels, digits])).firsts)
+
+
+def _numbered(cell: Int[np.ndarray, " N"]) -> Cells:
     order = ascending(cell)
     edges = np.flatnonzero(np.diff(cell[order])) + 1
-    return Cells(order, np.diff(edges, prepend=0, append=total))
+    return Cells(order, np.diff(edges, prepend=0, append=len(cell)))
 
 
 def cubature(
