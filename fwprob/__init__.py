@@ -7,6 +7,7 @@ from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, 
 from ._influence import influence
 from ._measure import Measure
 from ._minimize import minimize
+from ._minimize_many import minimize_many
 from ._oracles import Multistart
 from ._problem import Constraint, Density, Moment, Problem
 from ._solution import Solution
@@ -44,6 +45,7 @@ __all__ = [
     "check_objective",
     "influence",
     "minimize",
+    "minimize_many",
     "objectives",
     "plot",
     "shard",

@@ -200,10 +200,13 @@ def check_objective(
     *,
     args: tuple[Any, ...] = (),
     dtype: DTypeLike | None = None,
-) -> None:
+) -> str:
     """Raise `ObjectiveError` unless this is a function of the measure with sound derivatives.
 
     Reordering atoms, splitting one or adding a negligible one must leave J alone, and h must agree
     with finite differences. `minimize` and `certify` run the same checks first.
+
+    Returns:
+        In words, the integrals and rows that were found in it, or what stood in the way.
     """
-    Problem(objective, domain, args=args)
+    return Problem(objective, domain, args=args).account

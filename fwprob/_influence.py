@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
+from ._functionals.structure import with_structure
 from ._inputs import Names, UserArray, as_key, coordinate_names, on_device, real_dtype
 from ._inputs.working_precision import in_float64, with_device_arrays
 from ._measure import Measure, require_measure
@@ -75,7 +76,7 @@ def influence(
 
     @solver_settings()
     def linearise() -> Influence:
-        functional: Any = bind(objective, args, dim, seed).functional
+        functional: Any = with_structure(bind(objective, args, dim, seed)).functional
         if isinstance(objective, Expectation):
             functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
         mu = with_device_arrays(measure)

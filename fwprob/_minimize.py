@@ -18,11 +18,12 @@ from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import UserArray, as_key, count, is_traced
 from ._inputs.working_precision import as_the_caller, in_chosen_precision
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of, without_derivatives
-from ._iterate.loop import Limits, Loop
+from ._iterate.loop import Limits
 from ._iterate.review import Result
 from ._iterate.reviews import reviews_for
 from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import CallbackFailed, Supervisor
+from ._iterate.whole import run_whole
 from ._measure import Measure, fitted, require_measure
 from ._numerics.batching import in_groups
 from ._numerics.clock import Clock
@@ -179,12 +180,8 @@ class _Solve:
         def solve() -> tuple[Solution, State, Scales]:
             problem, seed = self.pose(), seed_of(self.key)
             require_compatible(problem.features | present(trace=True))
-            recursion = recursion_of(self.solver, problem)
-            start = recursion.start(self.init, seed)
-            run = Loop(recursion, self.limits, seed).run(start, is_searched=False)
-            is_nonconvex = run.best.weight_set.is_seen_nonconvex(problem, run.best)
-            result = Result(run.best, run.status, run.state.steps, run.history, is_nonconvex)
-            return self.solution_from(problem, result), run.best, scales_of(problem)
+            result = run_whole(recursion_of(self.solver, problem), self.limits, self.init, seed)
+            return self.solution_from(problem, result), result.state, scales_of(problem)
 
         with tracing_settings():
             return in_groups(solve)

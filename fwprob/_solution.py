@@ -23,7 +23,7 @@ from ._iterate.loop import Limits
 from ._iterate.lower_bound import lower_bound_at, noise_of
 from ._iterate.review import LowerBound, Result
 from ._iterate.standard_errors import Setting
-from ._measure import Measure, trimmed, values_of, without_padding
+from ._measure import Measure, trimmed, unchecked, values_of, without_padding
 from ._numerics.switch import XpArray, XpScalar
 from ._oracles import Search
 from ._problem import Feature, Problem
@@ -349,6 +349,24 @@ def solution_of(problem: Problem, result: Result, limits: Limits) -> Solution:
         **about_params,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )
+
+
+def unsolved(dim: int, params: PyTree, reason: str) -> Solution:
+    nan, none, zero = np.float64(np.nan), np.zeros(0), np.int32(0)
+    reals = dict.fromkeys(["value", "tol", "violation", "value_stderr", "gap_stderr"], nan)
+    flags = dict.fromkeys(["_is_nonconvex", "_has_max_steps", "_is_feasible"], np.False_)
+    fields: dict[str, Any] = reals | flags | dict.fromkeys(["gap", "gap_bound"], np.float64(np.inf))
+    fields |= {
+        "measure": unchecked(np.full((1, dim), nan), np.ones(1)),
+        "params": jax.tree.map(lambda x: np.full(np.shape(x), nan)[()], params),
+        "status": np.int32(Status.UNSOLVED),
+        "steps": zero,
+        "history": History(*(none for _ in dataclasses.fields(History))),  # pyright: ignore
+        "search": Search(zero, zero, nan),
+        "multipliers": none,
+        "_lower": LowerBound(*np.full((2, 1), nan)),
+    }
+    return Solution(**fields, _note=reason)
 
 
 def with_setting(solution: Solution, setting: Setting) -> Solution:

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     MAX_NODES = 17
     UNCONFIRMED = 18
     UNBOUNDED = 19
+    UNSOLVED = 20
 
 
 _BEST = "The best measure so far is returned."
@@ -94,6 +95,7 @@ _MESSAGES = {
     Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",
     Status.FAILED: f"A step raised an error. {_BEST}",
+    Status.UNSOLVED: "This problem was not solved, so its measure and its value are NaN.",
 }
 
 _BEFORE_FEASIBLE = {

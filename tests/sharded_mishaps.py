@@ -54,7 +54,8 @@ def where_kernels_run():
     with jax.default_device(jax.devices()[1]):
         found.append(solved(free))
     starts = jax.make_mesh((4,), ("starts",))
-    return [*found, solved(fw.shard(committed, mesh)), solved(fw.shard(nll, starts), args=(rows,))]
+    found += [solved(fw.shard(nll, x), args=(rows,)) for x in (starts, mesh)]
+    return [*found, solved(fw.shard(committed, mesh))]
 
 
 def ending(**faulty):

@@ -28,6 +28,8 @@ LAYERS = [
     {"_iterate"},
     {"_solution"},
     {"_minimize", "_certify", "_influence"},
+    {"_batch"},
+    {"_minimize_many"},
     {"objectives", "plot"},
     {"__init__", "__main__"},
 ]

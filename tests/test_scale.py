@@ -130,8 +130,8 @@ def test_sharded_solves_give_the_single_device_optimum(layout):
         fewer = GaussianMixture(np.sort(three_spikes(301))[:300])
         (explicit, placed), optimum = mishaps[0], fw.minimize(fewer, LINE).value
         devices, values = zip(*placed, strict=True)
-        assert [*explicit, *values] == pytest.approx([optimum] * 8, abs=1e-9)
-        assert devices == ([2], [2], [1], [0, 1, 2, 3], [0, 1, 2, 3])
+        assert [*explicit, *values] == pytest.approx([optimum] * 9, abs=1e-9)
+        assert devices == ([2], [2], [1], *[[0, 1, 2, 3]] * 3)
     else:
         endings, ratios = zip(*mishaps, strict=True)
         np.testing.assert_allclose(ratios, 1, rtol=1e-12)

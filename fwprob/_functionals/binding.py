@@ -13,6 +13,7 @@ from .._numerics.jax_internals import Equation, Program
 from .._numerics.lifting import Lifted
 from .._numerics.precision import is_double
 from .._numerics.programs import (
+    JUMPS,
     applies,
     constants,
     dependences,
@@ -25,13 +26,12 @@ from .base import Functional
 from .composite import ObjectiveError, RowTerms
 from .draws import BLOCK, Batches, Sample, Simulator, first_draws
 from .expectation import Expectation, checked_sampler
-from .forms import TRACED_ATOMS, functional_of, loss_of
+from .forms import functional_of, loss_of
 from .parameters import Parameters, opened
-from .plain import Plain
+from .plain import TRACED_ATOMS, Plain
 from .sampled import Sampled
 from .worst_case import WorstCase
 
-_JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
 _KINKS_OF_SCALARS = {"max", "min", "abs"}
 _CHOICES_IN_ARRAYS = {"reduce_max", "reduce_min", "argmax", "argmin", "sort"}
 _SMOOTH_IN_ABS = {"log", "square", "integer_pow"}
@@ -62,7 +62,7 @@ class Traits(NamedTuple):
     takes_logs: bool
     """Of integrals, as a likelihood does."""
     is_mixture: bool
-    """Whether it is a `Composite` with `log`."""
+    """Whether it is a `Composite` with `log`, or was found to be a likelihood of that form."""
 
 
 class Binding(NamedTuple):
@@ -76,6 +76,10 @@ class Binding(NamedTuple):
     traits: Traits
     domain: Domain | None
     """The one that the objective was prepared for."""
+    plain: Plain | None = None
+    """The user's own function, if `functional` is a form that was found in it."""
+    account: str = ""
+    """Of the structure that the solve uses, for the user."""
 
 
 def offers_smoothing(objective: PyTree) -> bool:
@@ -158,7 +162,7 @@ def _bind(
     reads_weights = depends_on_input(programs[-1], measure)
     traits = Traits(
         # A solver compares numbers to choose its steps, which does not make its result jump.
-        may_jump=applies(programs[0], _JUMPS, not functional.costs.runs_solver),
+        may_jump=applies(programs[0], JUMPS, not functional.costs.runs_solver),
         takes_maximum=_takes_maximum(programs[-1], measure)
         and not isinstance(objective, WorstCase),
         takes_logs=_takes_logs(core, programs[-1]),
@@ -220,7 +224,7 @@ def _takes_maximum(last: Program, measure: int) -> bool:
 
     return any(
         operands and all(operands) and chooses(equation, readers)
-        for equation, operands, readers in dependences(last, labels, {"custom_jvp_call"}, _JUMPS)
+        for equation, operands, readers in dependences(last, labels, {"custom_jvp_call"}, JUMPS)
     )
 
 

@@ -20,15 +20,13 @@ from .blocks import num_rows
 from .composite import ObjectiveError, RowTerms, has_structure, row_terms, rows_of
 from .first_order import FirstOrder
 from .parameters import lift_with
-from .plain import Plain, Source
+from .plain import TRACED_ATOMS, Plain, Source
 from .row_mean import RowMean
 from .sharded import OnMesh
 from .sharding import Sharded
 from .tabulated import Tabulated
 from .worst_case import WorstCase
 
-TRACED_ATOMS = 13
-"""The atoms in a first trace: an odd number, so that mistaking their axis is likely to fail."""
 FIRST_CASES = 32
 """Slots for the cases of a `WorstCase`: most adversaries need a few, and each a twin or two."""
 _TOO_MANY_ROWS_TO_TABULATE = 2**14

@@ -50,7 +50,7 @@ def _applied(product: Callable[[Array], Array], direction: Weights) -> Weights:
 def _linear_map(J: Functional, atoms: Atoms, weights: Weights) -> Callable[[XpArray], XpArray]:
     if J.costs.entries * len(atoms) > _MOST_ENTRIES_KEPT:
         J = jax.tree.map(_keeping_nothing, J, is_leaf=lambda node: isinstance(node, RowMean))
-    elif isinstance(J, RowMean) and not J.terms.factored and not on_accelerator():
+    elif type(J) is RowMean and not J.terms.factored and not on_accelerator():
         # BLAS multiplies a vector by a matrix ten times faster than XLA does, and needs no copy.
         masses, loss_hessian = _from_a_table(J, atoms, weights)
         table, shape = np.asarray(masses).reshape(-1, len(atoms)), masses.shape[:-1]

@@ -1,12 +1,14 @@
 """The point at which each row of a likelihood is likeliest. The wells of h lie near those."""
 
 import dataclasses
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._domains import Domain
 from .._domains.descent import Starts, descend
@@ -14,9 +16,9 @@ from .._numerics.device import on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import pytree
-from .._numerics.precision import nan_to_inf
+from .._numerics.precision import eps, finite_or_zero, nan_to_inf
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.switch import in_batches, xp
+from .._numerics.switch import in_batches, is_eager, xp
 from .base import Atoms, Functional
 from .blocks import num_rows
 from .composite import ObjectiveError, RowTerms
@@ -39,15 +41,22 @@ _LOG_LIKELIHOOD_TOLERANCE = 1e-4
 peak."""
 _MOST_ITERATIONS = 100
 """The cap on the iterations of each row's descent."""
-_MOST_ROWS_AT_ONCE = 2**14
+_ROWS_AT_ONCE = 2**14
 """How many rows descend together, since more would not stay in the processor's cache."""
 _POINTS_PER_CALL = 1024
-"""The points in one call of the kernel on a CPU, and the fewest on an accelerator."""
+"""The points in one call of the kernel on a CPU with few rows, and otherwise the fewest."""
 _MOST_TABULATED_ROWS = 256
 """The most rows that get a point if the feature runs a solver, whose table holds every row at each
 point, so that the work grows as the square of the rows."""
 _MOST_ENTRIES = 2**24
 """The cap on points times a row's observations, all of which are evaluated for the sake of one."""
+_BESIDE = 1 / 2, 1 / 3
+"""Powers of the rounding error, in sizes of the domain. A slope shows across the first of these
+steps from a guess, and a peak's curvature across the second."""
+_PILOT = 128
+"""The rows on which a column of guesses is tried first."""
+_FEW_EXCEPTIONS = 0.01
+"""The share of the rows that may peak elsewhere than at a datum, as those off the domain do."""
 
 
 class _Numbered(Domain):
@@ -105,14 +114,15 @@ class _OwnMisfit:
 
     @property
     def _batch(self) -> int:
-        affordable = min(_MOST_ROWS_AT_ONCE, _MOST_ENTRIES // self.J.entries)
-        return max(affordable, _POINTS_PER_CALL) if on_accelerator() else _POINTS_PER_CALL
+        affordable = min(_ROWS_AT_ONCE, _MOST_ENTRIES // self.J.entries)
+        is_worthwhile = on_accelerator() or num_rows(self.J.rows) > _ROWS_AT_ONCE
+        return max(affordable, _POINTS_PER_CALL) if is_worthwhile else _POINTS_PER_CALL
 
     def with_slope(self, points: Atoms) -> tuple[Array, Atoms]:
         J = self.J
         if not isinstance(J, Tabulated):
             return in_batches(
-                lambda x: _misfits(J.terms, J.rows, x), points, self._batch, _MOST_ROWS_AT_ONCE
+                lambda x: _misfits(J.terms, J.rows, x), points, self._batch, _ROWS_AT_ONCE
             )
         n, d = points[:, :-1].shape
         tables = at_points(lambda x: J.near(x, 1).rows[1], points[:, :-1], ObjectiveError)
@@ -124,14 +134,58 @@ class _OwnMisfit:
         return -values, xp.column_stack([-slopes, xp.zeros(n)])
 
 
-def own_points(J: Functional, domain: Domain) -> Float[Array, "m d"] | None:
-    """For a likelihood that is a `Composite`: one point for each of its rows in turn, or of its
+class OwnPoints(NamedTuple):
+    points: Atoms
+    are_data: bool
+    """Whether nearly every row peaks at a datum of its own, as under a location family."""
+
+
+def own_points(J: Functional, domain: Domain) -> OwnPoints | None:
+    """For a likelihood that is a mean over rows: one point for each of its rows in turn, or of its
     groups. Where those would be too costly, for the first of them."""
     if not isinstance(J, RowMean) or J.terms.factored or domain.listed() is not None:
         return None
     count = (num_rows(J.rows) if J.used is None else int(J.used)) * J.entries
     count = min(count, _MOST_TABULATED_ROWS) if isinstance(J, Tabulated) else count
     count = min(count, _MOST_ENTRIES // J.entries) if J.entries > 1 else count
+    if not is_eager() or isinstance(J, Tabulated) or J.entries > 1:
+        return OwnPoints(_searched(J, domain, xp.arange(count, dtype=float), count), False)
+    points, left = np.zeros((count, domain.dim)), np.arange(count)
+    for guesses in _like_points(J.rows, domain.dim):
+        # Most columns are no row's peak, which a few rows show.
+        if len(left) > _ROWS_AT_ONCE and not _are_peaks(J, domain, guesses, left[:_PILOT]).any():
+            continue
+        test = functools.partial(_are_peaks, J, domain, guesses)
+        if len(left):
+            is_peak = in_batches(test, left, min(len(left), _ROWS_AT_ONCE), _ROWS_AT_ONCE)
+            points[left[is_peak]], left = guesses[left[is_peak]], left[~is_peak]
+    if len(left):
+        points[left] = _searched(J, domain, left.astype(float), count)
+    return OwnPoints(points, len(left) <= _FEW_EXCEPTIONS * count)  # pyright: ignore
+
+
+def _like_points(rows: PyTree, dim: int) -> list[Float[np.ndarray, "rows d"]]:
+    columns = (
+        np.asarray(x) for x in jax.tree.leaves(rows) if getattr(x.dtype, "kind", "O") in "fiu"
+    )
+    return [x.reshape(-1, dim) for x in columns if x.size == len(x) * dim]
+
+
+def _are_peaks(
+    J: RowMean, domain: Domain, guesses: Float[np.ndarray, "rows d"], rows: Int[np.ndarray, " m"]
+) -> Bool[np.ndarray, " m"]:
+    """Whether each row is no likelier just beside its guess, and less likely a little further."""
+    direction = np.sqrt(2 + np.arange(domain.dim)) * domain.unit * domain.continuous
+    steps = np.array([0, *(sign * eps() ** power for power in _BESIDE for sign in (1, -1))])
+    tried = finite_or_zero(guesses[rows] + steps[:, None, None] * direction).reshape(-1, domain.dim)
+    numbered = np.column_stack([domain.retract(tried), np.tile(rows, len(steps))])
+    own, *others = _OwnMisfit(J).with_slope(numbered)[0].reshape(len(steps), -1)
+    is_inside = (numbered[: len(rows), :-1] == guesses[rows]).all(axis=1)
+    return is_inside & (own <= np.minimum(*others[:2])) & (own < np.minimum(*others[2:]))
+
+
+def _searched(J: RowMean, domain: Domain, numbers: Float[Array, " m"], count: int) -> Atoms:
+    """For the observations with these numbers, of `count` in all."""
     size = min(max(_SCREENING_BUDGET // (count * J.entries), _FEWEST_SCREENED), _MOST_SCREENED)
     size = _FEWEST_SCREENED if isinstance(J, Tabulated) else size
     misfit, even = _OwnMisfit(J), domain.retract(domain.spread(FIXED_SEED, size))
@@ -153,6 +207,4 @@ def own_points(J: Functional, domain: Domain) -> Float[Array, "m d"] | None:
         rows = found.values.reshape(descents, -1).argmin(axis=0) * len(numbers)
         return found.points[rows + xp.arange(len(numbers)), :-1]
 
-    return in_batches(
-        of_some, xp.arange(count, dtype=float), min(count, _MOST_ROWS_AT_ONCE), _MOST_ROWS_AT_ONCE
-    )
+    return in_batches(of_some, numbers, min(len(numbers), _ROWS_AT_ONCE), _ROWS_AT_ONCE)

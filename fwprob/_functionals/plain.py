@@ -24,6 +24,8 @@ from .base import (
 from .composite import as_scalar
 from .parameters import at_params, lift_with
 
+TRACED_ATOMS = 13
+"""The atoms in a first trace: an odd number, so that mistaking their axis is likely to fail."""
 _JOINT_LIMIT = 256
 """The most variables for a Hessian in weights and atoms, each row of which costs about a
 gradient."""

@@ -18,7 +18,7 @@ from .._inputs.working_precision import in_float64, methods_in_float64
 from .._numerics.device import working_on
 from .._numerics.meshes import outside_any_mesh
 from .._numerics.peers import from_all, in_step, roll_call
-from .._numerics.switch import is_eager
+from .._numerics.switch import is_eager, xp
 from .composite import Composite, has_structure
 from .expectation import Expectation
 from .worst_case import WorstCase
@@ -150,16 +150,17 @@ def shard(objective: PyTree, mesh: Mesh) -> Sharded:
     """The same objective, computed on all the devices of a mesh.
 
     Args:
-        objective: any objective but an `Expectation` or a `WorstCase`. Only a `Composite` with
-            data, such as a mixture, has rows to split. If the mesh spans several processes, each
-            passes its own rows.
+        objective: any objective but an `Expectation` or a `WorstCase`. The rows that are split are
+            a `Composite`'s data, or those that are found in a plain function. If the mesh spans
+            several processes, each passes a `Composite` of its own rows.
         mesh: with an axis `"data"` for the rows, an axis `"starts"` for the search, or both.
     """
     with outside_any_mesh(), in_step(isinstance(mesh, Mesh) and _is_shared(mesh)):
         # Whatever can fail in one process alone comes before any exchange.
         mesh = _checked_mesh(objective, mesh)
         corners, points = _own_corners(objective), _own_hints(objective)
-        rows = None if mesh.shape[DATA] == 1 else jax.device_get(objective.data)
+        is_split = mesh.shape[DATA] > 1 and has_structure(objective)
+        rows = jax.device_get(objective.data) if is_split else None
         layout = [(x.shape[1:], x.dtype) for x in jax.tree.leaves(rows)]
         roll_call()
         _require_alike(jax.tree.structure((rows, points)), layout)
@@ -170,7 +171,8 @@ def shard(objective: PyTree, mesh: Mesh) -> Sharded:
             if points is not None:
                 points = on_device(np.unique(np.concatenate(from_all(points)), axis=0))
             per_row = Composite(objective.feature, objective.loss, log=objective.log)
-            return Sharded(per_row, _split_rows(objective, mesh), points, box, mesh)
+            rows = split_rows(objective.data, mesh, getattr(objective, "total_weight", None))
+            return Sharded(per_row, rows, points, box, mesh)
 
 
 def has_peers(objective: object) -> bool:
@@ -207,11 +209,15 @@ def _checked_mesh(objective: object, mesh: object) -> Mesh:
     mesh = Mesh(devices.reshape(mesh.shape.get(DATA, 1), -1), (DATA, STARTS))
     if mesh.shape[DATA] == 1:
         return mesh
-    has_rows = has_structure(objective) and objective.data is not None
-    if not has_rows or hasattr(objective, "smoothed"):
+    if hasattr(objective, "smoothed") or (has_structure(objective) and objective.data is None):
         raise ValueError(
-            "Only a smooth Composite with data= has rows to split. Write the objective as one, or "
+            "Only a smooth objective with data has rows to split. Give a Composite its data=, or "
             f'use a mesh whose only axis is "{STARTS}".'
+        )
+    if _is_shared(mesh) and not has_structure(objective):
+        raise ValueError(
+            "A plain function of one process's rows does not say how all the processes' rows "
+            "combine. Write it as a Composite with data=, which is their mean."
         )
     if mesh.local_mesh.shape[STARTS] != mesh.shape[STARTS]:
         raise ValueError(f'Processes must lie along "{DATA}", since each holds its own rows.')
@@ -226,22 +232,27 @@ def _require_alike(*layout: object) -> None:
         )
 
 
-def _split_rows(objective: Composite, mesh: Mesh) -> PyTree:
-    """Devices get equally many rows: repeats that count for nothing make up the shortfall."""
-    size, shards = len(jax.tree.leaves(objective.data)[0]), mesh.local_mesh.shape[DATA]
-    weight = float(getattr(objective, "total_weight", size))
+def split_rows(data: PyTree, mesh: Mesh, weight: float | None = None) -> PyTree:
+    """Devices get equally many rows: repeats that count for nothing make up the shortfall.
+
+    `weight` is that of this process's rows, if it is not their number.
+    """
+    size, shards = len(jax.tree.leaves(data)[0]), mesh.local_mesh.shape[DATA]
+    weight = float(size if weight is None else weight)
     padded = shards * int(from_all(-(-size // shards)).max())
     everywhere = padded // shards * mesh.shape[DATA]
     factor = everywhere / size * weight / from_all(weight).sum()
     factors = np.where(np.arange(padded) < size, factor, 0).astype(real_dtype())
 
     def place(column: Array | np.ndarray) -> Array:
-        column = np.resize(np.asarray(column), (padded, *column.shape[1:]))
+        column = xp.resize(xp.asarray(column), (padded, *column.shape[1:]))
+        if not is_eager():
+            return column
         return jax.make_array_from_process_local_data(
             NamedSharding(mesh, PartitionSpec(DATA)), column
         )
 
-    return jax.tree.map(place, (objective.data, factors))
+    return jax.tree.map(place, (data, factors))
 
 
 def _own_hints(objective: PyTree) -> np.ndarray | None:

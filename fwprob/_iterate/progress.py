@@ -14,7 +14,9 @@ def _someone_is_watching() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, total: int | None) -> Iterator[Callable[[str], None]]:
+def progress_bar(
+    wanted: bool | None, total: int | None, unit: str = "steps"
+) -> Iterator[Callable[[str], None]]:
     """Yield a function to call after each step. By default only long, watched solves show a bar."""
     if not (_someone_is_watching() if wanted is None else wanted):
         yield lambda _: None
@@ -24,7 +26,7 @@ def progress_bar(wanted: bool | None, total: int | None) -> Iterator[Callable[[s
         from tqdm.auto import tqdm
 
     delay = 0 if wanted else _QUIET_SECONDS
-    with tqdm(desc="fwprob", total=total, unit=" steps", delay=delay, leave=bool(wanted)) as bar:
+    with tqdm(desc="fwprob", total=total, unit=f" {unit}", delay=delay, leave=bool(wanted)) as bar:
 
         def advance(summary: str) -> None:
             bar.set_postfix_str(summary, refresh=False)

@@ -60,7 +60,7 @@ class Runaways(Review):
 
     def finished(self, loop: Loop, run: Run) -> Run:
         if run.status == Status.CONVERGED and run.best.weight_set.allows_every_law:
-            self._note = _runaway_note(self._problem, run.best)
+            self._note = runaway_note(self._problem, run.best)
         return run
 
     def described(self, result: Result) -> Result:
@@ -68,7 +68,7 @@ class Runaways(Review):
 
 
 @solver_settings()
-def _runaway_note(problem: Problem, state: State) -> str:
+def runaway_note(problem: Problem, state: State) -> str:
     """What the user must be told, if anything."""
     domain, mu = problem.domain, state.support
     axes = np.flatnonzero(domain.separable)

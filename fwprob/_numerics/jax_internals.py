@@ -11,7 +11,7 @@ import hashlib
 import inspect
 import logging
 import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,7 +21,7 @@ import jax.core
 import numpy as np
 from jax._src import config
 from jax._src.core import trace_ctx
-from jax.extend.core import Literal, Primitive, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 from jax.interpreters import mlir, partial_eval
 from jaxtyping import Array, PyTree
 
@@ -174,8 +174,7 @@ class Program:
         self.constants.update(zip(given, constants, strict=False))
         self.inputs, self.outputs = given[len(constants) :], [*map(read, jaxpr.outvars)]
         self.equations = [
-            Equation(e.primitive, e.params, [*map(read, e.invars)], [*map(read, e.outvars)])
-            for e in jaxpr.eqns
+            Equation(e, [*map(read, e.invars)], [*map(read, e.outvars)]) for e in jaxpr.eqns
         ]
 
 
@@ -186,25 +185,31 @@ _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_cal
 class Equation:
     """One application of a primitive."""
 
-    def __init__(
-        self,
-        primitive: Primitive,
-        params: dict[str, Any],
-        inputs: list[Variable],
-        outputs: list[Variable],
-    ):
-        self._primitive, self.name, self.params = primitive, primitive.name, params
+    def __init__(self, source: JaxprEqn, inputs: list[Variable], outputs: list[Variable]):
+        self._source, self._primitive = source, source.primitive
+        self.name, self.params = source.primitive.name, source.params
         self.inputs, self.outputs = inputs, outputs
 
-    def apply(self, *operands: object) -> list[Any]:
-        result = self._primitive.bind(*operands, **self.params)
+    def reading(self, inputs: list[Variable]) -> "Equation":
+        return Equation(self._source, inputs, self.outputs)
+
+    def apply(self, *operands: object, **changes: object) -> list[Any]:
+        """With any `changes` to its parameters."""
+        params = self._primitive.get_bind_params(self.params | changes)
+        with self._source.ctx.manager:
+            result = self._primitive.bind(*operands, **params)
         return list(result) if self._primitive.multiple_results else [result]
+
+    def describe_params(self, left_out: Container[str]) -> Hashable:
+        """A value that is equal for equal parameters, apart from the programs and those named."""
+        kept = ((name, x) for name, x in self.params.items() if name not in _RULES)
+        return described([x for name, x in kept if name not in left_out and not _programs_in(x)])
 
     @functools.cached_property
     def programs(self) -> list[Program]:
         """The bodies, branches and conditions that it holds."""
-        held = (x for p in self.params.values() for x in (p if isinstance(p, tuple) else (p,)))
-        return [Program(x, getattr(x, "consts", ())) for x in held if hasattr(x, "eqns")]
+        held = (x for param in self.params.values() for x in _programs_in(param))
+        return [Program(x, getattr(x, "consts", ())) for x in held]
 
     @property
     def callee(self) -> Program | None:
@@ -265,6 +270,10 @@ class Equation:
         return trace_needed(functools.partial(function, **self.params), self.inputs)
 
 
+def _programs_in(param: object) -> list[_Jaxpr]:
+    return [x for x in (param if isinstance(param, tuple) else (param,)) if hasattr(x, "eqns")]
+
+
 def _is_jaxs_own(source: object) -> bool:
     file = getattr(source, "func_filename", None) or ""
     # That file holds the wrapper which `defjvps` puts around a user's rules.
@@ -279,6 +288,11 @@ class Trace:
         self._jaxpr: _Jaxpr = getattr(partial_eval, "convert_constvars_jaxpr", _bare)(jaxpr)
         self._structures = jax.tree.structure(args), jax.tree.structure(result)
         self.result = result
+
+    @property
+    def is_transparent(self) -> bool:
+        """Whether its `program` shows all that it does: it has no effect, and hides no rule."""
+        return not (self._jaxpr.effects or self._jaxpr.is_high)
 
     def _run(self, *inputs: Array) -> list[Array]:
         held = len(self._jaxpr.constvars)

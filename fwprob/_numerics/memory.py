@@ -78,7 +78,8 @@ def require_room_for_kernel(compiled: jax.stages.Compiled) -> None:
             sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes,
             device_bytes(),
             "Evaluating this objective",
-            "Write it as fw.Composite(feature, loss, data=...), which visits the rows in blocks, "
+            "Rows are visited in blocks only where they are found, and fw.check_objective says "
+            "what stood in the way. Mend that, declare them with fw.Composite(..., data=...), "
             "or sample them with fw.Expectation.from_data.",
         )
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from .jax_internals import Equation, Program, Variable
 
+JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
+"""The primitives whose result jumps as a real operand moves."""
 _LONG_PROGRAM = 200
 """A matrix exponential has more equations than this, and a special function's series fewer."""
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from .._domains import Domain
 from .._functionals import (
     MOST_COSTLY_HINTS,
@@ -13,11 +15,13 @@ from .._functionals import (
     WorstCase,
     offers_smoothing,
 )
+from .._functionals.blocks import num_rows
 from .._functionals.many_rows import ManyRows
-from .._functionals.own_points import own_points
-from .._functionals.row_layout import SUBSAMPLED_FROM, arranged, is_shuffled
+from .._functionals.own_points import OwnPoints, own_points
+from .._functionals.row_layout import SUBSAMPLED_FROM, RowLayout, arranged, is_shuffled
 from .._functionals.row_mean import RowMean
 from .._functionals.summary import Summary, summarise, without_repeats
+from .._inputs import on_device
 from .._measure import Measure
 from .._numerics.sequences import Seed
 from .._numerics.sizes import size_class
@@ -43,14 +47,22 @@ class Arrangement:
     binding: Binding
     functional: Functional
     hints: Points | None
-    derived: Points | None = None
+    derived: OwnPoints | None = None
     """For a likelihood that gives no hints, each row's own best point."""
 
     @classmethod
     def of(cls, binding: Binding, domain: Domain, seed: Seed) -> "Arrangement":
         own = own_hints(binding, domain.dim)
         found = cls(binding, binding.functional, collect_hints(binding, own, domain.dim))
-        return found._with_fewer_rows(own, domain, seed)._with_derived_hints(domain)
+        if (layout := found._layout(own)) is None:
+            return found._with_derived_hints(domain)
+        J = dataclasses.replace(binding.functional, rows=layout.rows, used=layout.used)
+        assert isinstance(J, RowMean)
+        if merged := without_repeats(J):
+            hints = distinct_hints(found.hints if layout.hints is None else layout.hints)
+            return cls(binding, merged, hints)._with_derived_hints(domain)
+        found = dataclasses.replace(found, functional=J)._with_derived_hints(domain)
+        return found._with_fewer_rows(ManyRows(J, int(layout.used), layout.hints), domain, seed)
 
     @property
     def _has_params(self) -> bool:
@@ -60,23 +72,27 @@ class Arrangement:
     def _lacks_hints(self) -> bool:
         return self.binding.traits.takes_logs and not hasattr(self.binding.objective, "hints")
 
-    def _with_fewer_rows(self, own: Points | None, domain: Domain, seed: Seed) -> "Arrangement":
-        """Pad the rows to a standard length. If they are many, merge repeats or summarise them."""
+    def _layout(self, own: Points | None) -> RowLayout | None:
+        """The rows padded to a standard length, where that is of use."""
         J, objective = self.functional, self.binding.objective
         if not (isinstance(J, RowMean) and is_eager()) or J.costs.runs_solver:
-            return self
+            return None
         if isinstance(objective, WorstCase) or offers_smoothing(objective):
+            return None
+        return arranged(J.rows, own)
+
+    def _with_fewer_rows(self, many: ManyRows, domain: Domain, seed: Seed) -> "Arrangement":
+        """If the rows are many, with a summary of them or with subsamples."""
+        if not is_shuffled(many.total):
             return self
-        if (layout := arranged(J.rows, own)) is None:
-            return self
-        J = dataclasses.replace(J, rows=layout.rows, used=layout.used)
-        if merged := without_repeats(J):
-            hints = distinct_hints(self.hints if layout.hints is None else layout.hints)
-            return Arrangement(self.binding, merged, hints)
-        many = ManyRows(J, int(layout.used), layout.hints)
-        if is_shuffled(many.total) and (summary := self._summary(many, domain, seed)):
-            return dataclasses.replace(self, functional=many.with_summary(summary))
-        return dataclasses.replace(self, functional=J if many.total < SUBSAMPLED_FROM else many)
+        found, derived = self, self.derived
+        if derived is not None and derived.are_data and not self._has_params:
+            by_row = np.resize(derived.points, (num_rows(many.mean.rows), domain.dim))
+            many = dataclasses.replace(many, hints=on_device(by_row))
+            found = dataclasses.replace(self, derived=None)
+        if summary := self._summary(many, domain, seed):
+            return dataclasses.replace(found, functional=many.with_summary(summary))
+        return self if many.total < SUBSAMPLED_FROM else dataclasses.replace(found, functional=many)
 
     def _summary(self, J: ManyRows, domain: Domain, seed: Seed) -> Summary | None:
         # What is smooth at the first parameters may be sharp at the last.
@@ -91,9 +107,12 @@ class Arrangement:
     def _with_derived_hints(self, domain: Domain) -> "Arrangement":
         if not self._lacks_hints or (derived := own_points(self.functional.whole, domain)) is None:
             return self
-        # A jump lies exactly at an observation, which a descent only comes near.
-        exact = self.hints if self.binding.traits.may_jump else None
-        hints = joined_hints(thinned(derived), exact)
+        # A jump lies exactly at an observation, which a descent only comes near. And a plain
+        # function may take logarithms without being a likelihood.
+        traits = self.binding.traits
+        is_unsure = self.binding.plain is not None and not (traits.is_mixture or derived.are_data)
+        exact = self.hints if traits.may_jump or is_unsure else None
+        hints = joined_hints(thinned(derived.points), exact)
         return dataclasses.replace(self, hints=hints, derived=derived)
 
     def all_hints(self, points: Points | None, domain: Domain, start: Measure) -> Hints:
@@ -105,7 +124,7 @@ class Arrangement:
         return Hints(points, reserve, most, can_move=self._has_params and self._lacks_hints)
 
     def _reserve(self, hints: Points | None, most: int, domain: Domain, start: Measure) -> Reserve:
-        J, derived = self.functional, self.derived
+        J, derived = self.functional, self.derived and self.derived.points
         if isinstance(J, ManyRows) and J.shorter is not None and J.shorter.hints is not None:
             return Reserve(native(J.shorter.hints)[: J.shorter.mean.used])
         if hints is None or len(hints) < most:

@@ -105,6 +105,11 @@ def of_shares(functional: Functional, total: XpScalar) -> Functional:
             return dataclasses.replace(core, source=source)
         if isinstance(core, Plain) and core.source is not None:
             return dataclasses.replace(core, source=_ScaledSource(core.source, total))
+        if isinstance(core, Plain) and isinstance(core.program, _ScaledProgram):
+            program = _ScaledProgram(core.program.program, total * core.program.total)
+            return dataclasses.replace(core, program=program)
+        if isinstance(core, Plain) and core.program is not None:
+            return dataclasses.replace(core, program=_ScaledProgram(core.program, total))
         return core
 
     return jax.tree.map(scaled, functional, is_leaf=lambda x: isinstance(x, Plain | RowTerms))

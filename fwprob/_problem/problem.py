@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._domains import DomainLike, as_domain
 from .._functionals import (
+    Binding,
     Expectation,
     Functional,
     ObjectiveError,
@@ -25,9 +26,9 @@ from .._functionals import (
     read_parameters,
 )
 from .._functionals.draws import MOST_DRAWS, first_draws, for_judging, sample_size
-from .._functionals.forms import TRACED_ATOMS
 from .._functionals.sampled import Sampled
 from .._functionals.sharding import own_mesh
+from .._functionals.structure import with_structure, without_structure
 from .._inputs import (
     UserArray,
     as_key,
@@ -53,6 +54,7 @@ from .constraints import Constraint, Moment, read_constraints
 from .density import Density
 from .linearization import Linearization, centred, in_added_mass, read_points
 from .mass import Mass, of_shares, read_mass
+from .passed import is_known_sound, passes, program_of
 from .rows import Constraints
 from .start import StartSearch
 
@@ -65,8 +67,9 @@ NO_INFLUENCE = (
     "A worst case has no influence function of its own. Take that of the objective's mean "
     "over sol.adversary: for a design, OptimalDesign.nonlinear(mean, sol.adversary)."
 )
-_STATIC = "dtype", "traits", "coordinate_labels", "density", "mass"
+_STATIC = "dtype", "traits", "coordinate_labels", "density", "mass", "account"
 _UNFLATTENED = "_memo", "_definition"
+_DISAGREES = "the form that its program suggests gave another value"
 _OFF_THE_DOMAIN = 1e-6
 """Of its size. A given atom within this of the domain was meant to be on it."""
 
@@ -139,7 +142,7 @@ class Problem:
             )
         problem = self.replace()
         with self._constructing(args, self.tol, self.dtype):
-            problem._pose(args, checked=self._program)
+            problem._pose(args, checked=program_of(self.functional))
         return problem
 
     def linearize(self, measure: Measure) -> Linearization:
@@ -192,26 +195,27 @@ class Problem:
         self.objective, self.args = binding.objective, opened(binding.args)
         self._args = binding.args
         self.over = self.objective.over.frozen() if isinstance(self.objective, WorstCase) else None
-        rows = Arrangement.of(binding, domain := domain.frozen(), seed)
-        self.functional = rows.functional
-        found, others = read_constraints(constraints, domain, labels)
+        found, others = read_constraints(constraints, domain := domain.frozen(), labels)
         self.constraints = found or Constraints.none()
         require_compatible(self.features)
 
-        is_known_sound = checked is not None and checked == self._program
-        search = StartSearch(domain, rows.hints, seed, max_atoms, is_known_sound)
-        J = self.functional if self.mass == Mass() else of_shares(self.functional, self.mass.first)
-        search, self.start = search.run(binding, J, others)
-        self.domain = search.domain
+        def started(binding: Binding) -> tuple[Arrangement, StartSearch]:
+            rows = Arrangement.of(binding, domain, seed)
+            J = self.functional = rows.functional
+            is_sound = (checked is not None and checked == program_of(J)) or is_known_sound(J)
+            search = StartSearch(domain, rows.hints, seed, max_atoms, is_sound)
+            J = J if self.mass == Mass() else of_shares(J, self.mass.first)
+            search, self.start = search.run(binding, J, others)
+            return rows, search
+
+        rows, search = started(with_structure(binding))
+        if not passes(rows.binding.plain, self.functional, self.start.measure):
+            rows, search = started(without_structure(binding, _DISAGREES))
+        binding, self.domain, self.account = rows.binding, search.domain, rows.binding.account
         self.constraints = self.constraints.with_ranges(self.domain)
         may_jump = binding.traits.may_jump or self.constraints.may_jump
         self.traits = binding.traits._replace(may_jump=may_jump)
         self.hints = rows.all_hints(search.hints, self.domain, self.start.measure)
-
-    @property
-    def _program(self) -> Hashable:
-        """Equal for objectives that differ only in the values of their arrays."""
-        return jax.tree.structure(self.functional.traced_at(TRACED_ATOMS))
 
     @property
     def features(self) -> set[Feature]:
@@ -240,6 +244,10 @@ class Problem:
         problem = object.__new__(Problem)
         vars(problem).update(vars(self), **changes)
         return problem
+
+    def without_definition(self) -> "Problem":
+        """Its leaves are then all arrays, as a kernel needs. It cannot be `bound` again."""
+        return self.replace(objective=None, args=(), _args=(), account="")
 
     def bound(self, objective: Objective) -> Functional:
         """Another objective with this one's arguments, on its rows as they were given."""
