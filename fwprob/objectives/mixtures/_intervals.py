@@ -1,6 +1,7 @@
 """The standard normal law on an interval, accurate however narrow or far out that is."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -42,11 +43,19 @@ def _polynomial(coefficients: Sequence[float | Array], t: Array) -> float | Arra
     return _polynomial([*pairs, *coefficients[2 * len(pairs) :]], t * t)
 
 
+@jax.custom_jvp
 def _scaled_tail(z: Array) -> Array:
     """P(Z > z) · exp(z² / 2), for z ≥ 0. One polynomial serves however far out z is."""
     inverse = 1 / (z + _TAIL_SHIFT)
     degree = _DEGREE_IN_FLOAT64 if is_double() else _DEGREE_IN_FLOAT32
     return inverse * _polynomial(_coefficients(degree), 1 - 2 * _TAIL_SHIFT * inverse)
+
+
+@_scaled_tail.defjvp
+def _scaled_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The tail's differential equation, so that no derivative takes another polynomial."""
+    value = _scaled_tail(*primals)
+    return value, (primals[0] * value - math.exp(-LOG_ROOT_TWO_PI)) * tangents[0]
 
 
 @jax.jit  # Its many operations are then traced once, and an eager call runs them as one.
