@@ -72,6 +72,19 @@ def test_descent_as_a_kernel_for_accelerators_gives_the_same_optimum(monkeypatch
     assert any("descent" in name for name in compiled)
 
 
+def test_only_a_long_search_compiles_its_descent_on_a_cpu():
+    def corners(atoms, weights, tilt):  # It has a well near each of 2¹² corners, or else one well.
+        return weights @ ((atoms**2 - 1) ** 2 + tilt * (atoms - 1) ** 2).sum(axis=1)
+
+    for tilt, is_long in [(4.0, False), (0.05, True)]:
+        with counting_compilations() as compiled:
+            found = fw.certify(
+                corners, fw.Measure(np.ones((1, 12))), fw.Box(-2 * np.ones(12), 2), args=(tilt,)
+            )
+        assert any("descent" in name for name in compiled) == is_long
+        assert found.gap == pytest.approx(0, abs=1e-9)
+
+
 @pytest.mark.slow  # The manual's example does as much on the newest versions.
 @pytest.mark.lowest
 def test_whole_solves_under_jit_and_vmap():

@@ -56,6 +56,9 @@ _HURRIED_ITERATIONS = 24
 """After this many, a quick search waits only for its lowest start."""
 _HURRIED_SHARE = 8
 """A quick search does not wait for the slowest one in this many of its starts."""
+_WORTH_COMPILING = 10_000
+"""Starts times dimensions. A search that has needed so many on a CPU is likely to need several
+times more, and then saves more than the second or two that compiling takes."""
 _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
 
@@ -68,8 +71,8 @@ class Landscape(Protocol):
     ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]: ...
 
     def for_one_kernel(self) -> tuple[Landscape, int] | None:
-        """The form in which a whole descent is compiled for an accelerator, and how many starts it
-        takes. None if each iteration is worth a wait for Python, which drops the settled starts."""
+        """The form in which a whole descent is compiled, and how many starts it takes. None if each
+        iteration is worth a wait for Python, which drops the settled starts."""
 
 
 class Minima(NamedTuple):
@@ -239,18 +242,20 @@ def descend(
     precision: tuple[XpScalar, XpScalar],
     patient: bool,
     max_iterations: int,
+    earlier_starts: XpScalar = 0,
 ) -> tuple[Minima, XpScalar]:
     """Gradient steps that need no learning rate, and polls at random where h is flat or jumps.
 
     Each start stops within `precision` of its minimum: the first number in h, or the second
     relative to the depth. Returns the minima, and whether h was NaN anywhere.
+    `earlier_starts` is how many the same search has taken already.
     """
     starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
     options: dict[str, Any] = {"patient": patient, "max_iterations": max_iterations}
     rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
     run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
-    # On a CPU, waiting for Python costs far less than compiling the loop does.
-    if compiled := on_accelerator() and h.for_one_kernel():
+    is_long = is_eager() and earlier_starts * domain.dim >= _WORTH_COMPILING
+    if compiled := (is_long or on_accelerator()) and h.for_one_kernel():
         size = most = compiled[1]
         # A trace is one program already, and its batches are not padded to that size.
         run, h = (_descent_kernel, compiled[0]) if is_eager() else (run, h)

@@ -69,6 +69,8 @@ _MOST_DEVICE_POINTS = 1024
 """In a batch on an accelerator. Padding costs little there, but a search seldom asks for more."""
 _STARTS_PER_KERNEL = 256
 """In a compiled descent, which is used only if h at all of them costs no more than a call."""
+_CHEAP_ON_A_CPU = 512
+"""Entries at one point. They cost about what NumPy takes to choose one start's next trial."""
 _MOST_TRACED_POINTS = 512
 """Under a trace a batch is as large as the search asks for, up to this bound on memory."""
 
@@ -167,7 +169,8 @@ class Influence:
     def for_one_kernel(self) -> tuple["Influence", int] | None:
         """The form that a compiled descent takes, and its number of starts, if h is cheap."""
         costs = self.functional.costs
-        if costs.runs_solver or costs.entries * _STARTS_PER_KERNEL > _ENTRIES_PER_CALL:
+        most = _ENTRIES_PER_CALL // _STARTS_PER_KERNEL if on_accelerator() else _CHEAP_ON_A_CPU
+        if costs.runs_solver or costs.entries > most:
             return None
         functional = self._traced_for(_STARTS_PER_KERNEL)
         return dataclasses.replace(self, functional=functional), _STARTS_PER_KERNEL

@@ -126,7 +126,7 @@ def explore(
         fresh = starts_at(domain, known, _independent(domain, known, branch(seed, done), size))
         others = guided._replace(wanted=guided.wanted & (done == 0))
         starts = Starts(*map(xp.concatenate, zip(fresh, others, strict=True)))
-        found, saw_nan = descend(h, domain, starts, seed, (precision, 0), True, _ITERATIONS)
+        found, saw_nan = descend(h, domain, starts, seed, (precision, 0), True, _ITERATIONS, done)
         spacing = to_other_atoms(domain, known, found.points)
         found = along_ridges(h, domain, found, size, spacing, precision, effort.within)
         ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)
