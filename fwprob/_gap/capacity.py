@@ -24,7 +24,8 @@ _MOST_STARTS = 1024
 _MOST_STARTS_IN_A_PLANE = 2048
 """Descents are short in one or two dimensions, so more are affordable."""
 _SPARE_SHARE = 8
-"""A state grows if its free slots are fewer than its negative minima, and than one in this many."""
+"""A state grows if its free slots are fewer than its negative minima, and than one in this many;
+or if they are too few for half of those minima."""
 _ROOMY = 4
 """A state shrinks if it has more than this many times the slots that it needs."""
 
@@ -66,7 +67,7 @@ def _next_capacity(problem: Problem, state: State, plan: Plan) -> int:
         return capacity  # The first step empties many of the start's slots.
     negative = int(np.sum(np.asarray(state.minima.values) < -state.tol * state.feasible))
     wanted = min(negative, plan.max_insert or negative)
-    if capacity - live < min(wanted, capacity // _SPARE_SHARE + 1):
+    if capacity - live < max(min(wanted, capacity // _SPARE_SHARE + 1), wanted // 2):
         return _slots_for(problem, plan, max(capacity, live + wanted - 1))
     return min(capacity, _slots_for(problem, plan, _ROOMY * (live + negative)))
 

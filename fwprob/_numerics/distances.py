@@ -84,8 +84,11 @@ def _lowest(squares: XpArray, count: int) -> XpArray:
         return jax.lax.top_k(-squares.astype(jnp.float32), count)[1]
     if squares.size < _WORTH_A_TREE:
         return squares.argsort(axis=1)[:, :count]
-    rows = np.argpartition(squares, count - 1, axis=1)[:, :count]
-    return np.take_along_axis(rows, np.take_along_axis(squares, rows, 1).argsort(axis=1), 1)
+    rows = np.empty((len(squares), count), int)
+    for column in rows.T:  # For the few that are ever wanted, this is quicker than a partition.
+        column[:] = squares.argmin(axis=1)
+        squares[np.arange(len(squares)), column] = np.inf
+    return rows
 
 
 def _two_least(squares: Float[Array, "m n"], count: int) -> Float[Array, "m 2"]:

@@ -6,7 +6,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .precision import eps, tiny
-from .switch import XpScalar, cholesky_solve, cond, needed, put, select, submatrix, while_loop, xp
+from .switch import (
+    Selection,
+    XpScalar,
+    cholesky_solve,
+    cond,
+    needed,
+    overwritten,
+    put,
+    select,
+    submatrix,
+    while_loop,
+    xp,
+)
 
 _FIRST_RIDGE = 16
 """The ridge on the Hessian's diagonal starts at this many rounding errors."""
@@ -16,6 +28,12 @@ _MOST_RELEASES = 8
 """Rounds in which zeros are set free. A local model is not worth solving to the end."""
 _OVERSHOOTS = (1.0, 2.0, 8.0, np.inf)
 """Multiples of the distance to the first bound. Clipping beyond it empties several entries."""
+_FEW_VARIABLES = 64
+"""With no more, a factorisation costs little beside the rest of an iteration."""
+_CRAWLING = 4
+"""A step that crosses this many bounds for each entry that it empties has a long way to go."""
+_UPDATED_RIDGE_POWER = 0.6
+"""A power of the rounding error. With so much ridge, an inverse keeps digits as it is updated."""
 _MANY_VARIABLES = 512
 """A programme with more variables is cut short, since each iteration factorises the matrix."""
 _ITERATIONS_IF_MANY = 16
@@ -35,6 +53,20 @@ def newton_on_face(
     The pivot absorbs the others' change, so the Hessian need be positive only along the simplex.
     `ridge` is relative to the diagonal. The step is NaN where that leaves the Hessian indefinite.
     """
+    rows, scale, slope, matrix = _on_face(hessian, gradient, free, summed, pivot, ridge)
+    step = -scale * cholesky_solve(matrix, scale * slope)
+    return put(put(xp.zeros(len(gradient)), rows, step), pivot, -summed[rows] @ step)
+
+
+def _on_face(
+    hessian: Float[Array, "m m"],
+    gradient: Float[Array, " m"],
+    free: Bool[Array, " m"],
+    summed: Float[Array, " m"],
+    pivot: Int[Array, ""],
+    ridge: XpScalar,
+) -> tuple[Selection, Float[Array, " k"], Float[Array, " k"], Float[Array, "k k"]]:
+    """Without the pivot: the free rows, their scales, their slopes and their scaled Hessian."""
     free = put(free, pivot, False)
     rows, corner = needed(free), hessian[pivot, pivot]
     free = free[rows]
@@ -47,9 +79,7 @@ def newton_on_face(
     scale = free / xp.sqrt(sizes + summed * abs(slope) + tiny())
     pair = xp.stack([summed, column - corner / 2 * summed])  # The pivot's part has rank two.
     reduced = (block - pair.T @ pair[::-1]) * scale[:, None] * scale
-    matrix = reduced + xp.diag(xp.where(free, ridge, 1))
-    step = -scale * cholesky_solve(matrix, scale * slope)
-    return put(put(xp.zeros(len(gradient)), rows, step), pivot, -summed @ step)
+    return rows, scale, slope, reduced + xp.diag(xp.where(free, ridge, 1))
 
 
 class _Face(NamedTuple):
@@ -84,11 +114,18 @@ def simplex_qp(
             lambda: face.point + step,
             lambda: _clipped_step(hessian, slope - slope[pivot], face.point, step, room),
         )
+        free = face.free & ((point > 0) | (step >= 0))
+        emptied, blocked = (face.free & ~free).sum(), (room < 1).sum()
+        point, free = cond(
+            _FEW_VARIABLES < n <= _MANY_VARIABLES and blocked > _CRAWLING * xp.maximum(emptied, 1),
+            lambda: _past_many_bounds(hessian, slope - slope[pivot], face, point, free),
+            lambda: (point, free),
+        )
         slope = slope + hessian @ (point - face.point)
         entering = on_optimum & allowed & ~face.free & (slope < slope[pivot])
         moved = _Face(
             point,
-            (face.free & ((point > 0) | (step >= 0))) | entering,
+            free | entering,
             face.ridge,
             face.releases + on_optimum,
             face.iteration + 1,
@@ -130,3 +167,54 @@ def _clipped_step(
     changes = (moves * (slope + moves @ hessian / 2)).sum(axis=1)
     unusable = longer & ((moves[:, pivot] <= -point[pivot]) | (room[pivot] <= lengths[:, 0]))
     return xp.maximum(point + moves[xp.where(unusable, np.inf, changes).argmin()], 0)
+
+
+class _Walk(NamedTuple):
+    point: Float[Array, " n"]
+    step: Float[Array, " n"]
+    """From there to the optimum on the present face."""
+    free: Bool[Array, " n"]
+    updates: Float[Array, "n n"]
+    """For each entry that was emptied, a row whose outer product has left the inverse."""
+    done: XpScalar
+
+
+def _past_many_bounds(
+    hessian: Float[Array, "n n"],
+    slope: Float[Array, " n"],
+    face: _Face,
+    clipped: Float[Array, " n"],
+    left_free: Bool[Array, " n"],
+) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    """The `clipped` point and the entries that it leaves free, or a lower one on a smaller face.
+
+    A singular Hessian, as of a design with more points than moments, lets a step empty only one
+    entry. Here one inverse serves for all of them, and each costs an update of rank one.
+    """
+    n, pivot = len(slope), face.point.argmax()
+    ridge = xp.maximum(face.ridge, eps() ** _UPDATED_RIDGE_POWER)
+    rows, scale, _, matrix = _on_face(hessian, slope, face.free, xp.ones(n), pivot, ridge)
+    columns = put(xp.eye(n)[rows], (slice(None), pivot), -1) * scale[:, None]
+    inverse = put(xp.zeros((n, n)), rows, scale[:, None] * cholesky_solve(matrix, columns))
+    inverse = overwritten(inverse, pivot, -inverse.sum(axis=0))
+
+    def to_next_bound(now: _Walk) -> _Walk:
+        room = xp.where(now.free & (now.step < 0), now.point / -now.step, np.inf)
+        row, length = room.argmin(), xp.minimum(room.min(), 1)
+        free = put(now.free, row, now.free[row] & (length == 1))
+        update = inverse[row] - now.updates[:, row] @ now.updates
+        return _Walk(
+            xp.maximum(now.point + length * now.step, 0) * free,
+            (1 - length) * (now.step - update * now.step[row] / update[row]),
+            free,
+            overwritten(now.updates, row, update / xp.sqrt(update[row])),
+            ~((length < 1) & (update[row] > 0)),
+        )
+
+    first = _Walk(face.point, -inverse @ slope, face.free, xp.zeros((n, n)), np.False_)
+    point, _, free, _, _ = while_loop(lambda now: ~now.done, to_next_bound, first)
+    point = point * (face.point.sum() / point.sum())
+    moves = xp.stack([point, clipped]) - face.point
+    change, usual = (moves * (slope + moves @ hessian / 2)).sum(axis=1)
+    is_better = (change < usual) & (free.sum() < left_free.sum())
+    return select(is_better, (point, free), (clipped, left_free))

@@ -12,7 +12,7 @@ from .._functionals import Influence
 from .._numerics.distances import nearest
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, low_discrepancy
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, needed, xp
 
 _LEVELS = 5
 """The values that a coordinate may be exchanged for. A quartic's design has that many."""
@@ -28,6 +28,13 @@ _RIVALS = 8
 """A point is dropped if one of this many nearest to it is lower and in the same well."""
 
 
+def has_levels(atoms: Float[Array, "n d"], live: Bool[Array, " n"]) -> XpScalar:
+    """Whether most of the atoms' coordinates are ties at the ends of their range."""
+    atoms = xp.where(live[:, None], atoms, atoms[0])
+    at_an_end = live[:, None] & ((atoms == atoms.min(axis=0)) | (atoms == atoms.max(axis=0)))
+    return at_an_end.sum(axis=0).mean() > 2 + live.sum() / 2
+
+
 def exchanged(
     h: Influence,
     domain: Domain,
@@ -39,16 +46,16 @@ def exchanged(
     """The lowest such points, and which of them have a well to themselves."""
     atoms, reach = xp.where(live[:, None], atoms, atoms[0]), (_SAME_WELL * spacing) ** 2
     points, is_new = _moves(domain, atoms, reach, seed)
+    is_new = (is_new & live[:, None, None]).ravel()
+    points, is_new = points[needed(is_new)], is_new[needed(is_new)]
     scaled, occupied = (domain.embedded(x, atoms[0]) for x in (points, atoms))
     closest = nearest(scaled, occupied, 1)[:, 0]
     vacant = ((scaled - occupied[closest]) ** 2).sum(axis=1) > reach[closest]
-    values = xp.where(
-        (is_new & live[:, None, None]).ravel() & vacant, nan_to_inf(h(points)), np.inf
-    )
+    values = xp.where(is_new & vacant, nan_to_inf(h(points)), np.inf)
 
     kept = xp.argsort(values)[: _KEPT_PER_ATOM * len(atoms)]
     scaled = scaled[kept]
-    rivals = nearest(scaled, scaled, _RIVALS)
+    rivals = nearest(scaled, scaled, min(_RIVALS, len(scaled)))
     beside = ((scaled[rivals] - scaled[:, None]) ** 2).sum(axis=2) <= reach[closest[kept], None]
     repeats = (beside & (rivals < xp.arange(len(kept))[:, None])).any(axis=1)
     values = xp.where(repeats, np.inf, values[kept])

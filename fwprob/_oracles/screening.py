@@ -15,7 +15,7 @@ from .._numerics.distances import nearest
 from .._numerics.precision import nan_to_inf
 from .._numerics.sequences import Seed, low_discrepancy
 from .._numerics.switch import XpArray, XpScalar, cond, needed, padded, xp
-from .exchange import exchanged
+from .exchange import exchanged, has_levels
 
 _NEIGHBOURS = 8
 """A point that is lower than this many of its nearest neighbours is taken to mark a well."""
@@ -39,6 +39,8 @@ _INNER = 3
 """A sparse screen also holds one in this many of its even points, drawn in towards the centre."""
 _REVISITED = 4
 """A sparse screen holds one in this many of the last search's minima."""
+_EXCHANGED_SHARE = 7 / 8
+"""The most of a quick search's starts that go to exchanges, which only see the atoms' levels."""
 _WIDER = 8
 """How many times more points a thorough screen takes than a quick one."""
 _WIDER_IF_COSTLY = 2
@@ -158,6 +160,17 @@ def quick_starts(
             points.append(_in_turn(hints, len(hints), max(_FEWEST_HINTED, starts), turn))
         return screen(h, domain, domain.retract(xp.concatenate(points)), starts)
 
+    if misses_wells(known) and len(known.atoms) > 1:
+        (found, saw_nan), live = screened(), xp.arange(len(known.atoms)) < known.count
+
+        def with_exchanges() -> Starts:
+            more = _exchanges(h, domain, known, known.atoms, live, seed)
+            is_taken = more.wanted & (more.wanted.cumsum() <= _EXCHANGED_SHARE * starts)
+            both = Starts(*map(xp.concatenate, zip((*more[:2], is_taken), found, strict=True)))
+            rows = xp.argsort(~both.wanted, stable=True)[:starts]
+            return Starts(*(field[rows] for field in both))
+
+        return cond(has_levels(known.atoms, live), with_exchanges, lambda: found), saw_nan
     if dense or hints is None or _has_few_hints(known):
         return screened()
     # In many dimensions, h at a hint says little about the depth of the nearest well.
@@ -183,12 +196,22 @@ def thorough_starts(
     if len(atoms) > 1:
         parts.append(starts_at(domain, known, _between_neighbours(h, domain, atoms, live)))
     if len(atoms) > 1 and domain.dim > _DENSE_DIMENSIONS and _has_few_hints(known):
-        spacing = to_other_atoms(domain, known, atoms)
-        points, wanted = exchanged(h, domain, atoms, live, spacing, seed)
-        parts.append(starts_at(domain, known, points)._replace(wanted=wanted))
+        parts.append(_exchanges(h, domain, known, atoms, live, seed))
     if known.hints is not None and not known.costly:
         parts.append(_hinted(h, domain, known, domain.retract(known.hints)))
     return Starts(*map(xp.concatenate, zip(*parts, strict=True))), saw_nan
+
+
+def _exchanges(
+    h: Influence,
+    domain: Domain,
+    known: Landmarks,
+    atoms: Float[Array, "n d"],
+    live: Bool[Array, " n"],
+    seed: Seed,
+) -> Starts:
+    points, wanted = exchanged(h, domain, atoms, live, to_other_atoms(domain, known, atoms), seed)
+    return starts_at(domain, known, points)._replace(wanted=wanted)
 
 
 def _hinted(h: Influence, domain: Domain, known: Landmarks, hints: Float[Array, "m d"]) -> Starts:

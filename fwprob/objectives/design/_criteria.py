@@ -56,9 +56,35 @@ def _factor(M: Matrix) -> tuple[Matrix, Scalar]:
     return jnp.where(regular, factor, jnp.eye(len(M))), jnp.where(regular, 0, jnp.inf)
 
 
-def log_det(M: Matrix) -> Scalar:
+@jax.custom_jvp
+def _inverse(M: Matrix) -> Matrix:
+    """Zero if M is singular. Its derivative is two matrix products, where that of a factorisation
+    is several triangular solves, and a Hessian takes one for each atom."""
+    factor, penalty = _factor(M)
+    half = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(M)), lower=True)
+    return jnp.where(penalty == 0, jnp.matmul(half.T, half, precision="highest"), 0)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    inverse = _inverse(*primals)
+    change = jnp.matmul(inverse, tangents[0], precision="highest")
+    return inverse, -jnp.matmul(change, inverse, precision="highest")
+
+
+@jax.custom_jvp
+def _log_det(M: Matrix) -> Scalar:
     factor, penalty = _factor(M)
     return 2 * jnp.sum(jnp.log(jnp.diag(factor))) - penalty
+
+
+@_log_det.defjvp
+def _log_det_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
+    return _log_det(*primals), jnp.sum(_inverse(*primals) * tangents[0])
+
+
+log_det = jax.jit(_log_det)
+"""Jitted, so that its derivatives are not traced again for each solve."""
 
 
 def covariance(M: Matrix, K: Float[Array, "p s"]) -> tuple[Float[Array, "s s"], Scalar]:
