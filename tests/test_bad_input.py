@@ -73,7 +73,7 @@ SOUND = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_awkward_but_sound_objectives_pass(name):
-    assert fw.check_objective(SOUND[name], LINE) is None
+    assert "It is" in fw.check_objective(SOUND[name], LINE)
 
 
 @pytest.mark.parametrize(

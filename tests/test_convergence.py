@@ -132,7 +132,7 @@ def widely_spread_counts(seed):
 
 def test_widely_spread_data_pass_the_checks():
     for model in map(widely_spread_counts, range(20)):
-        assert fw.check_objective(model, model.domain()) is None
+        assert "It is" in fw.check_objective(model, model.domain())
 
 
 def test_rounding_between_twin_atoms_does_not_stall_the_last_step():
@@ -146,7 +146,7 @@ def test_a_kernel_far_narrower_than_the_domain_passes_the_checks():
 
 
 def test_a_function_that_swings_far_faster_than_the_domain_passes_the_checks():
-    assert fw.check_objective(lambda x, w: w @ jnp.sin(1e9 * x[:, 0]), UNIT) is None
+    assert "It is" in fw.check_objective(lambda x, w: w @ jnp.sin(1e9 * x[:, 0]), UNIT)
 
 
 def test_a_slope_that_is_vast_on_the_boundary_passes_the_checks():

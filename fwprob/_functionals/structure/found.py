@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ..._numerics.device import placed
 from ..._numerics.jax_internals import Variable, is_eager
 from ..._numerics.kernels import run
 from ..._numerics.lifting import Lifted, lift, reals_of
@@ -177,9 +178,9 @@ def _bound(program: Lifted, data: list[ArrayLike], params: Array | None) -> Lift
 
 def _sent(array: ArrayLike) -> ArrayLike:
     """To the device, once, unless a trace will hold it. Its dtype stays as the program has it."""
-    if not is_eager() or isinstance(array, jax.Array):
+    if not is_eager():
         return array
-    return jax.device_put(np.array(array))
+    return placed(array if isinstance(array, jax.Array) else np.array(array))
 
 
 def _may_jump(reading: Reading, outputs: list[Variable]) -> bool:
