@@ -173,6 +173,8 @@ class Solution(eqx.Module):
     def trim(self) -> "Solution":
         """Remove the padding that a solve under `jax.jit` leaves in the measure and the history."""
         self._require_single("trim()")
+        if self.status == Status.UNSOLVED:
+            return self
         return dataclasses.replace(
             self,
             measure=without_padding(self.measure),

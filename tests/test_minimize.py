@@ -74,7 +74,11 @@ def test_an_h_that_depends_on_its_probes_is_not_believed():
     def root_of_tail(atoms, weights):
         return weights @ atoms[:, 0] + jnp.sqrt(weights @ (atoms[:, 0] > 0.5))
 
-    sol = fw.minimize(root_of_tail, fw.Box(0, 1))
+    def with_pairs(atoms, weights):  # No integrals are found in it, so h comes from probes.
+        return root_of_tail(atoms, weights) + weights @ jnp.maximum(atoms, atoms.T) @ weights
+
+    assert fw.minimize(root_of_tail, fw.Box(0, 1)).status == fw.Status.NOT_FINITE
+    sol = fw.minimize(with_pairs, fw.Box(0, 1))
     assert sol.status == fw.Status.UNSOUND_DERIVATIVE and "gap means nothing" in sol.message
 
 

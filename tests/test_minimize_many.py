@@ -1,9 +1,8 @@
 """Many problems in one call."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from scipy.stats import norm
 
 import fwprob as fw
 from fwprob import _batch
@@ -34,7 +33,8 @@ def test_one_bad_problem_does_not_lose_the_others():
     assert means([first, last]) == pytest.approx([1, 0]) and first.converged and last.converged
     assert bad.status == fw.Status.UNSOLVED and not bad.converged
     assert np.isnan([bad.value, *means([bad])]).all()
-    assert "args[0][0] is nan" in bad.message and "unsolved" in repr(bad)
+    assert "args[0] must have no NaN" in bad.message and "unsolved" in repr(bad)
+    assert "no NaN" in bad._repr_html_() and bad.to_frame()["x"].isna().all()
 
 
 def test_an_interrupt_keeps_what_is_done():
@@ -75,5 +75,5 @@ def test_ragged_problems_share_a_compiled_solve_and_keep_their_checks(monkeypatc
         density = norm.pdf(y[:, None], sol.measure.atoms[:, 0]) @ sol.measure.weights
         h = 1 - (1 / density) @ norm.pdf(y[:, None], np.linspace(-6, 8, 2000)) / len(y)
         assert sol.converged and h.min() > -2e-6 and (sol.measure.weights > 0).all()
-        assert sol.value == pytest.approx(-jnp.log(density).mean(), abs=1e-12)
+        assert sol.value == pytest.approx(-np.log(density).mean(), abs=1e-12)
         assert len(sol.history.value) == sol.steps
