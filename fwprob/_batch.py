@@ -96,7 +96,7 @@ class Batch:
     def _posed(self, index: int) -> tuple[Problem | None, Hashable]:
         """With its kind. It is for `minimize` to say what is wrong with any that fails."""
         (objective, domain, args), solver = self.tasks[index], self.solver
-        options = {name: self.options.get(name) for name in ("tol", "key", "dtype")}
+        options: dict[str, Any] = {k: self.options.get(k) for k in ("tol", "key", "dtype")}
         with contextlib.suppress(Exception), working_precision(options["dtype"]):
             max_atoms = solver and solver.max_atoms
             problem = Problem(objective, domain, args=args, max_atoms=max_atoms, **options)

@@ -24,7 +24,7 @@ from ._iterate.lower_bound import lower_bound_at, noise_of
 from ._iterate.review import LowerBound, Result
 from ._iterate.standard_errors import Setting
 from ._measure import Measure, trimmed, unchecked, values_of, without_padding
-from ._numerics.switch import XpArray, XpScalar
+from ._numerics.switch import XpArray, XpScalar, xp
 from ._oracles import Search
 from ._problem import Feature, Problem
 from ._status import Starts, Status, message, note_on_params
@@ -366,7 +366,7 @@ def unsolved(dim: int, params: PyTree, reason: str) -> Solution:
         "history": History(*(none for _ in dataclasses.fields(History))),  # pyright: ignore
         "search": Search(zero, zero, nan),
         "multipliers": none,
-        "_lower": LowerBound(*np.full((2, 1), nan)),
+        "_lower": LowerBound(*xp.full((2, 1), nan)),
     }
     return Solution(**fields, _note=reason)
 

@@ -79,7 +79,10 @@ def test_only_a_long_search_compiles_its_descent_on_a_cpu():
     for tilt, is_long in [(4.0, False), (0.05, True)]:
         with counting_compilations() as compiled:
             found = fw.certify(
-                corners, fw.Measure(np.ones((1, 12)), [1]), fw.Box(-2 * np.ones(12), 2), args=(tilt,)
+                corners,
+                fw.Measure(np.ones((1, 12)), [1]),
+                fw.Box(-2 * np.ones(12), 2),
+                args=(tilt,),
             )
         assert any("descent" in name for name in compiled) == is_long
         assert found.gap == pytest.approx(0, abs=1e-9)

@@ -160,7 +160,7 @@ def own_points(J: Functional, domain: Domain) -> OwnPoints | None:
             is_peak = in_batches(test, left, min(len(left), _ROWS_AT_ONCE), _ROWS_AT_ONCE)
             points[left[is_peak]], left = guesses[left[is_peak]], left[~is_peak]
     if len(left):
-        points[left] = _searched(J, domain, left.astype(float), count)
+        points[left] = _searched(J, domain, xp.asarray(left, float), count)
     return OwnPoints(points, len(left) <= _FEW_EXCEPTIONS * count)  # pyright: ignore
 
 
@@ -178,10 +178,10 @@ def _are_peaks(
     direction = np.sqrt(2 + np.arange(domain.dim)) * domain.unit * domain.continuous
     steps = np.array([0, *(sign * eps() ** power for power in _BESIDE for sign in (1, -1))])
     tried = finite_or_zero(guesses[rows] + steps[:, None, None] * direction).reshape(-1, domain.dim)
-    numbered = np.column_stack([domain.retract(tried), np.tile(rows, len(steps))])
+    numbered = xp.column_stack([domain.retract(tried), np.tile(rows, len(steps))])
     own, *others = _OwnMisfit(J).with_slope(numbered)[0].reshape(len(steps), -1)
     is_inside = (numbered[: len(rows), :-1] == guesses[rows]).all(axis=1)
-    return is_inside & (own <= np.minimum(*others[:2])) & (own < np.minimum(*others[2:]))
+    return is_inside & (own <= xp.minimum(*others[:2])) & (own < xp.minimum(*others[2:]))
 
 
 def _searched(J: RowMean, domain: Domain, numbers: Float[Array, " m"], count: int) -> Atoms:

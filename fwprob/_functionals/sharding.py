@@ -245,12 +245,9 @@ def split_rows(data: PyTree, mesh: Mesh, weight: float | None = None) -> PyTree:
     factors = np.where(np.arange(padded) < size, factor, 0).astype(real_dtype())
 
     def place(column: Array | np.ndarray) -> Array:
-        column = xp.resize(xp.asarray(column), (padded, *column.shape[1:]))
-        if not is_eager():
-            return column
-        return jax.make_array_from_process_local_data(
-            NamedSharding(mesh, PartitionSpec(DATA)), column
-        )
+        even = xp.resize(xp.asarray(column), (padded, *column.shape[1:]))
+        sharding = NamedSharding(mesh, PartitionSpec(DATA))
+        return jax.make_array_from_process_local_data(sharding, even) if is_eager() else even
 
     return jax.tree.map(place, (data, factors))
 

@@ -18,7 +18,7 @@ from .._numerics.kernels import Kernel
 from .._numerics.matching import RowIndex
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf, tiny
 from .._numerics.sizes import power_of_two
-from .._numerics.switch import XpArray, native, padded
+from .._numerics.switch import XpArray, native, padded, xp
 from .base import Atoms
 from .blocks import num_rows
 from .row_layout import SMALLEST_SUBSAMPLE, RowLayout, selected
@@ -139,7 +139,7 @@ def _suited_cells(J: RowMean, hints: Array, columns: int) -> Cells | None:
     places = np.asarray(hints, float)[: int(J.used)]
     spread = places.std(axis=0) + (np.ptp(places, axis=0) == 0)
     steps, fall = _CURVATURE_STEP * spread, _FALL_ACROSS_OWN_CELL / len(spread)
-    differences = nan_to_inf(native(_second_differences(J, hints, np.diag(steps))))[: len(places)]
+    differences = nan_to_inf(native(_second_differences(J, hints, xp.diag(steps))))[: len(places)]
     widths = steps * np.sqrt(2 * fall / (differences + tiny()))
     cells = cells_within(places, np.clip(widths, eps() * spread, spread))
     cells = cells.apart(_is_sharp(J, hints, cells))

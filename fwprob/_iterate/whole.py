@@ -85,7 +85,8 @@ def _bare(problem: Problem, rows: int, hints: int) -> Problem:
 
 def _sizes(problem: Problem) -> tuple[int, int]:
     points = problem.hints.points
-    return _length(problem.functional), 0 if points is None else len(points)  # pyright: ignore
+    assert isinstance(problem.functional, RowMean)
+    return _length(problem.functional), 0 if points is None else len(points)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -56,8 +56,8 @@ class Arrangement:
         found = cls(binding, binding.functional, collect_hints(binding, own, domain.dim))
         if (layout := found._layout(own)) is None:
             return found._with_derived_hints(domain)
+        assert isinstance(binding.functional, RowMean)
         J = dataclasses.replace(binding.functional, rows=layout.rows, used=layout.used)
-        assert isinstance(J, RowMean)
         if merged := without_repeats(J):
             hints = distinct_hints(found.hints if layout.hints is None else layout.hints)
             return cls(binding, merged, hints)._with_derived_hints(domain)

@@ -106,7 +106,7 @@ def of_shares(functional: Functional, total: XpScalar) -> Functional:
         if isinstance(core, Plain) and core.source is not None:
             return dataclasses.replace(core, source=_ScaledSource(core.source, total))
         if isinstance(core, Plain) and isinstance(core.program, _ScaledProgram):
-            program = _ScaledProgram(core.program.program, total * core.program.total)
+            program = dataclasses.replace(core.program, total=total * core.program.total)
             return dataclasses.replace(core, program=program)
         if isinstance(core, Plain) and core.program is not None:
             return dataclasses.replace(core, program=_ScaledProgram(core.program, total))

@@ -16,7 +16,7 @@ from .._numerics.kernels import run
 from .._numerics.lifting import Lifted
 from .._numerics.precision import eps, real_dtype
 from .._numerics.programs import JUMPS, all_equations
-from .._numerics.switch import is_eager
+from .._numerics.switch import is_eager, xp
 
 _MOST_REMEMBERED = 256
 """Programs. That is more than have their kernels kept."""
@@ -64,7 +64,7 @@ def _agrees(plain: Plain, functional: Functional, start: Measure) -> bool:
     if plain.entries * size > _MOST_ENTRIES:
         return True
     weights = 2 + np.cos(np.arange(size))
-    atoms, weights = (np.asarray(x, real_dtype()) for x in (start.atoms, weights / weights.sum()))
+    atoms, weights = (xp.asarray(x, real_dtype()) for x in (start.atoms, weights / weights.sum()))
     own = float(run(plain.traced_at(size).program, atoms, weights))  # pyright: ignore
     found = Derivatives(functional).gradient(atoms, weights)
     slack = eps() ** 0.5 * (abs(found.value) + abs(found.h).max())

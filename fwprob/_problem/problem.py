@@ -56,7 +56,7 @@ from .linearization import Linearization, centred, in_added_mass, read_points
 from .mass import Mass, of_shares, read_mass
 from .passed import is_known_sound, passes, program_of
 from .rows import Constraints
-from .start import StartSearch
+from .start import Start, StartSearch
 
 T = TypeVar("T")
 Objective = Callable[..., Any] | Expectation | WorstCase
@@ -92,6 +92,9 @@ class Problem:
     The arguments are those of `minimize`. `max_atoms` bounds the size of the default start. A
     problem keeps its `objective`, `args` and `domain` as they are when it is constructed.
     """
+
+    functional: Functional
+    start: Start
 
     def __init__(
         self,

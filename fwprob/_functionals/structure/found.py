@@ -86,7 +86,10 @@ class _Penalty(NamedTuple):
         return cls(reading, data, program)
 
     def on_data(self, arrays: dict[Variable, ArrayLike], params: Array | None) -> Plain:
-        reading, program = self.reading, _bound(self.program, [*map(arrays.get, self.data)], params)
+        reading, program = (
+            self.reading,
+            _bound(self.program, [arrays[v] for v in self.data], params),
+        )
         axes = map(reading.axes.labels, reading.graph.producers)
         is_pairwise = any(labels.count(reading.atom_axis) > 1 for labels in axes)
         entries = reading.entries(reading.graph.outputs)
@@ -128,7 +131,9 @@ class _Plan:
         def value(variable: Variable) -> ArrayLike:
             if variable in arrays:
                 return arrays[variable]
-            return _sent(reading.graph.constants.get(variable, variable.literal))
+            known = reading.graph.constants.get(variable, variable.literal)
+            assert known is not None
+            return _sent(known)
 
         def column(variable: Variable) -> ArrayLike:
             axis = reading.axes.labels(variable).index(form.rows.axis)  # pyright: ignore

@@ -71,7 +71,9 @@ def _with_its_rule(equation: Equation, operands: Sequence[ArrayLike]) -> list[Ar
     callee, count = equation.callee, len(operands)
     assert callee is not None
 
-    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], ...]:
+    def rule(
+        primals: Sequence[Array], tangents: Sequence[Array]
+    ) -> tuple[list[Array], list[Array]]:
         varied = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
 
         def derivative(*inputs: Array) -> tuple[list[Array], list[Array]]:
