@@ -77,6 +77,7 @@ LINEAR = "40 rows, each a function of one integral."
 PENALISED = "rows, each a function of the logarithm of one integral, and a lighter term"
 OUTER = "a 4 × 4 outer product"
 NO_ROWS = "40 entries along its longest axis are no rows: "
+LOST = "they cannot be followed through"
 LONG = np.resize(Y, 400)
 
 FOUND = {
@@ -150,14 +151,17 @@ FOUND = {
     "design, einsum": (design(lambda F, w: jnp.einsum("n,ni,nj->ij", w, F, F)), OUTER),
     "design, roots": (design(lambda F, w: (A := F.T * jnp.sqrt(w)) @ A.T), OUTER),
     "design, weighted": (design(lambda F, w: (F.T * w * jnp.exp(F[:, 1])) @ F), "16 integrals"),
-    "Bayesian design": (bayesian_design, "a function of 640 integrals"),
+    "Bayesian design": (bayesian_design, "40 rows, each a function of the integral of a 4 × 4"),
     "variance": (lambda a, w: (w @ a[:, 0]) ** 2 - w @ a[:, 0] ** 2, "of 2 integrals."),
     "lookup": (lambda a, w: w @ jnp.asarray(Y)[(5 + 3 * a[:, 0]).astype(int)], "one integral."),
     # Near misses for the rows.
     "norm": (lambda a, w: jnp.linalg.norm(table(a) @ w - S), f"{NO_ROWS}their sum passes"),
     "centred": (lambda a, w: jnp.var(table(a) @ w - S), f"{NO_ROWS}a sum over them enters"),
-    "neighbours": (lambda a, w: jnp.sum(jnp.diff(table(a) @ w) ** 2), f"{NO_ROWS}`slice` mixes"),
-    "cumulative": (lambda a, w: jnp.mean(jnp.cumsum(table(a) @ w) ** 2), f"{NO_ROWS}`cumsum`"),
+    "neighbours": (lambda a, w: jnp.sum(jnp.diff(table(a) @ w) ** 2), f"{NO_ROWS}{LOST} `slice`"),
+    "cumulative": (
+        lambda a, w: jnp.mean(jnp.cumsum(table(a) @ w) ** 2),
+        f"{NO_ROWS}{LOST} `cumsum`",
+    ),
     "groups": (
         lambda a, w: -logsumexp(jax.ops.segment_sum(logs(a), GROUP, 5), 1, w).sum(),
         "the logarithms of 5 integrals",

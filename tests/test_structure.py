@@ -193,3 +193,25 @@ def test_a_form_that_disagrees_with_its_function_is_not_used(monkeypatch):
     wrong = found.find_structure(bind(other, (), 1, FIXED_SEED).functional.source)
     monkeypatch.setattr(found._Plan, "on_data_of", lambda *_: wrong)
     assert "another value" in fw.check_objective(function, fw.Box(0, 1))
+
+
+@pytest.mark.parametrize("form", ["floor outside", "floor and factor inside", "Composite"])
+def test_a_few_precise_rows_are_noticed_in_a_likelihood_that_is_not_in_logarithms(form):
+    rng = np.random.default_rng(1)
+    x, slopes = rng.uniform(0.5, 2, 400), np.array([-2.7, 0.4, 0.9, 3.3])
+    y, scale = rng.choice([-1, 2], 400) * x + rng.normal(size=400), np.ones(400)
+    y[:4], scale[:4] = x[:4] * slopes, 1e-5
+
+    def density(slope, row):
+        return jnp.exp(-(((row[1] - row[0] * slope) / row[2]) ** 2) / 2) / row[2]
+
+    rows = x, y, scale
+    objective = {
+        "floor outside": lambda a, w: -jnp.log(w @ density(a, rows) + 1e-3).mean(),
+        "floor and factor inside": lambda a, w: (
+            -jnp.log(w @ (density(a, rows) / (9 + a) + 1e-3)).mean()
+        ),
+        "Composite": fw.Composite(density, lambda p, _: -jnp.log(p[0] + 1e-3), rows),
+    }[form]
+    sol = fw.minimize(objective, fw.Box(-4, 4))
+    assert sol.converged and abs(sol.measure.atoms - slopes).min(axis=0).max() < 1e-6

@@ -15,8 +15,10 @@ from .._domains.descent import Starts, descend
 from .._numerics.device import on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Kernel
-from .._numerics.lifting import pytree
+from .._numerics.lifting import Lifted, pytree
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf
+from .._numerics.programs import may_lack_a_mode
+from .._numerics.rewriting import log_size
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import in_batches, is_eager, xp
 from .base import Atoms, Functional
@@ -86,9 +88,17 @@ class _Numbered(Domain):
         return xp.concatenate([moves, points[..., -1:] - origins[..., -1:]], axis=-1)
 
 
-def _misfit(terms: RowTerms, features: Array, number: Array) -> Array:
-    own = features.ravel()[number.astype(jnp.int32) % features.size]
-    return -own if terms.log else -jnp.log(own)
+def _logs_of_feature(terms: RowTerms, x: Array, row: PyTree) -> Array:
+    """A narrow peak must be seen from far off, where the feature itself has underflowed."""
+    feature, found = terms.feature, None
+    if terms.log:
+        return feature(x, row)
+    assert isinstance(feature, Lifted)
+    if feature.code.trace.is_transparent and not may_lack_a_mode(feature.program):
+        known = [*feature.constants, *jax.tree.leaves(feature.params)]
+        operands = [*known, x, *jax.tree.leaves(row)]
+        found = log_size(feature.code.trace.program([]), operands, len(known))
+    return jnp.log(feature(x, row)) if found is None else found
 
 
 @Kernel
@@ -97,7 +107,7 @@ def _misfits(terms: RowTerms, rows: PyTree, numbered: Atoms) -> tuple[Array, Ato
 
     def of_one(x: Array) -> Array:
         row = jax.tree.map(lambda column: column[x[-1].astype(jnp.int32) // entries], rows)
-        return _misfit(terms, terms.feature(x[:-1], row), x[-1])
+        return -_logs_of_feature(terms, x[:-1], row).ravel()[x[-1].astype(jnp.int32) % entries]
 
     return jax.vmap(jax.value_and_grad(of_one))(numbered)
 

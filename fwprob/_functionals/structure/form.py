@@ -134,7 +134,9 @@ def form_of(reading: Reading) -> Form:
         form = Form(integrals, rows, logs, factor, reasons[0] if reasons else "")
         entries = form.num_rows * form.entries
         if entries > max(_MOST_INFLATION * own_entries, _ALWAYS_AFFORDABLE):
-            raise Obstacle("its integrals have far more entries than the arrays that make them")
+            raise Obstacle(
+                "the integrals are too many, as when there is a second long axis of data"
+            )
         if own_entries > _MOST_HIDDEN_WORK * entries:
             raise Obstacle("each of its integrals is itself a long sum")
         return form

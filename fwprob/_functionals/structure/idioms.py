@@ -18,6 +18,10 @@ def graph_of(function: Lifted) -> Graph:
         is_logsumexp = "logsumexp" in (equation.library_function or "")
         if is_logsumexp and equation.callee and count in inputs[0].shape:
             return equation.callee, inputs
+        # Its rule solves a linear system, which cannot be run on one matrix of a stack.
+        is_slogdet = "slogdet" in (equation.library_function or "")
+        if is_slogdet and equation.callee and len(inputs[0].shape) > 2:
+            return equation.callee, inputs
         found = _scaling(equation, producers) or _unmerged(equation, producers)
         if found is None and not _is_diagonal(equation):
             found = inlined(equation)

@@ -50,7 +50,7 @@ def rows_along(reading: Reading, axis: Label) -> Rows:
             if not axes.is_parallel(equation, axis) or (follows and not is_per_atom):
                 computed_once.update(equation.outputs)
         elif role is Role.MIXED:
-            raise Obstacle(f"`{name}` mixes them")
+            raise Obstacle(f"they cannot be followed through `{name}`")
         elif role is not Role.ABSENT and not totals.isdisjoint(inputs):
             raise Obstacle("a sum over them enters each one's term")
         elif not is_affine(equation, totals):

@@ -151,6 +151,7 @@ RULES: dict[str, Callable[[Equation], list[Tie]]] = {
     "pad": _but_for(lambda e: [k for k, x in enumerate(e.params["padding_config"]) if any(x)]),
     "fft": _but_for(lambda e: _last_axes(e, len(e.params["fft_lengths"]))),
     "cholesky": _but_for(lambda e: _last_axes(e, 2)),
+    "lu": lambda e: [[(i, k) for i in range(4)] for k in range(len(e.inputs[0].shape) - 2)],
     "bitcast_convert_type": lambda e: _entrywise(e) if len({*_shapes(e)}) == 1 else [],
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
