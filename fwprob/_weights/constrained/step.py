@@ -239,14 +239,16 @@ def _improved(
             hosts, can_slide, reach = _wells(master, x, w, start_duals)
             hosts = xp.where(now.is_fallback, index, hosts)
             has_twins = (hosts != index).any()
-            movable = can_slide[:, None] & domain.continuous
+            # A flat J spreads the weight over too many atoms, and gives sliding no curvature.
+            only_reweights = now.is_fallback & (best.value == np.inf)
+            movable = can_slide[:, None] & domain.continuous & ~only_reweights
             x, w = absorbed(domain, x, w, hosts)
         slots = xp.argsort(~(w > 0), stable=True)[: min(capacity, most)]
         few = master._replace(live=_live(x, w)[slots])
         sliding = Sliding(movable[slots], reach[slots], 0.0) if slide else None
         start = few.at(x[slots], w[slots] / w[slots].sum())
         outcome, accepted = _better(few, optimised(few, start, start_duals, sliding), best)
-        has_fallback = (has_twins | ((weights > 0).sum() > capacity)) & (best.value < np.inf)
+        has_fallback = (has_twins & (best.value < np.inf)) | ((weights > 0).sum() > capacity)
         return _Attempt(outcome, np.True_, accepted | now.is_fallback | ~has_fallback)
 
     return while_loop(lambda now: ~now.done, attempt, _Attempt(best, np.False_, np.False_)).outcome
