@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-SEEDS = (140_001, 140_002, 140_003)
+SEEDS = (160_001, 160_002, 160_003)
 """Of the published figures. Not for use in tuning."""
 
 

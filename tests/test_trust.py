@@ -117,3 +117,8 @@ def test_only_float32_may_end_at_the_limit_of_precision():
     sol = claimed(fw.Status.PRECISION_LIMIT, case, [7.0], tol=1e-7)
     assert verdict_on(case, sol, is_float32=False).outcome == "stalled"
     assert verdict_on(case, sol, is_float32=True).outcome == "float32's limit"
+
+
+@pytest.mark.slow
+def test_a_flat_objective_that_spreads_its_weight_over_every_slot_stays_feasible():
+    assert judge("event-markov-8d", 150001).outcome == "converged"
