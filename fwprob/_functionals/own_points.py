@@ -190,8 +190,11 @@ def _are_peaks(
     tried = finite_or_zero(guesses[rows] + steps[:, None, None] * direction).reshape(-1, domain.dim)
     numbered = xp.column_stack([domain.retract(tried), np.tile(rows, len(steps))])
     own, *others = _OwnMisfit(J).with_slope(numbered)[0].reshape(len(steps), -1)
-    is_inside = (numbered[: len(rows), :-1] == guesses[rows]).all(axis=1)
-    return is_inside & (own <= xp.minimum(*others[:2])) & (own < xp.minimum(*others[2:]))
+    # A step out of the domain comes back to the guess, and says nothing.
+    has_moved = (numbered[:, :-1].reshape(len(steps), len(rows), -1) != guesses[rows]).any(axis=2)
+    further = xp.where(has_moved[3:], others[2:], np.inf).min(axis=0)
+    is_lowest = (own <= xp.minimum(*others[:2])) & (own < further)
+    return is_lowest & ~has_moved[0] & has_moved[3:].any(axis=0)
 
 
 def _searched(J: RowMean, domain: Domain, numbers: Float[Array, " m"], count: int) -> Atoms:
