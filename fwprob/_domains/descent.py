@@ -56,9 +56,8 @@ _HURRIED_ITERATIONS = 24
 """After this many, a quick search waits only for its lowest start."""
 _HURRIED_SHARE = 8
 """A quick search does not wait for the slowest one in this many of its starts."""
-_WORTH_COMPILING = 10_000
-"""Starts times dimensions. A search that has needed so many on a CPU is likely to need several
-times more, and then saves more than the second or two that compiling takes."""
+_WORTH_COMPILING = 60_000
+"""Starts times dimensions. On a CPU, so many save about the second or two that compiling takes."""
 _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
 
@@ -242,19 +241,19 @@ def descend(
     precision: tuple[XpScalar, XpScalar],
     patient: bool,
     max_iterations: int,
-    earlier_starts: XpScalar = 0,
+    expected_starts: XpScalar = 0,
 ) -> tuple[Minima, XpScalar]:
     """Gradient steps that need no learning rate, and polls at random where h is flat or jumps.
 
     Each start stops within `precision` of its minimum: the first number in h, or the second
     relative to the depth. Returns the minima, and whether h was NaN anywhere.
-    `earlier_starts` is how many the same search has taken already.
+    `expected_starts` is how many the whole search is likely to take, if these are only a part.
     """
     starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
     options: dict[str, Any] = {"patient": patient, "max_iterations": max_iterations}
     rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
     run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
-    is_long = is_eager() and earlier_starts * domain.dim >= _WORTH_COMPILING
+    is_long = is_eager() and expected_starts * domain.dim >= _WORTH_COMPILING
     if compiled := (is_long or on_accelerator()) and h.for_one_kernel():
         size = most = compiled[1]
         # A trace is one program already, and its batches are not padded to that size.

@@ -165,7 +165,7 @@ def _bind(
         may_jump=applies(programs[0], JUMPS, not functional.costs.runs_solver),
         takes_maximum=_takes_maximum(programs[-1], measure)
         and not isinstance(objective, WorstCase),
-        takes_logs=_takes_logs(core, programs[-1]),
+        takes_logs=is_likelihood(core),
         is_mixture=getattr(core, "log", False),
     )
     return Binding(objective, args, functional, arrays, reads_weights, traits, domain)
@@ -228,9 +228,11 @@ def _takes_maximum(last: Program, measure: int) -> bool:
     )
 
 
-def _takes_logs(core: Plain | RowTerms, last: Program) -> bool:
+def is_likelihood(core: Plain | RowTerms) -> bool:
+    """Whether it seems to take the logarithms of integrals."""
     if isinstance(core, RowTerms) and (core.log or core.factored):
         return core.log
+    last = _programs(core)[-1]
     return applies(last, {"log"}) and not applies(last, _FACTORISATIONS)
 
 

@@ -102,6 +102,10 @@ class RowTerms:
     log: bool = dataclasses.field(metadata=STATIC)
     factored: bool = dataclasses.field(metadata=STATIC)
 
+    def log_feature(self, x: Float[Array, " d"], row: PyTree) -> Array:
+        """In a mixture, a row's log-likelihood."""
+        return self.feature(x, row) if self.log else jnp.log(self.feature(x, row))
+
     def table(self, points: Float[Array, "n d"], rows: PyTree) -> Float[Array, "b ... n"]:
         return jax.vmap(jax.vmap(self.feature, (0, None), -1), (None, 0))(points, rows)
 

@@ -6,7 +6,7 @@ takes dozens of iterations merely to come near.
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.kernels import Kernel
 from .._numerics.precision import nan_to_inf
@@ -22,10 +22,10 @@ _CANDIDATES_PER_CALL = 16
 
 @Kernel
 def _shortfalls(J: RowMean, hints: Array, points: Atoms) -> Float[Array, "rows n"]:
-    own = jax.vmap(J.terms.feature)(hints, J.rows)
-    return (
-        (own[..., None] - J.terms.table(points, J.rows)).reshape(len(own), -1, len(points)).max(1)
-    )
+    def shortfall(x: Array, hint: Array, row: PyTree) -> Array:
+        return (J.terms.log_feature(hint, row) - J.terms.log_feature(x, row)).max()
+
+    return jax.vmap(jax.vmap(shortfall, (0, None, None)), (None, 0, 0))(points, hints, J.rows)
 
 
 def covering(J: RowMean, hints: XpArray, most: int) -> tuple[Atoms, Weights] | None:

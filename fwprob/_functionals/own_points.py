@@ -20,7 +20,7 @@ from .._numerics.precision import eps, finite_or_zero, nan_to_inf
 from .._numerics.programs import may_lack_a_mode
 from .._numerics.rewriting import log_size
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.switch import in_batches, is_eager, xp
+from .._numerics.switch import in_batches, is_eager, native, xp
 from .base import Atoms, Functional
 from .blocks import num_rows
 from .composite import ObjectiveError, RowTerms
@@ -47,6 +47,8 @@ _ROWS_AT_ONCE = 2**14
 """How many rows descend together, since more would not stay in the processor's cache."""
 _POINTS_PER_CALL = 1024
 """The points in one call of the kernel on a CPU with few rows, and otherwise the fewest."""
+_STARTS_PER_KERNEL = 512
+"""In a compiled descent on a CPU."""
 _MOST_TABULATED_ROWS = 256
 """The most rows that get a point if the feature runs a solver, whose table holds every row at each
 point, so that the work grows as the square of the rows."""
@@ -55,8 +57,6 @@ _MOST_ENTRIES = 2**24
 _BESIDE = 1 / 2, 1 / 3
 """Powers of the rounding error, in sizes of the domain. A slope shows across the first of these
 steps from a guess, and a peak's curvature across the second."""
-_PILOT = 128
-"""The rows on which a column of guesses is tried first."""
 _FEW_EXCEPTIONS = 0.01
 """The share of the rows that may peak elsewhere than at a datum, as those off the domain do."""
 
@@ -91,14 +91,20 @@ class _Numbered(Domain):
 def _logs_of_feature(terms: RowTerms, x: Array, row: PyTree) -> Array:
     """A narrow peak must be seen from far off, where the feature itself has underflowed."""
     feature, found = terms.feature, None
-    if terms.log:
-        return feature(x, row)
     assert isinstance(feature, Lifted)
-    if feature.code.trace.is_transparent and not may_lack_a_mode(feature.program):
-        known = [*feature.constants, *jax.tree.leaves(feature.params)]
-        operands = [*known, x, *jax.tree.leaves(row)]
-        found = log_size(feature.code.trace.program([]), operands, len(known))
-    return jnp.log(feature(x, row)) if found is None else found
+    if not terms.log and feature.code.trace.is_transparent and not may_lack_a_mode(feature.program):
+        found = log_size(feature.open_program(), feature.operands(x, row), len(feature.operands()))
+    return terms.log_feature(x, row) if found is None else found
+
+
+@Kernel
+def _fits(
+    terms: RowTerms, rows: PyTree, numbers: Int[Array, " m"], points: Float[Array, "k m d"]
+) -> Float[Array, "k m"]:
+    """Of the rows with these numbers, each at its own k points."""
+    chosen = jax.tree.map(lambda column: column[numbers], rows)
+    of_rows = jax.vmap(lambda x, row: _logs_of_feature(terms, x, row).reshape(()))
+    return jax.vmap(of_rows, (0, None))(points, chosen)
 
 
 @Kernel
@@ -120,7 +126,9 @@ class _OwnMisfit:
     J: RowMean
 
     def for_one_kernel(self) -> tuple["_OwnMisfit", int] | None:
-        return None if isinstance(self.J, Tabulated) else (self, self._batch)
+        # A batch runs until its slowest start has settled, so on a CPU it is small.
+        batch = self._batch if on_accelerator() else _STARTS_PER_KERNEL
+        return None if isinstance(self.J, Tabulated) else (self, batch)
 
     @property
     def _batch(self) -> int:
@@ -161,13 +169,12 @@ def own_points(J: Functional, domain: Domain) -> OwnPoints | None:
     if not is_eager() or isinstance(J, Tabulated) or J.entries > 1:
         return OwnPoints(_searched(J, domain, xp.arange(count, dtype=float), count), False)
     points, left = np.zeros((count, domain.dim)), np.arange(count)
+    size = min(num_rows(J.rows), _ROWS_AT_ONCE)
     for guesses in _like_points(J.rows, domain.dim):
-        # Most columns are no row's peak, which a few rows show.
-        if len(left) > _ROWS_AT_ONCE and not _are_peaks(J, domain, guesses, left[:_PILOT]).any():
-            continue
         test = functools.partial(_are_peaks, J, domain, guesses)
-        if len(left):
-            is_peak = in_batches(test, left, min(len(left), _ROWS_AT_ONCE), _ROWS_AT_ONCE)
+        # Most columns are no row's peak, which the first rows show.
+        if len(left) and (len(left) <= size or test(left[:size]).any()):
+            is_peak = in_batches(test, left, size, size)
             points[left[is_peak]], left = guesses[left[is_peak]], left[~is_peak]
     if len(left):
         points[left] = _searched(J, domain, xp.asarray(left, float), count)
@@ -187,14 +194,15 @@ def _are_peaks(
     """Whether each row is no likelier just beside its guess, and less likely a little further."""
     direction = np.sqrt(2 + np.arange(domain.dim)) * domain.unit * domain.continuous
     steps = np.array([0, *(sign * eps() ** power for power in _BESIDE for sign in (1, -1))])
-    tried = finite_or_zero(guesses[rows] + steps[:, None, None] * direction).reshape(-1, domain.dim)
-    numbered = xp.column_stack([domain.retract(tried), np.tile(rows, len(steps))])
-    own, *others = _OwnMisfit(J).with_slope(numbered)[0].reshape(len(steps), -1)
+    centres = guesses[rows]
+    tried = finite_or_zero(centres) + steps[:, None, None] * direction
+    tried = domain.retract(tried.reshape(-1, domain.dim)).reshape(tried.shape)
+    own, *others = native(_fits(J.terms, J.rows, rows.astype(np.int32), tried))
     # A step out of the domain comes back to the guess, and says nothing.
-    has_moved = (numbered[:, :-1].reshape(len(steps), len(rows), -1) != guesses[rows]).any(axis=2)
-    further = xp.where(has_moved[3:], others[2:], np.inf).min(axis=0)
-    is_lowest = (own <= xp.minimum(*others[:2])) & (own < further)
-    return is_lowest & ~has_moved[0] & has_moved[3:].any(axis=0)
+    has_moved = (tried != centres).any(axis=2)
+    further = xp.where(has_moved[3:], others[2:], -np.inf).max(axis=0)
+    is_highest = (own >= xp.maximum(*others[:2])) & (own > further)
+    return is_highest & ~has_moved[0] & has_moved[3:].any(axis=0)
 
 
 def _searched(J: RowMean, domain: Domain, numbers: Float[Array, " m"], count: int) -> Atoms:
@@ -202,7 +210,8 @@ def _searched(J: RowMean, domain: Domain, numbers: Float[Array, " m"], count: in
     size = min(max(_SCREENING_BUDGET // (count * J.entries), _FEWEST_SCREENED), _MOST_SCREENED)
     size = _FEWEST_SCREENED if isinstance(J, Tabulated) else size
     misfit, even = _OwnMisfit(J), domain.retract(domain.spread(FIXED_SEED, size))
-    descents = 1 + size // _SCREENED_PER_DESCENT
+    descents, numbered = 1 + size // _SCREENED_PER_DESCENT, _Numbered(domain)
+    enough, total = (_LOG_LIKELIHOOD_TOLERANCE, 0), descents * len(numbers)
 
     def of_some(numbers: Float[Array, " m"]) -> Atoms:
         tried = xp.column_stack([even.repeat(len(numbers), axis=0), xp.tile(numbers, size)])
@@ -210,13 +219,10 @@ def _searched(J: RowMean, domain: Domain, numbers: Float[Array, " m"], count: in
         best = even[xp.argsort(values, axis=0)[:descents].ravel()]
         points = xp.column_stack([best, xp.tile(numbers, descents)])
         spacing = xp.full(len(points), _FIRST_STEP_IN_SPACINGS * size ** (-1 / domain.dim))
-        starts, enough = (
-            Starts(points, spacing, xp.ones(len(points), bool)),
-            (_LOG_LIKELIHOOD_TOLERANCE, 0),
+        starts = Starts(points, spacing, xp.ones(len(points), bool))
+        found, _ = descend(
+            misfit, numbered, starts, FIXED_SEED, enough, True, _MOST_ITERATIONS, total
         )
-        found = descend(
-            misfit, _Numbered(domain), starts, FIXED_SEED, enough, True, _MOST_ITERATIONS
-        )[0]
         rows = found.values.reshape(descents, -1).argmin(axis=0) * len(numbers)
         return found.points[rows + xp.arange(len(numbers)), :-1]
 

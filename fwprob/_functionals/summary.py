@@ -62,6 +62,8 @@ class Summary(NamedTuple):
 
     layout: RowLayout
     factors: Float[Array, " rows"]
+    landmarks: Float[np.ndarray, "m d"] | None = None
+    """The hints of the rows that are kept whole, and one hint from each other cell."""
 
     def of(self, J: RowMean) -> RowMean:
         rows, used, _ = self.layout
@@ -93,8 +95,8 @@ def _firsts(rows: PyTree, size: int) -> Int[np.ndarray, " size"] | None:
 
 
 def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -> Summary | None:
-    """The rows must be shuffled, and `probes` are typical points. Any `hints` are one for each row,
-    and need a feature in logarithms."""
+    """The rows must be shuffled, and `probes` are typical points. Any `hints` are one for each row
+    of a likelihood."""
     total, columns = int(J.used), _columns(J.rows, int(J.used))
     varying = (column for column in columns if column.min() != column.max())
     columns = list(itertools.islice(varying, max(DEGREES) + 1))
@@ -116,7 +118,11 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
     if cells is None:
         return None
     kept, counts = cubature(points, cells)
-    return _weighted(J, hints, kept, counts) if _LEAST_COMPRESSION * len(kept) <= total else None
+    if _LEAST_COMPRESSION * len(kept) > total:
+        return None
+    marked = np.union1d(kept[counts == 1], cells.order[cells.starts])
+    landmarks = None if hints is None else np.asarray(hints, float)[marked]
+    return _weighted(J, hints, kept, counts)._replace(landmarks=landmarks)
 
 
 def _even_cells(J: RowMean, hints: Array | None, points: np.ndarray, nodes: int) -> Cells | None:
@@ -151,7 +157,7 @@ def _second_differences(J: RowMean, hints: Array, steps: Atoms) -> Float[Array, 
     """The size of that of each row's log-likelihood, from its hint along each step."""
 
     def along(step: Array, row: PyTree, hint: Array) -> Array:
-        own, near, further = (J.terms.feature(hint + k * step, row) for k in range(3))
+        own, near, further = (J.terms.log_feature(hint + k * step, row) for k in range(3))
         return abs(own - 2 * near + further).max()
 
     return jax.vmap(jax.vmap(along, (0, None, None)), (None, 0, 0))(steps, J.rows, hints)
@@ -230,7 +236,7 @@ def falls_far(
         offsets = corners[cell] - hint
         step = _CURVATURE_STEP * offsets[abs(offsets).sum(axis=1).argmax()]
         points = hint, hint + step, hint + 2 * step, *corners[cell]
-        own, near, further, *far = (J.terms.feature(x, row) for x in points)
+        own, near, further, *far = (J.terms.log_feature(x, row) for x in points)
         parabola = abs(own - 2 * near + further) / (2 * _CURVATURE_STEP**2)
         fall = own - functools.reduce(jnp.minimum, far)
         return ~((fall <= _GREATEST_FALL) & (parabola <= _GREATEST_QUADRATIC_FALL)).all()

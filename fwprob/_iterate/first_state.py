@@ -102,7 +102,7 @@ def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
 
 def _like_a_histogram(recursion: Recursion, rows: ManyRows) -> Measure | None:
     problem, J, hints = recursion.problem, rows.mean, rows.hints
-    if hints is None or not problem.traits.is_mixture:
+    if hints is None or not problem.traits.takes_logs:
         return None
     if J.factors is None:  # A subsample, beyond which the kernel must not look.
         first, used, hints = selected(J.rows, hints, np.arange(rows.total))

@@ -72,7 +72,15 @@ class Lifted:
 
     @functools.cached_property
     def program(self) -> Program:
-        return self.code.trace.program([*self.constants, *jax.tree.leaves(self.params)])
+        return self.code.trace.program(self.operands())
+
+    def operands(self, *args: PyTree) -> list[Array]:
+        """Of its `open_program`."""
+        return [*self.constants, *jax.tree.leaves((self.params, args))]
+
+    def open_program(self) -> Program:
+        """With its constants and any parameters as its first inputs."""
+        return self.code.trace.program([])
 
 
 def reals_of(*shape: int) -> jax.ShapeDtypeStruct:

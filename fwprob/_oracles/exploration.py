@@ -28,6 +28,8 @@ _ITERATIONS = 200
 """A descent that stops short counts as a new minimum, so these may be long."""
 _LARGEST_ROUND = 1024
 """Each round doubles the starts, up to here. Its minima are compared with all the earlier ones."""
+_STILL_TO_COME = 6
+"""A search that has not ended is likely to need this many times the starts that it has taken."""
 _SURE_SHARE = 8
 """One part in this many of the budget may go on starts that are expected to find nothing."""
 _SAME_PLACE = 0.03
@@ -126,7 +128,8 @@ def explore(
         fresh = starts_at(domain, known, _independent(domain, known, branch(seed, done), size))
         others = guided._replace(wanted=guided.wanted & (done == 0))
         starts = Starts(*map(xp.concatenate, zip(fresh, others, strict=True)))
-        found, saw_nan = descend(h, domain, starts, seed, (precision, 0), True, _ITERATIONS, done)
+        enough, expected = (precision, 0), _STILL_TO_COME * done
+        found, saw_nan = descend(h, domain, starts, seed, enough, True, _ITERATIONS, expected)
         spacing = to_other_atoms(domain, known, found.points)
         found = along_ridges(h, domain, found, size, spacing, precision, effort.within)
         ends = xp.where(starts.wanted[needed(starts.wanted)], found.values, np.inf)

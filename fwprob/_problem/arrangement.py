@@ -25,7 +25,7 @@ from .._inputs import on_device
 from .._measure import Measure
 from .._numerics.sequences import Seed
 from .._numerics.sizes import size_class
-from .._numerics.switch import is_eager, native, xp
+from .._numerics.switch import is_eager, xp
 from .hints import (
     MOST_HINTS,
     Hints,
@@ -49,6 +49,8 @@ class Arrangement:
     hints: Points | None
     derived: OwnPoints | None = None
     """For a likelihood that gives no hints, each row's own best point."""
+    landmarks: Points | None = None
+    """Of a summary that vouches for every row."""
 
     @classmethod
     def of(cls, binding: Binding, domain: Domain, seed: Seed) -> "Arrangement":
@@ -85,24 +87,34 @@ class Arrangement:
         """If the rows are many, with a summary of them or with subsamples."""
         if not is_shuffled(many.total):
             return self
-        found, derived = self, self.derived
-        if derived is not None and derived.are_data and not self._has_params:
+        derived, hinted = self.derived, many
+        if derived is not None and len(derived.points) == many.total and not self._has_params:
             by_row = np.resize(derived.points, (num_rows(many.mean.rows), domain.dim))
-            many = dataclasses.replace(many, hints=on_device(by_row))
-            found = dataclasses.replace(self, derived=None)
-        if summary := self._summary(many, domain, seed):
-            return dataclasses.replace(found, functional=many.with_summary(summary))
-        return self if many.total < SUBSAMPLED_FROM else dataclasses.replace(found, functional=many)
-
-    def _summary(self, J: ManyRows, domain: Domain, seed: Seed) -> Summary | None:
+            hinted = dataclasses.replace(many, hints=on_device(by_row))
         # What is smooth at the first parameters may be sharp at the last.
-        by_row = J.hints if J.mean.terms.log and not self._has_params else None
-        # Without hints it could not vouch for every row.
-        if self.binding.traits.may_jump or (by_row is None and J.total < SUBSAMPLED_FROM):
+        may_vouch = self.binding.traits.takes_logs and hinted.hints is not None
+        may_vouch &= not self._has_params
+        if may_vouch and (summary := self._summary(hinted.mean, hinted.hints, domain, seed)):
+            return Arrangement(
+                self.binding, hinted.with_summary(summary), self.hints, None, summary.landmarks
+            )
+        if many.total < SUBSAMPLED_FROM:
+            return self
+        are_sure = derived is None or derived.are_data
+        many = hinted if are_sure else many
+        # Rows that are surely too sharp for one summary would be served no better by another.
+        is_sharp = may_vouch and are_sure and many.mean.terms.log
+        summary = None if is_sharp else self._summary(many.mean, None, domain, seed)
+        return dataclasses.replace(self, functional=many.with_summary(summary) if summary else many)
+
+    def _summary(
+        self, J: RowMean, by_row: Points | None, domain: Domain, seed: Seed
+    ) -> Summary | None:
+        if self.binding.traits.may_jump:
             return None
         even = domain.spread(seed, size_class(1))
         probes = even if self.hints is None else xp.vstack([self.hints, even])[: len(even)]
-        return summarise(J.mean, by_row, domain.retract(probes))
+        return summarise(J, by_row, domain.retract(probes))
 
     def _with_derived_hints(self, domain: Domain) -> "Arrangement":
         if not self._lacks_hints or (derived := own_points(self.functional.whole, domain)) is None:
@@ -125,19 +137,19 @@ class Arrangement:
 
     def _reserve(self, hints: Points | None, most: int, domain: Domain, start: Measure) -> Reserve:
         J, derived = self.functional, self.derived and self.derived.points
-        if isinstance(J, ManyRows) and J.shorter is not None and J.shorter.hints is not None:
-            return Reserve(native(J.shorter.hints)[: J.shorter.mean.used])
+        if self.landmarks is not None:
+            return Reserve(self.landmarks)
         if hints is None or len(hints) < most:
             return Reserve()
         h = Derivatives(J).influence(start.atoms, start.weights)[1]
         jumps = jumps_at(h, domain, hints)
         by_row = derived if J.row_hints is None else J.row_hints
-        is_plain_mixture = isinstance(J, ManyRows) and J.mean.terms.log and J.mean.entries == 1
-        if isinstance(J, ManyRows) and is_plain_mixture and by_row is not None and not jumps:
+        is_smooth_mixture = self.binding.traits.takes_logs and by_row is not None and not jumps
+        if is_smooth_mixture and isinstance(J, ManyRows) and J.mean.entries == 1:
             tried = domain.retract(hints[:most])
             sharp = not_covered(J.mean, domain, by_row, tried)
             # Where the objective has a hint for each row, a search takes only the sharpest.
-            return affordable(h, sharp if derived is not None else xp.vstack([tried, sharp]), False)
+            return affordable(h, sharp if J.row_hints is None else xp.vstack([tried, sharp]), False)
         own = own_hints(self.binding, domain.dim)
         everything = collect_hints(self.binding, own, domain.dim, MOST_IN_RESERVE)
         found = [points for points in (everything, derived) if points is not None]

@@ -9,19 +9,12 @@ from ..._numerics.rewriting import Graph, Replacement, inlined
 
 
 def graph_of(function: Lifted) -> Graph:
-    program, producers = function.code.trace.program([]), dict[Variable, Equation]()
+    program, producers = function.open_program(), dict[Variable, Equation]()
     (count,) = program.inputs[-1].shape
 
     def rule(equation: Equation) -> Replacement | None:
-        inputs = equation.inputs
-        # Its derivative rule only restates its formula, in which the weights must be followed.
-        is_logsumexp = "logsumexp" in (equation.library_function or "")
-        if is_logsumexp and equation.callee and count in inputs[0].shape:
-            return equation.callee, inputs
-        # Its rule solves a linear system, which cannot be run on one matrix of a stack.
-        is_slogdet = "slogdet" in (equation.library_function or "")
-        if is_slogdet and equation.callee and len(inputs[0].shape) > 2:
-            return equation.callee, inputs
+        if equation.callee and _has_rule_in_the_way(equation, count):
+            return equation.callee, equation.inputs
         found = _scaling(equation, producers) or _unmerged(equation, producers)
         if found is None and not _is_diagonal(equation):
             found = inlined(equation)
@@ -30,6 +23,15 @@ def graph_of(function: Lifted) -> Graph:
         return found
 
     return Graph.of(program, rule)
+
+
+def _has_rule_in_the_way(call: Equation, atoms: int) -> bool:
+    """The derivative rule of `logsumexp` restates a formula in which the weights must be followed.
+    That of `slogdet` solves a linear system, which cannot be run on one matrix of a stack."""
+    name = call.library_function or ""
+    if "logsumexp" in name:
+        return atoms in call.inputs[0].shape
+    return "slogdet" in name and len(call.inputs[0].shape) > 2
 
 
 def _is_diagonal(equation: Equation | None) -> bool:

@@ -23,9 +23,7 @@ class OnAnyAtoms:
     function: Lifted
 
     def __call__(self, atoms: Atoms, weights: Weights) -> Scalar:
-        function = self.function
-        operands = [*function.constants, *jax.tree.leaves(function.params), atoms, weights]
-        return at_any_size(function.code.trace.program([]), operands)[0]
+        return at_any_size(self.function.open_program(), self.function.operands(atoms, weights))[0]
 
     def at_params(self, params: Float[Array, " k"]) -> "OnAnyAtoms":
         return OnAnyAtoms(self.function.at_params(params))

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ..binding import Binding, offers_smoothing
+from ..binding import Binding, is_likelihood, offers_smoothing
 from ..composite import ObjectiveError
 from ..plain import Plain
 from ..sharded import OnMesh
@@ -38,7 +38,11 @@ def with_structure(binding: Binding) -> Binding:
         functional = OnMesh(functional.on_rows(None, None), rows, whole.mesh)
     elif isinstance(whole, OnMesh):
         functional = dataclasses.replace(whole, inner=functional)
-    traits = binding.traits._replace(may_jump=may_jump, is_mixture=is_mixture)
+    # Only now can a determinant in the kernel be told from one in the loss.
+    takes_logs = binding.traits.takes_logs or is_likelihood(functional.terms)
+    traits = binding.traits._replace(
+        may_jump=may_jump, takes_logs=takes_logs, is_mixture=is_mixture
+    )
     return binding._replace(functional=functional, traits=traits, plain=plain, account=account)
 
 
