@@ -11,8 +11,8 @@ from ._domains import DomainLike, as_domain
 from ._inputs import as_key, is_traced
 from ._inputs.working_precision import for_the_caller, working_precision
 from ._iterate.loop import Entry, Limits
+from ._iterate.remarks import remarks_on
 from ._iterate.review import Result
-from ._iterate.runaways import runaway_note
 from ._iterate.whole import SharedKernel, kind_of
 from ._measure import fitted
 from ._minimize import minimize
@@ -138,7 +138,7 @@ class Batch:
         if future.exception() or (result := future.result()) is None:
             return index, self._alone(index)
         with working_precision(problem.dtype):
-            result = result._replace(notes=(runaway_note(problem, result.state),))
+            result = result._replace(remarks=remarks_on(problem, result.state, result.status))
             result = result._replace(history=Entry(*(x[: result.steps] for x in result.history)))
             solution = solution_of(problem, result, self._limits)
             measure = fitted(solution.measure, *self.tasks[index][:2])

@@ -17,6 +17,7 @@ from ._numerics.sequences import seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.switch import native
 from ._problem.linearization import read_points
+from ._problem.passed import agrees
 from ._problem.problem import LINEARIZED_DRAWS, NO_INFLUENCE
 
 
@@ -76,10 +77,12 @@ def influence(
 
     @solver_settings()
     def linearise() -> Influence:
-        functional: Any = with_structure(bind(objective, args, dim, seed)).functional
+        binding, mu = bind(objective, args, dim, seed), with_device_arrays(measure)
+        found = with_structure(binding)
+        is_right = found.plain is None or agrees(found.plain, found.functional, mu.atoms)
+        functional: Any = (found if is_right else binding).functional
         if isinstance(objective, Expectation):
             functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
-        mu = with_device_arrays(measure)
         _, h = Derivatives(functional).influence(*native((mu.atoms, mu.weights)))
         h.trace()
         return h

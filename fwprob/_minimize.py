@@ -181,6 +181,8 @@ class _Solve:
             problem, seed = self.pose(), seed_of(self.key)
             require_compatible(problem.features | present(trace=True))
             result = run_whole(recursion_of(self.solver, problem), self.limits, self.init, seed)
+            is_nonconvex = result.state.weight_set.is_seen_nonconvex(problem, result.state)
+            result = result._replace(is_nonconvex=is_nonconvex)
             return self.solution_from(problem, result), result.state, scales_of(problem)
 
         with tracing_settings():

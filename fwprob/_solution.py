@@ -21,6 +21,7 @@ from ._functionals import Layout
 from ._inputs import UserArray, is_traced, real_dtype
 from ._iterate.loop import Limits
 from ._iterate.lower_bound import lower_bound_at, noise_of
+from ._iterate.remarks import Findings, Remarks
 from ._iterate.review import LowerBound, Result
 from ._iterate.standard_errors import Setting
 from ._measure import Measure, trimmed, unchecked, values_of, without_padding
@@ -107,6 +108,7 @@ class Solution(eqx.Module):
     coordinate_labels: tuple[str, ...] = eqx.field(static=True, default=())
     """Of the coordinates, for pictures."""
     _note: str = eqx.field(static=True, default="")
+    _remarks: Remarks | None = eqx.field(static=True, default=None, repr=False)
     _row_names: tuple[str, ...] = eqx.field(static=True, default=())
     _takes_maximum: bool = eqx.field(static=True, default=False)
     _density: DensityFunction | None = eqx.field(static=True, default=None)
@@ -125,7 +127,7 @@ class Solution(eqx.Module):
         facts = (
             self.value.dtype == np.float64,
             self._has_max_steps,
-            self._is_nonconvex,
+            self._refutes_convexity,
             self.gap_bound < np.inf,
             self._takes_maximum,
             self._is_feasible,
@@ -136,7 +138,15 @@ class Solution(eqx.Module):
             falling = self._layout.names[self._falling] if self._falling >= 0 else None  # pyright: ignore
             status = Status(int(self.status))
             parts.append(note_on_params(status, falling, self._unidentified, self._starts))
-        return " ".join([*parts, self._note]).strip()
+        return " ".join(filter(None, [*parts, self._note, self._findings.note])).strip()
+
+    @property
+    def _findings(self) -> Findings:
+        return Findings() if self._remarks is None else self._remarks.findings
+
+    @property
+    def _refutes_convexity(self) -> XpScalar:
+        return self._is_nonconvex | self._findings.is_nonconvex
 
     @property
     def _unidentified(self) -> list[str]:
@@ -167,7 +177,7 @@ class Solution(eqx.Module):
         xp, z = jnp if is_traced(self) else np, statistics.NormalDist().inv_cdf((1 + level) / 2)
         lower = (self._lower.value - z * self._lower.stderr).min(axis=-1)
         upper = self.value + z * self.value_stderr + (self._density.error if self._density else 0)
-        lower = xp.where(self._is_nonconvex, -np.inf, lower)[()]
+        lower = xp.where(self._refutes_convexity, -np.inf, lower)[()]
         return xp.minimum(lower, upper), xp.maximum(lower, upper)
 
     def trim(self) -> "Solution":
@@ -198,7 +208,8 @@ class Solution(eqx.Module):
 
     @property
     def _needs_message(self) -> bool:
-        return bool(self._note or self._is_nonconvex or self._unidentified or not self.converged)
+        has_notes = self._note or self._findings.note or self._refutes_convexity
+        return bool(has_notes or self._unidentified or not self.converged)
 
     def _summary(self) -> dict[str, str]:
         outcome = Status(int(self.status)).name.lower().replace("_", " ")
@@ -207,7 +218,7 @@ class Solution(eqx.Module):
             "value": f"{self.value:.10g}",
             "gap": f"{self.gap:.2e}  (tol {self.tol:.2e})",
         }
-        if self._is_nonconvex:
+        if self._refutes_convexity:
             rows["status"] += "; the objective is not convex"
         elif self._starts is not None and self._starts.optima > 1:
             rows["status"] += f"; the best of {self._starts.optima} local optima"
@@ -345,6 +356,7 @@ def solution_of(problem: Problem, result: Result, limits: Limits) -> Solution:
         _starts=result.starts,
         coordinate_labels=problem.coordinate_labels,
         _note=" ".join(filter(None, notes)),
+        _remarks=result.remarks,
         _row_names=problem.constraints.names,
         _takes_maximum=problem.traits.takes_maximum,
         _density=problem.density and DensityFunction(problem, state),

@@ -92,6 +92,8 @@ FOUND = {
         MIXTURE,
     ),
     "shifted by hand": (by_hand, MIXTURE),
+    "normalised": (lambda a, w: nll(a, w / w.sum()), MIXTURE),
+    "average": (lambda a, w: -jnp.log(jnp.average(table(a), 1, w)).mean(), MIXTURE),
     "jitted": (jax.jit(nll), MIXTURE),
     "vmapped": (
         lambda a, w: (
@@ -197,6 +199,7 @@ DECLINED = {
         ),
         "`reduce_max` works on all the atoms together",
     ),
+    "normalised squares": (lambda a, w: nll(a, w**2 / (w**2).sum()), "linear in the weights"),
     "squared weights": (lambda a, w: nll(a, w**2), "not linear in the weights"),
     "nested": (lambda a, w: w @ (a[:, 0] - w @ a[:, 0]) ** 4, "enters the terms of another"),
     "sorted": (lambda a, w: w[jnp.argsort(a[:, 0])].cumsum() @ a[:, 1], "atoms"),

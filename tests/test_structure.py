@@ -190,7 +190,7 @@ def test_a_form_that_disagrees_with_its_function_is_not_used(monkeypatch):
     def other(atoms, weights):
         return (weights @ atoms[:, 0] - 0.456) ** 2
 
-    wrong = found.find_structure(bind(other, (), 1, FIXED_SEED).functional.source)
+    wrong = found.find_structure(bind(other, (), 1, FIXED_SEED).functional.source, True)
     monkeypatch.setattr(found._Plan, "on_data_of", lambda *_: wrong)
     assert "another value" in fw.check_objective(function, fw.Box(0, 1))
 

@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, xlogy
 import fwprob as fw
 from fwprob.objectives import BinomialMixture, GaussianMixture, OptimalDesign, PoissonMixture
 
-from . import judges, many_rows, models, moments, surfaces
+from . import judges, many_rows, models, moments, own_likelihoods, surfaces
 
 ROWS = 150
 Random = np.random.Generator
@@ -201,6 +201,10 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
     **{
         f"many-rows-{pose.__name__}": lambda rng, pose=pose: Case(*pose(rng))
         for pose in (many_rows.line, many_rows.counts, many_rows.plane)
+    },
+    **{
+        f"own-{kind.__name__}": lambda rng, kind=kind: Case(*own_likelihoods.posed(kind, rng))
+        for kind in own_likelihoods.KINDS
     },
     "design-emax": functools.partial(design, mean=_emax),
     "design-decays": functools.partial(design, mean=_two_decays),

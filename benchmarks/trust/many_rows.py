@@ -17,7 +17,7 @@ _JUDGED_POINTS = 300
 Posed = tuple[Callable[[], fw.Solution], Callable[[np.ndarray, np.ndarray], float]]
 
 
-def _rows(rng: np.random.Generator, fewest: int = _FEWEST_ON_A_LINE) -> int:
+def row_count(rng: np.random.Generator, fewest: int = _FEWEST_ON_A_LINE) -> int:
     return int(fewest * (_MOST_ROWS / fewest) ** rng.random())
 
 
@@ -38,7 +38,7 @@ def _spread(rng: np.random.Generator, y: np.ndarray) -> np.ndarray:
 
 def line(rng: np.random.Generator) -> Posed:
     """Equal or unequal scales, and perhaps a few rows far more precise than the rest."""
-    rows = _rows(rng)
+    rows = row_count(rng)
     means = _prior(rng, (rows,))
     scale = np.exp(rng.choice([0, 0, 0.2, 0.4]) * rng.normal(size=rows))
     precise = rng.choice(rows, rng.choice([0, 0, 1, 5, 30]), replace=False)
@@ -59,7 +59,7 @@ def line(rng: np.random.Generator) -> Posed:
 
 def counts(rng: np.random.Generator) -> Posed:
     """With equal exposures the rows repeat. With others, one column is discrete."""
-    rows = _rows(rng)
+    rows = row_count(rng)
     exposure = np.exp(rng.choice([0, 0.5]) * rng.normal(size=rows))
     events = 1.0 * rng.poisson(exposure * rng.lognormal(rng.uniform(-1, 2), 0.5, rows))
     model = PoissonMixture(events, exposure)
@@ -74,7 +74,7 @@ def counts(rng: np.random.Generator) -> Posed:
 
 def plane(rng: np.random.Generator) -> Posed:
     """In units that differ between the axes."""
-    shape = _rows(rng, _FEWEST_IN_A_PLANE), 2
+    shape = row_count(rng, _FEWEST_IN_A_PLANE), 2
     y = _prior(rng, shape).clip(-8, 8) / 2 + rng.normal(size=shape)
     units, starts = 10 ** rng.uniform(-2, 2, 2), y[_spread(rng, y)[::8]]
     model = GaussianMixture(units * y, units[None])

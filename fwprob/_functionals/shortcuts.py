@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._domains import Geometry
 from .._domains.descent import Minima
+from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import XpScalar, is_eager, xp
 from .base import Atoms, Gradient, Weights
 from .derivatives import Derivatives, Influence
@@ -75,7 +76,9 @@ def for_a_search(
     at, rough = derivatives.summary.influence(*measure)
     if not derivatives.is_covered:  # Some row may dig a well that the summary lacks.
         return Searched(h, h, rough, error_bound(at_atoms.h - at.h))
-    probes = domain.retract(xp.asarray(hints)[-_PROBES:])
+    # Rows that have no peak may all have one hint, on an edge.
+    probes = np.unique(np.asarray(hints)[-_PROBES:], axis=0)
+    probes = domain.retract(np.vstack([probes, domain.spread(FIXED_SEED, _PROBES)])[:_PROBES])
     exact, summarised = (
         [np.concatenate(pair) for pair in zip(own[1:], influence.with_slope(probes), strict=True)]
         for own, influence in ((at_atoms, h), (at, rough))

@@ -48,6 +48,8 @@ heavy-tailed row has its greatest curvature at its peak."""
 _FALL_ACROSS_OWN_CELL = 1.2
 """From corner to corner of a cell cut to suit its rows. Few of them lie in a corner, so this may
 exceed the greatest fall, which is still checked."""
+_MANY_DECADES = 1e3
+"""A lone column of positive numbers that spans this ratio may be better cut by its logarithm."""
 _PILOT_ROWS = 1024
 """How many rows the coordinates of the cells are fitted to."""
 _PILOT_NEIGHBOURS = 4
@@ -110,7 +112,8 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
     if affordable < _LEAST_SHARE_OF_NODES * nodes:
         return None
     nodes = min(nodes, affordable)
-    points = np.array(_coordinates(J, columns, probes) if columns[1:] else columns, float)
+    is_even = len(columns) == 1 and not 0 < _MANY_DECADES * columns[0].min() < columns[0].max()
+    points = np.array(columns if is_even else _coordinates(J, columns, probes), float)
     cells = _even_cells(J, hints, points, nodes)
     # On a line the atoms are few, and a second attempt costs more than it spares.
     if cells is None and hints is not None and hints.shape[1] > 1:

@@ -22,7 +22,7 @@ from .confirmation import can_vouch, confirmed, effort_for, is_level
 from .convergence import allowance, has_lower_value, is_stalling, last_gain
 from .convexity import refutes_convexity
 from .retries import with_trusted_gap
-from .rounding import kernel_rounding, measure_rounding
+from .rounding import is_beyond_rounding, kernel_rounding, least_rounding, measure_rounding
 from .scale import Scale, Sizer, scale_of, size_from_h
 from .tolerance import default_tolerance, search_precision
 
@@ -92,8 +92,12 @@ class AtomicWeights(WeightSet):
 
         is_wary = may_stall & ~is_stalling(state)
         near = scale_of(problem, state, mu, (at_atoms, h), standing.size_of_h, is_wary)
-        rounding, inconsistency = measure_rounding(
-            problem, derivatives, mu, at_atoms, near.h_size, standing.is_balanced
+        rounding, inconsistency = cond(
+            _may_decide(problem, state, scrutiny, at_atoms, near.h_size),
+            lambda: measure_rounding(
+                problem, derivatives, mu, at_atoms, near.h_size, standing.is_balanced
+            ),
+            lambda: (least_rounding(at_atoms.value, near.h_size), 0 * near.h_size),
         )
         # In float64 it lies far below any tolerance, unless moving the atoms shows it too.
         hidden = 0.0 if is_double() else kernel_rounding(h, problem.domain, mu)
@@ -211,6 +215,18 @@ class AtomicWeights(WeightSet):
 
     def is_seen_nonconvex(self, problem: Problem, state: State) -> XpScalar:
         return refutes_convexity(problem, state, state.support)
+
+
+def _may_decide(
+    problem: Problem, state: State, scrutiny: Scrutiny, at_atoms: Gradient, size: XpScalar
+) -> XpScalar:
+    """Whether the rounding error could decide this search's verdict, or be why steps fail."""
+    if state.approximations or not (is_double() and state.weight_set.allows_every_law):
+        return True
+    given = 0.0 if problem.tol is None else xp.fmax(problem.tol, 0)
+    is_far = is_beyond_rounding(problem, at_atoms, size) & (-at_atoms.h.min() > given)
+    is_reported = scrutiny.confirm_within > -np.inf
+    return (scrutiny.plan.confirms & ~is_far) | is_reported | (state.last_gain.steps_since > 0)
 
 
 def _landmarks(problem: Problem, state: State, reading: AtomicReading, form: Searched) -> Landmarks:

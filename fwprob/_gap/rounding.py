@@ -77,6 +77,17 @@ def _recurring(
     return xp.where(errors.max() > _FAR_BEYOND * (recurring + least), recurring, errors.max())
 
 
+def is_beyond_rounding(problem: Problem, at_atoms: Gradient, size: XpScalar) -> XpScalar:
+    """Whether h at the atoms already shows a gap that no rounding error could explain."""
+    most = _NOT_ROUNDING * xp.maximum(size, problem.start.size_on_atoms)
+    return -at_atoms.h.min() > most + eps() ** 0.5 * abs(at_atoms.value)
+
+
+def least_rounding(value: XpScalar, size: XpScalar) -> Rounding:
+    """What an objective would have if none of its terms cancelled."""
+    return Rounding(size, 2 * eps() * size, _ERRORS_IN_A_VALUE * eps() * (abs(value) + size))
+
+
 def measure_rounding(
     problem: Problem,
     derivatives: Derivatives,

@@ -8,6 +8,7 @@ from .._numerics.switch import XpScalar
 from .._state import State
 from .._status import Starts
 from .loop import Entry, Loop, Run
+from .remarks import Remarks
 
 
 class LowerBound(NamedTuple):
@@ -26,6 +27,8 @@ class Result(NamedTuple):
     steps: XpScalar
     history: Entry
     is_nonconvex: XpScalar = False
+    """As a trace found it. From Python, the `remarks` say."""
+    remarks: Remarks | None = None
     notes: tuple[str, ...] = ()
     lower: LowerBound | None = None
     """If there is a sharper one than the state's own."""

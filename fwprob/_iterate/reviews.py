@@ -7,7 +7,6 @@ from .lower_bound import SharperBound
 from .proving import Proving
 from .regret import LeastValues
 from .review import Review
-from .runaways import Runaways
 
 
 def reviews_for(recursion: Recursion, prove: bool) -> list[Review]:
@@ -22,4 +21,4 @@ def reviews_for(recursion: Recursion, prove: bool) -> list[Review]:
         reviews.append(FurtherStarts())
     if Feature.EXPECTATION in features and Feature.DENSITY not in features:
         reviews.append(SharperBound())
-    return [*reviews, Runaways(problem)]
+    return reviews

@@ -16,9 +16,6 @@ from .._numerics.settings import solver_settings
 from .._numerics.switch import xp
 from .._problem import Problem
 from .._state import State, stand_in
-from .._status import Status
-from .loop import Loop, Run
-from .review import Result, Review
 
 _Approach = Callable[[float, float], float]
 """J, given factors on an atom's distance from a limit and on its odds."""
@@ -54,17 +51,11 @@ _UNDEFINED_THERE = (
 )
 
 
-class Runaways(Review):
-    def __init__(self, problem: Problem):
-        self._problem, self._note = problem, ""
-
-    def finished(self, loop: Loop, run: Run) -> Run:
-        if run.status == Status.CONVERGED and run.best.weight_set.allows_every_law:
-            self._note = runaway_note(self._problem, run.best)
-        return run
-
-    def described(self, result: Result) -> Result:
-        return result._replace(notes=(*result.notes, self._note))
+def may_run_away(problem: Problem, state: State) -> bool:
+    # A model that offers a domain knows its optimum to lie in it.
+    if hasattr(problem.objective, "domain") or not state.weight_set.allows_every_law:
+        return False
+    return problem.traits.takes_logs and bool(problem.domain.separable.any())
 
 
 @solver_settings()
@@ -72,9 +63,6 @@ def runaway_note(problem: Problem, state: State) -> str:
     """What the user must be told, if anything."""
     domain, mu = problem.domain, state.support
     axes = np.flatnonzero(domain.separable)
-    # A model that offers a domain knows its optimum to lie in it.
-    if hasattr(problem.objective, "domain") or not (problem.traits.takes_logs and len(axes)):
-        return ""
     ways = np.vstack([sign * np.eye(domain.dim)[axes] for sign in (-1, 1)])
     atoms, weights = (np.asarray(x)[mu.weights > 0] for x in (mu.atoms, mu.weights))
     rows, widths = (ways @ atoms.T).argmax(axis=1), abs(ways) @ domain.unit

@@ -19,6 +19,7 @@ from .._status import Status
 from .first_state import first_state
 from .loop import Limits, Loop, Run
 from .progress import progress_bar
+from .remarks import remarks_on
 from .review import Result, Review
 
 _GRACE_SECONDS = 0.5
@@ -82,8 +83,8 @@ class Supervisor:
             if review.may_improve(run):
                 self.run = run._replace(status=Status.RUNNING)
             run = self.run = review.finished(loop, run)
-        is_nonconvex = run.best.weight_set.is_seen_nonconvex(self.recursion.problem, run.best)
-        return self._result(run.best, run.status)._replace(is_nonconvex=is_nonconvex)
+        remarks = remarks_on(self.recursion.problem, run.best, run.status)
+        return self._result(run.best, run.status)._replace(remarks=remarks)
 
     def _vetted(self, state: State) -> State:
         for review in self.reviews:

@@ -40,8 +40,7 @@ _MOST_PADDING = 512
 
 def run_whole(recursion: Recursion, limits: Limits, init: Measure | None, seed: Seed) -> Result:
     run = Loop(recursion, limits, seed).run(recursion.start(init, seed), is_searched=False)
-    is_nonconvex = run.best.weight_set.is_seen_nonconvex(recursion.problem, run.best)
-    return Result(run.best, run.status, run.state.steps, run.history, is_nonconvex)
+    return Result(run.best, run.status, run.state.steps, run.history)
 
 
 @Kernel

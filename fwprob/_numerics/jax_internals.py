@@ -315,13 +315,14 @@ class Trace:
     def program(self, constants: Sequence[Any]) -> Program:
         return Program(self._expanded[0], [*self._expanded[1], *constants])
 
-    def describe(self) -> tuple[Hashable, bool]:
-        """A value that is equal for equal programs, and whether they hold a user's derivative rule.
+    def describe(self) -> tuple[Hashable, list[object]]:
+        """A value that is equal for equal programs, and a token for each of a user's derivative
+        rules in them. A token recurs only where JAX too would not trace its rule again.
 
         It covers the shapes of the constants, and the values of any arrays that lie deeper.
         """
-        (jaxpr, deeper), rules = self._expanded, [self._jaxpr.is_high]
-        return (self._structures, _described_jaxpr(jaxpr, rules), described(deeper)), any(rules)
+        (jaxpr, deeper), rules = self._expanded, list[object]([self] * self._jaxpr.is_high)
+        return (self._structures, _described_jaxpr(jaxpr, rules), described(deeper)), rules
 
 
 def trace(function: Callable[..., Any], *args: PyTree) -> tuple[Trace, list[Any]]:
@@ -335,7 +336,7 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 """The parameters that hold a custom derivative, which are functions and cannot be compared."""
 
 
-def described(x: Any, rules: list[bool] | None = None) -> Hashable:
+def described(x: Any, rules: list[object] | None = None) -> Hashable:
     """Anything that is not understood compares by identity, which can only cost a compilation."""
     rules = [] if rules is None else rules
     if isinstance(x, tuple | list):
@@ -357,7 +358,7 @@ def described(x: Any, rules: list[bool] | None = None) -> Hashable:
     return x
 
 
-def _described_jaxpr(jaxpr: _Jaxpr, rules: list[bool]) -> Hashable:
+def _described_jaxpr(jaxpr: _Jaxpr, rules: list[object]) -> Hashable:
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def read(atom: Var | Literal) -> Hashable:
@@ -367,11 +368,9 @@ def _described_jaxpr(jaxpr: _Jaxpr, rules: list[bool]) -> Hashable:
     parts: list[Hashable] = [variable.aval for variable in numbers]
     for equation in jaxpr.eqns:
         params = equation.params
-        rules += [
-            not _is_jaxs_own(getattr(params[name], "debug_info", None))
-            for name in ("jvp_jaxpr_fun", "bwd")
-            if name in params
-        ]
+        for rule, memo in (("jvp_jaxpr_fun",) * 2, ("bwd", "fwd_jaxpr_thunk")):
+            if rule in params and not _is_jaxs_own(getattr(params[rule], "debug_info", None)):
+                rules.append(params[memo].f)
         kept = [(name, described(x, rules)) for name, x in params.items() if name not in _RULES]
         # The context holds the settings that change an equation's meaning but not its text.
         parts.append((equation.primitive, equation.ctx, *map(read, equation.invars), *kept))

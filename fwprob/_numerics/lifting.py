@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 _DERIVATIVE_ORDERS = 2
 """How many times a solve differentiates a function."""
+_MOST_PROGRAMS_PER_RULE = 32
+"""Whose descriptions are remembered. One model needs a few."""
 
 
 def pytree(cls: type[T]) -> type[T]:
@@ -39,6 +41,9 @@ class _Meaning:
 
 
 _meanings: weakref.WeakValueDictionary[Hashable, _Meaning] = weakref.WeakValueDictionary()
+_derivatives: weakref.WeakKeyDictionary[object, dict[Hashable, Hashable]]
+_derivatives = weakref.WeakKeyDictionary()
+"""The descriptions of programs, by their first rule. A rule inside `jax.jit` is met again."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,9 +136,20 @@ def _description(
     traced: Trace, constants: list[Array], examples: PyTree, orders: int
 ) -> tuple[Hashable, bool]:
     """A custom derivative rule is not in the program, so it is described by the derivative's."""
-    description, has_rules = traced.describe()
-    if not (has_rules and orders):
-        return description, has_rules
+    description, rules = traced.describe()
+    if not (rules and orders):
+        return description, bool(rules)
+    known = _derivatives.setdefault(rules[0], {})
+    if (key := (description, orders, *map(weakref.ref, rules))) not in known:
+        known[key] = _with_derivative(description, traced, constants, examples, orders)
+        if len(known) > _MOST_PROGRAMS_PER_RULE:
+            known.pop(next(iter(known)), None)
+    return known[key], True
+
+
+def _with_derivative(
+    description: Hashable, traced: Trace, constants: list[Array], examples: PyTree, orders: int
+) -> Hashable:
     inputs = constants, examples
 
     def derivative(constants: list[Array], args: PyTree, of_constants: bool) -> PyTree:
@@ -154,8 +170,8 @@ def _description(
         with contextlib.suppress(Exception):  # A rule may refuse some inputs, or a second order.
             again, read = trace(lambda c, a, of=of_constants: derivative(c, a, of), *inputs)
             deeper = _description(again, read, inputs, orders - 1)
-            return (description, deeper, described(read)), True
-    return description if orders < _DERIVATIVE_ORDERS else object(), True
+            return description, deeper, described(read)
+    return description if orders < _DERIVATIVE_ORDERS else object()
 
 
 def _is_real(x: Array) -> bool:

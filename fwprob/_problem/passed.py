@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._functionals import Derivatives, Functional
+from .._functionals import Atoms, Derivatives, Functional
 from .._functionals.plain import TRACED_ATOMS, Plain
 from .._functionals.row_mean import RowMean
 from .._measure import Measure
@@ -16,7 +16,8 @@ from .._numerics.kernels import run
 from .._numerics.lifting import Lifted
 from .._numerics.precision import eps, real_dtype
 from .._numerics.programs import JUMPS, all_equations
-from .._numerics.switch import is_eager, xp
+from .._numerics.sizes import size_class
+from .._numerics.switch import is_eager, native
 
 _MOST_REMEMBERED = 256
 """Programs. That is more than have their kernels kept."""
@@ -54,17 +55,18 @@ def passes(plain: Plain | None, functional: Functional, start: Measure) -> bool:
         return True
     record = _record(program_of(functional))
     if not record.has_passed:
-        record.has_passed = plain is None or _agrees(plain, functional, start)
+        record.has_passed = plain is None or agrees(plain, functional, start.atoms)
         record.holds_for_any_data = record.has_passed and _is_smooth(functional.whole)
     return record.has_passed
 
 
-def _agrees(plain: Plain, functional: Functional, start: Measure) -> bool:
-    size = len(start.weights)
-    if plain.entries * size > _MOST_ENTRIES:
+def agrees(plain: Plain, functional: Functional, points: Atoms) -> bool:
+    """On some measure with these atoms. Nothing can be checked under a trace."""
+    size = size_class(len(points))
+    if plain.entries * size > _MOST_ENTRIES or not is_eager():
         return True
-    weights = 2 + np.cos(np.arange(size))
-    atoms, weights = (xp.asarray(x, real_dtype()) for x in (start.atoms, weights / weights.sum()))
+    atoms, weights = native(points)[np.arange(size) % len(points)], 2 + np.cos(np.arange(size))
+    atoms, weights = (np.asarray(x, real_dtype()) for x in (atoms, weights / weights.sum()))
     own = float(run(plain.traced_at(size).program, atoms, weights))  # pyright: ignore
     found = Derivatives(functional).gradient(atoms, weights)
     slack = eps() ** 0.5 * (abs(found.value) + abs(found.h).max())

@@ -211,7 +211,7 @@ class Problem:
             search, self.start = search.run(binding, J, others)
             return rows, search
 
-        rows, search = started(with_structure(binding))
+        rows, search = started(with_structure(binding, self.mass == Mass()))
         if not passes(rows.binding.plain, self.functional, self.start.measure):
             rows, search = started(without_structure(binding, _DISAGREES))
         binding, self.domain, self.account = rows.binding, search.domain, rows.binding.account
@@ -250,7 +250,9 @@ class Problem:
 
     def without_definition(self) -> "Problem":
         """Its leaves are then all arrays, as a kernel needs. It cannot be `bound` again."""
-        return self.replace(objective=None, args=(), _args=(), account="")
+        return jax.tree.map(
+            lambda x: x, self.replace(objective=None, args=(), _args=(), account="")
+        )
 
     def bound(self, objective: Objective) -> Functional:
         """Another objective with this one's arguments, on its rows as they were given."""

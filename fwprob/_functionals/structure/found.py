@@ -25,6 +25,7 @@ from .form import Form, form_of, shapes_of
 from .penalised import OnAnyAtoms, Penalised
 from .reading import Obstacle, Reading, read
 from .terms import split
+from .unit_mass import with_unit_mass
 
 _OTHER_ATOMS = 17
 """In the second trace, which shows what depends on their number."""
@@ -42,14 +43,15 @@ class Found(NamedTuple):
     """For the user."""
 
 
-def find_structure(source: Source) -> Found:
+def find_structure(source: Source, has_unit_mass: bool) -> Found:
     """Raises an `Obstacle` if there is none that can be proved."""
     function = source.traced_at(TRACED_ATOMS)
-    memory = _memory(function.code.meaning)
+    memory = _memory(function.code.meaning, has_unit_mass)
     if not memory:
         try:
             with tracing_settings():
-                memory.append(_Plan.of(read(function, source.traced_at(_OTHER_ATOMS))))
+                reading = read(function, source.traced_at(_OTHER_ATOMS))
+                memory.append(_Plan.of(with_unit_mass(reading) if has_unit_mass else reading))
         except Obstacle as obstacle:
             memory.append(str(obstacle))
         except Exception as error:  # The plain function can still be solved, or shows it again.
@@ -60,7 +62,7 @@ def find_structure(source: Source) -> Found:
 
 
 @functools.lru_cache(_MOST_REMEMBERED)
-def _memory(meaning: Hashable) -> list["_Plan | str"]:
+def _memory(meaning: Hashable, has_unit_mass: bool) -> list["_Plan | str"]:
     return []
 
 

@@ -73,7 +73,7 @@ def integrals_of(reading: Reading) -> Integrals:
     if not found:
         raise Obstacle("it holds no sum that is weighted by the weights")
     if any(map(reading.is_per_atom, reading.graph.downstream(found))):
-        raise Obstacle("a sum over the atoms enters the terms of another, as weights.sum() may")
+        raise Obstacle("a sum over the atoms enters the terms of another")
     return Integrals(reading, found, any(v in walk.growths for v in found))
 
 

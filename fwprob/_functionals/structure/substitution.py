@@ -19,7 +19,7 @@ _NO_ROWS_TO_SPLIT = (
 )
 
 
-def with_structure(binding: Binding) -> Binding:
+def with_structure(binding: Binding, has_unit_mass: bool = True) -> Binding:
     """With an `account` of what was found, or of what stood in the way."""
     whole = binding.functional
     plain = whole.inner if isinstance(whole, OnMesh) else whole
@@ -28,7 +28,7 @@ def with_structure(binding: Binding) -> Binding:
     try:
         if offers_smoothing(binding.objective):
             raise Obstacle("its smoothed forms take its place")
-        functional, may_jump, is_mixture, account = find_structure(plain.source)
+        functional, may_jump, is_mixture, account = find_structure(plain.source, has_unit_mass)
     except Obstacle as obstacle:
         return without_structure(binding, str(obstacle))
     if isinstance(whole, OnMesh) and whole.mesh.shape[DATA] > 1:
