@@ -97,10 +97,12 @@ def simplex_qp(
     start: Float[Array, " n"],
     allowed: Bool[Array, " n"],
     max_releases: int = _MOST_RELEASES,
+    slack: XpScalar = 0.0,
 ) -> Float[Array, " n"]:
     """Minimise g·δ + ½ δᵀHδ over x = start + δ ≥ 0 with Σδ = 0, moving `allowed` entries only.
 
-    Every iterate is feasible and lowers the quadratic, so stopping early is safe.
+    Every iterate is feasible and lowers the quadratic, so stopping early is safe. An entry that has
+    been emptied stays so, unless its slope is more than `slack` below the others'.
     """
     n, ones = len(start), xp.ones(len(start))
 
@@ -122,7 +124,7 @@ def simplex_qp(
             lambda: (point, free),
         )
         slope = slope + hessian @ (point - face.point)
-        entering = on_optimum & allowed & ~face.free & (slope < slope[pivot])
+        entering = on_optimum & allowed & ~face.free & (slope < slope[pivot] - slack)
         moved = _Face(
             point,
             free | entering,

@@ -39,6 +39,8 @@ _AFTER_NO_STEP = 1e3
 """The factor when the line search failed. It is large, since each failure costs every trial."""
 _STILL = 0.01
 """A step that promises less than this part of the target is not worth taking."""
+_UNFILLED = 0.5
+"""Of the target. An empty atom stays empty if the model's h there is no further below zero."""
 _RIDGE = 64
 """In rounding errors. A curvature below this, relatively, cannot be told from zero."""
 _FLAT_FACE = 4
@@ -123,7 +125,8 @@ def _proposal(
     atoms, current, working = at.atoms[rows], at.weights[rows], working[rows]
     n, h = len(current), xp.where(working, at.gradient.h[rows], 0)
     curvature = sub.derivatives.curvature(atoms, current, working, move)
-    weights = simplex_qp(curvature.interaction[:n, :n], h, current, working)
+    slack = _UNFILLED * sub.target
+    weights = simplex_qp(curvature.interaction[:n, :n], h, current, working, slack=slack)
     if not move:
         return put(at.weights, rows, weights), no_shifts, np.True_
     hessian, slope, faces = joint_model(
