@@ -11,13 +11,14 @@ import jax
 from . import compiling, constrained, costs, densities, exact, families, models, races, traffic
 from .data import SEEDS
 from .gpu import gpu
+from .likelihoods import own
 from .report import Report
 from .trust import trust
 
 CASES = {
     case.__name__: case
     for case in (
-        *(families.small, families.large, families.design, families.scaling),
+        *(families.small, families.large, own, families.design, families.scaling),
         *(families.plane, families.ten, races.curves),
         *(compiling.first, compiling.reuse, compiling.memory),
         *(costs.influence, costs.batch, costs.proof, traffic.traffic),

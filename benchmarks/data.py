@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-SEEDS = (160_001, 160_002, 160_003)
+SEEDS = (180_001, 180_002, 180_003)
 """Of the published figures. Not for use in tuning."""
 
 

@@ -14,7 +14,7 @@ from ._iterate.loop import Entry, Limits
 from ._iterate.remarks import remarks_on
 from ._iterate.review import Result
 from ._iterate.whole import SharedKernel, kind_of
-from ._measure import fitted
+from ._measure import Measure, fitted
 from ._minimize import minimize
 from ._numerics.sequences import seed_of
 from ._numerics.switch import is_eager
@@ -28,7 +28,7 @@ _SEEN_FIRST = 24
 """Problems of a kind that show how long their data are, before a kernel is made for them."""
 _PILOTS = 3
 """Problems of a kind that are solved from Python first, to see how many atoms the rest need."""
-_COMPILABLE = {"tol", "key", "dtype", "init", "max_steps"}
+_COMPILABLE = {"tol", "key", "dtype", "max_steps"}
 """The options that a shared kernel can honour."""
 
 
@@ -36,6 +36,7 @@ class Task(NamedTuple):
     objective: Objective
     domain: DomainLike
     args: tuple[Any, ...]
+    init: Measure | None
 
 
 @dataclasses.dataclass
@@ -95,7 +96,7 @@ class Batch:
 
     def _posed(self, index: int) -> tuple[Problem | None, Hashable]:
         """With its kind. It is for `minimize` to say what is wrong with any that fails."""
-        (objective, domain, args), solver = self.tasks[index], self.solver
+        (objective, domain, args, _), solver = self.tasks[index], self.solver
         options: dict[str, Any] = {k: self.options.get(k) for k in ("tol", "key", "dtype")}
         with contextlib.suppress(Exception), working_precision(options["dtype"]):
             max_atoms = solver and solver.max_atoms
@@ -128,7 +129,7 @@ class Batch:
         if kernel.suits(problem):
             with contextlib.suppress(ValueError), working_precision(problem.dtype):
                 seed = seed_of(as_key(self.options.get("key")))
-                job = kernel.job(problem, self.options.get("init"), seed)
+                job = kernel.job(problem, self.tasks[index].init, seed)
                 self._running.append((index, problem, self._worker.submit(job)))
                 return True
         return False
@@ -145,10 +146,10 @@ class Batch:
         return index, for_the_caller(dataclasses.replace(solution, measure=measure))
 
     def _alone(self, index: int) -> Solution:
-        objective, domain, args = self.tasks[index]
+        objective, domain, args, init = self.tasks[index]
         try:
             return minimize(
-                objective, domain, self.solver, args=args, progress=False, **self.options
+                objective, domain, self.solver, args=args, init=init, progress=False, **self.options
             )
         except Exception as error:
             if not is_eager() or hasattr(error, "solution"):  # A callback's, which has the measure.

@@ -9,6 +9,7 @@ from ._batch import Batch, Task
 from ._domains import DomainLike
 from ._inputs import is_traced
 from ._iterate.progress import progress_bar
+from ._measure import Measure
 from ._minimize import minimize
 from ._problem import Objective
 from ._solution import Solution
@@ -22,6 +23,7 @@ def minimize_many(
     solver: Solver | None = None,
     *,
     args: Sequence[tuple[Any, ...]] | tuple[Any, ...] | None = None,
+    init: Measure | Sequence[Measure | None] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> list[Solution]:
@@ -35,6 +37,7 @@ def minimize_many(
         domain: likewise.
         solver: for all of them.
         args: a list with a tuple for each problem, or one tuple for all.
+        init: a measure for all to start from, or a list with one for each.
         progress: whether to show a bar. By default, long runs in a terminal or notebook do.
         **options: any others of `minimize`, which hold for each problem alone.
 
@@ -43,7 +46,7 @@ def minimize_many(
         unstarted, has the status `UNSOLVED`. If all raise errors, the first is raised.
     """
     inspect.signature(minimize).bind(objective, domain, **options)
-    batch = Batch(_tasks(objective, domain, args), solver, options)
+    batch = Batch(_tasks(objective, domain, args, init), solver, options)
     found: dict[int, Solution] = {}
     with (
         contextlib.suppress(KeyboardInterrupt),
@@ -63,9 +66,9 @@ def minimize_many(
     ]
 
 
-def _tasks(objective: object, domain: object, args: object) -> list[Task]:
-    given: dict[str, Any] = {"objective": objective, "domain": domain, "args": args}
-    given["args"] = () if args is None else args
+def _tasks(objective: object, domain: object, args: object, init: object) -> list[Task]:
+    given: dict[str, Any] = {"objective": objective, "domain": domain}
+    given |= {"args": () if args is None else args, "init": init}
     lists = {name: x for name, x in given.items() if isinstance(x, list)}
     if not lists or not all(isinstance(x, tuple) for x in lists.get("args", [given["args"]])):
         raise TypeError(

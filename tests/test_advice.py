@@ -1,5 +1,9 @@
 """What a solve says of the cause when its answer cannot be taken as it stands."""
 
+import pickle
+from unittest import mock
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +11,7 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm, poisson
 
 import fwprob as fw
+from fwprob._iterate import remarks
 
 from .problems import LINE, three_spikes
 
@@ -108,6 +113,24 @@ def test_a_scale_that_shrinks_onto_one_observation_is_flagged():
     assert "running off" not in fw.minimize(scale_mixture, scales, args=(y,)).message
     y[0] = 0
     assert "running off to 0" in fw.minimize(scale_mixture, scales, args=(y,)).message
+
+
+@pytest.mark.parametrize("read", ["at once", "after pickling", "inside jit"])
+def test_a_remark_waits_until_it_is_read_and_describes_the_problem_as_it_was(read):
+    held = {"y": jnp.array([0.0, 0.7, -1.3, 2.1, 0.4])}
+
+    def scale_mixture(atoms, weights):
+        return -logsumexp(norm.logpdf(held["y"][:, None], 0, atoms.T), b=weights, axis=1).mean()
+
+    with mock.patch.object(remarks, "runaway_note", wraps=remarks.runaway_note) as spy:
+        sol = fw.minimize(scale_mixture, fw.Box(1e-3, 5))
+        held.pop("y").delete()
+        assert sol.converged and not spy.called
+        if read == "inside jit":
+            assert jax.jit(lambda sol: sol.confidence_interval()[1])(sol) == sol.value
+        sol = pickle.loads(pickle.dumps(sol)) if read == "after pickling" else sol
+        assert "running off to 0" in sol.message and "running" in repr(sol)
+        assert spy.call_count == 1
 
 
 def test_a_set_too_small_to_find_is_named_as_the_cause():

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 import pytest
 
 import fwprob as fw
-from fwprob._numerics import kernels
+from fwprob._gap import atomic
+from fwprob._numerics import kernels, lifting
 from fwprob.objectives import GaussianMixture, MaximumMeanDiscrepancy, OptimalDesign
 
 from .problems import LINE, counting_compilations, nll, three_spikes
@@ -163,6 +165,23 @@ def test_the_cache_frees_what_it_drops(monkeypatch):
         gc.collect()
         counts.append(len(client.live_executables()))
     assert counts[-1] <= counts[1]
+
+
+def test_a_rule_inside_jit_is_differentiated_only_once():
+    rule = jax.jit(forward_rule)
+    with mock.patch.object(lifting, "_with_derivative", wraps=lifting._with_derivative) as spy:
+        first = slope_at_half(lambda x, w: rule(mean(x, w)))
+        assert spy.called
+        spy.reset_mock()
+        assert slope_at_half(fw.Composite(lambda x: x[0], rule)) == first
+        spy.reset_mock()
+        assert slope_at_half(fw.Composite(lambda x: x[0], rule)) == first and not spy.called
+
+
+def test_rounding_is_measured_only_at_the_search_that_decides():
+    with mock.patch.object(atomic, "measure_rounding", wraps=atomic.measure_rounding) as spy:
+        sol = fw.minimize(GaussianMixture(three_spikes(40)), LINE)
+    assert sol.converged and spy.call_count == sol.steps  # The start has a search too.
 
 
 def test_the_cache_keeps_no_data_alive():

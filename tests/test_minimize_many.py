@@ -28,6 +28,12 @@ def test_lists_of_args_objectives_and_domains():
     assert fw.minimize_many(distance, UNIT, args=[]) == []
 
 
+def test_each_problem_may_have_its_own_start():
+    starts = [fw.Measure([0.2], [1]), fw.Measure([0.9], [1])]
+    found = fw.minimize_many(distance, UNIT, args=(0.5,), init=starts, max_steps=0)
+    assert means(found) == [0.2, 0.9]
+
+
 def test_one_bad_problem_does_not_lose_the_others():
     first, bad, last = fw.minimize_many(distance, UNIT, args=[(2.0,), (np.nan,), (-1.0,)])
     assert means([first, last]) == pytest.approx([1, 0]) and first.converged and last.converged

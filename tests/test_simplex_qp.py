@@ -25,3 +25,12 @@ def test_a_walk_past_many_bounds_ends_at_the_optimum_of_least_squares(transform)
         found = np.asarray(solve(A.T @ A, A.T @ (A @ start - b), start, start > 0))
     assert walk.called
     np.testing.assert_allclose(found, best, atol=1e-7)
+
+
+@pytest.mark.parametrize(("slack", "last"), [(0.0, 0.05), (0.2, 0.0)])
+def test_an_empty_entry_is_filled_only_if_it_gains_more_than_the_slack(slack, last):
+    """It is no lower than the first until mass has moved to the second, which it then wants."""
+    hessian, start = np.array([[0.0, 0, 0], [0, 2, -0.2], [0, -0.2, 2]]), np.array([1.0, 0, 0])
+    with np.errstate(all="ignore"):
+        found = module.simplex_qp(hessian, np.array([0, -1.0, 0]), start, start < 2, slack=slack)
+    assert found[2] == pytest.approx(last, abs=1e-3)

@@ -145,12 +145,13 @@ def test_many_rows_get_hints_and_a_summary_that_vouches_for_a_rare_precise_row()
     assert sol.value == pytest.approx(-np.log(density).mean(), abs=1e-12)
 
 
-def test_rows_that_peak_at_no_datum_vouch_for_no_summary():
-    def censored(atoms, weights, y):
-        return -jnp.log(jnp.exp(-jax.nn.softplus(atoms[:, 0] - y[:, None])) @ weights).mean()
+def test_the_sum_of_the_weights_is_one_only_if_the_mass_is():
+    def shape_and_size(atoms, weights):
+        return (weights @ atoms[:, 0] / weights.sum() - 0.3) ** 2 + (weights.sum() - 2) ** 2
 
-    J = fw.Problem(censored, LINE, args=(bumps(4000),)).functional
-    assert J.row_hints is None and J.summary is None
+    assert fw.minimize(shape_and_size, fw.Box(0, 1)).value == pytest.approx(1)
+    sol = fw.minimize(shape_and_size, fw.Box(0, 1), mass=(1, 3))
+    assert [sol.measure.mass, *sol.measure.mean()] == pytest.approx([2, 0.3], abs=1e-4)
 
 
 def test_other_lengths_of_data_share_their_kernels():
@@ -193,6 +194,8 @@ def test_a_form_that_disagrees_with_its_function_is_not_used(monkeypatch):
     wrong = found.find_structure(bind(other, (), 1, FIXED_SEED).functional.source, True)
     monkeypatch.setattr(found._Plan, "on_data_of", lambda *_: wrong)
     assert "another value" in fw.check_objective(function, fw.Box(0, 1))
+    h = fw.influence(function, fw.Measure([0.5], [1]))
+    assert h([1.0]) == pytest.approx([0.5 - 0.123])
 
 
 @pytest.mark.parametrize("form", ["floor outside", "floor and factor inside", "Composite"])

@@ -14,6 +14,8 @@ from . import judges
 from .many_rows import Posed, row_count
 
 _JUDGED_POINTS = 400
+_FEWEST_ROWS = 12_000
+"""With fewer, most of these get no summary."""
 
 
 class Likelihood(NamedTuple):
@@ -22,6 +24,13 @@ class Likelihood(NamedTuple):
     columns: tuple[np.ndarray, ...]
     grid: np.ndarray
     """It spans the domain, and has points in each narrow well that some row could dig."""
+
+    @property
+    def args(self) -> tuple[np.ndarray, ...]:
+        return tuple(column[:, None] for column in self.columns)
+
+    def objective(self, atoms: Any, weights: Any, *args: Any) -> Any:
+        return -jnp.log(self.density(jnp, atoms[:, 0], *args) @ weights).mean()
 
 
 def _few(rng: np.random.Generator, rows: int) -> np.ndarray:
@@ -100,15 +109,12 @@ KINDS = lifetimes, scales, slopes, cauchy, thresholds, folded
 
 
 def posed(kind: Callable[..., Likelihood], rng: np.random.Generator, rows: int = 0) -> Posed:
-    density, columns, grid = kind(rng, rows or row_count(rng))
-    columns = tuple(column[:, None] for column in columns)
-
-    def objective(atoms: Any, weights: Any, *columns: Any) -> Any:
-        return -jnp.log(density(jnp, atoms[:, 0], *columns) @ weights).mean()
+    found = kind(rng, rows or row_count(rng, _FEWEST_ROWS))
 
     def log_kernel(x: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return np.log(density(np, x, *columns))
+            return np.log(found.density(np, x, *found.args))
 
-    solve = functools.partial(fw.minimize, objective, fw.Box(grid.min(), grid.max()), args=columns)
-    return solve, functools.partial(judges.mixture_gap, log_kernel, grid)
+    domain = fw.Box(found.grid.min(), found.grid.max())
+    solve = functools.partial(fw.minimize, found.objective, domain, args=found.args)
+    return solve, functools.partial(judges.mixture_gap, log_kernel, found.grid)

@@ -65,7 +65,7 @@ class Summary(NamedTuple):
     layout: RowLayout
     factors: Float[Array, " rows"]
     landmarks: Float[np.ndarray, "m d"] | None = None
-    """The hints of the rows that are kept whole, and one hint from each other cell."""
+    """One hint from each cell. A row that is too sharp for that has a cell of its own."""
 
     def of(self, J: RowMean) -> RowMean:
         rows, used, _ = self.layout
@@ -123,8 +123,7 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
     kept, counts = cubature(points, cells)
     if _LEAST_COMPRESSION * len(kept) > total:
         return None
-    marked = np.union1d(kept[counts == 1], cells.order[cells.starts])
-    landmarks = None if hints is None else np.asarray(hints, float)[marked]
+    landmarks = None if hints is None else np.asarray(hints, float)[cells.order[cells.starts]]
     return _weighted(J, hints, kept, counts)._replace(landmarks=landmarks)
 
 

@@ -12,7 +12,7 @@ from .._measure import Measure
 from .._numerics.sequences import Seed
 from .._numerics.settings import solver_settings
 from .._solvers import Recursion
-from .._state import State, stand_in
+from .._state import State, resized, stand_in
 from .._status import Status
 
 _STEPS_PER_SUBSAMPLE = 12
@@ -27,6 +27,10 @@ _OF_THE_TOLERANCE = 0.5
 """The rest of the gap is left for the summary's error."""
 _MOST_BINS = 256
 """With more, as in many dimensions, a histogram is no better than the default start."""
+_FEW_STARTS = 32
+"""Enough for a search that only shows the size of h."""
+_ROUGHLY_BALANCED = 0.1
+"""Of that size, for h on a histogram's atoms. Weights that are so near show which atoms to keep."""
 _FLAT = 1e-6
 """Of h at the default start. A smaller h at `init` may be a stationary point that is no optimum."""
 _VAST = 1e8
@@ -85,7 +89,7 @@ def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
         return None
     if J.shorter is not None:
         smaller = recursion.on(problem.replace(functional=J.shorter))
-        start = _like_a_histogram(smaller, J.shorter)
+        start = _like_a_histogram(smaller, J.shorter, seed)
         state = _roughly(smaller, start, seed, _STEPS_ON_A_SUMMARY, 0.0)
         measure = state.measure if state.gap < np.inf else None
         exact, mu = stand_in(problem, state, unbiased=True).objective, state.support
@@ -93,14 +97,14 @@ def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
             return measure
     for subsample in J.subsamples():
         smaller = recursion.on(problem.replace(functional=subsample))
-        measure = measure or _like_a_histogram(smaller, subsample)
+        measure = measure or _like_a_histogram(smaller, subsample, seed)
         share = _WITHIN_SAMPLING_ERROR / subsample.total**0.5
         state = _roughly(smaller, measure, seed, _STEPS_PER_SUBSAMPLE, share)
         measure = state.measure if state.gap < np.inf else measure
     return measure
 
 
-def _like_a_histogram(recursion: Recursion, rows: ManyRows) -> Measure | None:
+def _like_a_histogram(recursion: Recursion, rows: ManyRows, seed: Seed) -> Measure | None:
     problem, J, hints = recursion.problem, rows.mean, rows.hints
     if hints is None or not problem.traits.takes_logs:
         return None
@@ -108,7 +112,19 @@ def _like_a_histogram(recursion: Recursion, rows: ManyRows) -> Measure | None:
         first, used, hints = selected(J.rows, hints, np.arange(rows.total))
         J = dataclasses.replace(J, rows=first, used=used)
     found = covering(J, hints, min(recursion.plan.max_atoms or _MOST_BINS, _MOST_BINS))
-    return found and Measure(problem.domain.retract(found[0]), found[1])
+    return found and _thinned(recursion, Measure(problem.domain.retract(found[0]), found[1]), seed)
+
+
+def _thinned(recursion: Recursion, histogram: Measure, seed: Seed) -> Measure:
+    """Each search has a start for each of the first slots, though re-weighting empties most."""
+    if len(histogram.weights) <= _FEW_STARTS or recursion.problem.features:
+        return histogram
+    state = recursion.start(histogram, seed)
+    state = recursion.assessed(resized(state, len(state.weights), _FEW_STARTS))
+    if state.gap == np.inf:
+        return histogram
+    target = _ROUGHLY_BALANCED * state.rounding.h_size
+    return state.weight_set.refitted(recursion.problem, state, False, target, 0).measure
 
 
 def _roughly(

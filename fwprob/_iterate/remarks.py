@@ -48,19 +48,21 @@ class Remarks:
 
 def remarks_on(problem: Problem, state: State, status: int) -> Remarks:
     seeks_runaways = status == Status.CONVERGED and may_run_away(problem, state)
-    device, bare = working_device(), problem.without_definition()
-    # Any other form may call the user's function again, which may have changed by then.
-    can_wait = type(problem.functional) is RowMean and not (
-        problem.features or state.approximations
-    )
-    can_wait = can_wait and sum(map(np.size, jax.tree.leaves((bare, state)))) <= _MOST_KEPT
 
     def found_on(problem: Problem) -> Findings:
         is_nonconvex = bool(state.weight_set.is_seen_nonconvex(problem, state))
         return Findings(is_nonconvex, runaway_note(problem, state) if seeks_runaways else "")
 
+    # Any other form may call the user's function again, which may have changed by then.
+    if type(problem.functional) is not RowMean or problem.features or state.approximations:
+        return Remarks(found_on(problem))
+    bare, device = problem.without_definition(), working_device()
+    if sum(map(np.size, jax.tree.leaves((bare, state)))) > _MOST_KEPT:
+        return Remarks(found_on(problem))
+    bare = jax.device_get(bare)  # A user may yet delete or donate an array of theirs.
+
     def later() -> Findings:
         with outside_transformations(), working_on(device, False), working_precision(bare.dtype):
             return found_on(bare)
 
-    return Remarks(later if can_wait else found_on(problem))
+    return Remarks(later)
