@@ -127,7 +127,7 @@ class Batch:
 
     def _submitted(self, kernel: SharedKernel, index: int, problem: Problem) -> bool:
         if kernel.suits(problem):
-            with contextlib.suppress(ValueError), working_precision(problem.dtype):
+            with contextlib.suppress(TypeError, ValueError), working_precision(problem.dtype):
                 seed = seed_of(as_key(self.options.get("key")))
                 job = kernel.job(problem, self.tasks[index].init, seed)
                 self._running.append((index, problem, self._worker.submit(job)))

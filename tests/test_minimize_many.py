@@ -73,7 +73,9 @@ def test_ragged_problems_share_a_compiled_solve_and_keep_their_checks(monkeypatc
     sets = [rng.choice([-1.0, 2], n) + rng.normal(size=n) for n in rng.choice([40, 57, 90], 32)]
     sets[28][0], sets[29][0] = np.nan, 11  # The second lies beyond the domain.
     sets[30] = rng.normal(size=300)
-    found = fw.minimize_many(nll, LINE, args=[(y,) for y in sets], tol=1e-6)
+    args, starts = [(y,) for y in [*sets, sets[0]]], [*[None] * 32, "no measure"]
+    *found, last = fw.minimize_many(nll, LINE, args=args, init=starts, tol=1e-6)
+    assert "init must be a Measure" in last.message
     assert "args[0][0] is nan" in found[28].message and "running off" in found[29].message
     is_compiled = [np.isnan(sol.history.seconds).any() for sol in found]
     assert sum(is_compiled) >= 25 and is_compiled[29] and not is_compiled[30]

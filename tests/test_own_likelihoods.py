@@ -1,9 +1,10 @@
-"""Likelihoods on many rows get a summary that vouches for each, however they are written."""
+"""Each row's peaks are found, and a summary vouches for it, however a likelihood is written."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import multivariate_normal
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import multivariate_normal, norm
 
 import fwprob as fw
 from benchmarks.trust import own_likelihoods
@@ -54,3 +55,61 @@ def test_a_determinant_in_the_kernel_does_not_hide_a_likelihood():
         return -jnp.log(multivariate_normal.pdf(y[:, None], atoms, cov) @ weights).mean()
 
     assert fw.Problem(correlated, fw.Box([-5, -5], 5)).functional.summary.row_hints is not None
+
+
+def broad(x, y):
+    return norm.logpdf(y - x)
+
+
+def spike(x, y, scale):
+    return norm.logpdf(y - x - 3, 0, scale)
+
+
+def both(x, y, scale):
+    return jnp.stack([broad(x, y), spike(x, y, scale)], axis=-1)
+
+
+SHARES = np.array([0.9, 0.1])
+CONTAMINATED = {
+    "sum": lambda x, y, s: jnp.log(0.9 * jnp.exp(broad(x, y)) + 0.1 * jnp.exp(spike(x, y, s))),
+    "logaddexp": lambda x, y, s: jnp.logaddexp(broad(x, y), spike(x, y, s) - 2),
+    "logsumexp": lambda x, y, s: logsumexp(both(x, y, s), axis=-1, b=SHARES),
+    "product": lambda x, y, s: jnp.log(jnp.exp(both(x, y, s)) @ SHARES),
+    "maximum": lambda x, y, s: jnp.maximum(broad(x, y), spike(x, y, s)),
+    "heavy spike": lambda x, y, s: jnp.log(jnp.exp(broad(x, y)) + s / (s**2 + (y - x - 3) ** 2)),
+}
+
+
+def with_precise_rows(size):
+    rng = np.random.default_rng(0)
+    y, scale = rng.choice([-2.0, 2.0], size) + rng.normal(size=size), np.ones(size)
+    scale[:3] = 1e-5
+    return y[:, None], scale[:, None]
+
+
+@pytest.mark.parametrize("name", CONTAMINATED)
+def test_each_term_of_a_kernel_gives_a_hint(name):
+    y, scale = with_precise_rows(1000)
+
+    def objective(atoms, weights):
+        return -logsumexp(CONTAMINATED[name](atoms[:, 0], y, scale), axis=1, b=weights).mean()
+
+    hints = fw.Problem(objective, fw.Box(-10, 10)).hints.points
+    assert abs(hints - (y[:3, 0] - 3)).min(axis=0).max() < 1e-6
+
+
+@pytest.mark.parametrize("rows", [300, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", ["two spikes", "window"])
+def test_a_narrow_peak_on_a_broad_base_gets_an_atom(shape, rows):
+    y, s = with_precise_rows(rows)
+
+    def kernel(x):
+        if shape == "window":
+            inside = (1 + jnp.tanh(5 * (x - y + s) / s)) * (1 + jnp.tanh(5 * (y + s - x) / s)) / s
+            return inside + 0.01 * norm.pdf(x, 0, 5)
+        return norm.pdf(y - x, 0, 2) + 0.6 * norm.pdf(y - x - 1, 0, s) + norm.pdf(y - x + 1, 0, s)
+
+    sol = fw.minimize(lambda a, w: -jnp.log(kernel(a[:, 0]) @ w).mean(), fw.Box(-10, 10))
+    fitted = kernel(sol.measure.atoms[:, 0]) @ sol.measure.weights
+    h = 1 - (1 / fitted) @ kernel((y[:3] + np.arange(-1, 2)).ravel()) / rows
+    assert sol.converged and h.min() > -2 * sol.tol

@@ -105,7 +105,22 @@ def folded(rng: np.random.Generator, rows: int) -> Likelihood:
     return Likelihood(density, (y, scale), grid)
 
 
-KINDS = lifetimes, scales, slopes, cauchy, thresholds, folded
+def contaminated(rng: np.random.Generator, rows: int) -> Likelihood:
+    """A broad term, and two others elsewhere that are very narrow in a few rows."""
+    scale, precise = np.full(rows, rng.choice([0.5, 1])), _few(rng, rows)
+    scale[precise], shift = 10 ** rng.uniform(-6, -2), rng.uniform(0, 3)
+    y = rng.choice([-2.0, 2.0], rows) + 1.5 * rng.normal(size=rows)
+    peaks = np.append(y[precise] - shift, y[precise] + 1)
+    grid = _around(peaks, np.tile(scale[precise], 2), -10, 10)
+
+    def density(xp: ModuleType, x: Any, y: Any, s: Any) -> Any:
+        first, second = (xp.exp(-(((y - x - move) / s) ** 2) / 2) / s for move in (shift, -1))
+        return 0.8 / (1 + (y - x) ** 2) + 0.1 * first + 0.05 * second
+
+    return Likelihood(density, (y, scale), grid)
+
+
+KINDS = lifetimes, scales, slopes, cauchy, thresholds, folded, contaminated
 
 
 def posed(kind: Callable[..., Likelihood], rng: np.random.Generator, rows: int = 0) -> Posed:

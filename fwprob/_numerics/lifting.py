@@ -47,11 +47,15 @@ _derivatives = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
-class _Code:
+class Code:
     meaning: _Meaning
     trace: Trace = dataclasses.field(compare=False)
     has_rules: bool = dataclasses.field(compare=False)
     """Whether the user gave some part a derivative of their own."""
+
+    def open_program(self) -> Program:
+        """With the constants and any parameters as its first inputs."""
+        return self.trace.program([])
 
 
 @pytree
@@ -60,7 +64,7 @@ class Lifted:
     """Called as the function was, on the same shapes. Equal programs are equal pytree nodes."""
 
     constants: list[Any]
-    code: _Code = dataclasses.field(metadata=STATIC)
+    code: Code = dataclasses.field(metadata=STATIC)
     params: PyTree = None
     """If not None, its first argument, which callers then leave out."""
 
@@ -80,12 +84,8 @@ class Lifted:
         return self.code.trace.program(self.operands())
 
     def operands(self, *args: PyTree) -> list[Array]:
-        """Of its `open_program`."""
+        """Of its code's `open_program`."""
         return [*self.constants, *jax.tree.leaves((self.params, args))]
-
-    def open_program(self) -> Program:
-        """With its constants and any parameters as its first inputs."""
-        return self.code.trace.program([])
 
 
 def reals_of(*shape: int) -> jax.ShapeDtypeStruct:
@@ -112,7 +112,7 @@ def lift(
     # The mesh that is set enters the types of a program's values, but not its text.
     description, has_rules = _description(traced, constants, examples, orders)
     meaning = _meanings.setdefault((description, get_abstract_mesh()), _Meaning())
-    return Lifted(constants, _Code(meaning, traced, has_rules))
+    return Lifted(constants, Code(meaning, traced, has_rules))
 
 
 def derived(

@@ -40,6 +40,8 @@ from .reserve import MOST_IN_RESERVE, Reserve, affordable, jumps_at, not_covered
 
 _MOST_SAMPLED_HINTS = 256
 """h at each of them is a pass over all the draws."""
+_TRIED_OF_EACH_TERM = 512
+"""Of the rows' further peaks. Any other is tried only if it is too sharp for these to show it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,9 +97,8 @@ class Arrangement:
         may_vouch = self.binding.traits.takes_logs and hinted.hints is not None
         may_vouch &= not self._has_params
         if may_vouch and (summary := self._summary(hinted.mean, hinted.hints, domain, seed)):
-            return Arrangement(
-                self.binding, hinted.with_summary(summary), self.hints, None, summary.landmarks
-            )
+            functional = hinted.with_summary(summary)
+            return dataclasses.replace(self, functional=functional, landmarks=summary.landmarks)
         if many.total < SUBSAMPLED_FROM:
             return self
         are_sure = derived is None or derived.are_data
@@ -124,7 +125,7 @@ class Arrangement:
         traits = self.binding.traits
         is_unsure = self.binding.plain is not None and not (traits.is_mixture or derived.are_data)
         exact = self.hints if traits.may_jump or is_unsure else None
-        hints = joined_hints(thinned(derived.points), exact)
+        hints = joined_hints(thinned(derived.every), exact)
         return dataclasses.replace(self, hints=hints, derived=derived)
 
     def all_hints(self, points: Points | None, domain: Domain, start: Measure) -> Hints:
@@ -136,21 +137,25 @@ class Arrangement:
         return Hints(points, reserve, most, can_move=self._has_params and self._lacks_hints)
 
     def _reserve(self, hints: Points | None, most: int, domain: Domain, start: Measure) -> Reserve:
-        J, derived = self.functional, self.derived and self.derived.points
-        if self.landmarks is not None:
+        J, derived = self.functional, self.derived
+        others = derived.others if derived else ()
+        if hints is None or (self.landmarks is not None and not others):
             return Reserve(self.landmarks)
-        if hints is None or len(hints) < most:
+        if len(hints) < most and not (others and J.row_hints is not None):
             return Reserve()
         h = Derivatives(J).influence(start.atoms, start.weights)[1]
-        jumps = jumps_at(h, domain, hints)
-        by_row = derived if J.row_hints is None else J.row_hints
+        jumps = self.landmarks is None and jumps_at(h, domain, hints)
+        by_row = derived and derived.points if J.row_hints is None else J.row_hints
         is_smooth_mixture = self.binding.traits.takes_logs and by_row is not None and not jumps
         if is_smooth_mixture and isinstance(J, ManyRows) and J.mean.entries == 1:
-            tried = domain.retract(hints[:most])
-            sharp = not_covered(J.mean, domain, by_row, tried)
+            tried = domain.retract(hints[:most]) if self.landmarks is None else self.landmarks
+            peaks = (by_row, *others) if self.landmarks is None else others
             # Where the objective has a hint for each row, a search takes only the sharpest.
-            return affordable(h, sharp if J.row_hints is None else xp.vstack([tried, sharp]), False)
+            if J.row_hints is not None:
+                tried = xp.vstack([tried, *(thinned(x, _TRIED_OF_EACH_TERM) for x in others)])
+            sharp = [not_covered(J.mean, domain, points, tried) for points in peaks]
+            return affordable(h, xp.vstack(sharp + [tried] * (J.row_hints is not None)), False)
         own = own_hints(self.binding, domain.dim)
         everything = collect_hints(self.binding, own, domain.dim, MOST_IN_RESERVE)
-        found = [points for points in (everything, derived) if points is not None]
+        found = [points for points in (everything, derived and derived.every) if points is not None]
         return affordable(h, xp.concatenate(found), jumps) if found else Reserve()

@@ -37,7 +37,7 @@ class Hints:
 
     def renewed(self, functional: Functional, domain: Domain) -> Points | None:
         derived = own_points(functional.whole, domain)
-        return self.points if derived is None else thinned(derived.points, self.most)
+        return self.points if derived is None else thinned(derived.every, self.most)
 
 
 def own_hints(binding: Binding, dim: int) -> Points | None:

@@ -12,7 +12,8 @@ from .._functionals.row_mean import RowMean
 from .._functionals.summary import falls_far
 from .._numerics.distances import nearest
 from .._numerics.precision import eps
-from .._numerics.switch import XpScalar, xp
+from .._numerics.sizes import power_of_two
+from .._numerics.switch import XpScalar, padded, xp
 
 _WORK = 2**34
 """The most hints, times the numbers that go into h at each: all against all for 130,000 rows."""
@@ -54,5 +55,6 @@ def not_covered(
     by_row = domain.retract(xp.asarray(by_row, float)[:used])
     closest = nearest(domain.embedded(by_row, origin), domain.embedded(tried, origin), 1)[:, 0]
     rows = np.resize(np.arange(used), num_rows(J.rows))
-    is_sharp = falls_far(J, by_row[rows], closest[rows].astype(np.int32), tried[:, None])
+    corners = padded(tried, power_of_two(len(tried)))[:, None]
+    is_sharp = falls_far(J, by_row[rows], closest[rows].astype(np.int32), corners)
     return by_row[np.asarray(is_sharp)[:used]]

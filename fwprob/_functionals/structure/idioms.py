@@ -9,7 +9,7 @@ from ..._numerics.rewriting import Graph, Replacement, inlined
 
 
 def graph_of(function: Lifted) -> Graph:
-    program, producers = function.open_program(), dict[Variable, Equation]()
+    program, producers = function.code.open_program(), dict[Variable, Equation]()
     (count,) = program.inputs[-1].shape
 
     def rule(equation: Equation) -> Replacement | None:

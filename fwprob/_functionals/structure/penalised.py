@@ -23,7 +23,8 @@ class OnAnyAtoms:
     function: Lifted
 
     def __call__(self, atoms: Atoms, weights: Weights) -> Scalar:
-        return at_any_size(self.function.open_program(), self.function.operands(atoms, weights))[0]
+        function = self.function
+        return at_any_size(function.code.open_program(), function.operands(atoms, weights))[0]
 
     def at_params(self, params: Float[Array, " k"]) -> "OnAnyAtoms":
         return OnAnyAtoms(self.function.at_params(params))

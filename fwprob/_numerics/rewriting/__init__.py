@@ -3,8 +3,8 @@
 from .axes import Axes, Label, Role
 from .graph import Graph, Replacement, Rule, inlined
 from .linearity import JOINS, LINEAR, MOVES, SUMS, is_affine, is_move
-from .log_size import log_size
 from .resizing import SHAPE_PARAMS, Evaluation, at_any_size
+from .summands import Summands
 
 __all__ = [
     "JOINS",
@@ -23,5 +23,5 @@ __all__ = [
     "inlined",
     "is_affine",
     "is_move",
-    "log_size",
+    "Summands",
 ]
