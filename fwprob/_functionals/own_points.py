@@ -144,8 +144,8 @@ def _beside(
     direction = np.sqrt(2 + np.arange(domain.dim)) * domain.unit * domain.continuous
     tried = finite_or_zero(centres) + np.array(steps)[:, None, None] * direction
     tried = domain.retract(tried.reshape(-1, domain.dim)).reshape(tried.shape)
-    logs = fits(misfit.J.terms, misfit.J.rows, rows.astype(np.int32), tried, term=misfit.term)
-    return np.asarray(logs, float), (tried != centres).any(axis=2)
+    logs = fits(misfit.J.terms, misfit.J.rows, xp.asarray(rows, np.int32), tried, term=misfit.term)
+    return np.asarray(logs, float), np.any(tried != centres, axis=2)
 
 
 def _are_peaks(

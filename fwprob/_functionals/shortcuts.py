@@ -78,7 +78,7 @@ def for_a_search(
         return Searched(h, h, rough, error_bound(at_atoms.h - at.h))
     # Rows that have no peak may all have one hint, on an edge.
     probes = np.unique(np.asarray(hints)[-_PROBES:], axis=0)
-    probes = domain.retract(np.vstack([probes, domain.spread(FIXED_SEED, _PROBES)])[:_PROBES])
+    probes = domain.retract(xp.vstack([probes, domain.spread(FIXED_SEED, _PROBES)])[:_PROBES])
     exact, summarised = (
         [np.concatenate(pair) for pair in zip(own[1:], influence.with_slope(probes), strict=True)]
         for own, influence in ((at_atoms, h), (at, rough))

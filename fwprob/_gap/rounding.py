@@ -80,7 +80,7 @@ def _recurring(
 def is_beyond_rounding(problem: Problem, at_atoms: Gradient, size: XpScalar) -> XpScalar:
     """Whether h at the atoms already shows a gap that no rounding error could explain."""
     most = _NOT_ROUNDING * xp.maximum(size, problem.start.size_on_atoms)
-    return -at_atoms.h.min() > most + eps() ** 0.5 * abs(at_atoms.value)
+    return -at_atoms.h.min() > most + eps() ** 0.5 * (abs(at_atoms.value) + problem.start.size)
 
 
 def least_rounding(value: XpScalar, size: XpScalar) -> Rounding:

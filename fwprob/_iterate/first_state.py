@@ -124,7 +124,8 @@ def _thinned(recursion: Recursion, histogram: Measure, seed: Seed) -> Measure:
     if state.gap == np.inf:
         return histogram
     target = _ROUGHLY_BALANCED * state.rounding.h_size
-    return state.weight_set.refitted(recursion.problem, state, False, target, 0).measure
+    refitted = state.weight_set.refitted
+    return refitted(recursion.problem, state, slide=False, target=target, iterations=0).measure
 
 
 def _roughly(

@@ -138,24 +138,31 @@ class Arrangement:
 
     def _reserve(self, hints: Points | None, most: int, domain: Domain, start: Measure) -> Reserve:
         J, derived = self.functional, self.derived
-        others = derived.others if derived else ()
-        if hints is None or (self.landmarks is not None and not others):
+        hides_peaks = J.row_hints is not None and bool(derived and derived.others)
+        if hints is None or not (hides_peaks or (self.landmarks is None and len(hints) >= most)):
             return Reserve(self.landmarks)
-        if len(hints) < most and not (others and J.row_hints is not None):
-            return Reserve()
         h = Derivatives(J).influence(start.atoms, start.weights)[1]
         jumps = self.landmarks is None and jumps_at(h, domain, hints)
-        by_row = derived and derived.points if J.row_hints is None else J.row_hints
-        is_smooth_mixture = self.binding.traits.takes_logs and by_row is not None and not jumps
-        if is_smooth_mixture and isinstance(J, ManyRows) and J.mean.entries == 1:
-            tried = domain.retract(hints[:most]) if self.landmarks is None else self.landmarks
-            peaks = (by_row, *others) if self.landmarks is None else others
-            # Where the objective has a hint for each row, a search takes only the sharpest.
-            if J.row_hints is not None:
-                tried = xp.vstack([tried, *(thinned(x, _TRIED_OF_EACH_TERM) for x in others)])
-            sharp = [not_covered(J.mean, domain, points, tried) for points in peaks]
-            return affordable(h, xp.vstack(sharp + [tried] * (J.row_hints is not None)), False)
+        if not jumps and (few := self._enough_peaks(hints[:most], domain)) is not None:
+            return affordable(h, few, False)
         own = own_hints(self.binding, domain.dim)
         everything = collect_hints(self.binding, own, domain.dim, MOST_IN_RESERVE)
         found = [points for points in (everything, derived and derived.every) if points is not None]
         return affordable(h, xp.concatenate(found), jumps) if found else Reserve()
+
+    def _enough_peaks(self, hints: Points, domain: Domain) -> Points | None:
+        """For a smooth mixture: so many of the rows' peaks that every other is near one."""
+        J, derived = self.functional, self.derived
+        if not (isinstance(J, ManyRows) and J.mean.entries == 1 and self.binding.traits.takes_logs):
+            return None
+        peaks, tried = list(derived.others if derived else ()), domain.retract(hints)
+        further = [thinned(points, _TRIED_OF_EACH_TERM) for points in peaks]
+        if self.landmarks is not None:
+            tried = self.landmarks
+        elif (by_row := derived.points if derived else J.hints) is not None:
+            peaks.append(by_row)
+        else:
+            return None
+        # Where each row has a hint, a search takes only the sharpest, and so has not tried these.
+        untried = [] if J.hints is None else [tried := xp.vstack([tried, *further])]
+        return xp.vstack([*(not_covered(J.mean, domain, x, tried) for x in peaks), *untried])

@@ -17,7 +17,7 @@ from .._numerics.lifting import Lifted
 from .._numerics.precision import eps, real_dtype
 from .._numerics.programs import JUMPS, all_equations
 from .._numerics.sizes import size_class
-from .._numerics.switch import is_eager, native
+from .._numerics.switch import is_eager, native, xp
 
 _MOST_REMEMBERED = 256
 """Programs. That is more than have their kernels kept."""
@@ -66,7 +66,7 @@ def agrees(plain: Plain, functional: Functional, points: Atoms) -> bool:
     if plain.entries * size > _MOST_ENTRIES or not is_eager():
         return True
     atoms, weights = native(points)[np.arange(size) % len(points)], 2 + np.cos(np.arange(size))
-    atoms, weights = (np.asarray(x, real_dtype()) for x in (atoms, weights / weights.sum()))
+    atoms, weights = (xp.asarray(x, real_dtype()) for x in (atoms, weights / weights.sum()))
     own = float(run(plain.traced_at(size).program, atoms, weights))  # pyright: ignore
     found = Derivatives(functional).gradient(atoms, weights)
     slack = eps() ** 0.5 * (abs(found.value) + abs(found.h).max())

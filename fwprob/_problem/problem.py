@@ -250,9 +250,9 @@ class Problem:
 
     def without_definition(self) -> "Problem":
         """Its leaves are then all arrays, as a kernel needs. It cannot be `bound` again."""
-        return jax.tree.map(
-            lambda x: x, self.replace(objective=None, args=(), _args=(), account="")
-        )
+        bare = self.replace(objective=None, args=(), _args=(), account="", _memo={})
+        vars(bare).pop("_definition", None)
+        return bare
 
     def bound(self, objective: Objective) -> Functional:
         """Another objective with this one's arguments, on its rows as they were given."""

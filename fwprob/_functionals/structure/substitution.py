@@ -31,6 +31,8 @@ def with_structure(binding: Binding, has_unit_mass: bool = True) -> Binding:
         functional, may_jump, is_mixture, account = find_structure(plain.source, has_unit_mass)
     except Obstacle as obstacle:
         return without_structure(binding, str(obstacle))
+    # Only now can a determinant in the kernel be told from one in the loss.
+    takes_logs = binding.traits.takes_logs or is_likelihood(functional.terms)
     if isinstance(whole, OnMesh) and whole.mesh.shape[DATA] > 1:
         if len(functional.rows[0]) == 1:
             raise ObjectiveError(_NO_ROWS_TO_SPLIT.format(account))
@@ -38,8 +40,6 @@ def with_structure(binding: Binding, has_unit_mass: bool = True) -> Binding:
         functional = OnMesh(functional.on_rows(None, None), rows, whole.mesh)
     elif isinstance(whole, OnMesh):
         functional = dataclasses.replace(whole, inner=functional)
-    # Only now can a determinant in the kernel be told from one in the loss.
-    takes_logs = binding.traits.takes_logs or is_likelihood(functional.terms)
     traits = binding.traits._replace(
         may_jump=may_jump, takes_logs=takes_logs, is_mixture=is_mixture
     )
