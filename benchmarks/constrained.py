@@ -18,6 +18,8 @@ from .trust.moments import PAYOFFS, MomentProblem, generated
 
 _GRIDS, _PATIENCE = 125 * 2 ** np.arange(12), 4
 """A grid is doubled until it is accurate enough, or takes this many times as long as we do."""
+_MOMENT_SEEDS = range(210_000, 210_020)
+"""Moment problems differ so much that the suite's three seeds would say little."""
 
 
 def _cubic(x: Any) -> Any:
@@ -89,11 +91,11 @@ def _against_highs(problem: MomentProblem) -> tuple[float, float, float, bool]:
     return first, ours, theirs, False
 
 
-def moments(seeds: range = range(50_000, 50_020)) -> str:
+def moments() -> str:
     """Generated moment problems, against HiGHS on the coarsest grid within our tolerance."""
     rows = []
     for payoff in PAYOFFS:
-        problems = (generated(np.random.default_rng(seed), payoff) for seed in seeds)
+        problems = (generated(np.random.default_rng(seed), payoff) for seed in _MOMENT_SEEDS)
         first, ours, theirs, reached = np.array([*map(_against_highs, problems)]).T
         rows.append(
             [
