@@ -1,6 +1,5 @@
 """Where results go, and the record of the machine that made them."""
 
-import importlib.metadata
 import os
 import platform
 import re
@@ -9,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy
+import scipy
 from matplotlib.figure import Figure
 
 RESULTS = Path(__file__).parent / "results"
@@ -19,7 +20,7 @@ def machine() -> str:
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = found.group(1) if found else platform.processor()
     devices = jax.devices()
-    versions = [f"{p} {importlib.metadata.version(p)}" for p in ("fwprob", "jax", "numpy", "scipy")]
+    versions = [f"{p.__name__} {p.__version__}" for p in (jax, numpy, scipy)]
     return (
         f"{processor}, {os.cpu_count()} cores; JAX on {len(devices)} × {devices[0].device_kind}; "
         f"Python {platform.python_version()}, {', '.join(versions)}"

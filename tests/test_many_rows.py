@@ -13,8 +13,9 @@ import fwprob as fw
 from benchmarks.scoring import mixture_value
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
 from fwprob._functionals import summary
-from fwprob._numerics import kernels
-from fwprob._numerics.cubature import cells_of, cubature
+from fwprob._numerics import kernels, switch
+from fwprob._numerics.cells import cells_of
+from fwprob._numerics.cubature import cubature, nodes_per_cell
 from fwprob.objectives import GaussianMixture, PoissonMixture
 
 from .problems import LINE, scanned_gap, three_spikes
@@ -28,7 +29,8 @@ def passes(monkeypatch):
     rows, call = [], kernels.Kernel.__call__
 
     def counted(kernel, J, *args, **options):
-        rows.append(int(getattr(J, "used", 0)))
+        if switch.is_eager():  # Rather than inside another kernel.
+            rows.append(int(getattr(J, "used", 0)))
         return call(kernel, J, *args, **options)
 
     monkeypatch.setattr(kernels.Kernel, "__call__", counted)
@@ -44,7 +46,7 @@ def test_a_cubature_keeps_the_sums_of_smooth_functions(seed, dim, has_ties):
     rng = np.random.default_rng(seed)
     points = rng.standard_t(5, (dim, 4000))
     points[0] = points[0].round(1) if has_ties else points[0]
-    kept, counts = cubature(points, cells_of(points, 300 * dim**2))
+    kept, counts = cubature(points, cells_of(points, 300 * dim**2, nodes_per_cell(dim)))
     wave = np.cos(rng.uniform(-1, 1, dim) @ points + rng.uniform(0, 6))
     assert counts.min() > 0 and len(set(kept)) == len(kept) < 400 * dim**2
     assert counts @ wave[kept] / 4000 == pytest.approx(wave.mean(), abs=1e-6)

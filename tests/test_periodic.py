@@ -78,6 +78,9 @@ def test_a_descent_down_a_straight_slope_crosses_the_seam():
         def with_slope(self, points):
             return abs(around(points[:, 0] - 0.1)), np.sign(around(points - 0.1))
 
+        def for_one_kernel(self):
+            return None
+
     starts = Starts(np.linspace(3.3, 6.2, 30)[:, None], np.full(30, 1e-3), np.ones(30, bool))
     with solver_settings():
         found, _ = descend(Distance(), CIRCLE.frozen(), starts, FIXED_SEED, (1e-9, 0), True, 200)

@@ -64,6 +64,7 @@ def test_a_host_callback_is_noticed_in_a_lowered_program():
 
 
 def test_descent_as_a_kernel_for_accelerators_gives_the_same_optimum(monkeypatch):
+    monkeypatch.setattr(descent, "on_accelerator", lambda: False)
     expected = fw.minimize(nll, LINE, args=(Y,)).value
     monkeypatch.setattr(descent, "on_accelerator", lambda: True)
     with counting_compilations() as compiled:
@@ -72,7 +73,9 @@ def test_descent_as_a_kernel_for_accelerators_gives_the_same_optimum(monkeypatch
     assert any("descent" in name for name in compiled)
 
 
-def test_only_a_long_search_compiles_its_descent_on_a_cpu():
+def test_only_a_long_search_compiles_its_descent_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(descent, "on_accelerator", lambda: False)
+
     def corners(atoms, weights, tilt):  # It has a well near each of 2¹² corners, or else one well.
         return weights @ ((atoms**2 - 1) ** 2 + tilt * (atoms - 1) ** 2).sum(axis=1)
 

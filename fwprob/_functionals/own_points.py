@@ -9,9 +9,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._domains import Domain
 from .._domains.descent import Starts, descend
+from .._numerics.bulk import as_points, is_bulky, replaced, taken, where_true
+from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf
 from .._numerics.sequences import FIXED_SEED
-from .._numerics.switch import in_batches, is_eager, xp
+from .._numerics.switch import XpArray, in_batches, is_eager, xp
 from .base import Atoms, Functional
 from .blocks import num_rows
 from .misfits import MOST_ENTRIES, ROWS_AT_ONCE, OwnMisfit, fits, peaked_terms
@@ -46,9 +48,11 @@ _NEGLIGIBLE_PEAK = 25
 """In logarithms, below a row's highest. A lower peak cannot move h by any usual tolerance."""
 _FAR_SHARPER = 4
 """Times the curvature at a row's highest peak. With this margin, like rows choose alike."""
+_ROWS_AT_ONCE_ON_A_DEVICE = 2**22
+"""Enough to fill it, while the points tried for them take little of its memory."""
 
-_Points = Float[np.ndarray, "rows d"]
-_Rows = Int[np.ndarray, " m"]
+_Points = Float[XpArray, "rows d"]
+_Rows = Int[XpArray, " m"]
 
 
 class _Numbered(Domain):
@@ -112,17 +116,27 @@ def own_points(J: Functional, domain: Domain) -> OwnPoints | None:
 
 
 def _peaks(misfit: OwnMisfit, domain: Domain, count: int) -> OwnPoints:
-    points, left = np.zeros((count, domain.dim)), np.arange(count)
     size, columns = _batch(misfit.J), _like_points(misfit.J.rows, domain.dim)
+    points, left = None, np.arange(min(count, size))
     for guesses in columns:
         test = functools.partial(_are_peaks, misfit, domain, guesses)
         # Most columns are no row's peak, which the first rows show.
-        if len(left) and (len(left) <= size or test(left[:size]).any()):
-            is_peak = in_batches(test, left, size, size)
-            points[left[is_peak]], left = guesses[left[is_peak]], left[~is_peak]
+        remaining = count if points is None else len(left)
+        if not remaining or (remaining > size and not test(left[:size]).any()):
+            continue
+        if points is None and is_bulky(guesses) and guesses.dtype.kind == "f":
+            points, left = guesses, where_true(_are_not_peaks(misfit, domain, guesses))
+            continue
+        if points is None:
+            points, left = np.zeros((count, domain.dim)), np.arange(count)
+        found = left[is_peak := in_batches(test, left, size, size)]
+        points, left = replaced(points, found, taken(guesses, found)), left[~is_peak]
+    if points is None:
+        points, left = np.zeros((count, domain.dim)), np.arange(count)
     if len(left):
-        points[left] = _searched(misfit, domain, xp.asarray(left, float), count, columns)
-    return OwnPoints(points, len(left) <= _FEW_EXCEPTIONS * count)  # pyright: ignore
+        searched = _searched(misfit, domain, xp.asarray(left, float), count, columns)
+        points = replaced(points, left, np.asarray(searched))
+    return OwnPoints(points, len(left) <= _FEW_EXCEPTIONS * count)
 
 
 def _batch(J: RowMean) -> int:
@@ -130,33 +144,37 @@ def _batch(J: RowMean) -> int:
 
 
 def _like_points(rows: PyTree, dim: int) -> list[_Points]:
-    columns = (
-        np.asarray(x) for x in jax.tree.leaves(rows) if getattr(x.dtype, "kind", "O") in "fiu"
-    )
-    return [x.reshape(-1, dim) for x in columns if x.size == len(x) * dim]
+    columns = (x for x in jax.tree.leaves(rows) if getattr(x.dtype, "kind", "O") in "fiu")
+    return [as_points(x, dim=dim) for x in columns if x.size == len(x) * dim]
 
 
 def _beside(
     misfit: OwnMisfit, domain: Domain, centres: _Points, rows: _Rows, steps: list[float]
-) -> tuple[Float[np.ndarray, "steps m"], Bool[np.ndarray, "steps m"]]:
+) -> tuple[Float[XpArray, "steps m"], Bool[XpArray, "steps m"]]:
     """These rows' log-likelihoods at such steps from their centres, and which points differ from
     those. A step out of the domain comes back."""
     direction = np.sqrt(2 + np.arange(domain.dim)) * domain.unit * domain.continuous
     tried = finite_or_zero(centres) + np.array(steps)[:, None, None] * direction
     tried = domain.retract(tried.reshape(-1, domain.dim)).reshape(tried.shape)
     logs = fits(misfit.J.terms, misfit.J.rows, xp.asarray(rows, np.int32), tried, term=misfit.term)
-    return np.asarray(logs, float), np.any(tried != centres, axis=2)
+    return xp.asarray(logs, float), xp.any(tried != centres, axis=2)
 
 
 def _are_peaks(
     misfit: OwnMisfit, domain: Domain, guesses: _Points, rows: _Rows
-) -> Bool[np.ndarray, " m"]:
+) -> Bool[XpArray, " m"]:
     """Whether each row is no likelier just beside its guess, and less likely a little further."""
     steps = [0, *(sign * eps() ** power for power in _BESIDE for sign in (1, -1))]
-    (own, *others), has_moved = _beside(misfit, domain, guesses[rows], rows, steps)
-    further = xp.where(has_moved[3:], others[2:], -np.inf).max(axis=0)
+    (own, *others), has_moved = _beside(misfit, domain, taken(guesses, rows), rows, steps)
+    further = xp.where(has_moved[3:], xp.array(others[2:]), -np.inf).max(axis=0)
     is_highest = (own >= xp.maximum(*others[:2])) & (own > further)
     return is_highest & ~has_moved[0] & has_moved[3:].any(axis=0)
+
+
+@Kernel
+def _are_not_peaks(misfit: OwnMisfit, domain: Domain, guesses: _Points) -> Bool[Array, " rows"]:
+    test, size = functools.partial(_are_peaks, misfit, domain, guesses), _ROWS_AT_ONCE_ON_A_DEVICE
+    return ~in_batches(test, xp.arange(len(guesses), dtype=np.int32), size, size)
 
 
 def _sharpest_first(
@@ -201,7 +219,8 @@ def _searched(
     enough, total = (_LOG_LIKELIHOOD_TOLERANCE, 0), descents * len(numbers)
 
     def of_some(numbers: Float[Array, " m"]) -> Atoms:
-        own = (domain.retract(finite_or_zero(1.0 * x[numbers.astype(int)])) for x in columns)
+        own = (1.0 * taken(x, numbers.astype(int)) for x in columns)
+        own = (domain.retract(finite_or_zero(x)) for x in own)
         tried = xp.concatenate([even.repeat(len(numbers), axis=0), *own])
         tried = xp.column_stack([tried, xp.tile(numbers, size + len(columns))])
         values = nan_to_inf(misfit.with_slope(tried)[0]).reshape(-1, len(numbers))

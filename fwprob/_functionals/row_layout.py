@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._inputs import on_device
+from .._numerics.bulk import Bulk, is_bulky, taken
 from .._numerics.sizes import power_of_two
-from .._numerics.switch import XpScalar
+from .._numerics.switch import XpArray, XpScalar, xp
 from .blocks import num_rows
 
 SMALLEST_SUBSAMPLE = 4096
@@ -55,7 +56,20 @@ def arranged(data: PyTree, hints: Float[Array, "rows d"] | None) -> RowLayout | 
         strides = range(round(_GOLDEN_RATIO * total), 2 * total)
         stride = next(s for s in strides if math.gcd(s, total) == 1)
     by_row = is_shuffled(total) and hints is not None and len(hints) == total
-    return selected(data, hints if by_row else None, np.arange(total) * stride % total)
+    hints = hints if by_row else None
+    if not is_bulky(data):
+        return selected(data, hints, _by_stride(total, stride))
+    data, hints = _shuffled((data, None if hints is None else on_device(hints)), stride=stride)
+    return RowLayout(data, np.int32(total), hints)
+
+
+def _by_stride(total: int, stride: int) -> Int[XpArray, " total"]:
+    return xp.arange(total) * stride % total
+
+
+@Bulk
+def _shuffled(rows: PyTree, *, stride: int) -> PyTree:
+    return jax.tree.map(lambda x: x[_by_stride(len(x), stride)], rows)
 
 
 def selected(
@@ -65,7 +79,7 @@ def selected(
     used = len(rows)
     if used <= _MOST_ROWS_PADDED:
         rows = np.resize(rows, max(power_of_two(used), _SHORTEST_PADDED_LENGTH))
-    data, hints = jax.tree.map(lambda x: on_device(np.asarray(x).take(rows, axis=0)), (data, hints))
+    data, hints = jax.tree.map(on_device, taken((data, hints), rows))
     return RowLayout(data, np.int32(used), hints)
 
 

@@ -12,7 +12,9 @@ import scipy.optimize
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._inputs import on_device
-from .._numerics.cubature import DEGREES, Cells, cells_of, cells_within, cubature
+from .._numerics.bulk import Bulk, is_bulky, taken
+from .._numerics.cells import Cells, cells_of, cells_within
+from .._numerics.cubature import DEGREES, cubature, nodes_per_cell
 from .._numerics.distances import nearest
 from .._numerics.kernels import Kernel
 from .._numerics.matching import RowIndex
@@ -32,6 +34,8 @@ _MULTIVARIATE_NODE_FACTOR = 2
 over all the rows is that much costlier."""
 _TYPICAL_ROWS = 100_000
 """From this many rows the nodes grow as their square root, since the passes spared cost more."""
+_TYPICAL_ROWS_ON_A_DEVICE = 10_000_000
+"""The same for bulky rows, since a pass is a hundred times quicker there, and a cubature is not."""
 _LEAST_COMPRESSION = 4
 """A summary is worthwhile only if it has this many times fewer rows."""
 _LEAST_SHARE_OF_NODES = 1 / 4
@@ -74,11 +78,10 @@ class Summary(NamedTuple):
 
 def without_repeats(J: RowMean) -> RowMean | None:
     """The same objective on its distinct rows, if those are few, as they are for counts."""
-    total = int(J.used)
-    if (
-        total < _LEAST_COMPRESSION * _ROWS_CHECKED_FOR_REPEATS
-        or _firsts(J.rows, _ROWS_CHECKED_FOR_REPEATS) is None
-    ):
+    total, checked = int(J.used), _ROWS_CHECKED_FOR_REPEATS
+    if total < _LEAST_COMPRESSION * checked:
+        return None
+    if _firsts(taken(J.rows, np.arange(checked)), checked) is None:
         return None
     if (firsts := _firsts(J.rows, total)) is None:
         return None
@@ -99,12 +102,16 @@ def _firsts(rows: PyTree, size: int) -> Int[np.ndarray, " size"] | None:
 def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -> Summary | None:
     """The rows must be shuffled, and `probes` are typical points. Any `hints` are one for each row
     of a likelihood."""
-    total, columns = int(J.used), _columns(J.rows, int(J.used))
-    varying = (column for column in columns if column.min() != column.max())
-    columns = list(itertools.islice(varying, max(DEGREES) + 1))
-    if len(columns) not in DEGREES or not all(np.isfinite(column).all() for column in columns):
+    total, pilot = int(J.used), taken(J.rows, np.arange(_PILOT_ROWS))
+    columns = np.array(_columns(pilot, _PILOT_ROWS), float)
+    if not len(columns) or np.count_nonzero(np.ptp(columns, axis=1)) > max(DEGREES):
         return None
-    nodes = int(_FIRST_NODES_BY_COLUMNS[len(columns)] * max(total / _TYPICAL_ROWS, 1) ** 0.5)
+    ends = native(_ends(J.rows, size=total))
+    dim = len(varying := np.flatnonzero(ends[0] != ends[1]))
+    if dim not in DEGREES or not np.isfinite(ends := ends[:, varying]).all():
+        return None
+    typical = _TYPICAL_ROWS_ON_A_DEVICE if is_bulky(J.rows) else _TYPICAL_ROWS
+    nodes = int(_FIRST_NODES_BY_COLUMNS[dim] * max(total / typical, 1) ** 0.5)
     nodes *= _MULTIVARIATE_NODE_FACTOR if probes.shape[1] > 1 else 1
     affordable = total // (
         _LEAST_COMPRESSION + 1
@@ -112,8 +119,10 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
     if affordable < _LEAST_SHARE_OF_NODES * nodes:
         return None
     nodes = min(nodes, affordable)
-    is_even = len(columns) == 1 and not 0 < _MANY_DECADES * columns[0].min() < columns[0].max()
-    points = np.array(columns if is_even else _coordinates(J, columns, probes), float)
+    stretch, logs = np.ones(1), (False,)
+    if dim > 1 or 0 < _MANY_DECADES * ends[0, 0] < ends[1, 0]:
+        stretch, logs = _fitted_coordinates(J, pilot, columns[varying].T, ends, probes)
+    points = _coordinates(J.rows, stretch, size=total, chosen=tuple(varying), logs=logs)
     cells = _even_cells(J, hints, points, nodes)
     # On a line the atoms are few, and a second attempt costs more than it spares.
     if cells is None and hints is not None and hints.shape[1] > 1:
@@ -123,17 +132,18 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
     kept, counts = cubature(points, cells)
     if _LEAST_COMPRESSION * len(kept) > total:
         return None
-    landmarks = None if hints is None else np.asarray(hints, float)[cells.order[cells.starts]]
+    landmarks = None if hints is None else native(taken(hints, cells.firsts()))
     return _weighted(J, hints, kept, counts)._replace(landmarks=landmarks)
 
 
-def _even_cells(J: RowMean, hints: Array | None, points: np.ndarray, nodes: int) -> Cells | None:
+def _even_cells(J: RowMean, hints: Array | None, points: XpArray, nodes: int) -> Cells | None:
     """Of one grid, refined until few rows are too sharp for it, if that is affordable."""
+    most = nodes_per_cell(len(points))
     while _LEAST_COMPRESSION * nodes <= points.shape[1]:
-        cells = cells_of(points, nodes)
+        cells = cells_of(points, nodes, most)
         if hints is not None:
             cells = cells.apart(_is_sharp(J, hints, cells))
-        if cells.nodes(len(points)) <= 2 * nodes:
+        if cells.nodes(most) <= 2 * nodes:
             return cells
         nodes *= 2
     return None
@@ -151,7 +161,8 @@ def _suited_cells(J: RowMean, hints: Array, columns: int) -> Cells | None:
     widths = steps * np.sqrt(2 * fall / (differences + tiny()))
     cells = cells_within(places, np.clip(widths, eps() * spread, spread))
     cells = cells.apart(_is_sharp(J, hints, cells))
-    return cells if _LEAST_COMPRESSION * cells.nodes(columns) <= len(places) else None
+    nodes = cells.nodes(nodes_per_cell(columns))
+    return cells if _LEAST_COMPRESSION * nodes <= len(places) else None
 
 
 @Kernel
@@ -165,12 +176,29 @@ def _second_differences(J: RowMean, hints: Array, steps: Atoms) -> Float[Array, 
     return jax.vmap(jax.vmap(along, (0, None, None)), (None, 0, 0))(steps, J.rows, hints)
 
 
-def _columns(rows: PyTree, size: int) -> list[np.ndarray]:
+def _columns(rows: PyTree, size: int) -> list[XpArray]:
     """Each number of the first so many rows. There are none if the rows hold anything else."""
     leaves = jax.tree.leaves(rows)
     if not all(getattr(leaf.dtype, "kind", "O") in "biuf" for leaf in leaves):
         return []
-    return [column for leaf in leaves for column in np.asarray(leaf)[:size].reshape(size, -1).T]
+    return [column for leaf in leaves for column in xp.asarray(leaf)[:size].reshape(size, -1).T]
+
+
+@Bulk
+def _ends(rows: PyTree, *, size: int) -> Float[XpArray, "2 columns"]:
+    return xp.array([(column.min(), column.max()) for column in _columns(rows, size)], float).T
+
+
+@Bulk
+def _coordinates(
+    rows: PyTree, stretch: XpArray, *, size: int, chosen: tuple[int, ...], logs: tuple[bool, ...]
+) -> Float[XpArray, "dim N"]:
+    """The chosen columns or their logarithms, stretched."""
+    every = _columns(rows, size)
+    columns = [xp.asarray(every[k], float) for k in chosen]
+    points = xp.array([xp.log(x) if log else x for x, log in zip(columns, logs, strict=True)])
+    points *= stretch[:, None]
+    return points
 
 
 def _weighted(
@@ -193,18 +221,17 @@ def _terms(J: RowMean, rows: PyTree, atoms: Atoms) -> Float[Array, "rows n"]:
     return jax.vmap(of_row)(rows)
 
 
-def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[np.ndarray]:
-    """Each column or its logarithm, stretched so that the rows' terms vary alike along all.
+def _fitted_coordinates(
+    J: RowMean, rows: PyTree, pilot: np.ndarray, ends: Float[np.ndarray, "2 dim"], probes: Atoms
+) -> tuple[Float[np.ndarray, " dim"], tuple[bool, ...]]:
+    """How far to stretch each column, or its logarithm, so that the terms vary alike along all.
 
-    They are fitted to how the terms of neighbouring rows differ. Only speed depends on them.
+    `pilot` has those columns of a few `rows`. Only speed depends on the result.
     """
-    rows = jax.tree.map(lambda x: np.asarray(x)[:_PILOT_ROWS], J.rows)
     terms = finite_or_zero(native(_terms(J.on_rows(None, None), rows, probes)))
-    pilot = np.array([column[:_PILOT_ROWS] for column in columns], float).T
     ranks: XpArray = 1.0 * np.column_stack([np.searchsorted(np.sort(x), x) for x in pilot.T])
     neighbours = nearest(ranks, ranks, 1 + _PILOT_NEIGHBOURS)[:, 1:]
     changes = ((terms[neighbours] - terms[:, None]) ** 2).sum(axis=2).ravel()
-    ends = np.array([(column.min(), column.max()) for column in columns], float).T
 
     def fitted(logs: tuple[bool, ...]) -> tuple[float, np.ndarray, tuple[bool, ...]]:
         x, extremes = (np.where(logs, np.log(rows), rows) for rows in (pilot, ends))
@@ -220,11 +247,7 @@ def _coordinates(J: RowMean, columns: list[np.ndarray], probes: Atoms) -> list[n
         return misfit, stretch / sizes, logs
 
     choices = ((False, True)[: 1 + int(least > 0)] for least in ends[0])
-    _, stretch, logs = min(map(fitted, itertools.product(*choices)), key=lambda fit: fit[0])
-    return [
-        factor * (np.log(column) if log else column)
-        for column, factor, log in zip(columns, stretch, logs, strict=True)
-    ]
+    return min(map(fitted, itertools.product(*choices)), key=lambda fit: fit[0])[1:]
 
 
 @Kernel
@@ -246,11 +269,7 @@ def falls_far(
     return jax.vmap(of_row)(J.rows, hints, cells)
 
 
-def _is_sharp(J: RowMean, hints: Array, cells: Cells) -> Bool[np.ndarray, " rows"]:
+def _is_sharp(J: RowMean, hints: Array, cells: Cells) -> Bool[Array, " rows"]:
     """Whether each row's likelihood falls far, from its own hint to those of its cell."""
-    in_order = np.asarray(hints).take(cells.order, axis=0)
-    corners = np.stack([f.reduceat(in_order, cells.starts) for f in (np.minimum, np.maximum)], 1)
-    numbers: XpArray = np.zeros(len(hints), np.int32)
-    numbers[cells.order] = np.repeat(np.arange(len(corners), dtype=np.int32), cells.sizes)
-    corners = padded(corners, max(power_of_two(len(corners)), SMALLEST_SUBSAMPLE))
-    return np.asarray(falls_far(J, hints, numbers, corners))
+    slots = max(power_of_two(len(cells.sizes)), SMALLEST_SUBSAMPLE)
+    return falls_far(J, hints, cells.numbers(len(hints)), padded(cells.corners(hints), slots))

@@ -9,10 +9,11 @@ import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import Array, PyTree
 
-from .._numerics.device import placed
+from .._numerics.bulk import has_nan, is_bulky
+from .._numerics.device import placed, shares_host_memory
 from .._numerics.meshes import is_typed_by_mesh
 from .._numerics.precision import real_dtype
-from .._numerics.switch import XpArray, is_traced
+from .._numerics.switch import XpArray, is_eager, is_traced
 from .indexes import require_same_index
 from .names import require_one_order
 from .tables import UserArray, is_table, to_numbers
@@ -110,8 +111,11 @@ def on_device(values: UserArray) -> Array:
     ):
         return placed(values)
     array = np.asarray(values)
-    # Always a copy, since JAX would share the memory of an aligned array with its owner.
-    return placed(array.astype(real_dtype() if array.dtype.kind == "f" else array.dtype))
+    dtype = real_dtype() if array.dtype.kind == "f" else array.dtype
+    # JAX would share the memory of an aligned array with its owner, who may change it.
+    if shares_host_memory() or not is_eager():
+        return placed(array.astype(dtype))
+    return placed(array.astype(dtype, copy=False)).block_until_ready()
 
 
 def _is_array(node: object) -> bool:
@@ -163,9 +167,12 @@ def as_data(
 
 
 def _as_array(name: str, values: UserArray) -> Array:
+    is_ready = isinstance(values, jax.Array) and is_bulky(values) and values.dtype == real_dtype()
+    if is_ready and values.size and not has_nan(values):
+        return on_device(values)
     array = to_numbers(name, values)
     _require_entries(name, array)
-    if array.dtype.kind == "f":
+    if array.dtype.kind == "f" and np.isnan(array.min()):
         require(name, array, ~np.isnan(array), "have no NaN", "Drop that row, or fill it in.")
     if array.dtype.kind in "fi" and real_dtype() == np.float32 != array.dtype:
         _require_faithful_cast(name, array)
@@ -194,11 +201,12 @@ def reals_in_tree(name: str, tree: PyTree) -> PyTree:
 
 
 def _require_faithful_cast(name: str, array: np.ndarray) -> None:
-    finite = array[np.isfinite(array)].astype(np.float64)
     if array.dtype.kind == "i":
         require(name, array, np.abs(array) < 2**31, "fit in 32 bits", USE_FLOAT64)
-    elif finite.size:
-        magnitude, spread = np.abs(finite).max(), np.ptp(finite)
+        return
+    ends = np.array([array.min(), array.max()], np.float64)
+    if (finite := ends if np.isfinite(ends).all() else array[np.isfinite(array)]).size:
+        magnitude, spread = np.float64(np.abs(finite).max()), np.ptp(finite.astype(np.float64))
         require_resolution(
             name, magnitude, spread if spread > _CONSTANT_WITHIN * magnitude else 0.0
         )

@@ -47,6 +47,10 @@ def platform() -> str:
     return working_device().platform
 
 
+def shares_host_memory() -> bool:
+    return working_device().platform == "cpu"
+
+
 def _is_concrete(leaf: object) -> TypeGuard[jax.Array]:
     return isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
 

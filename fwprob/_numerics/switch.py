@@ -232,7 +232,7 @@ def in_batches(function: Callable[[Any], T], rows: XpArray, size: int, most: int
         return function(jnp.asarray(rows))
     batches = -(-total // most)
     rows = padded(rows, batches * -(-total // batches)).reshape(batches, -1, *rows.shape[1:])
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], jax.lax.map(function, rows))
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:total], jax.lax.map(function, rows))
 
 
 def cholesky_solve(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> XpArray:

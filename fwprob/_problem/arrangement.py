@@ -91,7 +91,8 @@ class Arrangement:
             return self
         derived, hinted = self.derived, many
         if derived is not None and len(derived.points) == many.total and not self._has_params:
-            by_row = np.resize(derived.points, (num_rows(many.mean.rows), domain.dim))
+            by_row, shape = derived.points, (num_rows(many.mean.rows), domain.dim)
+            by_row = by_row if by_row.shape == shape else np.resize(by_row, shape)
             hinted = dataclasses.replace(many, hints=on_device(by_row))
         # What is smooth at the first parameters may be sharp at the last.
         may_vouch = self.binding.traits.takes_logs and hinted.hints is not None

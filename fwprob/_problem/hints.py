@@ -3,12 +3,13 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._domains import Domain
 from .._functionals import Binding, Functional, opened
 from .._functionals.own_points import own_points
 from .._inputs import is_traced, rows_of_points
+from .._numerics.bulk import Bulk, as_points, is_bulky, is_finite, taken
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero
@@ -44,7 +45,9 @@ def own_hints(binding: Binding, dim: int) -> Points | None:
     """What the objective's `hints` returns, if it has one."""
     objective = binding.objective
     hints = objective.hints(*opened(binding.args)) if hasattr(objective, "hints") else None
-    if hints is not None and (hints := rows_of_points("hints()", hints)).shape[1] != dim:
+    if hints is None or (is_bulky(hints) and np.shape(hints)[1:] == (dim,) and is_finite(hints)):
+        return hints
+    if (hints := rows_of_points("hints()", hints)).shape[1] != dim:
         raise ValueError(
             f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "
             f"{dim}. Give the domain one coordinate for each."
@@ -62,12 +65,12 @@ def collect_hints(
 ) -> Points | None:
     """At most so many points, shuffled but for the extremes. They may be off the domain."""
     if own is not None:
-        return thinned(native(own), most)
+        return native(thinned(own, most)).astype(float)
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
     # On a line, a row may hold a few points, such as the ends of an interval.
     shapes = [(), (1,), (2,), (3,)] if dim == 1 else [(dim,)]
     tables = [
-        thinned(xp.asarray(a).reshape(-1, dim), most).astype(float)
+        thinned(as_points(a, dim=dim), most).astype(float)
         for a in binding.arrays
         if a.ndim and a.size and a.shape[1:] in shapes and _is_readable(a)
     ]
@@ -94,5 +97,10 @@ def _is_readable(array: XpArray) -> bool:
 def thinned(points: Points, most: int = MOST_HINTS) -> Points:
     rows = np.random.default_rng(0).choice(len(points), min(len(points), most), replace=False)
     # Outliers are what a start is most likely to miss.
-    extremes = xp.append(points.argmin(axis=0), points.argmax(axis=0))
-    return xp.asarray(points)[xp.append(extremes, rows)[:most]]
+    return taken(points, xp.append(native(_extreme_rows(points)), rows)[:most])
+
+
+@Bulk
+def _extreme_rows(points: Points) -> Int[XpArray, " 2d"]:
+    points = xp.asarray(points)
+    return xp.append(points.argmin(axis=0), points.argmax(axis=0))

@@ -35,6 +35,7 @@ from ..._inputs import (
 )
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure, in_order
+from ..._numerics.bulk import is_bulky
 from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ..._numerics.switch import XpArray, xp
 from ..._solution import Solution
@@ -248,7 +249,7 @@ class GaussianMixture(Family):
         return np.broadcast_to(np.linalg.norm(np.linalg.inv(whitener), axis=-1), shape)
 
     def hints(self) -> Float[Array, "N d"]:
-        return self._input("y")
+        return y if is_bulky(y := self.data[0]["y"]) else self._input("y")
 
     def domain(self) -> Box:
         if (self._shares_details and not self._omits_nan) or is_traced(self):
