@@ -100,7 +100,8 @@ def test_a_batch_of_problems_is_cut_to_the_memory_of_the_device(monkeypatch, sha
     table = np.random.default_rng(0).normal(size=(100, 100))
 
     def solve(x):
-        return batching.in_groups(lambda: jnp.sort(x * table)[3, 5])
+        # A solution holds empty arrays too.
+        return batching.in_groups(lambda: (jnp.sort(x * table)[3, 5], x * jnp.zeros(0)))[0]
 
     for _ in shape:
         solve = jax.vmap(solve)
