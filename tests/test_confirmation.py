@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 
 import fwprob as fw
 from fwprob._problem import reserve
+from fwprob._problem.reserve import jumps_at
 from fwprob.objectives import Mixture, OneHiddenLayer
 
 UNIT = fw.Box(0, 1)
@@ -264,3 +265,15 @@ def test_a_few_points_in_many_dimensions_without_hints():
     assert sol.converged and sol.value == pytest.approx(
         -float(kernel(targets, targets).mean()), abs=1e-7
     )
+
+
+@pytest.mark.parametrize("jump", [0, 1e-6])
+def test_a_jump_is_told_from_the_rounding_of_a_huge_h(jump):
+    """As that of a mixture is, at rows far from its start. A false jump left it UNCONFIRMED."""
+    hints = np.append(np.linspace(-1, 1, 20), np.linspace(100, 180, 12))[:, None]
+
+    class Influence:
+        def with_slope(self, x):
+            return -np.exp(1.1 * x[:, 0]) - jump * (x[:, 0] > hints[5]), -1.1 * np.exp(1.1 * x)
+
+    assert jumps_at(Influence(), fw.Box(-5, 200).frozen(), hints) == (jump > 0)

@@ -44,7 +44,8 @@ def jumps_at(h: Influence, domain: Domain, hints: Float[Array, "m d"]) -> XpScal
     above, below = (domain.retract(points + s) for s in (step, -step))
     (high, slopes), (low, _) = h.with_slope(above), h.with_slope(below)
     unexplained = high - low - (slopes * domain.displacement(below, above)).sum(axis=1)
-    return (abs(unexplained) > eps() ** 0.5 * xp.median(abs(high))).any()
+    # Far from a poor start, a smooth h is so large that its rounding alone would pass for a jump.
+    return (abs(unexplained) > eps() ** 0.5 * xp.maximum(abs(high), xp.median(abs(high)))).any()
 
 
 def not_covered(
