@@ -21,7 +21,7 @@ SECONDS = 450
 DTYPES = "float64", "float32"
 _NO_GPU = "JAX finds no GPU, so these are small problems on the CPU alone."
 _HEADER = [
-    *("Case", "dtype", "First, s", "Warm, s", "CPU first, s", "CPU warm, s", "Ratio"),
+    *("Case", "dtype", "First, s", "Warm, s", "CPU first, s", "CPU solving, s", "Ratio"),
     *("Passes", "Pass / limit", "Round trips", "Host", "Peak, GB", "Outcome"),
 ]
 
@@ -31,6 +31,7 @@ Figures = dict[str, Any]
 def measured(name: str, size: int, dtype: str, seconds: float, on_cpu: bool = False) -> Figures:
     """What a fresh process has found by the time that it ends, or is ended."""
     command = [sys.executable, "-m", "benchmarks.gpu.worker", name, str(size), dtype]
+    command.append("peer" if on_cpu else "ours")
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     environment |= {"JAX_PLATFORMS": "cpu"} if on_cpu else {}
     with subprocess.Popen(
@@ -51,21 +52,14 @@ def measured(name: str, size: int, dtype: str, seconds: float, on_cpu: bool = Fa
         figures |= json.loads(line)
     if "outcome" not in figures:
         figures["outcome"] = (re.findall(r"\w+Error: .*", errors) or [errors[-200:]])[-1][:200]
-        if errors == "out of time" and "began" in figures:
-            figures["first"] = time.time() - figures["began"]
     return figures
 
 
-def _first(figures: Figures) -> str:
-    return f"{'over ' * (not figures.get('is_done'))}{figures['first']:.3g}"
-
-
-def _ratio(ours: Figures, cpu: Figures) -> str:
-    if "warm" in ours and "warm" in cpu:
-        return f"{cpu['warm'] / ours['warm']:.2g}×"
-    if ours.get("is_done") and "first" in cpu:
-        return f"{'over ' * (not cpu.get('is_done'))}{cpu['first'] / ours['first']:.2g}× (first)"
-    return ""
+def _at_least(figures: Figures, key: str, unit: float = 1) -> str:
+    """A solve that was cut short gives only a bound."""
+    if key not in figures:
+        return ""
+    return f"{'over ' * (not figures.get('is_done'))}{float(f'{figures[key] / unit:.3g}'):g}"
 
 
 def _row(title: str, dtype: str, ours: Figures, cpu: Figures) -> list[Any]:
@@ -73,8 +67,9 @@ def _row(title: str, dtype: str, ours: Figures, cpu: Figures) -> list[Any]:
         return "" if ours.get(key) is None else format(ours[key] / unit, form)
 
     return [
-        *(title, dtype, _first(ours) if "first" in ours else "", shown("warm", ".3g")),
-        *(_first(cpu) if "first" in cpu else "", cpu.get("warm", ""), _ratio(ours, cpu)),
+        *(title, dtype, _at_least(ours, "first"), shown("warm", ".3g")),
+        *(_at_least(cpu, "first"), _at_least(cpu, "solving")),
+        f"{_at_least(cpu, 'solving', ours['warm'])}×" if "warm" in ours and "first" in cpu else "",
         shown("warm", ",.0f", ours["one_pass"]) if "one_pass" in ours else "",
         *(shown("of_limit", ".0%"), shown("trips", ",.0f"), shown("host", ".0%")),
         *(shown("peak", ".2g", 1e9), ours.get("outcome", "")),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fwprob as fw
+from fwprob._numerics.jax_internals import COMPILER_OPTIONS
 from fwprob.objectives import GaussianMixture, OneHiddenLayer, OptimalDesign
 
 from .. import data
@@ -33,6 +34,12 @@ class Fit(NamedTuple):
 
 Solve = Callable[[float], Fit]
 """From the seconds allowed. It builds the model, from data on the host."""
+
+
+def jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a GPU, with the option that the manual advises for a user's own `jax.jit`."""
+    options = COMPILER_OPTIONS["gpu"] if jax.default_backend() == "gpu" else None
+    return jax.jit(function, compiler_options=options)
 
 
 def _tolerance(tol: float) -> float | None:
@@ -65,7 +72,7 @@ def _pass_of(function: Any, *arguments: Any) -> Callable[[], Any]:
     @functools.cache
     def prepared() -> Callable[[], Any]:
         arrays, rest = eqx.partition((function, *arguments), eqx.is_array)
-        run = jax.jit(lambda arrays: operator.call(*eqx.combine(arrays, rest)))
+        run = jitted(lambda arrays: operator.call(*eqx.combine(arrays, rest)))
         return functools.partial(run, jax.tree.map(jnp.asarray, arrays))
 
     return lambda: prepared()()
@@ -102,7 +109,7 @@ def bootstrap(size: int, seed: int) -> Solve:
     y = data.three_spikes(_BOOTSTRAP_ROWS, seed)
     resamples = np.random.default_rng(seed).choice(y, (size, len(y)))
 
-    @jax.jit
+    @jitted
     @jax.vmap
     def fits(y: jax.Array) -> fw.Solution:
         solver = fw.FullyCorrective(max_atoms=_BOOTSTRAP_ATOMS)

@@ -1,8 +1,12 @@
 """One case in one precision, in a process of its own. It prints each figure as it is found."""
 
+import contextlib
 import json
+import os
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,35 +14,73 @@ import jax.numpy as jnp
 
 from ..runs import timed
 from ..traffic import counting_traffic
-from .cases import CASES, SEED
+from .cases import CASES, SEED, jitted
 
 _WIDTH, _BARE_TERMS = 1024, {"cpu": 2**24, "gpu": 2**31}
 """The columns and the entries of the table that shows the device's limit."""
-_CLOSING_SECONDS = 4
-"""For a solve that runs out of time to return, and for the figures that follow it."""
+_CLOSING_SECONDS = 2
+"""For a solve that runs out of time to return."""
+_TICK_SECONDS = 0.25
+"""How often a first call says how far it has come, since it may be ended at any moment."""
 
 
 def _tell(**figures: Any) -> None:
-    print("Found", json.dumps(figures), flush=True)
+    os.write(1, f"Found {json.dumps(figures)}\n".encode())  # In one piece, from any thread.
+
+
+@contextlib.contextmanager
+def _telling_the_time() -> Iterator[None]:
+    """The seconds so far, and those in which JAX was not tracing, lowering or compiling."""
+    began = since = time.perf_counter()
+    depth, solving, is_over = 0, 0.0, threading.Event()
+
+    def count(change: int, event: str, *_: Any, **__: Any) -> None:
+        nonlocal depth, solving, since
+        if event.startswith("/jax/core/compile/"):
+            now = time.perf_counter()
+            depth, solving, since = depth + change, solving + (now - since) * (depth == 0), now
+
+    def tell() -> None:
+        now = time.perf_counter()
+        _tell(first=now - began, solving=solving + (now - since) * (depth == 0))
+
+    def tick() -> None:
+        while not is_over.wait(_TICK_SECONDS):
+            tell()
+
+    # JAX records the time at which each stage starts, and then how long it took.
+    jax.monitoring.register_scalar_listener(lambda *args, **_: count(1, *args))
+    jax.monitoring.register_event_duration_secs_listener(lambda *args, **_: count(-1, *args))
+    (ticking := threading.Thread(target=tick, daemon=True)).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        ticking.join()
+    tell()
 
 
 def _bare_terms_per_second() -> float:
     """Of a sum of Gaussians that reads next to nothing from memory. No likelihood is cheaper."""
     rows = _BARE_TERMS[jax.default_backend()] // _WIDTH
     y, x = jnp.linspace(0, 1, rows), jnp.linspace(0, 1, _WIDTH)
-    total = jax.jit(lambda y, x: jnp.exp(-((y[:, None] - x) ** 2)).sum(axis=1))
+    total = jitted(lambda y, x: jnp.exp(-((y[:, None] - x) ** 2)).sum(axis=1))
     return rows * _WIDTH / timed(lambda: total(y, x), 4)
 
 
-def measure(name: str, size: int, deadline: float) -> None:
+def measure(name: str, size: int, deadline: float, is_peer: bool) -> None:
+    """The CPU, as a GPU's peer, gives only its times."""
+
     def seconds_left() -> float:
         return max(deadline - _CLOSING_SECONDS - time.time(), 0)
 
     solve = CASES[name].pose(size, SEED)
-    _tell(began=time.time())
-    began = time.perf_counter()
-    fit = solve(seconds_left())
-    _tell(first=time.perf_counter() - began, is_done=fit.is_done, outcome=fit.outcome)
+    jax.device_put(0).block_until_ready()  # Starting the device is no part of a solve.
+    with _telling_the_time():
+        fit = solve(seconds_left())
+    _tell(is_done=fit.is_done, outcome=fit.outcome)
+    if is_peer:
+        return
     if fit.is_done:
         with counting_traffic() as traffic:
             began = time.perf_counter()
@@ -56,6 +98,6 @@ def measure(name: str, size: int, deadline: float) -> None:
 
 
 if __name__ == "__main__":
-    name, size, dtype, deadline = sys.argv[1:]
+    name, size, dtype, role, deadline = sys.argv[1:]
     jax.config.update("jax_enable_x64", dtype == "float64")
-    measure(name, int(size), float(deadline))
+    measure(name, int(size), float(deadline), role == "peer")
