@@ -1,5 +1,8 @@
 """The path that an accelerator takes, forced on whatever device there is."""
 
+import functools
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import fwprob as fw
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
+from fwprob._functionals.composite import RowTerms
 from fwprob._numerics import batching, device, distances, kernels, memory, settings, sorting, switch
 
 from .problems import LINE, nll, three_spikes
@@ -149,3 +153,32 @@ def test_the_persistent_cache_keeps_a_quick_kernel(tmp_path):
     finally:
         configure(usual)
     assert list(tmp_path.glob("jit_quick*"))
+
+
+SHORT_SUMS = {
+    "squares": lambda x, y: ((x - y[0]) ** 2).sum(),
+    "a norm": lambda x, y: jnp.linalg.norm(x - y[1]),
+    "a quadratic form": lambda x, y: x @ y @ jnp.sin(x),
+    "along one axis": lambda x, y: (y * x).sum(axis=0) * (y.T @ (y + x))[0, 1],
+    "two axes at once": lambda x, y: jnp.tensordot(y, jnp.outer(x, x**2), ((1, 0), (0, 1))),
+}
+
+
+@pytest.mark.parametrize("feature", SHORT_SUMS.values(), ids=SHORT_SUMS)
+def test_a_table_holds_no_short_sum_and_keeps_its_values_and_slopes(feature):
+    rng = np.random.default_rng(0)
+    points, rows = rng.normal(size=(5, 2)), rng.normal(size=(7, 2, 2))
+    table = functools.partial(RowTerms(feature, None, False, False).table, rows=rows)
+    as_written = lambda x: jax.vmap(jax.vmap(feature, (0, None), -1), (None, 0))(x, rows)  # noqa: E731
+    assert not re.search("reduce_sum|dot_general", str(jax.make_jaxpr(table)(points)))
+    found, expected = jax.jit(
+        lambda x: [jax.jvp(f, (x,), (x[::-1],)) for f in (table, as_written)]
+    )(points)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_a_users_own_derivative_of_a_short_sum_is_kept():
+    total = jax.custom_jvp(lambda x: x.sum())
+    total.defjvp(lambda x, dx: (total(*x), 7 * dx[0].sum()))
+    terms = RowTerms(lambda x, y: total(x * y), None, False, False)
+    assert (jax.grad(lambda x: terms.table(x, np.ones((1, 2))).sum())(np.ones((1, 2))) == 7).all()

@@ -1,6 +1,7 @@
 """`Composite`, the structured form of an objective."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, TypeGuard
@@ -14,7 +15,9 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._inputs import ObjectiveError, as_rows, require_function
 from .._inputs.working_precision import methods_in_float64
+from .._numerics.device import on_accelerator
 from .._numerics.lifting import STATIC, pytree
+from .._numerics.rewriting import with_short_sums_written_out
 from .blocks import over_rows
 
 _GREATEST_EXPONENT = 0.29
@@ -107,7 +110,10 @@ class RowTerms:
         return self.feature(x, row) if self.log else jnp.log(self.feature(x, row))
 
     def table(self, points: Float[Array, "n d"], rows: PyTree) -> Float[Array, "b ... n"]:
-        return jax.vmap(jax.vmap(self.feature, (0, None), -1), (None, 0))(points, rows)
+        feature = self.feature
+        if on_accelerator():
+            feature = functools.partial(with_short_sums_written_out, feature)
+        return jax.vmap(jax.vmap(feature, (0, None), -1), (None, 0))(points, rows)
 
     def integrate(self, table: Array, weights: Float[Array, " n"]) -> tuple[Array, Array]:
         if self.log:

@@ -21,6 +21,7 @@ from .unread import Unread
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 USE_FLOAT64 = f"Use float64: leave dtype out, and under a trace call {ENABLE_X64} first."
+_CORRECT_THE_ROW = "Drop that row, or correct it."
 _FINEST_SHARE = 1e-3
 """float32 must resolve this share of a spread, or the answer would have under three digits."""
 _CONSTANT_WITHIN = 1e-13
@@ -40,7 +41,7 @@ def require(name: str, values: XpArray, valid: XpArray, rule: str, cure: str) ->
     raise ValueError(f"{name} must {rule}, but {entry} is {found}. {cure}")
 
 
-def reals(name: str, values: UserArray, cure: str = "Drop that row, or correct it.") -> XpArray:
+def reals(name: str, values: UserArray, cure: str = _CORRECT_THE_ROW) -> XpArray:
     """Finite, non-empty numbers as a float64 NumPy array. Traced values pass unchecked.
 
     Checks run in NumPy because each eager JAX operation costs a compilation.
@@ -69,9 +70,9 @@ def _require_entries(name: str, array: np.ndarray) -> None:
         raise ValueError(f"{name} is empty (shape {array.shape}). Give it at least one entry.")
 
 
-def rows_of_points(name: str, values: UserArray) -> XpArray:
+def rows_of_points(name: str, values: UserArray, cure: str = _CORRECT_THE_ROW) -> XpArray:
     """Points as rows, of shape (n, d). A flat sequence means d = 1."""
-    array = reals(name, values)
+    array = reals(name, values, cure)
     if array.ndim > 2:
         raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}. Reshape it.")
     return array if array.ndim == 2 else array.reshape(-1, 1)

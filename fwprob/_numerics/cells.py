@@ -60,7 +60,8 @@ class Cells(NamedTuple):
     def apart(self, chosen: Bool[XpArray, " N"]) -> "Cells":
         """With a cell of its own for each chosen point."""
         if self.of_points is not None:
-            return _numbered(_renumbered(self.of_points, chosen))
+            numbers, has_changed = _renumbered(self.of_points, chosen)
+            return _numbered(numbers) if has_changed else self
         moved = np.asarray(chosen)[self.order]
         left = self.sizes - np.add.reduceat(moved, self.starts, dtype=int)
         order = np.append(self.order[~moved], self.order[moved])
@@ -117,8 +118,10 @@ def _ends_of_runs(values: Array, order: Array, runs: Array) -> Float[Array, "run
 
 
 @Bulk
-def _renumbered(numbers: Int[Array, " N"], chosen: Bool[Array, " N"]) -> Int[Array, " N"]:
-    return jnp.where(chosen, len(numbers) + jnp.arange(len(numbers)), numbers)
+def _renumbered(
+    numbers: Int[Array, " N"], chosen: Bool[Array, " N"]
+) -> tuple[Int[Array, " N"], Bool[Array, ""]]:
+    return jnp.where(chosen, len(numbers) + jnp.arange(len(numbers)), numbers), chosen.any()
 
 
 @Bulk
@@ -157,7 +160,10 @@ def cells_within(places: Float[np.ndarray, "N d"], widths: Float[np.ndarray, "N 
 @Bulk
 def _sorted(cell: Int[Array, " N"]) -> tuple[Int[Array, " N"], Bool[Array, " N"], Int[Array, " N"]]:
     """The order, where in it each cell starts, and the number of each point's cell."""
-    cell, order = jax.lax.sort_key_val(cell, jnp.arange(len(cell), dtype=jnp.uint32))
+    # XLA has a radix sort for unsigned keys, and only a far slower one for others.
+    cell, order = jax.lax.sort_key_val(
+        cell.astype(jnp.uint64), jnp.arange(len(cell), dtype=jnp.uint32)
+    )
     is_first = jnp.append(True, cell[1:] != cell[:-1])
     numbers = jnp.cumsum(is_first, dtype=jnp.int32) - 1
     return order, is_first, jnp.zeros_like(numbers).at[order].set(numbers, unique_indices=True)

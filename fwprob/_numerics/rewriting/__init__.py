@@ -4,6 +4,7 @@ from .axes import Axes, Label, Role
 from .graph import Graph, Replacement, Rule, inlined
 from .linearity import JOINS, LINEAR, MOVES, SUMS, is_affine, is_move
 from .resizing import SHAPE_PARAMS, Evaluation, at_any_size
+from .short_sums import with_short_sums_written_out
 from .summands import Summands
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "is_affine",
     "is_move",
     "Summands",
+    "with_short_sums_written_out",
 ]

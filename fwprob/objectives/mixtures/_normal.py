@@ -140,7 +140,7 @@ class GaussianMixture(Family):
     def _build_whole(
         self, y: UserArray, scale: UserArray, cov: UserArray, sample_weight: UserArray
     ) -> None:
-        y = rows_of_points("y", reals("y", y, _OMIT_NAN))
+        y = rows_of_points("y", y, _OMIT_NAN)
         if cov is not None:
             cov = reals("cov", cov)
             whitener, varying = _whitener(cov, *y.shape), cov.ndim == 3
