@@ -122,7 +122,7 @@ def summarise(J: RowMean, hints: Float[Array, "rows d"] | None, probes: Atoms) -
     stretch, logs = np.ones(1), (False,)
     if dim > 1 or 0 < _MANY_DECADES * ends[0, 0] < ends[1, 0]:
         stretch, logs = _fitted_coordinates(J, pilot, columns[varying].T, ends, probes)
-    points = _coordinates(J.rows, stretch, size=total, chosen=tuple(varying), logs=logs)
+    points = _coordinates(J.rows, stretch, size=total, chosen=tuple(varying.tolist()), logs=logs)
     cells = _even_cells(J, hints, points, nodes)
     # On a line the atoms are few, and a second attempt costs more than it spares.
     if cells is None and hints is not None and hints.shape[1] > 1:

@@ -58,11 +58,11 @@ def as_points(array: XpArray, *, dim: int) -> XpArray:
 
 
 @Bulk
-def _taken(tree: T, rows: Int[Array, " m"]) -> T:
+def _taken(tree: T, rows: Int[XpArray, " m"]) -> T:
     return jax.tree.map(lambda x: xp.asarray(x).take(rows, axis=0), tree)
 
 
-def taken(tree: T, rows: Int[Array, " m"]) -> T:
+def taken(tree: T, rows: Int[XpArray, " m"]) -> T:
     """These rows of each array, as `xp` arrays."""
     take = functools.partial(_taken, tree)
     if not is_bulky(tree):
@@ -72,7 +72,7 @@ def taken(tree: T, rows: Int[Array, " m"]) -> T:
 
 
 @Bulk
-def _replaced(array: Array, rows: Int[Array, " m"], values: Array) -> Array:
+def _replaced(array: Array, rows: Int[XpArray, " m"], values: Array) -> Array:
     return array.at[rows].set(values.astype(array.dtype), mode="drop", unique_indices=True)
 
 

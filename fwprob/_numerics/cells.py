@@ -91,7 +91,7 @@ def in_runs(
     starts: Int[np.ndarray, " k"],
     sizes: Int[np.ndarray, " k"],
     details: Float[np.ndarray, "k e"],
-) -> tuple[np.ndarray, Int[np.ndarray, " k"]]:
+) -> tuple[XpArray, Int[np.ndarray, " k"]]:
     """The kernel's result for each run of some cells, and where each cell's runs begin.
 
     It is given a run's first place in the order, its cell's last place, and its cell's details.

@@ -64,7 +64,7 @@ def _from_the_device(points: Float[Array, "dim N"], cells: Cells) -> _Nodes:
     """The device sums a large cell's moments, and the host matches them with a few of its points.
     Only a small cell, or one that those cannot match, is fetched whole."""
 
-    def fetched(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fetched(starts: np.ndarray, sizes: np.ndarray) -> tuple[XpArray, XpArray]:
         fetch = functools.partial(_at_places, points, cells.order)
         return in_batches(fetch, ranges(starts, sizes), ROWS_PER_FETCH, ROWS_PER_FETCH)
 

@@ -54,7 +54,7 @@ def _summed_axes(equation: Equation) -> tuple[tuple[int, ...], ...]:
 
 def _is_short_sum(equation: Equation) -> bool:
     axes, dtypes = _summed_axes(equation), {v.dtype for v in equation.inputs + equation.outputs}
-    if not axes or len(dtypes) > 1 or not jnp.issubdtype(*dtypes, jnp.floating):
+    if not axes or len(dtypes) > 1 or not jnp.issubdtype(dtypes.pop(), jnp.floating):
         return False
     return 1 < math.prod(equation.inputs[0].shape[axis] for axis in axes[0]) <= _MOST_TERMS
 
