@@ -21,12 +21,13 @@ from .._numerics.failures import at_points
 from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import finite_or_zero
-from .._numerics.sizes import power_of_two, size_class
+from .._numerics.sizes import power_of_two, roomy_size, size_class
 from .._numerics.switch import (
     XpArray,
     XpScalar,
     differentiable_by_slope,
     in_batches,
+    is_eager,
     native,
     padded,
     put,
@@ -45,6 +46,13 @@ _HEAVY_ON_A_CPU = 2**18
 """The entries in a gradient, from which a solve runs for longer than it compiles."""
 _HEAVY_ON_AN_ACCELERATOR = 2**27
 """The same where arithmetic is hundreds of times faster, and compiling is not."""
+_FEW_SLOTS = 256
+"""Up to here an accelerator keeps the usual sizes, since many solves never outgrow them."""
+_LIGHT_ON_AN_ACCELERATOR = 2**29
+"""The entries in a gradient that takes it a few milliseconds, so that padding costs less than
+compiling for each size."""
+_MOST_ENTRIES_IN_A_LOOP = 2**33
+"""An accelerator gets through so many in a tenth of a second, and cannot be interrupted."""
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
@@ -100,6 +108,12 @@ def _curvature(
     return J.curvature(atoms, weights, live, move)
 
 
+def tidied_hessian(interaction: Float[Array, "m m"], known: Bool[Array, " m"]) -> XpArray:
+    """Symmetric, and zero wherever it is not known or not finite."""
+    interaction = xp.where(known & known[:, None] & xp.isfinite(interaction), interaction, 0)
+    return (interaction + interaction.T) / 2
+
+
 @Fetched
 def _influence(
     J: Functional, linearisation: PyTree, points: _Points, probe: Scalar, *, slope: bool
@@ -140,6 +154,11 @@ def _moments(
     return J.moments(linearisation, points, means)
 
 
+def drives_accelerator() -> bool:
+    """Whether Python is calling an accelerator's kernels. A trace is one program already."""
+    return is_eager() and on_accelerator()
+
+
 def _naming_failures(J: Functional, evaluate: Callable[[Atoms], T], points: Atoms) -> T:
     """`evaluate(points)`. If a solver in J fails, the error says at which point."""
     return at_points(evaluate, points, ObjectiveError) if J.costs.runs_solver else evaluate(points)
@@ -173,7 +192,8 @@ class Influence:
         if costs.runs_solver or costs.entries > most:
             return None
         functional = self._traced_for(_STARTS_PER_KERNEL)
-        return dataclasses.replace(self, functional=functional), _STARTS_PER_KERNEL
+        # The functional is traced by now, so one kernel can serve for any number of slots.
+        return dataclasses.replace(self, functional=functional, slots=0), _STARTS_PER_KERNEL
 
     def _at(self, points: _Points, slope: bool) -> tuple[_Values, PyTree]:
         """h, and with `slope` its gradient."""
@@ -270,7 +290,27 @@ class Derivatives:
         return Derivatives(with_held(self.functional, *held), slots=free)
 
     def slots(self, atoms: int) -> int:
+        roomy = self._roomy_slots(atoms) if atoms > _FEW_SLOTS else 0
+        return roomy or self._snug_slots(atoms)
+
+    def _snug_slots(self, atoms: int) -> int:
         return self._slots or room_for(atoms, size_class(atoms, self.is_heavy(atoms)))
+
+    def _roomy_slots(self, atoms: int) -> int:
+        """Zero unless so much padding is cheap."""
+        costs, size = self.costs, roomy_size(atoms)
+        if self._slots or costs.revisits_atoms or costs.runs_solver or not drives_accelerator():
+            return 0
+        return size if costs.entries * size <= _LIGHT_ON_AN_ACCELERATOR else 0
+
+    def for_one_kernel(self, atoms: int) -> tuple[Functional, int, int] | None:
+        """For a loop over gradients that is compiled for an accelerator: the functional, its slots,
+        and how many gradients a call may take. None if the loop should stay in Python."""
+        if self._slots or type(self.functional) is not RowMean or not drives_accelerator():
+            return None
+        slots = self._roomy_slots(atoms) or power_of_two(atoms)
+        gradients = _MOST_ENTRIES_IN_A_LOOP // (self.costs.entries * slots)
+        return (self.functional, slots, gradients) if gradients > 1 else None
 
     def is_heavy(self, atoms: int) -> bool:
         heavy = _HEAVY_ON_AN_ACCELERATOR if on_accelerator() else _HEAVY_ON_A_CPU
@@ -373,10 +413,25 @@ class Derivatives:
         return Moments(means, second, fourth, saw_nan=shared[0, 3] > 0)
 
     def affords_curvature(self, n: int, d: int, move: bool) -> bool:
-        slots = self.slots(n)
+        slots = self._snug_slots(n)
         return (
             slots * (d + 1) <= self.costs.joint_limit if move else slots <= self.costs.weights_limit
         )
+
+    def hessian_on_device(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"]
+    ) -> Float[Array, "slots slots"]:
+        """In the weights. It is padded, and is not yet a `tidied_hessian`."""
+        if self._for_curvature is not None:
+            return self._for_curvature.hessian_on_device(atoms, weights, live)
+        slots = self.slots(len(weights))
+        return self._padded_curvature(atoms, weights, live, False, slots).interaction
+
+    def _padded_curvature(
+        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool, slots: int
+    ) -> Curvature:
+        (atoms, weights), live = self._padded(atoms, weights, slots), padded(live, slots, False)
+        return self._run(_curvature, atoms, 2 * move, weights, live, size=2 * slots, move=move)
 
     def curvature(
         self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
@@ -385,15 +440,13 @@ class Derivatives:
         if self._for_curvature is not None:
             return self._for_curvature.curvature(atoms, weights, live, move)
         n, d = atoms.shape
-        slots = min(self.slots(n), max(power_of_two(n), _SMALL_HESSIAN))  # The work grows as n².
-        (atoms, weights), live = self._padded(atoms, weights, slots), padded(live, slots, False)
-        found = self._run(_curvature, atoms, 2 * move, weights, live, size=2 * slots, move=move)
-        interaction, local = native(found)
+        # The work grows as n².
+        slots = min(self._snug_slots(n), max(power_of_two(n), _SMALL_HESSIAN))
+        interaction, local = native(self._padded_curvature(atoms, weights, live, move, slots))
         known = xp.append(live[:n], xp.repeat(live[:n], d * move))
         if slots > n:
             kept = np.append(np.arange(n), slots + np.arange(n * d * move))
             interaction = interaction[kept][:, kept]
-        interaction = xp.where(known & known[:, None] & xp.isfinite(interaction), interaction, 0)
         if local is not None:
             local = finite_or_zero(local[:n])
-        return Curvature((interaction + interaction.T) / 2, local)
+        return Curvature(tidied_hessian(interaction, known), local)

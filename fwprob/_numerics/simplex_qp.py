@@ -34,7 +34,7 @@ _CRAWLING = 4
 """A step that crosses this many bounds for each entry that it empties has a long way to go."""
 _UPDATED_RIDGE_POWER = 0.6
 """A power of the rounding error. With so much ridge, an inverse keeps digits as it is updated."""
-_MANY_VARIABLES = 512
+MANY_VARIABLES = 512
 """A programme with more variables is cut short, since each iteration factorises the matrix."""
 _ITERATIONS_IF_MANY = 16
 """Such a programme stops after this many iterations, and leaves the rest to the next one."""
@@ -98,11 +98,13 @@ def simplex_qp(
     allowed: Bool[Array, " n"],
     max_releases: int = _MOST_RELEASES,
     slack: XpScalar = 0.0,
+    rounding: XpScalar = None,
 ) -> Float[Array, " n"]:
     """Minimise g·δ + ½ δᵀHδ over x = start + δ ≥ 0 with Σδ = 0, moving `allowed` entries only.
 
     Every iterate is feasible and lowers the quadratic, so stopping early is safe. An entry that has
-    been emptied stays so, unless its slope is more than `slack` below the others'.
+    been emptied stays so, unless its slope is more than `slack` below the others'. `rounding` is
+    the Hessian's relative error, if that is not the working precision's.
     """
     n, ones = len(start), xp.ones(len(start))
 
@@ -119,7 +121,7 @@ def simplex_qp(
         free = face.free & ((point > 0) | (step >= 0))
         emptied, blocked = (face.free & ~free).sum(), (room < 1).sum()
         point, free = cond(
-            _FEW_VARIABLES < n <= _MANY_VARIABLES and blocked > _CRAWLING * xp.maximum(emptied, 1),
+            _FEW_VARIABLES < n <= MANY_VARIABLES and blocked > _CRAWLING * xp.maximum(emptied, 1),
             lambda: _past_many_bounds(hessian, slope - slope[pivot], face, point, free),
             lambda: (point, free),
         )
@@ -139,8 +141,9 @@ def simplex_qp(
         return select(xp.isfinite(step[pivot]), moved, stiffer)
 
     free = allowed & ((start > 0) | (gradient < gradient[start.argmax()]))
-    first = _Face(start, free, np.float64(_FIRST_RIDGE * eps()), 0, 0, np.False_)
-    limit = 2 * n + 4 * max_releases if n <= _MANY_VARIABLES else _ITERATIONS_IF_MANY
+    rounding = np.float64(eps()) if rounding is None else rounding
+    first = _Face(start, free, _FIRST_RIDGE * rounding, 0, 0, np.False_)
+    limit = 2 * n + 4 * max_releases if n <= MANY_VARIABLES else _ITERATIONS_IF_MANY
     return while_loop(lambda face: ~face.done & (face.iteration < limit), iterate, first).point
 
 

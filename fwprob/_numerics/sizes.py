@@ -10,6 +10,8 @@ _POWERS_OF_TWO_BEYOND = 2048
 """Beyond this, every coarse size is a power of two."""
 _STRIDES_PER_POWER = 16
 """A large fine size is a multiple of the next power of two divided by this."""
+_ROOMY_SIZE = 2048
+"""An accelerator takes little longer over this many atoms than over a few hundred."""
 
 
 def size_class(count: int, fine: bool = False) -> int:
@@ -21,6 +23,11 @@ def size_class(count: int, fine: bool = False) -> int:
         return power_of_two(count)
     stride = max(_LEAST_STRIDE, power_of_two(count) // _STRIDES_PER_POWER)
     return -(-count // stride) * stride
+
+
+def roomy_size(count: int) -> int:
+    """For an accelerator, where one kernel should serve a measure for as long as it grows."""
+    return max(power_of_two(count), _ROOMY_SIZE)
 
 
 def power_of_two(count: int) -> int:

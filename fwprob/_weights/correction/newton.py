@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Scalar
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Curvature, Weights
+from ..._functionals.derivatives import drives_accelerator, tidied_hessian
+from ..._numerics.kernels import Kernel
 from ..._numerics.precision import eps
-from ..._numerics.simplex_qp import newton_on_face, simplex_qp
-from ..._numerics.switch import XpScalar, needed, put, select, while_loop, xp
+from ..._numerics.simplex_qp import MANY_VARIABLES, newton_on_face, simplex_qp
+from ..._numerics.switch import XpScalar, native, needed, padded, put, select, while_loop, xp
 from .faces import along_faces
 from .subproblem import Iterate, PathPoint, Subproblem, along_path, slope_along
 
@@ -124,8 +127,12 @@ def _proposal(
     rows, no_shifts = needed(working), xp.zeros(at.atoms.shape)
     atoms, current, working = at.atoms[rows], at.weights[rows], working[rows]
     n, h = len(current), xp.where(working, at.gradient.h[rows], 0)
-    curvature = sub.derivatives.curvature(atoms, current, working, move)
     slack = _UNFILLED * sub.target
+    if not move and n > MANY_VARIABLES and drives_accelerator():
+        hessian = sub.derivatives.hessian_on_device(atoms, current, working)
+        weights = _weights_on_device(hessian, h, current, working, slack)
+        return put(at.weights, rows, weights), no_shifts, np.True_
+    curvature = sub.derivatives.curvature(atoms, current, working, move)
     weights = simplex_qp(curvature.interaction[:n, :n], h, current, working, slack=slack)
     if not move:
         return put(at.weights, rows, weights), no_shifts, np.True_
@@ -139,6 +146,32 @@ def _proposal(
     shifts = dipoles * sub.domain.unit / (weights + (weights == 0))[:, None]
     shifts = shifts * (damping < _FREEZING_DAMPING)
     return put(at.weights, rows, weights), put(no_shifts, rows, shifts), solved
+
+
+def _weights_on_device(
+    hessian: Float[Array, "slots slots"],
+    h: Float[Array, " n"],
+    current: Weights,
+    working: Bool[Array, " n"],
+    slack: XpScalar,
+) -> Weights:
+    vectors = (padded(x, len(hessian), 0) for x in (h, current, working))
+    scalars = np.float64(slack), np.float64(eps())
+    with jax.enable_x64(True):  # As precise as the host would be.
+        return native(_programme(hessian, *vectors, *scalars))[: len(current)]
+
+
+@Kernel
+def _programme(
+    hessian: Float[Array, "n n"],
+    h: Float[Array, " n"],
+    current: Weights,
+    working: Bool[Array, " n"],
+    slack: Scalar,
+    rounding: Scalar,
+) -> Weights:
+    hessian = tidied_hessian(hessian.astype(float), working)
+    return simplex_qp(hessian, h, current, working, slack=slack, rounding=rounding)
 
 
 def joint_model(

@@ -6,12 +6,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._domains import Domain
+from ..._functionals import Atoms, Derivatives, Functional
+from ..._numerics.clock import keep_if_interrupted
+from ..._numerics.device import placed
+from ..._numerics.kernels import Fetched, Kernel
 from ..._numerics.lbfgs import Memory
 from ..._numerics.precision import difference_step, eps, finite_or_zero, tiny
 from ..._numerics.sequences import FIXED_SEED, branch, uniform
-from ..._numerics.switch import XpScalar, while_loop, xp
+from ..._numerics.switch import XpScalar, native, padded, while_loop, xp
 from .faces import along_faces
 from .subproblem import Iterate, PathPoint, Subproblem, along_path
 
@@ -41,6 +46,10 @@ _LIGHTEST = 0.01
 """Of an equal share. A lighter atom is scaled as if it had this weight, to bound its moves."""
 _FLATTEST = 1e-4
 """Of the size of h. This floor on a weight's curvature keeps its scale finite."""
+_WORTH_A_KERNEL = 4096
+"""Variables. With so many, NumPy takes longer over an iteration than an accelerator does."""
+_ITERATIONS_PER_CALL = 20
+"""Of the compiled loop. Between calls, a solve can be stopped."""
 
 
 class _Progress(NamedTuple):
@@ -140,6 +149,25 @@ def descend(
     sub: Subproblem, start: Iterate, lengths: Float[Array, "n columns"], limit: int
 ) -> tuple[Iterate, XpScalar]:
     """At most `limit` iterations, in variables with these scales, and whether they sufficed."""
+    is_large = lengths.size >= _WORTH_A_KERNEL or len(lengths) > sub.derivatives.costs.weights_limit
+    if compiled := is_large and sub.derivatives.for_one_kernel(len(lengths)):
+        return _on_device(sub, start, lengths, limit, *compiled)
+    last = _advanced(sub, start.atoms, lengths, _begun(start, lengths), limit)
+    return last.at, last.done
+
+
+def _begun(start: Iterate, lengths: Float[Array, "n columns"]) -> _Progress:
+    blank, memory, none = xp.zeros(lengths.size), Memory.empty(lengths.size), np.int32(0)
+    return _Progress(start, xp.sqrt(start.weights), blank, blank, memory, none, none, np.False_)
+
+
+def _advanced(
+    sub: Subproblem,
+    origin: Atoms,
+    lengths: Float[Array, "n columns"],
+    first: _Progress,
+    limit: XpScalar,
+) -> _Progress:
     domain, unit = sub.domain, sub.domain.unit
     curvature, move = _scaled_curvature(sub), lengths.shape[1] > 1
 
@@ -156,7 +184,7 @@ def descend(
         by_roots = xp.where(roots != 0, 2 * roots * at.gradient.h / (roots @ roots), 0)
         by_atoms = at.weights[:, None] * slope
         position = finite_or_zero(
-            joined(roots, domain.displacement(start.atoms, at.atoms) / unit) / lengths
+            joined(roots, domain.displacement(origin, at.atoms) / unit) / lengths
         ).ravel()
         gradient = (joined(by_roots, by_atoms) * lengths / curvature).ravel()
         moved_by = (position - now.position) * (now.iteration > 0)
@@ -194,7 +222,48 @@ def descend(
             (residual <= sub.target) | (failures >= _FAILURES),
         )
 
-    blank, memory = xp.zeros(lengths.size), Memory.empty(lengths.size)
-    first = _Progress(start, xp.sqrt(start.weights), blank, blank, memory, 0, 0, np.False_)
-    last = while_loop(lambda now: ~now.done & (now.iteration < limit), iterate, first)
-    return last.at, last.done
+    return while_loop(lambda now: ~now.done & (now.iteration < limit), iterate, first)
+
+
+def _on_device(
+    sub: Subproblem,
+    start: Iterate,
+    lengths: Float[Array, "n columns"],
+    limit: int,
+    J: Functional,
+    slots: int,
+    gradients: int,
+) -> tuple[Iterate, XpScalar]:
+    """The same loop, compiled. Its memory never leaves the device."""
+    n, stride = len(lengths), min(gradients, _ITERATIONS_PER_CALL)
+    live, movable, lengths = (placed(padded(x, slots, 0)) for x in (sub.live, sub.movable, lengths))
+    scalars = np.array([sub.target, sub.h_size, sub.h_noise, sub.value_noise], float)
+    now, done = _begun_kernel(start.in_slots(slots), lengths), np.False_
+    fixed = J, sub.domain, live, movable, scalars, now.at.atoms, lengths
+    for taken in range(0, limit, stride):
+        done, now = _advanced_kernel(*fixed, now, np.int32(min(taken + stride, limit)))
+        if sub.is_whole:
+            keep_if_interrupted(now.at)
+        if done:
+            break
+    return native(now.at).in_slots(n), done > 0
+
+
+_begun_kernel = Kernel(_begun)
+
+
+@Fetched
+def _advanced_kernel(
+    J: Functional,
+    domain: Domain,
+    live: Bool[Array, " n"],
+    movable: Bool[Array, "n d"],
+    scalars: Float[Array, "4"],
+    origin: Atoms,
+    lengths: Float[Array, "n columns"],
+    first: _Progress,
+    limit: Int[Array, ""],
+) -> tuple[Float[Array, ""], _Progress]:
+    sub = Subproblem(Derivatives(J), domain, live, movable, *scalars, is_whole=False)
+    last = _advanced(sub, origin, lengths, first, limit)
+    return last.done.astype(float), last

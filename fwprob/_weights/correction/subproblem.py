@@ -13,7 +13,7 @@ from ..._functionals import Atoms, Derivatives, Gradient, Weights
 from ..._numerics.backtracking import Backtracked, backtrack
 from ..._numerics.clock import keep_if_interrupted
 from ..._numerics.precision import finite_or_zero
-from ..._numerics.switch import XpScalar, cond, select, xp
+from ..._numerics.switch import XpScalar, cond, padded, select, xp
 from .differences import slope_by_differences
 
 _STEEPEST = 4
@@ -36,6 +36,13 @@ class Iterate(NamedTuple):
     atoms: Atoms
     weights: Weights
     gradient: Gradient
+
+    def in_slots(self, slots: int) -> Iterate:
+        """Cut short, or padded with empty atoms."""
+        value, h, slope = self.gradient
+        atoms = padded(self.atoms, slots, self.atoms[self.weights.argmax()])
+        weights, h, slope = (padded(x, slots, 0) for x in (self.weights, h, slope))
+        return Iterate(atoms, weights, Gradient(value, h, slope))
 
 
 class Subproblem(NamedTuple):
