@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from ._inputs import (
     Names,
@@ -289,10 +289,18 @@ def trimmed_arrays(atoms: XpArray, weights: XpArray) -> tuple[XpArray, XpArray]:
     atoms, weights = np.asarray(atoms, real_dtype()), np.asarray(weights)
     if not weights.any():
         return atoms[:1], weights[:1]
-    order = np.lexsort(atoms.T[::-1])
-    atoms, weights = (x[order[weights[order] > 0]] for x in (atoms, weights))
+    rows = np.flatnonzero(weights > 0)
+    rows = rows[_lexicographic(atoms.take(rows, axis=0))]
+    atoms, weights = atoms.take(rows, axis=0), weights[rows]
     firsts = np.flatnonzero(np.append(True, (atoms[1:] != atoms[:-1]).any(axis=1)))
     return atoms[firsts], np.add.reduceat(weights, firsts)
+
+
+def _lexicographic(atoms: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
+    """The order that sorts the rows. The first coordinate often settles it."""
+    order = np.argsort(atoms[:, 0])
+    first = atoms[order, 0]
+    return order if (first[1:] > first[:-1]).all() else np.lexsort(atoms.T[::-1])
 
 
 def require_measure(name: str, measure: object, any_mass: bool = False) -> Measure:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from .._numerics.backtracking import Backtracked, backtrack
 from .._numerics.clock import check_deadline
@@ -55,11 +55,6 @@ class Programme(NamedTuple):
     is_inequality: Bool[np.ndarray, " m"]
     is_case: Bool[np.ndarray, " m"]
     softness: ByRow
-
-    def on(self, nodes: Int[np.ndarray, " k"]) -> "Programme":
-        return self._replace(
-            volumes=self.volumes[nodes], cost=self.cost[nodes], rows=self.rows[:, nodes]
-        )
 
     def with_square(self, row: AtNodes, target: XpScalar) -> "Programme":
         """With ½ (row·w − target)² added."""

@@ -19,7 +19,7 @@ from .._numerics.switch import XpArray
 from .._problem import Problem
 from .._state import State
 from .iterate import Grid, fit_of, own_weights
-from .nodes import influence_at
+from .nodes import Nodes, influence_at, listed_nodes
 from .penalty import AtNodes
 
 
@@ -31,6 +31,7 @@ class DensityFunction:
         self.domain, self.is_exact, self.error = problem.domain, grid.nodes.is_exact, grid.error
         self._problem, self._nodes, self._softened = problem, grid.nodes, fit.softened
         self._weights = own_weights(state)
+        self._shortlist = grid.shortlist and grid.shortlist._replace(h=None)
         # Without a linear step there is no level. Only the weights say anything then.
         self._linear = None if state.duals.seeks_feasibility else fit.linearised
 
@@ -75,7 +76,7 @@ class DensityFunction:
     def scattered(self, count: int) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]:
         """About that many points, with weights in proportion to the mass around each."""
         with self._settings():
-            points, volumes = self._nodes.mesh.scattered(count)
+            points, volumes = self._on_all[0].mesh.scattered(count)
         return points[volumes > 0], volumes[volumes > 0] * self(points[volumes > 0])
 
     @contextlib.contextmanager
@@ -99,8 +100,16 @@ class DensityFunction:
         return np.where(rows >= 0, p[rows], 0)
 
     @functools.cached_property
+    def _on_all(self) -> tuple[Nodes, AtNodes]:
+        """The nodes and the weights, with any points that a shortlist left out."""
+        if (shortlist := self._shortlist) is None:
+            return self._nodes, self._weights
+        return listed_nodes(shortlist.points, self.domain), shortlist.on_all(self._weights)
+
+    @functools.cached_property
     def _by_row(self) -> tuple[RowIndex, AtNodes]:
         """Copies of a point share its density."""
-        index = RowIndex(self._nodes.points[: len(self._weights)])
-        mass, volume = (np.bincount(index.firsts, x) for x in (self._weights, self._nodes.volumes))
+        nodes, weights = self._on_all
+        index = RowIndex(nodes.points[: len(weights)])
+        mass, volume = (np.bincount(index.firsts, x) for x in (weights, nodes.volumes))
         return index, mass / volume

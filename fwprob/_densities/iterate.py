@@ -11,6 +11,7 @@ from .._weights.constrained.master import Point
 from .linear_step import LinearStep
 from .nodes import Nodes
 from .penalty import AtNodes, Penalty
+from .shortlist import Shortlist
 from .survey import Survey
 
 
@@ -87,6 +88,8 @@ class Grid(Approximation):
     """The fields of `Quadrature`, apart from its methods for the same reason."""
 
     nodes: Nodes
+    shortlist: Shortlist | None = None
+    """If the nodes are only some of the points of a finite domain."""
     survey: Survey | None = None
     """Only once Newton's method is done with the nodes."""
     wells: Minima | None = None
@@ -100,8 +103,13 @@ class Grid(Approximation):
 
     @property
     def error(self) -> float:
-        """Its part of the gap."""
+        """Of the quadrature."""
         return 0.0 if self.nodes.is_exact else float(np.sum(self.errors) + self.curvature_error)
+
+    @property
+    def term(self) -> float:
+        """Its part of the gap."""
+        return self.error if self.shortlist is None else self.shortlist.omitted
 
 
 def fit_of(state: State) -> Fit:

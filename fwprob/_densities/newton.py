@@ -4,10 +4,10 @@ The Hessian is learnt one product at a time, each along the step that the last m
 loss of a few integrals needs no more products than it has integrals, however many the nodes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from .._functionals.hessian_products import hessian_product
 from .._numerics.backtracking import Backtracked, backtrack
@@ -21,6 +21,7 @@ from .iterate import fit_of, nodes_of, own_weights
 from .linear_step import LinearStep
 from .nodes import slots_for
 from .penalty import AtNodes
+from .subset import Subset, is_worth_gathering
 from .tangent import tangent
 
 _MODEL_ENTRIES = 2**23
@@ -36,10 +37,6 @@ _TIGHTEST = 1e-6
 """It falls no further than this, where another step costs less than more products."""
 _ROUNDING_ERRORS = 1e3
 """Curvature that the model lacks is noise, within so many rounding errors of the whole."""
-_NEIGHBOURS = 2
-"""A step on a subset sees the nodes with mass, and so many times as many of those of lowest h."""
-_WORTH_A_SUBSET = 4
-"""A subset must need this many times fewer slots, since each size is compiled anew."""
 _CONCAVE = 1e-3
 """Curvature below minus this part of the gap is not rounding."""
 _HALVINGS = 23
@@ -65,13 +62,13 @@ def newton_step(problem: Problem, state: State) -> tuple[Point, bool]:
     """J and the constraints at the next weights; and whether J was seen to be concave."""
     fit, nodes, rounding = fit_of(state), nodes_of(state), state.rounding
     at, step, weights = fit.at, fit.linear.step, own_weights(state)
-    n, subset = len(weights), _candidates(state)
+    n, subset = len(weights), Subset.of(state)
     model = _quadratic_model(problem, state, subset)
     is_concave = model.least_curvature < -_CONCAVE * fit.linear.soft_gap - rounding.value_noise
     multipliers = abs(step.duals(model.optimum, len(at.cases.values)).multipliers)
 
     def on_all_nodes(optimum: Optimum) -> AtNodes:
-        return np.bincount(subset, optimum.weights / optimum.weights.sum(), n)
+        return subset.spread(optimum.weights / optimum.weights.sum(), n)
 
     def trial(weights: AtNodes) -> Point:
         return tangent(problem, state, nodes.measure(weights))
@@ -110,34 +107,34 @@ def newton_step(problem: Problem, state: State) -> tuple[Point, bool]:
     return there if is_accepted else at, is_concave
 
 
-def _candidates(state: State) -> Int[np.ndarray, " k"]:
-    """The nodes to which the step may give mass."""
-    linear, weights = fit_of(state).linear, own_weights(state)
-    is_candidate = (weights > 0) | (linear.step.optimum.weights > 0)
-    count = _NEIGHBOURS * is_candidate.sum()
-    if _WORTH_A_SUBSET * slots_for(int(count + is_candidate.sum())) > len(nodes_of(state).points):
-        return np.arange(len(weights))
-    is_candidate[np.argpartition(linear.h, count)[:count]] = True
-    return np.flatnonzero(is_candidate)
+def _hessian_product(
+    problem: Problem, state: State, subset: Subset
+) -> Callable[[AtNodes], AtNodes]:
+    """From other weights on the subset, to the change in h there."""
+    points, weights = nodes_of(state).points, own_weights(state)
+    rows, gathered = subset.gathered()
+    if is_worth_gathering(len(rows), state):
+        points = padded(points.take(rows, axis=0), slots_for(len(rows)))
+        weights, subset = weights[rows], gathered
+    J = stand_in(problem, state).curved_part.functional
+    product = hessian_product(J, points, padded(weights, len(points), 0))
+    return lambda others: subset.means(np.asarray(product(subset.spread(others, len(points)))))
 
 
-def _quadratic_model(problem: Problem, state: State, subset: Int[np.ndarray, " k"]) -> _Model:
+def _quadratic_model(problem: Problem, state: State, subset: Subset) -> _Model:
     """By symmetric rank-one updates, which for a convex J approach its Hessian from below."""
     step, gap = fit_of(state).linear.step, fit_of(state).linear.soft_gap
-    programme = step.programme.on(subset)
-    optimum = step.optimum._replace(weights=step.optimum.weights[subset])
+    programme = subset.restricted(step.programme)
+    optimum = step.optimum._replace(weights=subset.sums(step.optimum.weights))
     if step.seeks_feasibility and not problem.constraints.functionals:  # Moments are linear.
         return _Model(programme, optimum)
 
-    nodes, weights, n = nodes_of(state), own_weights(state)[subset], len(subset)
-    points = nodes.points if n == len(nodes.volumes) else padded(nodes.points[subset], slots_for(n))
-    J = stand_in(problem, state).curved_part.functional
-    product = hessian_product(J, points, padded(weights, len(points), 0))
+    weights, product = subset.sums(own_weights(state)), _hessian_product(problem, state, subset)
     enough = np.clip(gap / state.rounding.h_size, _TIGHTEST, _LOOSEST) * gap
     linear_rows, least = len(programme.targets), 0.0
-    for _ in range(np.clip(_MODEL_ENTRIES // n, _FEWEST_PRODUCTS, _MOST_PRODUCTS)):
+    for _ in range(np.clip(_MODEL_ENTRIES // len(weights), _FEWEST_PRODUCTS, _MOST_PRODUCTS)):
         target, learnt = optimum.weights / optimum.weights.sum(), programme.rows[linear_rows:]
-        move, change = target - weights, product(padded(target, len(points), 0))[:n]
+        move, change = target - weights, product(target)
         missed = change - (learnt @ move) @ learnt
         curvature, least = move @ missed, min(least, move @ change)
         is_noise = not curvature > _ROUNDING_ERRORS * eps() * (abs(move) @ abs(change))

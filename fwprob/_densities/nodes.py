@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._domains import Geometry
+from .._domains.atlas import listed_atlas
 from .._domains.charts import atlas_of
 from .._domains.mesh import MOST_DIMENSIONS, Mesh, even_mesh
 from .._functionals import Derivatives, Gradient, Influence, Lagrangian
@@ -13,10 +14,12 @@ from .._measure import Measure, unchecked
 from .._numerics.device import resident
 from .._numerics.distances import nearest
 from .._numerics.sizes import power_of_two, size_class
-from .._numerics.switch import XpArray, native, padded, xp
+from .._numerics.switch import Selection, XpArray, native, padded, xp
 from .._problem import Problem
 from .penalty import AtNodes
 
+TYPICAL_NODES = 1024
+"""Enough quantiles of the uniform law to give the median of h to a few per cent."""
 _FIRST_NODES = (1, 224, 576, *[1728] * 4)
 """By dimension. With the rule that checks them, they fit a standard size."""
 _FEWEST_SLOTS = 256
@@ -48,6 +51,8 @@ class Nodes:
     """Of shape (slots, d), padded with copies of the last."""
     volumes: AtNodes
     """They sum to one."""
+    typical: Selection
+    """The nodes that stand for the uniform law on the domain."""
 
     @classmethod
     def of(cls, mesh: Mesh, domain: Geometry, most: int) -> "Nodes":
@@ -61,8 +66,8 @@ class Nodes:
         slots = size_class(len(volumes))
         if mesh.atlas.dim:
             slots = slots_for(mesh.size * (mesh.order + 1) // mesh.order)
-        points = resident(padded(points, slots, points[-1]))
-        return cls(mesh, domain, most, points, volumes / volumes.sum())
+        points, volumes = resident(padded(points, slots, points[-1])), volumes / volumes.sum()
+        return cls(mesh, domain, most, points, volumes, quantiles(volumes, TYPICAL_NODES))
 
     @property
     def dim(self) -> int:
@@ -116,7 +121,17 @@ def slots_for(count: int) -> int:
     return slots if slots <= _SPARSE_SIZES or slots.bit_length() % 2 else 2 * slots
 
 
+def listed_nodes(points: Float[XpArray, "n d"], domain: Geometry) -> Nodes:
+    """As `Nodes.of` gives for a list, with one copy of it."""
+    n = len(points)
+    mesh, volumes = even_mesh(listed_atlas(points), 1, n), np.full(n, 1 / n)
+    points = resident(padded(points, size_class(n), points[-1]))
+    return Nodes(mesh, domain, n, points, volumes, quantiles(volumes, TYPICAL_NODES))
+
+
 def first_nodes(problem: Problem, most: int | None) -> Nodes:
+    if (points := problem.domain.listed()) is not None:
+        return listed_nodes(np.asarray(points), problem.domain)
     atlas = atlas_of(problem.domain)
     if atlas.dim > MOST_DIMENSIONS:
         raise ValueError(

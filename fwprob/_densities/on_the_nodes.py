@@ -8,7 +8,7 @@ from .._problem import Problem
 from .._state import State, stand_in
 from .._weights.constrained.feasibility import with_feasibility
 from .._weights.constrained.master import Point
-from .iterate import Linearised, fit_of, nodes_of, own_weights, with_fit, with_grid
+from .iterate import Grid, Linearised, fit_of, nodes_of, own_weights, with_fit, with_grid
 from .linear_step import linear_step
 from .tangent import is_finite, tangent
 from .tolerance import size_over_the_domain, with_tolerance
@@ -19,6 +19,8 @@ _FIRST_WIDTH_IF_PENALISED = 0.1
 """In sizes of h. A mild penalty is wider than this, and so needs no softening."""
 _WARM_WIDTH = 1e-2
 """The factor on either after `init`, which a wider penalty would forget."""
+_SHORTLIST_WIDTH = 0.03
+"""The factor on a shortlist, over which a wider penalty would spread the mass."""
 
 
 def on_the_nodes(problem: Problem, state: State) -> State:
@@ -59,8 +61,9 @@ def on_the_nodes(problem: Problem, state: State) -> State:
 
 
 def _with_first_width(state: State, at: Point) -> State:
-    fit, volumes = fit_of(state), nodes_of(state).volumes
+    fit = fit_of(state)
     strength = fit.true_penalty.strength
-    size = size_over_the_domain(at.cases.columns[at.cases.values.argmax()], volumes)
+    size = size_over_the_domain(at.cases.columns[at.cases.values.argmax()], nodes_of(state))
     width = (_FIRST_WIDTH_IF_PENALISED if strength else _FIRST_WIDTH) * (size or strength or 1)
-    return with_fit(state, first_width=width, width=max(width * _WARM_WIDTH**fit.is_warm, strength))
+    factor = _WARM_WIDTH**fit.is_warm if Grid.of(state).shortlist is None else _SHORTLIST_WIDTH
+    return with_fit(state, first_width=width, width=max(width * factor, strength))

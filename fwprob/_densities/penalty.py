@@ -83,8 +83,11 @@ class Penalty(NamedTuple):
         if self.entropy and not self.l2 and self.cap == math.inf:
             weights = np.exp((h.min() - h) / self.entropy)
             return h.min() + self.entropy * (1 - math.log(weights @ volumes))
-        order = ascending(h)
-        h, volumes = h[order], volumes[order]
+        if volumes.min() == volumes.max():
+            h = np.sort(h)
+        else:
+            order = ascending(h)
+            h, volumes = h[order], volumes[order]
         # At each of these levels, the nodes up to some one already hold all the mass.
         even = 1 / volumes.cumsum()
         holds = even <= self.cap

@@ -15,6 +15,7 @@ from .._oracles import Minima
 from .._problem import Density, Problem
 from .._state import Evidence, Plan, Reading, State, status_if
 from .._status import Status
+from .exchange import exchanged, judged
 from .iterate import Grid, fit_of, nodes_of, with_fit, with_grid
 from .nodes import first_nodes
 from .refinement import (
@@ -26,6 +27,7 @@ from .refinement import (
     refined,
     weighted_violation,
 )
+from .shortlist import Shortlist
 from .survey import CellErrors, Survey
 from .tolerance import with_rounding
 from .wells import wells_of
@@ -42,14 +44,20 @@ _BEFORE_FRESH_DRAWS = 0.5
 class Quadrature(Grid):
     @classmethod
     def first(cls, problem: Problem, density: Density) -> Self:
+        if (shortlist := Shortlist.first(problem)) is not None:
+            return cls(shortlist.nodes(problem), shortlist)
         return cls(first_nodes(problem, density.nodes))
 
     @property
     def closeness(self) -> float:
-        return self.nodes.mesh.size
+        return self.nodes.mesh.size + (0 if self.shortlist is None else self.shortlist.exchanges)
 
     def before_step(self, problem: Problem, state: State, plan: Plan) -> State:
-        return refined(problem, state) if state.weight_set.is_settled else state
+        if not state.weight_set.is_settled:
+            return state
+        if self.shortlist is not None:
+            return exchanged(problem, state, self.shortlist)
+        return refined(problem, state)
 
     def after_search(
         self, problem: Problem, state: State, reading: Reading, seen: Evidence
@@ -58,13 +66,15 @@ class Quadrature(Grid):
         is checked once that gap would end the solve."""
         must_confirm = reading.scrutiny.confirm_within == np.inf
         found = Evidence(is_thorough=np.False_)
+        if seen.is_finite and self.shortlist is not None:
+            state = judged(state, self.shortlist)
         if seen.is_finite and (must_confirm or _is_solved(problem, state, seen)):
             h = None if self.nodes.is_exact else influence_of(state)
             state = with_fit(state, is_solved=True)
             state = state if h is None else _surveyed(problem, state, h, must_confirm)
             if must_confirm or _would_end(problem, state, seen):
                 state, found = _confirmed(problem, state, h, seen)
-        error = Grid.of(state).error
+        error = Grid.of(state).term
         return state, found._replace(term=error, lasting=error)
 
 
@@ -125,7 +135,7 @@ def _errors(state: State, survey: Survey, wells: Minima | None) -> CellErrors:
 
 def _would_end(problem: Problem, state: State, seen: Evidence) -> bool:
     share = 1 if state.yardstick.is_repeatable else _BEFORE_FRESH_DRAWS
-    is_within = whole_gap(state, seen) + Grid.of(state).error <= share * reachable(state)
+    is_within = whole_gap(state, seen) + Grid.of(state).term <= share * reachable(state)
     is_optimal = state.admissible and is_within
     return is_optimal or _is_infeasible(problem, state) or _is_spent(state, seen)
 

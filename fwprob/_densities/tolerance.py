@@ -9,7 +9,7 @@ from .._problem import Problem
 from .._problem.trials import positive_size
 from .._state import Rounding, State
 from .iterate import fit_of, nodes_of, own_weights
-from .nodes import quantiles
+from .nodes import Nodes
 from .penalty import AtNodes
 
 _RELATIVE = (1e-7, 1e-7, 1e-5, 1e-4, 1e-3, 1e-3, 1e-3)
@@ -19,21 +19,19 @@ _OVER_THE_SUPPORT = 30
 """The size of h is at most this many times that under the density. A domain may be far wider."""
 _OF_THE_FIRST = 0.1
 """Under a cap alone h may vanish, so its size is at least this part of that at the start."""
-_SIZE_POINTS = 1024
-"""Enough quantiles of the uniform law to give the median of h to a few per cent."""
 _ERRORS_IN_H = 4
 """Until it is measured, h is taken to hold this many rounding errors."""
 
 
-def size_over_the_domain(h: XpArray, volumes: AtNodes) -> float:
+def size_over_the_domain(h: XpArray, nodes: Nodes) -> float:
     """The median of the positive values of h."""
-    return positive_size(h[quantiles(volumes, _SIZE_POINTS)])
+    return positive_size(h[nodes.typical])
 
 
 def with_tolerance(problem: Problem, state: State, h: AtNodes) -> State:
     fit = fit_of(state)
     strength, under_density = fit.true_penalty.strength, float(abs(h) @ own_weights(state))
-    size = size_over_the_domain(h, nodes_of(state).volumes)
+    size = size_over_the_domain(h, nodes_of(state))
     size = min(size, _OVER_THE_SUPPORT * (under_density + strength))
     size = max(size, strength or _OF_THE_FIRST * fit.first_width)
     h_noise = _ERRORS_IN_H * eps() * size

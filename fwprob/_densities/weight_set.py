@@ -16,19 +16,18 @@ from .._problem import Density, Problem
 from .._state import Evidence, Plan, Reading, Scrutiny, State, resized
 from .._weights.constrained.feasibility import upheld_status
 from .._weights.constrained.master import Point
+from .exchange import on_a_shortlist
 from .iterate import Fit, Grid, fit_of, nodes_of, own_weights, with_fit, with_grid
 from .newton import newton_step
-from .nodes import Nodes
+from .nodes import Nodes, listed_nodes
 from .on_the_nodes import on_the_nodes
 from .penalty import Penalty
 from .refinement import next_width
-from .tangent import is_finite, tangent
+from .tangent import finite_start, is_finite
 from .tolerance import default_tolerance
 
 _STARTS = 16
 """Of the search for narrow wells. The nodes have found the wide ones."""
-_UNIFORM_SHARES = (0, 1e-3)
-"""Mixed into `init`. The least that makes J finite is taken, or else the uniform law alone."""
 _LESS_GAP = 0.9
 """A step has gained if the gap on the nodes falls to this part of what it was."""
 _FAIR_FALL = 0.01
@@ -65,6 +64,11 @@ class Densities(Fit):
     def started(self, problem: Problem, blank: State, measure: Measure | None, plan: Plan) -> State:
         rounding = blank.rounding._replace(h_size=problem.start.size_on_atoms)
         state, nodes = resized(blank, 1, _STARTS)._replace(rounding=rounding), nodes_of(blank)
+        if (shortlist := Grid.of(state).shortlist) is not None:
+            if measure is None and (start := on_a_shortlist(problem, state, shortlist)):
+                return start
+            nodes = listed_nodes(shortlist.points, problem.domain)
+            state = with_grid(state, shortlist=None)
         at = self._start_on(problem, state, nodes, measure)
         # A likelihood may vanish between the nodes.
         while not is_finite(at) and (finer := nodes.evenly_finer()) is not None:
@@ -75,15 +79,8 @@ class Densities(Fit):
     def _start_on(
         self, problem: Problem, state: State, nodes: Nodes, init: Measure | None
     ) -> Point:
-        given = nodes.volumes if init is None else nodes.gathered(init)
-
-        def mixed(share: float) -> Point:
-            weights = (1 - share) * given + share * nodes.volumes
-            weights = nodes.under_cap(weights, self.true_penalty.cap)
-            return tangent(problem, state, nodes.measure(weights))
-
-        options = map(mixed, _UNIFORM_SHARES if init else ())
-        return next(filter(is_finite, options), None) or mixed(1)
+        given = None if init is None else nodes.gathered(init)
+        return finite_start(problem, state, nodes, given, self.true_penalty.cap)
 
     def with_room(self, problem: Problem, state: State, plan: Plan) -> State:
         return state
@@ -154,7 +151,8 @@ class Densities(Fit):
     def is_better(self, state: State, best: State) -> XpScalar:
         """Values compare only on the same nodes, and gaps only once those have been checked."""
         new, old = Grid.of(state), Grid.of(best)
-        if not state.yardstick.is_repeatable or (new.nodes is old.nodes and old.survey is None):
+        is_alike = new.nodes.is_exact or (new.nodes is old.nodes and old.survey is None)
+        if is_alike or not state.yardstick.is_repeatable:
             return has_lower_value(state, best)
         if new.survey is not None and old.survey is not None:
             return state.gap <= best.gap

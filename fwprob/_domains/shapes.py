@@ -19,8 +19,9 @@ from .._inputs import (
     rows_of_points,
 )
 from .._inputs.working_precision import built_in_float64
-from .._numerics.device import resident
+from .._numerics.device import on_accelerator, resident
 from .._numerics.distances import nearest
+from .._numerics.kernels import Kernel
 from .._numerics.precision import eps
 from .._numerics.sequences import Seed
 from .._numerics.switch import XpArray, native, normal_quantile, xp
@@ -31,6 +32,8 @@ from .geometry import pushed_out
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
 _MOST_OUTWARD = 2**16
 """Of a longer list, only so many points and its extremes stand for its boundary."""
+_WORTH_A_KERNEL = 2**24
+"""The host finds the extremes of so many numbers in the time that a kernel takes to compile."""
 
 
 def _vector(name: str, values: UserArray) -> XpArray:
@@ -262,21 +265,33 @@ class _OpenSimplex(Simplex):
         self.size, self._floor = dim, inset_distance()
 
 
+def _extremes(points: Float[Array, "m d"]) -> Float[Array, "k d"]:
+    return points[xp.append(points.argmin(axis=0), points.argmax(axis=0))]
+
+
 @built_in_float64
 class Points(Domain):
     """A finite set: the rows of `points`, or its entries for d = 1. The search visits them all."""
 
     points: Float[Array, "m d"]
     _extent: Scalar = eqx.field(repr=False)
+    _extremes: Float[Array, "k d"] | None = eqx.field(repr=False)
+    """Of a long list: the points that are least and greatest in each coordinate."""
     coordinate_labels: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, points: UserArray):
         self.coordinate_labels, points = column_names(points), rows_of_points("points", points)
+        self.points, self._extremes = on_device(points), None
+        if len(points) > _MOST_OUTWARD:
+            is_sent = on_accelerator() and points.size >= _WORTH_A_KERNEL
+            points = native(Kernel(_extremes)(self.points)) if is_sent else _extremes(points)
+            self._extremes = on_device(points)
         extents = points.max(axis=0) - points.min(axis=0)
-        self.points, self._extent = on_device(points), on_device(extents.max() + ~extents.any())
+        self._extent = on_device(extents.max() + ~extents.any())
 
     def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
-        return abs(self.points).max(axis=0), np.ptp(self.points, axis=0)
+        points = self.points if self._extremes is None else self._extremes
+        return abs(points).max(axis=0), np.ptp(points, axis=0)
 
     @property
     def dim(self) -> int:
@@ -290,11 +305,10 @@ class Points(Domain):
         return self.listed()[nearest(points, self.listed(), 1)[:, 0]]
 
     def outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        listed = self.listed()
-        if len(listed) <= _MOST_OUTWARD:
+        if self._extremes is None:
             return super().outward(points)
-        extremes = xp.append(listed.argmin(axis=0), listed.argmax(axis=0))
-        some = xp.vstack([listed[extremes], listed[:: 1 + len(listed) // _MOST_OUTWARD]])
+        thinned = xp.asarray(self.points)[:: 1 + len(self.points) // _MOST_OUTWARD]
+        some = xp.vstack([self._extremes, thinned])
         return some[nearest(pushed_out(points), some, 1)[:, 0]]
 
     def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
@@ -302,7 +316,7 @@ class Points(Domain):
 
     def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         rows = unit_cube(seed, n, 1, evenly)[:, 0] * len(self.points)
-        return self.listed()[xp.minimum(rows.astype(int), len(self.points) - 1)]
+        return xp.asarray(self.points)[xp.minimum(rows.astype(int), len(self.points) - 1)]
 
     @property
     def continuous(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Tests that an objective is a function of the measure, with derivatives that can be trusted."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,6 +51,8 @@ _TWIN_DISTANCES_IN_FLOAT64 = 1e-6, 1e-9, 1e-12
 """Between an atom's halves, as parts of the way to another. Any softening exceeds the last."""
 _TWIN_DISTANCES_IN_FLOAT32 = 1e-3, 1e-4, 1e-5
 """The same, but wide enough for single precision to tell the halves apart."""
+_MANY_POINTS = 2**17
+"""From so many, leaving the slopes out of h repays a kernel of its own."""
 _MOST_SUSPECTS = 256
 """Of a finite domain's points, when J is finite at no start. Each costs up to three values of J."""
 
@@ -139,7 +142,8 @@ def check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) ->
         return
     atoms, weights = trial.points[: trial.size], trial.weights[: trial.size]
     _, h = derivatives.influence(atoms, weights)
-    suspects = points[np.isnan(h(points))]
+    h = dataclasses.replace(h, screens_apart=True) if len(points) >= _MANY_POINTS else h
+    suspects = points[np.flatnonzero(np.isnan(h(points)))]
     while len(suspects) > 1:  # One NaN spoils every probe that is evaluated with it.
         first, second = np.array_split(suspects, 2)
         suspects = first if np.isnan(h(first)).any() else second
