@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.device import on_accelerator
@@ -60,6 +61,8 @@ _WORTH_COMPILING = 60_000
 """Starts times dimensions. On a CPU, so many save about the second or two that compiling takes."""
 _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
+_POLLS_IN_A_KERNEL = 256
+"""It has room for so many iterations, so that quick and patient descents compile only once."""
 
 
 class Landscape(Protocol):
@@ -250,18 +253,19 @@ def descend(
     `expected_starts` is how many the whole search is likely to take, if these are only a part.
     """
     starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
-    options: dict[str, Any] = {"patient": patient, "max_iterations": max_iterations}
     rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
     run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
+    polls = max_iterations
     is_long = is_eager() and expected_starts * domain.dim >= _WORTH_COMPILING
     if compiled := (is_long or on_accelerator()) and h.for_one_kernel():
         size = most = compiled[1]
-        # A trace is one program already, and its batches are not padded to that size.
-        run, h = (_descent_kernel, compiled[0]) if is_eager() else (run, h)
+        if is_eager():  # A trace is one program already, and its batches are not padded.
+            run, h, polls = _descent_kernel, compiled[0], max(max_iterations, _POLLS_IN_A_KERNEL)
+            precision = np.float64(precision[0]), np.float64(precision[1])
 
     def of_batch(rows: Float[Array, "b d+2"]) -> tuple[Minima, Bool[Array, " b"]]:
         some = Starts(rows[:, 2:], rows[:, 0], rows[:, 1] > 0)
-        return run(h, domain, some, seed, precision, **options)
+        return run(h, domain, some, seed, precision, patient, max_iterations, most_polls=polls)
 
     found, saw_nan = in_batches(of_batch, rows, size, most)
     return found, saw_nan.any()
@@ -273,15 +277,16 @@ def _descent(
     starts: Starts,
     seed: Seed,
     precision: tuple[XpScalar, XpScalar],
+    patient: XpScalar,
+    max_iterations: XpScalar,
     *,
-    patient: bool,
-    max_iterations: int,
+    most_polls: int,
 ) -> tuple[Minima, Bool[Array, " b"]]:
     (count, dim), unit = starts.points.shape, domain.unit
     movable, confirmations = unit * domain.continuous, _CONFIRMATIONS if dim > 1 else 1
-    polls = (2 * low_discrepancy(seed, max_iterations, dim) - 1) * movable
+    polls = (2 * low_discrepancy(seed, most_polls, dim) - 1) * movable
     wraps, longest = domain.periodic.any(), xp.where(domain.periodic, _LONGEST_TURN * unit, xp.inf)
-    above_zero = _PATIENT_ERROR_ABOVE_ZERO if patient else _QUICK_ERROR_ABOVE_ZERO
+    above_zero = xp.where(patient, _PATIENT_ERROR_ABOVE_ZERO, _QUICK_ERROR_ABOVE_ZERO)[()]
     enough = precision[0], xp.maximum(precision[1], eps() ** 0.5), above_zero
 
     def unsettled(walkers: _Walkers) -> Bool[Array, " b"]:
@@ -293,10 +298,11 @@ def _descent(
 
     def unfinished(carry: _Carry) -> XpScalar:
         iteration, walkers, busy, _ = carry
-        if patient:
+        if patient is True:
             return (iteration < max_iterations) & busy.any()
         crowded = (iteration < _HURRIED_ITERATIONS) & (busy.sum() > count // _HURRIED_SHARE)
-        return (iteration < max_iterations) & (busy[walkers.best_value.argmin()] | crowded)
+        is_awaited = busy[walkers.best_value.argmin()] | crowded | (patient & busy.any())
+        return (iteration < max_iterations) & is_awaited
 
     def iterate(carry: _Carry) -> _Carry:
         iteration, now, busy, saw_nan = carry

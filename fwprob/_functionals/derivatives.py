@@ -77,6 +77,8 @@ _MOST_DEVICE_POINTS = 1024
 """In a batch on an accelerator. Padding costs little there, but a search seldom asks for more."""
 _STARTS_PER_KERNEL = 256
 """In a compiled descent, which is used only if h at all of them costs no more than a call."""
+_AXES_PER_CALL = 8
+"""For each so many axes, NumPy takes as long to choose those starts' trials as a call does."""
 _CHEAP_ON_A_CPU = 512
 """Entries at one point. They cost about what NumPy takes to choose one start's next trial."""
 _MOST_TRACED_POINTS = 512
@@ -176,6 +178,7 @@ class Influence:
     batch: int = dataclasses.field(metadata=STATIC)
     screens_apart: bool = dataclasses.field(metadata=STATIC)
     """Leaving out the slopes saves time, but takes a kernel of its own."""
+    dim: int = dataclasses.field(default=1, metadata=STATIC)
 
     def _traced_for(self, points: int) -> Functional:
         return self.functional.with_probes(self.slots, points)
@@ -188,7 +191,10 @@ class Influence:
     def for_one_kernel(self) -> tuple["Influence", int] | None:
         """The form that a compiled descent takes, and its number of starts, if h is cheap."""
         costs = self.functional.costs
-        most = _ENTRIES_PER_CALL // _STARTS_PER_KERNEL if on_accelerator() else _CHEAP_ON_A_CPU
+        calls = max(self.dim // _AXES_PER_CALL, 1)
+        most = (
+            calls * _ENTRIES_PER_CALL // _STARTS_PER_KERNEL if on_accelerator() else _CHEAP_ON_A_CPU
+        )
         if costs.runs_solver or costs.entries > most:
             return None
         functional = self._traced_for(_STARTS_PER_KERNEL)
@@ -381,7 +387,7 @@ class Derivatives:
         apart = self.costs.entries >= threshold or self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
         return gradient, Influence(
-            self.functional, linearisation, probe_weight, slots, batch, apart
+            self.functional, linearisation, probe_weight, slots, batch, apart, atoms.shape[1]
         )
 
     def _batch(self, slots: int, dim: int) -> int:

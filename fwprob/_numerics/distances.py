@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.spatial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .clock import check_deadline
 from .device import is_resident, on_accelerator
 from .jax_internals import is_eager
 from .kernels import Kernel
 from .matching import RowIndex
-from .sizes import power_of_two
+from .sizes import power_of_two, roomy_size
 from .switch import Selection, XpArray, in_batches, padded, put, xp
 
 _MOST_TREE_DIMENSIONS = 4
@@ -28,14 +28,18 @@ _WORTH_HASHING = 2**14
 """Among so many, points that are members already are found without any distance."""
 _MOST_UNROLLED = 16
 """XLA vectorises a short unrolled sum much better than a reduction over a short axis."""
-_WORTH_A_KERNEL = 2**24
-"""From this many pairs times coordinates, which take the host 10 ms, an accelerator is used."""
+_WORTH_A_KERNEL = 2**22
+"""From this many pairs times coordinates, which take the host 3 ms, an accelerator is used."""
 _BEYOND_A_KERNEL = 2**38
 """From this many pairs times coordinates, a tree or a hash table should beat an accelerator."""
 _PAIRS_PER_KERNEL = 2**26
 """About how many distances an accelerator holds at once."""
 _MOST_ROWS_PER_KERNEL = 2**14
 """Each block is padded to its full size, so its rows are limited even where they are short."""
+_MOST_NUMBERS_PER_KERNEL = 2**17
+"""About how many are in a block of points, whose padding takes longer to send than to compare."""
+_FEW_OTHERS = 64
+"""More are padded as a large measure is, so that a kernel is not compiled for each doubling."""
 
 _Reduction = Callable[[Float[Array, "m n"], int], XpArray]
 """From some rows of squared distances, and a count, to a few numbers for each row."""
@@ -75,6 +79,16 @@ def nearest_heavier(points: Float[Array, "n d"], weights: Float[Array, " n"]) ->
 def two_least_squares(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> XpArray:
     """For each point, its least squared distance to `others`, and the least that is greater."""
     return _reduced(_two_least, points, others, 2)
+
+
+def has_earlier_within(
+    points: Float[Array, "n d"], reach: Float[Array, "n 1"]
+) -> Bool[Array, " n"]:
+    """For each point, whether some earlier row is within its own squared distance."""
+    index = xp.arange(len(points))
+    if is_eager() and _work_for_a_device(points, points) >= _WORTH_A_KERNEL:
+        return (index > 0) & (_reduced(_two_least, points, points, 2, index)[:, 0] <= reach[:, 0])
+    return ((squared_distances(points, points) <= reach) & (index < index[:, None])).any(axis=1)
 
 
 def _lowest(squares: XpArray, count: int) -> XpArray:
@@ -136,8 +150,10 @@ def _on_the_device(
     visible: XpArray = np.broadcast_to(total if limits is None else limits, len(points))
     with jax.enable_x64(True):  # As precise as the host would be.
         if not is_resident(others):
-            others = jax.device_put(padded(np.asarray(others), power_of_two(total)))
-        size = min(power_of_two(max(_PAIRS_PER_KERNEL // len(others), 1)), _MOST_ROWS_PER_KERNEL)
+            length = roomy_size(total) if total > _FEW_OTHERS else power_of_two(total)
+            others = jax.device_put(padded(np.asarray(others), length))
+        size = min(_PAIRS_PER_KERNEL // len(others), _MOST_NUMBERS_PER_KERNEL // others.shape[1])
+        size = min(power_of_two(size), _MOST_ROWS_PER_KERNEL)
 
         def of_some(rows: Selection) -> XpArray:
             return _block_kernel(

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from .._domains import Domain
 from .._domains.descent import Minima
-from .._numerics.distances import squared_distances, two_least_squares
+from .._numerics.distances import has_earlier_within, two_least_squares
 from .._numerics.precision import eps
 from .._numerics.switch import padded, xp
 
@@ -27,8 +27,6 @@ def distinct(found: Minima, atoms: Float[Array, "n d"], domain: Domain, count: i
     closest, second = two_least_squares(scaled, atoms).T[..., None]
     second = xp.minimum(second, 1)
     reach = _SAME_WELL * closest + _ON_AN_ATOM * eps() * second
-    index = xp.arange(len(points))
-    repeats = ((squared_distances(scaled, scaled) <= reach) & (index < index[:, None])).any(axis=1)
-    values = xp.where(repeats, np.inf, values)
+    values = xp.where(has_earlier_within(scaled, reach), np.inf, values)
     order = xp.argsort(values, stable=True)
     return Minima(padded(points[order], count), padded(values[order], count, np.inf))
