@@ -242,7 +242,8 @@ def annotated(measure: Measure, names: Names, origin: Origin | None = None) -> M
 def fitted(measure: Measure, objective: object, domain: object) -> Measure:
     """A solve's measure, with what its objective or its domain would have it remember."""
     names = coordinate_names(measure.atoms.shape[-1], domain, objective)
-    origins = (find(domain) for x in (objective, domain) if (find := getattr(x, "origin_on", None)))
+    shape = getattr(domain, "abridged", lambda: domain)()
+    origins = (find(shape) for x in (objective, domain) if (find := getattr(x, "origin_on", None)))
     return annotated(measure, names, next(origins, None))
 
 

@@ -49,6 +49,10 @@ class Domain(Geometry):
         """The size of its coordinates, and of the differences among them that matter."""
         return 1.0, 1.0
 
+    def abridged(self) -> "Domain":
+        """A part that shows its shape and its extent, if the whole is a long list."""
+        return self
+
     def inset(self) -> "Domain":
         """The domain with its faces moved in by a rounding error, where log 0 is not met."""
         return self

@@ -21,19 +21,17 @@ from .._inputs import (
 from .._inputs.working_precision import built_in_float64
 from .._numerics.device import on_accelerator, resident
 from .._numerics.distances import nearest
-from .._numerics.kernels import Kernel
-from .._numerics.precision import eps
+from .._numerics.precision import eps, is_double
 from .._numerics.sequences import Seed
-from .._numerics.switch import XpArray, native, normal_quantile, xp
+from .._numerics.switch import XpArray, is_eager, is_traced, native, normal_quantile, xp
 from .atlas import Atlas, ball_atlas, box_atlas, simplices_atlas, sphere_atlas
 from .base import Domain, inset_distance, unit_cube
-from .geometry import pushed_out
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
 _MOST_OUTWARD = 2**16
 """Of a longer list, only so many points and its extremes stand for its boundary."""
-_WORTH_A_KERNEL = 2**24
-"""The host finds the extremes of so many numbers in the time that a kernel takes to compile."""
+_SIDE_BY_SIDE = 256
+"""So many points make a row that is long enough to vectorise, and that the cache holds."""
 
 
 def _vector(name: str, values: UserArray) -> XpArray:
@@ -266,7 +264,16 @@ class _OpenSimplex(Simplex):
 
 
 def _extremes(points: Float[Array, "m d"]) -> Float[Array, "k d"]:
-    return points[xp.append(points.argmin(axis=0), points.argmax(axis=0))]
+    """NumPy reduces long rows far faster than short ones, so many points are laid side by side."""
+    m, d = points.shape
+    width, columns = _SIDE_BY_SIDE, np.arange(d)
+    table = points[: m - m % width].reshape(-1, width * d)
+    least, most = table.min(axis=0).reshape(width, d), table.max(axis=0).reshape(width, d)
+    lanes = least.argmin(axis=0), most.argmax(axis=0)
+    low, high = (table[:, lane * d + columns] for lane in lanes)
+    rows = xp.append(low.argmin(axis=0) * width + lanes[0], high.argmax(axis=0) * width + lanes[1])
+    some = xp.vstack([points[rows], points[-width:]])
+    return some[xp.append(some.argmin(axis=0), some.argmax(axis=0))]
 
 
 @built_in_float64
@@ -281,13 +288,34 @@ class Points(Domain):
 
     def __init__(self, points: UserArray):
         self.coordinate_labels, points = column_names(points), rows_of_points("points", points)
-        self.points, self._extremes = on_device(points), None
-        if len(points) > _MOST_OUTWARD:
-            is_sent = on_accelerator() and points.size >= _WORTH_A_KERNEL
-            points = native(Kernel(_extremes)(self.points)) if is_sent else _extremes(points)
-            self._extremes = on_device(points)
+        is_long = len(points) > _MOST_OUTWARD
+        if is_long and on_accelerator() and is_eager() and not is_traced(points):
+            # The host reads a list too, and fetching it would take as long as sending it.
+            self.points = points.copy()
+            self.points.flags.writeable = False
+        else:
+            self.points = on_device(points)
+        points = _extremes(points) if is_long else points
+        self._extremes = on_device(points) if is_long else None
         extents = points.max(axis=0) - points.min(axis=0)
         self._extent = on_device(extents.max() + ~extents.any())
+
+    def frozen(self) -> Domain:
+        """A long list on the host stays the same array, so that kernels share one copy of it."""
+        points = self.points
+        if self._extremes is None or not (isinstance(points, np.ndarray) and is_eager()):
+            return super().frozen()
+        short = Domain.frozen(eqx.tree_at(lambda d: d.points, self, self._extremes))
+        if not is_double():  # Rounded as a kernel will see them, in one pass.
+            points = np.positive(points, out=np.empty(points.shape), dtype=np.float32)
+        return eqx.tree_at(lambda d: d.points, short, np.asarray(points, float))
+
+    def abridged(self) -> Domain:
+        if self._extremes is None:
+            return self
+        thinned = xp.asarray(self.points)[:: 1 + len(self.points) // _MOST_OUTWARD]
+        some = xp.vstack([thinned, xp.asarray(self._extremes)])
+        return eqx.tree_at(lambda d: (d.points, d._extremes), self, (some, None))
 
     def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
         points = self.points if self._extremes is None else self._extremes
@@ -307,9 +335,7 @@ class Points(Domain):
     def outward(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         if self._extremes is None:
             return super().outward(points)
-        thinned = xp.asarray(self.points)[:: 1 + len(self.points) // _MOST_OUTWARD]
-        some = xp.vstack([self._extremes, thinned])
-        return some[nearest(pushed_out(points), some, 1)[:, 0]]
+        return self.abridged().outward(points)
 
     def tangent(self, points: Float[Array, "n d"], directions: Float[Array, "... n d"]) -> Array:
         return xp.zeros_like(directions)

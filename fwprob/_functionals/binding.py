@@ -140,7 +140,8 @@ def _bind(
         sampler, draws = _sampler(objective, args, sample, floats)
     try:
         if domain is not None and hasattr(objective, "prepare"):
-            objective = objective.prepare(domain, *opened(args))  # pyright: ignore
+            shown = domain.abridged() if getattr(objective, "prepares_on_a_part", False) else domain
+            objective = objective.prepare(shown, *opened(args))  # pyright: ignore
         if sample is None:
             functional = functional_of(objective, args, dim, domain)
         else:

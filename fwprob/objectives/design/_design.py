@@ -1,7 +1,7 @@
 """Optimal experimental design."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -66,6 +66,9 @@ class OptimalDesign(Design):
         previous_runs: the settings of runs already made, one row for each run.
         new_runs: how many runs are to be added to those. M is then the mean over all the runs.
     """
+
+    prepares_on_a_part: ClassVar[bool] = True
+    """`prepare` needs only the abridged domain."""
 
     def __init__(
         self,
