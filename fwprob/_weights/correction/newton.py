@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Curvature, Weights
@@ -14,6 +15,7 @@ from ..._functionals.derivatives import drives_accelerator, tidied_hessian
 from ..._numerics.kernels import Kernel
 from ..._numerics.precision import eps
 from ..._numerics.simplex_qp import MANY_VARIABLES, newton_on_face, simplex_qp
+from ..._numerics.sizes import power_of_two
 from ..._numerics.switch import XpScalar, native, needed, padded, put, select, while_loop, xp
 from .faces import along_faces
 from .subproblem import Iterate, PathPoint, Subproblem, along_path, slope_along
@@ -56,6 +58,8 @@ _FEWEST_DROPS = 4
 """Atoms that any step may drop. Each costs a factorisation, so others wait for the next step."""
 _ATOMS_PER_DROP = 8
 """A step may drop one more for every so many atoms, since a larger measure has more to lose."""
+_WORTH_A_KERNEL = 320
+"""Variables in a joint model. With so many, an accelerator is several times faster than NumPy."""
 
 
 class _Progress(NamedTuple):
@@ -139,8 +143,10 @@ def _proposal(
     hessian, slope, faces = joint_model(
         sub.domain, atoms, current, weights, at.gradient.slope[rows], sub.movable[rows], curvature
     )
-    best, solved = _descend_faces(
-        hessian, xp.append(h, slope), current, weights, faces.any(axis=2), damping
+    is_large = len(hessian) >= _WORTH_A_KERNEL and drives_accelerator()
+    ridge, limit = _RIDGE * eps() + damping, _FEWEST_DROPS + n // _ATOMS_PER_DROP
+    best, solved = (_faces_on_device if is_large else _descend_faces)(
+        hessian, xp.append(h, slope), current, weights, faces.any(axis=2), ridge, limit
     )
     weights, dipoles = best[:n], (faces * best[n:].reshape(n, 1, -1)).sum(axis=2)
     shifts = dipoles * sub.domain.unit / (weights + (weights == 0))[:, None]
@@ -155,10 +161,10 @@ def _weights_on_device(
     working: Bool[Array, " n"],
     slack: XpScalar,
 ) -> Weights:
-    vectors = (padded(x, len(hessian), 0) for x in (h, current, working))
-    scalars = np.float64(slack), np.float64(eps())
+    n, slack, rounding = len(current), np.float64(slack), np.float64(eps())
+    h, current, working = (padded(x, len(hessian), 0) for x in (h, current, working))
     with jax.enable_x64(True):  # As precise as the host would be.
-        return native(_programme(hessian, *vectors, *scalars))[: len(current)]
+        return native(_programme(hessian, h, current, working, slack, rounding))[:n]
 
 
 @Kernel
@@ -167,8 +173,8 @@ def _programme(
     h: Float[Array, " n"],
     current: Weights,
     working: Bool[Array, " n"],
-    slack: Scalar,
-    rounding: Scalar,
+    slack: XpScalar,
+    rounding: XpScalar,
 ) -> Weights:
     hessian = tidied_hessian(hessian.astype(float), working)
     return simplex_qp(hessian, h, current, working, slack=slack, rounding=rounding)
@@ -234,12 +240,13 @@ def _descend_faces(
     current: Weights,
     weights: Weights,
     movable: Bool[Array, "n d"],
-    damping: XpScalar,
+    ridge: XpScalar,
+    limit: XpScalar,
 ) -> tuple[Float[Array, " m"], XpScalar]:
     """Lower the quadratic model from `weights`. Returns weights and dipoles, and whether it could.
 
     An atom that the step would empty cannot keep a dipole. So the step stops short of that, and is
-    also tried again without the atom.
+    also tried again without the atom, up to `limit` times.
     """
     n, no_dipoles = len(current), xp.zeros(movable.size)
     origin = xp.concatenate([current, no_dipoles])
@@ -250,9 +257,7 @@ def _descend_faces(
         base, support = xp.concatenate([weights, no_dipoles]), weights > 0
         free = xp.concatenate([support, (support[:, None] & movable).ravel()])
         slope = gradient + hessian @ (base - origin)
-        step = newton_on_face(
-            hessian, slope, free, is_weight, weights.argmax(), _RIDGE * eps() + damping
-        )
+        step = newton_on_face(hessian, slope, free, is_weight, weights.argmax(), ridge)
         solved = xp.isfinite(step).all()
         step = xp.where(solved, step, 0)
         room = xp.where(step[:n] < 0, weights / -step[:n], np.inf)
@@ -265,9 +270,36 @@ def _descend_faces(
         return _Descent(now.attempts + 1, kept / kept.sum(), best, lowest, solved, length == 1)
 
     first = _Descent(0, weights, origin, 0.0, np.True_, np.False_)
-    limit = _FEWEST_DROPS + n // _ATOMS_PER_DROP
     last = while_loop(lambda now: ~now.done & (now.attempts < limit), attempt, first)
     return last.best, last.solved
+
+
+_faces_kernel = Kernel(_descend_faces)
+
+
+def _faces_on_device(
+    hessian: Float[Array, "m m"],
+    gradient: Float[Array, " m"],
+    current: Weights,
+    weights: Weights,
+    movable: Bool[Array, "n d"],
+    ridge: XpScalar,
+    limit: int,
+) -> tuple[Float[Array, " m"], XpScalar]:
+    """The same, compiled, with empty atoms after the others."""
+    (n, d), slots = movable.shape, power_of_two(len(movable))
+    size, rows = slots * (d + 1), np.r_[:n, slots : slots + n * d]
+    whole = xp.zeros((size, size))
+    parts = (slice(n), slice(n)), (slice(slots, slots + n * d), slice(n, None))
+    for (i, own_i), (j, own_j) in itertools.product(parts, parts):
+        whole[i, j] = hessian[own_i, own_j]
+    current, weights, movable = (padded(x, slots, 0) for x in (current, weights, movable))
+    gradient, ridge = put(np.zeros(size), rows, gradient), np.float64(ridge)
+    with jax.enable_x64(True):  # As precise as the host would be.
+        best, solved = native(
+            _faces_kernel(whole, gradient, current, weights, movable, ridge, limit)
+        )
+    return best[rows], solved
 
 
 def _absolute(matrices: Float[Array, "n d d"]) -> Float[Array, "n d d"]:

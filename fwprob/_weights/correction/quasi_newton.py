@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Derivatives, Functional
@@ -237,7 +237,7 @@ def _on_device(
     """The same loop, compiled. Its memory never leaves the device."""
     n, stride = len(lengths), min(gradients, _ITERATIONS_PER_CALL)
     live, movable, lengths = (placed(padded(x, slots, 0)) for x in (sub.live, sub.movable, lengths))
-    scalars = np.array([sub.target, sub.h_size, sub.h_noise, sub.value_noise], float)
+    scalars = xp.array([sub.target, sub.h_size, sub.h_noise, sub.value_noise], float)
     now, done = _begun_kernel(start.in_slots(slots), lengths), np.False_
     fixed = J, sub.domain, live, movable, scalars, now.at.atoms, lengths
     for taken in range(0, limit, stride):
@@ -262,7 +262,7 @@ def _advanced_kernel(
     origin: Atoms,
     lengths: Float[Array, "n columns"],
     first: _Progress,
-    limit: Int[Array, ""],
+    limit: XpScalar,
 ) -> tuple[Float[Array, ""], _Progress]:
     sub = Subproblem(Derivatives(J), domain, live, movable, *scalars, is_whole=False)
     last = _advanced(sub, origin, lengths, first, limit)
