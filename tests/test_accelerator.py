@@ -125,10 +125,10 @@ def test_tables_on_the_host_are_not_held_to_the_memory_of_the_device(monkeypatch
         fw.minimize(nll, LINE, args=(three_spikes(200_001),))
 
 
-def test_blas_keeps_its_threads():
+def test_blas_is_held_to_one_thread():
     with threadpoolctl.threadpool_limits(2, "blas"), settings.solver_settings():
         pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
-    assert max(pool["num_threads"] for pool in pools) == 2
+    assert max(pool["num_threads"] for pool in pools) == 1
 
 
 def test_the_persistent_cache_keeps_a_quick_kernel(tmp_path):

@@ -19,9 +19,9 @@ _holding_blas = threading.Lock()
 @contextlib.contextmanager
 def _one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's. A call that overlapped would restore it wrongly, so only
-    one at a time sets it. Beside an accelerator, the host's cores have nothing else to do."""
+    one at a time sets it. Beside an accelerator, the host has little work for threads."""
     with contextlib.ExitStack() as held:
-        if not on_accelerator() and _holding_blas.acquire(blocking=False):
+        if _holding_blas.acquire(blocking=False):
             held.callback(_holding_blas.release)
             held.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         yield
