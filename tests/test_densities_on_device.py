@@ -1,5 +1,6 @@
 """A high cap on a long list: the steps see a shortlist, and the gap is that of the whole list."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -98,3 +99,10 @@ def test_only_atoms_with_mass_are_sorted(monkeypatch):
     atoms = np.array([[1.0, 2], [0, 9], [1, 1], [5, 5], [1, 2]])
     atoms, weights = trimmed_arrays(atoms, np.array([0.25, 0, 0.5, 0, 0.25]))
     assert (atoms.tolist(), weights.tolist(), sizes) == ([[1, 1], [1, 2]], [0.5, 0.5], [3])
+
+
+def test_a_long_list_can_be_made_under_a_trace():
+    far = jnp.array([0.0, 100.0])
+    expected = POINTS[((POINTS - np.asarray(far)) ** 2).sum(axis=1).argmin()]
+    np.testing.assert_allclose(jax.jit(lambda x: fw.Points(POINTS).project(x))(far), expected)
+    np.testing.assert_allclose(jax.jit(lambda p: fw.Points(p).project(far))(POINTS), expected)

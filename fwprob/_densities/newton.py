@@ -118,7 +118,12 @@ def _hessian_product(
         weights, subset = weights[rows], gathered
     J = stand_in(problem, state).curved_part.functional
     product = hessian_product(J, points, padded(weights, len(points), 0))
-    return lambda others: subset.means(np.asarray(product(subset.spread(others, len(points)))))
+
+    def on_the_subset(others: AtNodes) -> AtNodes:
+        whole: XpArray = subset.spread(others, len(points))
+        return subset.means(np.asarray(product(whole)))
+
+    return on_the_subset
 
 
 def _quadratic_model(problem: Problem, state: State, subset: Subset) -> _Model:

@@ -82,8 +82,8 @@ class Shortlist(NamedTuple):
         """Any level gives a bound. That of the rows gives the gap itself once none is omitted."""
         if h is None:
             return self._replace(h=None, omitted=np.inf)
-        below = np.flatnonzero(h < level)
-        below = below[np.isin(below, self.rows, invert=True, kind="table")]
+        below = h < level
+        below[self.rows] = False
         return self._replace(h=h, omitted=self.cap * (level - h[below]).sum() / len(h))
 
     def exchanged(self, h: AtPoints, weights: AtNodes) -> "Shortlist":

@@ -41,13 +41,13 @@ class Subset(NamedTuple):
         has_mass = (weights > 0) | (proposed > 0)
         is_full = np.minimum(weights, proposed) >= _NEARLY_FULL * cap * volumes
         if is_full.sum() >= _WORTH_MERGING:
-            count = (has_mass & ~is_full).sum() // _NEIGHBOURS + _BESIDE_THE_EDGE
+            count = int((has_mass & ~is_full).sum()) // _NEIGHBOURS + _BESIDE_THE_EDGE
             has_mass[_lowest(linear.h, ~has_mass, count)] = True
             is_full[_lowest(-linear.h, is_full, count)] = False
             merged = np.flatnonzero(is_full)
             shares = volumes[merged] / volumes[merged].sum()
             return cls(np.flatnonzero(has_mass & ~is_full), merged, shares)
-        count = _NEIGHBOURS * has_mass.sum()
+        count = _NEIGHBOURS * int(has_mass.sum())
         if is_worth_gathering(int(count + has_mass.sum()), state):
             has_mass[np.argpartition(linear.h, count)[:count]] = True
             return cls(np.flatnonzero(has_mass), np.arange(0), np.zeros(0))

@@ -1,6 +1,7 @@
 """Domains whose projection has a closed form."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
@@ -263,9 +264,9 @@ class _OpenSimplex(Simplex):
         self.size, self._floor = dim, inset_distance()
 
 
-def _extremes(points: Float[Array, "m d"]) -> Float[Array, "k d"]:
+def _extremes(points: Float[XpArray, "m d"]) -> Float[XpArray, "k d"]:
     """NumPy reduces long rows far faster than short ones, so many points are laid side by side."""
-    m, d = points.shape
+    (m, d), xp = points.shape, jnp if is_traced(points) else np
     width, columns = _SIDE_BY_SIDE, np.arange(d)
     table = points[: m - m % width].reshape(-1, width * d)
     least, most = table.min(axis=0).reshape(width, d), table.max(axis=0).reshape(width, d)
@@ -291,8 +292,8 @@ class Points(Domain):
         is_long = len(points) > _MOST_OUTWARD
         if is_long and on_accelerator() and is_eager() and not is_traced(points):
             # The host reads a list too, and fetching it would take as long as sending it.
-            self.points = points.copy()
-            self.points.flags.writeable = False
+            self.points = points = points.copy()
+            points.flags.writeable = False
         else:
             self.points = on_device(points)
         points = _extremes(points) if is_long else points
