@@ -32,8 +32,10 @@ def test_a_table_is_written_as_it_grows_and_outlasts_a_failure(monkeypatch, tmp_
 
 
 def test_a_case_of_the_gpu_suite_that_fails_or_overruns_says_so():
-    assert "ValueError: y is empty" in gpu.measured("line", 0, "float64", 120)["outcome"]
-    assert gpu.measured("line", 10, "float64", 0.01) == {"outcome": "out of time"}
+    assert (
+        "ValueError: y is empty" in gpu.measured(gpu.started("line", 0, "float64"), 120)["outcome"]
+    )
+    assert gpu.measured(gpu.started("line", 10, "float64"), 0.01) == {"outcome": "out of time"}
 
 
 def test_em_with_one_atom_finds_the_precision_weighted_mean():

@@ -1,6 +1,7 @@
 """Large problems on a GPU and on the same machine's CPU, within a fixed time."""
 
 import concurrent.futures
+import itertools
 import json
 import os
 import re
@@ -28,22 +29,26 @@ _HEADER = [
 Figures = dict[str, Any]
 
 
-def measured(name: str, size: int, dtype: str, seconds: float, on_cpu: bool = False) -> Figures:
-    """What a fresh process has found by the time that it ends, or is ended."""
+def started(name: str, size: int, dtype: str, on_cpu: bool = False) -> subprocess.Popen[str]:
+    """A fresh process, which makes its data and then waits to be `measured`."""
     command = [sys.executable, "-m", "benchmarks.gpu.worker", name, str(size), dtype]
-    command.append("peer" if on_cpu else "ours")
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    environment |= {"JAX_PLATFORMS": "cpu"} if on_cpu else {}
-    with subprocess.Popen(
-        [*command, str(time.time() + seconds)],
+    return subprocess.Popen(
+        [*command, "peer" if on_cpu else "ours"],
         cwd=Path(__file__).parents[2],
-        env=environment,
+        env=environment | ({"JAX_PLATFORMS": "cpu"} if on_cpu else {}),
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-    ) as worker:
+    )
+
+
+def measured(worker: subprocess.Popen[str], seconds: float) -> Figures:
+    """What it has found by the time that it ends, or is ended."""
+    with worker:
         try:
-            printed, errors = worker.communicate(timeout=seconds)
+            printed, errors = worker.communicate(str(time.time() + seconds), timeout=seconds)
         except subprocess.TimeoutExpired:
             worker.kill()
             printed, errors = worker.communicate()[0], "out of time"
@@ -86,11 +91,14 @@ def gpu(
     ours, cpu = ({run: {} for run in runs} for _ in range(2))
 
     def in_turn(results: dict[Any, Figures], on_cpu: bool) -> None:
-        for number, (name, dtype) in enumerate(runs):
+        workers = (started(name, sizes[name], dtype, on_cpu) for name, dtype in runs)
+        # Each gets ready while the one before it is timed.
+        for number, (worker, _) in enumerate(itertools.pairwise(itertools.chain(workers, [None]))):
+            name, dtype = runs[number]
             # What one case does not use goes to those after it.
             share = CASES[name].share / sum(CASES[later].share for later, _ in runs[number:])
             allowed = share * max(deadline - time.time(), 0)
-            results[name, dtype] = measured(name, sizes[name], dtype, allowed, on_cpu)
+            results[name, dtype] = measured(worker, allowed)
 
     def text() -> str:
         rows = [

@@ -68,14 +68,16 @@ def _bare_terms_per_second() -> float:
     return rows * _WIDTH / timed(lambda: total(y, x), 4)
 
 
-def measure(name: str, size: int, deadline: float, is_peer: bool) -> None:
+def measure(name: str, size: int, is_peer: bool) -> None:
     """The CPU, as a GPU's peer, gives only its times."""
+
+    solve = CASES[name].pose(size, SEED)
+    jax.device_put(0).block_until_ready()  # Starting the device is no part of a solve.
+    deadline = float(sys.stdin.read())
 
     def seconds_left() -> float:
         return max(deadline - _CLOSING_SECONDS - time.time(), 0)
 
-    solve = CASES[name].pose(size, SEED)
-    jax.device_put(0).block_until_ready()  # Starting the device is no part of a solve.
     with _telling_the_time():
         fit = solve(seconds_left())
     _tell(is_done=fit.is_done, outcome=fit.outcome)
@@ -98,6 +100,6 @@ def measure(name: str, size: int, deadline: float, is_peer: bool) -> None:
 
 
 if __name__ == "__main__":
-    name, size, dtype, role, deadline = sys.argv[1:]
+    name, size, dtype, role = sys.argv[1:]
     jax.config.update("jax_enable_x64", dtype == "float64")
-    measure(name, int(size), float(deadline), role == "peer")
+    measure(name, int(size), role == "peer")
