@@ -188,3 +188,14 @@ def test_many_rows_survive_a_shift():
     near, far = (fw.minimize(GaussianMixture(y + c), fw.Box(c - 5, c + 15)) for c in (0, 1e6))
     assert far.converged and far.value == pytest.approx(near.value, abs=1e-9)
     assert scanned_gap(y + 1e6, far.measure, 1e6 - 5, 1e6 + 15) <= far.tol
+
+
+def test_many_rows_with_long_tails_are_summarised():
+    """A sample of them misses most of the cells that the tails take."""
+
+    def cauchy(x, y):
+        return -jnp.log1p((y - x[0]) ** 2)
+
+    y = np.random.default_rng(0).standard_cauchy(400_000)
+    J = fw.Problem(fw.objectives.Mixture(cauchy, y), fw.Box(-15, 15)).functional
+    assert J.summary.row_hints is not None and J.summary.mean.used < len(y) / 20

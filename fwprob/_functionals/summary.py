@@ -141,9 +141,12 @@ def _even_cells(J: RowMean, hints: Array | None, points: XpArray, nodes: int) ->
     most = nodes_per_cell(len(points))
     while _LEAST_COMPRESSION * nodes <= points.shape[1]:
         cells = cells_of(points, nodes, most)
+        # Long tails take more nodes than a sample of the rows shows, and a finer grid only adds.
+        if _LEAST_COMPRESSION * (needed := cells.nodes(most)) > points.shape[1]:
+            return None
         if hints is not None:
             cells = cells.apart(_is_sharp(J, hints, cells))
-        if cells.nodes(most) <= 2 * nodes:
+        if cells.nodes(most) <= nodes + max(nodes, needed):
             return cells
         nodes *= 2
     return None
