@@ -72,7 +72,7 @@ _POINTS_PER_AXIS = 24
 _ENTRIES_PER_CALL = 2**24
 """An estimate of the entries that an accelerator gets through in the time that a call costs."""
 _FEWEST_DEVICE_POINTS = 64
-"""In a batch on an accelerator. Fewer would leave it idle."""
+"""In a batch on an accelerator. Fewer would leave it idle, unless h at each one fills it."""
 _MOST_DEVICE_POINTS = 1024
 """In a batch on an accelerator. Padding costs little there, but a search seldom asks for more."""
 _STARTS_PER_KERNEL = 256
@@ -191,10 +191,8 @@ class Influence:
     def for_one_kernel(self) -> tuple["Influence", int] | None:
         """The form that a compiled descent takes, and its number of starts, if h is cheap."""
         costs = self.functional.costs
-        calls = max(self.dim // _AXES_PER_CALL, 1)
-        most = (
-            calls * _ENTRIES_PER_CALL // _STARTS_PER_KERNEL if on_accelerator() else _CHEAP_ON_A_CPU
-        )
+        affordable = max(self.dim // _AXES_PER_CALL, 1) * _ENTRIES_PER_CALL
+        most = affordable // _STARTS_PER_KERNEL if on_accelerator() else _CHEAP_ON_A_CPU
         if costs.runs_solver or costs.entries > most:
             return None
         functional = self._traced_for(_STARTS_PER_KERNEL)
@@ -397,7 +395,8 @@ class Derivatives:
             return slots
         if on_accelerator() and not (costs.revisits_atoms or costs.runs_solver):
             batch = power_of_two(_ENTRIES_PER_CALL // costs.entries)
-            return min(max(batch, _FEWEST_DEVICE_POINTS), _MOST_DEVICE_POINTS)
+            fewest = _FEWEST_POINTS if costs.entries > _ENTRIES_PER_CALL else _FEWEST_DEVICE_POINTS
+            return min(max(batch, fewest), _MOST_DEVICE_POINTS)
         batch = max(entries_per_block() // costs.entries, _POINTS_PER_AXIS * dim * (dim > 3))
         batch = min(max(power_of_two(batch + 1) // 2, _FEWEST_POINTS), _MOST_POINTS)
         return max(batch, slots) if costs.revisits_atoms else batch
