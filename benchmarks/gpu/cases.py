@@ -20,7 +20,7 @@ from ..races import nll
 SEED = 340_001
 """Not for use in tuning."""
 _BOOTSTRAP_ROWS, _BOOTSTRAP_ATOMS, _BOOTSTRAP_STEPS = 300, 16, 30
-_NEURONS, _NETWORK_STEPS = 4, 2
+_TEACHER_NEURONS, _MOST_NEURONS, _NETWORK_STEPS = 4, 256, 2
 
 
 class Fit(NamedTuple):
@@ -135,10 +135,16 @@ def subsample(size: int, seed: int) -> Solve:
 
 def network(size: int, seed: int) -> Solve:
     rng = np.random.default_rng(seed)
-    inputs, slopes = rng.standard_normal((size, 100)), rng.standard_normal((100, _NEURONS)) / 10
+    inputs, slopes = (
+        rng.standard_normal((size, 100)),
+        rng.standard_normal((100, _TEACHER_NEURONS)) / 10,
+    )
     targets = np.tanh(inputs @ slopes).mean(axis=1)
     return _solving(
-        lambda: _with_domain(OneHiddenLayer(inputs, targets), 2, 1), size, max_steps=_NETWORK_STEPS
+        lambda: _with_domain(OneHiddenLayer(inputs, targets), 2, 1),
+        size,
+        solver=fw.FullyCorrective(max_atoms=_MOST_NEURONS),
+        max_steps=_NETWORK_STEPS,
     )
 
 
