@@ -22,8 +22,8 @@ SECONDS = 450
 DTYPES = "float64", "float32"
 _NO_GPU = "JAX finds no GPU, so these are small problems on the CPU alone."
 _HEADER = [
-    *("Case", "dtype", "First, s", "Warm, s", "CPU first, s", "CPU solving, s", "Ratio"),
-    *("Passes", "Pass / limit", "Round trips", "Host", "Peak, GB", "Outcome"),
+    *("Case", "dtype", "First, s", "Warm, s", "CPU first, s", "CPU solving, s", "CPU cores"),
+    *("Ratio", "Passes", "Pass / limit", "Round trips", "Host", "Peak, GB", "Outcome"),
 ]
 
 Figures = dict[str, Any]
@@ -74,6 +74,7 @@ def _row(title: str, dtype: str, ours: Figures, cpu: Figures) -> list[Any]:
     return [
         *(title, dtype, _at_least(ours, "first"), shown("warm", ".3g")),
         *(_at_least(cpu, "first"), _at_least(cpu, "solving")),
+        f"{cpu['cores']:.1f}" if "cores" in cpu else "",
         f"{_at_least(cpu, 'solving', ours['warm'])}×" if "warm" in ours and "first" in cpu else "",
         shown("warm", ",.0f", ours["one_pass"]) if "one_pass" in ours else "",
         *(shown("of_limit", ".0%"), shown("trips", ",.0f"), shown("host", ".0%")),
@@ -87,7 +88,7 @@ def gpu(
     """Large problems on a GPU. The CPU solves the same meanwhile, and gets the same time."""
     has_gpu, deadline = jax.default_backend() != "cpu", time.time() + seconds
     sizes = {name: case.size if has_gpu else case.small_size for name, case in CASES.items()}
-    runs = [(name, dtype) for dtype in dtypes for name in names]
+    runs = [(name, dtype) for name in names for dtype in dtypes]
     ours, cpu = ({run: {} for run in runs} for _ in range(2))
 
     def in_turn(results: dict[Any, Figures], on_cpu: bool) -> None:
@@ -96,8 +97,8 @@ def gpu(
         for number, (worker, _) in enumerate(itertools.pairwise(itertools.chain(workers, [None]))):
             name, dtype = runs[number]
             # What one case does not use goes to those after it.
-            share = CASES[name].share / sum(CASES[later].share for later, _ in runs[number:])
-            allowed = share * max(deadline - time.time(), 0)
+            shares = [CASES[later].shares[on_cpu] for later, _ in runs[number:]]
+            allowed = shares[0] / sum(shares) * max(deadline - time.time(), 0)
             results[name, dtype] = measured(worker, allowed)
 
     def text() -> str:

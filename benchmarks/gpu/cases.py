@@ -153,19 +153,20 @@ class Case(NamedTuple):
     pose: Callable[[int, int], Solve]
     size: int
     small_size: int
-    share: float
-    """Of the time, beside the others."""
+    shares: tuple[float, float]
+    """Of the time, beside the others: on the device, and on its host's CPU."""
 
 
 CASES = {
     case.pose.__name__: case
     for case in (
-        Case("`GaussianMixture` on a line, N = {:,}", line, 10**8, 10**5, 1),
-        Case("The plane, a covariance for each of {:,} rows", plane, 10**6, 2000, 1),
-        Case("The best 1% of {:,} points", subsample, 10**7, 20_000, 1),
-        Case("Two steps of a network in d = 100, N = {:,}", network, 10**5, 200, 1),
-        Case("d = 10, N = {:,}", ten, 30_000, 300, 1),
-        Case("{:,} bootstrap fits", bootstrap, 10_000, 20, 2),
-        Case("The README's function, N = {:,}", own_function, 10**8, 3000, 1),
+        Case("The best 1% of {:,} points", subsample, 10**7, 20_000, (25, 25)),
+        Case("`GaussianMixture` on a line, N = {:,}", line, 10**8, 10**5, (22, 35)),
+        Case("The README's function, N = {:,}", own_function, 10**8, 3000, (25, 35)),
+        Case("The plane, a covariance for each of {:,} rows", plane, 10**6, 2000, (25, 50)),
+        Case("Two steps of a network in d = 100, N = {:,}", network, 10**5, 200, (25, 30)),
+        Case("{:,} bootstrap fits", bootstrap, 10_000, 20, (45, 40)),
+        Case("d = 10, N = {:,}", ten, 30_000, 300, (55, 10)),
     )
 }
+"""The longest comes last, and takes the time that the others leave."""

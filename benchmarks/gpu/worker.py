@@ -30,7 +30,9 @@ def _tell(**figures: Any) -> None:
 
 @contextlib.contextmanager
 def _telling_the_time() -> Iterator[None]:
-    """The seconds so far, and those in which JAX was not tracing, lowering or compiling."""
+    """The seconds so far, those in which JAX was not tracing, lowering or compiling, and how many
+    cores were busy on average."""
+    worked = time.process_time()
     began = since = time.perf_counter()
     depth, solving, is_over = 0, 0.0, threading.Event()
 
@@ -42,7 +44,8 @@ def _telling_the_time() -> Iterator[None]:
 
     def tell() -> None:
         now = time.perf_counter()
-        _tell(first=now - began, solving=solving + (now - since) * (depth == 0))
+        cores = (time.process_time() - worked) / (now - began)
+        _tell(first=now - began, solving=solving + (now - since) * (depth == 0), cores=cores)
 
     def tick() -> None:
         while not is_over.wait(_TICK_SECONDS):
