@@ -7,9 +7,10 @@ import pytest
 
 import fwprob as fw
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
-from fwprob._functionals import row_layout
+from fwprob._functionals import own_points, row_layout
 from fwprob._numerics import bulk, cells, cubature
-from fwprob.objectives import GaussianMixture
+from fwprob._numerics.settings import solver_settings
+from fwprob.objectives import GaussianMixture, Mixture
 
 from .problems import LINE, nll, scanned_gap, three_spikes
 
@@ -93,3 +94,17 @@ def test_a_nan_among_rows_on_the_device_is_named():
     y = jnp.asarray(np.where(np.arange(N) == 77, np.nan, 1.0))
     with pytest.raises(ValueError, match=r"\[77\] is nan"):
         fw.minimize(nll, LINE, args=(y,))
+
+
+def test_each_rows_best_point_is_searched_for_in_one_call(monkeypatch):
+    monkeypatch.setattr(own_points, "_ROWS_AT_ONCE_ON_A_DEVICE", N // 3)
+    exposure = np.random.default_rng(0).uniform(0.5, 3, N)
+    counts = 1.0 + np.random.default_rng(1).poisson(4 * exposure)
+    model = Mixture(lambda x, row: row[0] * jnp.log(x[0]) - row[1] * x[0], np.c_[counts, exposure])
+    problem = fw.Problem(model, fw.Box(0.1, 40))
+    J = problem.functional.whole
+    with counting_traffic() as traffic, solver_settings():
+        found = own_points.own_points(J, problem.domain).points
+    (rows,) = map(np.asarray, jax.tree.leaves(J.rows))
+    np.testing.assert_allclose(found[:, 0], rows[:, 0] / rows[:, 1], rtol=0.05)
+    assert traffic.round_trips < 4

@@ -10,6 +10,8 @@ import fwprob as fw
 from benchmarks.trust import own_likelihoods
 from fwprob._domains import descent
 from fwprob._functionals.own_points import own_points
+from fwprob._numerics.settings import solver_settings
+from fwprob.objectives import Mixture
 
 ROWS = 40_000
 
@@ -113,3 +115,14 @@ def test_a_narrow_peak_on_a_broad_base_gets_an_atom(shape, rows):
     fitted = kernel(sol.measure.atoms[:, 0]) @ sol.measure.weights
     h = 1 - (1 / fitted) @ kernel((y[:3] + np.arange(-1, 2)).ravel()) / rows
     assert sol.converged and h.min() > -2 * sol.tol
+
+
+def test_rows_beyond_the_numbers_of_float32_get_their_own_points(float32):
+    y = np.zeros(2**24 + 6, np.float32)
+    y[-6:] = [-9, 9] * 3  # Off the domain, so that these are searched for.
+    model = Mixture(lambda x, y: -((y - x[0]) ** 2), y[-6:])
+    problem = fw.Problem(model, fw.Box(-1, 1), dtype="float32")
+    J = problem.functional.whole.on_rows((jnp.asarray(y), None), None)
+    with solver_settings():
+        found = own_points(J, problem.domain).points
+    assert np.asarray(found)[-6:, 0].tolist() == [-1, 1] * 3

@@ -96,6 +96,7 @@ class OwnMisfit:
 
     J: RowMean
     term: Term = dataclasses.field(metadata=STATIC)
+    at_once: int = dataclasses.field(default=ROWS_AT_ONCE, metadata=STATIC)
 
     def for_one_kernel(self) -> tuple["OwnMisfit", int] | None:
         batch = self._batch if on_accelerator() else _STARTS_PER_KERNEL
@@ -103,7 +104,7 @@ class OwnMisfit:
 
     @property
     def _batch(self) -> int:
-        affordable = min(ROWS_AT_ONCE, MOST_ENTRIES // self.J.entries)
+        affordable = min(self.at_once, MOST_ENTRIES // self.J.entries)
         is_worthwhile = on_accelerator() or num_rows(self.J.rows) > ROWS_AT_ONCE
         return max(affordable, _POINTS_PER_CALL) if is_worthwhile else _POINTS_PER_CALL
 
@@ -111,7 +112,7 @@ class OwnMisfit:
         J = self.J
         if not isinstance(J, Tabulated):
             misfits = functools.partial(_misfits, J.terms, J.rows, term=self.term)
-            return in_batches(misfits, points, self._batch, ROWS_AT_ONCE)
+            return in_batches(misfits, points, self._batch, self.at_once)
         n, d = points[:, :-1].shape
         tables = at_points(lambda x: J.near(x, 1).rows[1], points[:, :-1], ObjectiveError)
         numbers, own = points[:, -1].astype(int), xp.arange(n)

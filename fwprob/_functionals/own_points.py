@@ -1,5 +1,6 @@
 """The point at which each row of a likelihood is likeliest. The wells of h lie near those."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -48,8 +49,10 @@ _NEGLIGIBLE_PEAK = 25
 """In logarithms, below a row's highest. A lower peak cannot move h by any usual tolerance."""
 _FAR_SHARPER = 4
 """Times the curvature at a row's highest peak. With this margin, like rows choose alike."""
-_ROWS_AT_ONCE_ON_A_DEVICE = 2**22
+_ROWS_AT_ONCE_ON_A_DEVICE = 2**19
 """Enough to fill it, while the points tried for them take little of its memory."""
+_MOST_NUMBERED = 2**24
+"""A row's number is a coordinate of its point, and float32 tells no more numbers apart."""
 
 _Points = Float[XpArray, "rows d"]
 _Rows = Int[XpArray, " m"]
@@ -131,12 +134,33 @@ def _peaks(misfit: OwnMisfit, domain: Domain, count: int) -> OwnPoints:
             points, left = np.zeros((count, domain.dim)), np.arange(count)
         found = left[is_peak := in_batches(test, left, size, size)]
         points, left = replaced(points, found, taken(guesses, found)), left[~is_peak]
+    are_data = points is not None and len(left) <= _FEW_EXCEPTIONS * count
+    if is_bulky(misfit.J.rows) and not are_data:
+        return OwnPoints(_all_searched(misfit, domain, count=count), False)
     if points is None:
         points, left = np.zeros((count, domain.dim)), np.arange(count)
-    if len(left):
+    if len(left) and count > _MOST_NUMBERED:
+        search = functools.partial(_searched_apart, misfit, domain, count)
+        points = replaced(points, left, in_batches(search, left, 2 * size, 2 * size))
+    elif len(left):
         searched = _searched(misfit, domain, xp.asarray(left, float), count, columns)
         points = replaced(points, left, np.asarray(searched))
-    return OwnPoints(points, len(left) <= _FEW_EXCEPTIONS * count)
+    return OwnPoints(points, are_data)
+
+
+@Kernel
+def _all_searched(misfit: OwnMisfit, domain: Domain, *, count: int) -> Atoms:
+    size = _ROWS_AT_ONCE_ON_A_DEVICE
+    misfit = dataclasses.replace(misfit, at_once=size)
+    search = functools.partial(_searched_apart, misfit, domain, count)
+    return in_batches(search, xp.arange(count, dtype=np.int32), size, size)
+
+
+def _searched_apart(misfit: OwnMisfit, domain: Domain, count: int, rows: _Rows) -> _Points:
+    """For a copy of these rows, which are numbered afresh."""
+    J = misfit.J.on_rows(taken(misfit.J.rows, rows), None)
+    numbers, columns = xp.arange(len(rows), dtype=float), _like_points(J.rows, domain.dim)
+    return _searched(dataclasses.replace(misfit, J=J), domain, numbers, count, columns)
 
 
 def _batch(J: RowMean) -> int:
@@ -234,4 +258,4 @@ def _searched(
         rows = found.values.reshape(descents, -1).argmin(axis=0) * len(numbers)
         return found.points[rows + xp.arange(len(numbers)), :-1]
 
-    return in_batches(of_some, numbers, min(len(numbers), ROWS_AT_ONCE), ROWS_AT_ONCE)
+    return in_batches(of_some, numbers, min(len(numbers), misfit.at_once), misfit.at_once)

@@ -26,7 +26,7 @@ needlessly small cells; with less, more grids cover the same ground."""
 _RUN = 2**10
 """A device reduces a cell in runs of this many points, since a scatter that must repeat exactly is
 far slower. Each cell pads its last run."""
-_RUNS_PER_CALL = 2**13
+_RUNS_PER_CALL = 2**12
 """Enough to fill a device, and few enough that a table of polynomials at them fits its memory."""
 
 
