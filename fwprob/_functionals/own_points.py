@@ -86,7 +86,7 @@ class _Numbered(Domain):
 
 
 class OwnPoints(NamedTuple):
-    points: Atoms
+    points: _Points
     """One for each row. If it has several peaks, this is the highest or a far sharper one."""
     are_data: bool
     """Whether nearly every row peaks at a datum of its own, as under a location family."""
