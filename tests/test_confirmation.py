@@ -267,13 +267,15 @@ def test_a_few_points_in_many_dimensions_without_hints():
     )
 
 
-@pytest.mark.parametrize("jump", [0, 1e-6])
-def test_a_jump_is_told_from_the_rounding_of_a_huge_h(jump):
+@pytest.mark.parametrize(("x64", "jump"), [(True, 0), (True, 1e-6), (False, 0), (False, 1e-2)])
+def test_a_jump_is_told_from_the_rounding_or_the_cap_of_a_huge_h(x64, jump):
     """As that of a mixture is, at rows far from its start. A false jump left it UNCONFIRMED."""
     hints = np.append(np.linspace(-1, 1, 20), np.linspace(100, 180, 12))[:, None]
 
     class Influence:
         def with_slope(self, x):
-            return -np.exp(1.1 * x[:, 0]) - jump * (x[:, 0] > hints[5]), -1.1 * np.exp(1.1 * x)
+            size = np.exp(np.minimum(1.1 * x, 170))
+            return -size[:, 0] - jump * (x[:, 0] > hints[5]), -1.1 * size
 
-    assert jumps_at(Influence(), fw.Box(-5, 200).frozen(), hints) == (jump > 0)
+    with jax.enable_x64(x64):
+        assert jumps_at(Influence(), fw.Box(-5, 200).frozen(), hints) == (jump > 0)

@@ -43,9 +43,11 @@ def jumps_at(h: Influence, domain: Domain, hints: Float[Array, "m d"]) -> XpScal
     step = _ACROSS * eps() * (abs(points) + eps() * domain.unit)
     above, below = (domain.retract(points + s) for s in (step, -step))
     (high, slopes), (low, _) = h.with_slope(above), h.with_slope(below)
-    unexplained = high - low - (slopes * domain.displacement(below, above)).sum(axis=1)
+    explained = (slopes * domain.displacement(below, above)).sum(axis=1)
     # Far from a poor start, a smooth h is so large that its rounding alone would pass for a jump.
-    return (abs(unexplained) > eps() ** 0.5 * xp.maximum(abs(high), xp.median(abs(high)))).any()
+    # It may even be capped, and then does not move as its slope says.
+    noise = eps() ** 0.5 * xp.maximum(abs(high), xp.median(abs(high)))
+    return (abs(high - low - explained / 2) > abs(explained) / 2 + noise).any()
 
 
 def not_covered(
