@@ -71,6 +71,10 @@ def as_on_an_accelerator() -> contextlib.AbstractContextManager[Any]:
     return mock.patch.object(device, "platform", lambda: "gpu")
 
 
+def as_on_a_cpu() -> contextlib.AbstractContextManager[Any]:
+    return mock.patch.object(device, "platform", lambda: "cpu")
+
+
 def traffic() -> str:
     """The mean over the first steps of `GaussianMixture`, in an accelerator's batches."""
     rows = []

@@ -49,7 +49,7 @@ ARITHMETIC = [
     *(lambda a, b, name=name: getattr(lax, name)(a) for name in FUNCTIONS.split()),
     *(lambda a, b, p=p: a**p for p in (3, -1, -2, 0.3, 2.0)),
     *(*MOVES, lax.add, lax.sub, lax.mul, lax.div, lax.pow, lax.max, lax.min, whitened),
-    lambda a, b: jax.scipy.special.log_ndtr(a),
+    lambda a, b: jax.scipy.special.log_ndtr(a, 8),  # Before JAX 0.12, three terms lose 5 digits.
     lambda a, b: jax.jvp(lax.mul, (a, b), (b, a))[1],
     lambda a, b: lax.clamp(-1.0, a, b),
     lambda a, b: a * np.array([1e12, 1, 0]) + 0.5,

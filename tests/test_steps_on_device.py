@@ -7,7 +7,7 @@ import scipy.spatial
 import scipy.special
 
 import fwprob as fw
-from benchmarks.traffic import as_on_an_accelerator, counting_traffic
+from benchmarks.traffic import as_on_a_cpu, as_on_an_accelerator, counting_traffic
 from fwprob._domains import descent
 from fwprob._functionals import Derivatives
 from fwprob._numerics import distances, kernels, precision, settings, sizes
@@ -44,7 +44,7 @@ def nll(atoms, weights):
 
 def on_both(run):
     """The result on the host and on the device, each with its traffic."""
-    with settings.solver_settings(), counting_traffic() as host:
+    with as_on_a_cpu(), settings.solver_settings(), counting_traffic() as host:
         expected = run()
     with as_on_an_accelerator(), settings.solver_settings(), counting_traffic() as device:
         return expected, host, run(), device
@@ -112,7 +112,8 @@ def test_one_kernel_serves_a_growing_measure(monkeypatch):
     with as_on_an_accelerator():
         assert {derivatives.slots(n) for n in (257, 600, 2048)} == {2048}
         assert derivatives.slots(40) == 64
-    assert derivatives.slots(257) == 512
+    with as_on_a_cpu():
+        assert derivatives.slots(257) == 512
 
 
 def test_every_descent_of_a_solve_shares_one_kernel(monkeypatch):
