@@ -11,7 +11,7 @@ from ._minimize_many import minimize_many
 from ._oracles import Multistart
 from ._problem import Constraint, Density, Moment, Problem
 from ._solution import Solution
-from ._solvers import FrankWolfe, FullyCorrective, Solver
+from ._solvers import FrankWolfe, FullyCorrective, Particles, Solver
 from ._status import Status
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Multistart",
     "ObjectiveError",
     "OuterProduct",
+    "Particles",
     "Periodic",
     "Points",
     "Polytope",

@@ -21,7 +21,7 @@ from .._numerics.failures import at_points
 from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import finite_or_zero
-from .._numerics.sizes import power_of_two, roomy_size, size_class
+from .._numerics.sizes import loop_size, power_of_two, roomy_size, size_class
 from .._numerics.switch import (
     XpArray,
     XpScalar,
@@ -53,6 +53,8 @@ _LIGHT_ON_AN_ACCELERATOR = 2**29
 compiling for each size."""
 _MOST_ENTRIES_IN_A_LOOP = 2**33
 """An accelerator gets through so many in a tenth of a second, and cannot be interrupted."""
+_MOST_ENTRIES_IN_A_LOOP_ON_A_CPU = 2**24
+"""A CPU takes about as long over so many."""
 _HUGE = 2**21
 """The entries from which a linearisation takes too much memory to be made when it is not used."""
 _SMALL_HESSIAN = 128
@@ -312,9 +314,15 @@ class Derivatives:
         and how many gradients a call may take. None if the loop should stay in Python."""
         if self._slots or type(self.functional) is not RowMean or not drives_accelerator():
             return None
-        slots = self._roomy_slots(atoms) or power_of_two(atoms)
-        gradients = _MOST_ENTRIES_IN_A_LOOP // (self.costs.entries * slots)
+        slots = self._roomy_slots(atoms) or loop_size(atoms)
+        gradients = self.gradients_per_call(slots)
         return (self.functional, slots, gradients) if gradients > 1 else None
+
+    def gradients_per_call(self, slots: int) -> int:
+        """In a compiled loop, which cannot be interrupted."""
+        most = _MOST_ENTRIES_IN_A_LOOP if on_accelerator() else _MOST_ENTRIES_IN_A_LOOP_ON_A_CPU
+        entries = self.costs.entries * slots * (slots if self.costs.is_pairwise else 1)
+        return 1 if self.costs.runs_solver else max(most // entries, 1)
 
     def is_heavy(self, atoms: int) -> bool:
         heavy = _HEAVY_ON_AN_ACCELERATOR if on_accelerator() else _HEAVY_ON_A_CPU

@@ -85,7 +85,8 @@ def _usable(recursion: Recursion, init: Measure, seed: Seed) -> tuple[State, str
 def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
     """The optimum on a summary of the rows, if that is faithful, or else on ever more of them."""
     problem, J, measure = recursion.problem, recursion.problem.functional, None
-    if not isinstance(J, ManyRows) or recursion.plan.adds_one_atom or problem.density is not None:
+    is_studied = recursion.plan.adds_one_atom or recursion.plan.own_start is not None
+    if not isinstance(J, ManyRows) or is_studied or problem.density is not None:
         return None
     if J.shorter is not None:
         smaller = recursion.on(problem.replace(functional=J.shorter))

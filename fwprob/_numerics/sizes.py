@@ -10,6 +10,8 @@ _POWERS_OF_TWO_BEYOND = 2048
 """Beyond this, every coarse size is a power of two."""
 _STRIDES_PER_POWER = 16
 """A large fine size is a multiple of the next power of two divided by this."""
+_LOOP_STRIDES_PER_POWER = 8
+"""The same for a loop, so that at most a fifth of it is padding."""
 _ROOMY_SIZE = 2048
 """An accelerator takes little longer over this many atoms than over a few hundred."""
 
@@ -28,6 +30,12 @@ def size_class(count: int, fine: bool = False) -> int:
 def roomy_size(count: int) -> int:
     """For an accelerator, where one kernel should serve a measure for as long as it grows."""
     return max(power_of_two(count), _ROOMY_SIZE)
+
+
+def loop_size(count: int) -> int:
+    """For a compiled loop on an accelerator, which takes seconds both to compile and to run."""
+    stride = max(power_of_two(count) // _LOOP_STRIDES_PER_POWER, 1)
+    return -(-count // stride) * stride
 
 
 def power_of_two(count: int) -> int:

@@ -16,6 +16,7 @@ class Feature(enum.Enum):
     DENSITY = "a Density"
     MASS = "mass"
     FRANK_WOLFE = "FrankWolfe"
+    PARTICLES = "Particles"
     OWN_SOLVER = "a solver of your own"
     PROOF = "prove"
     TRACE = "jax.jit or jax.vmap"
@@ -28,6 +29,10 @@ class Refusal(ValueError):
 
 _ONE_POINT = (
     "Steps towards one point cannot keep constraints to within rounding, or balance the cases of a "
+    "WorstCase. Use fw.FullyCorrective()."
+)
+_FLOW = (
+    "A flow of particles cannot keep constraints to within rounding, or balance the cases of a "
     "WorstCase. Use fw.FullyCorrective()."
 )
 _OWN_RECURSION = (
@@ -51,12 +56,15 @@ _MASS_CURES = {
     Feature.DERIVATIVE: _AS_A_LAW,
     Feature.DENSITY: "Multiply the weights by the mass inside the objective, as one of its params.",
     Feature.FRANK_WOLFE: _DEFAULT_SOLVER,
+    Feature.PARTICLES: _DEFAULT_SOLVER,
     Feature.OWN_SOLVER: _DEFAULT_SOLVER,
 }
 
 _REFUSALS = {
     (Feature.CONSTRAINTS, Feature.FRANK_WOLFE): _ONE_POINT,
     (Feature.WORST_CASE, Feature.FRANK_WOLFE): _ONE_POINT,
+    (Feature.CONSTRAINTS, Feature.PARTICLES): _FLOW,
+    (Feature.WORST_CASE, Feature.PARTICLES): _FLOW,
     (Feature.REGRET, Feature.PARAMS): (
         "A regret's least values would change with params. Pass them through args."
     ),
@@ -68,6 +76,7 @@ _REFUSALS = {
         "A sampled gap cannot be proved. Use its standard error, gap_stderr."
     ),
     (Feature.DENSITY, Feature.FRANK_WOLFE): _OWN_RECURSION,
+    (Feature.DENSITY, Feature.PARTICLES): _OWN_RECURSION,
     (Feature.DENSITY, Feature.OWN_SOLVER): _OWN_RECURSION,
     (Feature.DENSITY, Feature.PROOF): (
         "A Density cannot be used with prove. The error of its quadrature is an estimate, so leave "

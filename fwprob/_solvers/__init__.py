@@ -2,7 +2,8 @@
 
 from .frank_wolfe import FrankWolfe
 from .fully_corrective import FullyCorrective
+from .particles import Particles
 from .recursion import Recursion
 from .solver import Solver, recursion_of
 
-__all__ = ["FrankWolfe", "FullyCorrective", "Recursion", "Solver", "recursion_of"]
+__all__ = ["FrankWolfe", "FullyCorrective", "Particles", "Recursion", "Solver", "recursion_of"]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._measure import Measure
-from .._numerics.sequences import Seed
+from .._numerics.sequences import Seed, branch
 from .._numerics.settings import solver_settings
 from .._numerics.switch import XpScalar
 from .._problem import Problem
@@ -29,9 +29,13 @@ class Recursion:
     @solver_settings()
     def start(self, init: Measure | None, seed: Seed, case: Approximation | None = None) -> State:
         """At `init`, or at the default start. It has not been searched."""
-        init = None if init is None else self.problem.admit("init", init)
-        blank = with_features(self.problem, self.plan, init, seed, case)
-        return blank.weight_set.started(self.problem, blank, init, self.plan)
+        problem, plan = self.problem, self.plan
+        init = None if init is None else problem.admit("init", init)
+        blank = with_features(problem, plan, init, seed, case)
+        if init is None and plan.own_start is not None:
+            init = plan.own_start(problem, branch(seed, -3))
+        state = blank.weight_set.started(problem, blank, init, plan)
+        return state._replace(memory=plan.first_memory(problem, state.atoms, state.weights))
 
     def first(self, init: Measure | None, seed: Seed) -> State:
         return self.assessed(self.start(init, seed))

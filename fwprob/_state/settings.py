@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
+from .._functionals import Atoms, Weights
+from .._measure import Measure
+from .._numerics.sequences import Seed
 from .._numerics.switch import XpScalar
 from .._oracles import Oracle
+from .._problem import Problem
 
 SampleRule = Callable[[Array], ArrayLike] | int | None
 
@@ -32,6 +36,10 @@ class Plan(NamedTuple):
     """Whether the answer is an iterate chosen at random, in place of the best."""
     confirms: bool = True
     """Whether a gap that would end the solve gets a thorough search. A rough fit needs none."""
+    own_start: Callable[[Problem, Seed], Measure] | None = None
+    """In place of the problem's, and of a fit to fewer rows."""
+    first_memory: Callable[[Problem, Atoms, Weights], PyTree] = lambda *_: None
+    """For `State.memory`, given the first slots."""
 
     @property
     def adds_one_atom(self) -> bool:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._functionals import Atoms, Derivatives, Weights
 from .._measure import Measure, trimmed, unchecked
@@ -63,6 +63,8 @@ class State(NamedTuple):
     shortcut_error: XpScalar
     """In h, of the functional's summary. It is infinite if there is none."""
     last_gain: LastGain
+    memory: PyTree = None
+    """What the solver keeps from one step to the next, such as momentum."""
 
     @property
     def measure(self) -> Measure:

@@ -36,12 +36,24 @@ def _hosts(atoms: Atoms, weights: Weights, domain: Domain, batch: XpScalar) -> I
     return last_hosts(xp.where((cost <= cutoff) & (cost < np.inf), nearest, index))
 
 
-def have_met(domain: Domain, at: Iterate) -> XpScalar:
-    """Whether two atoms with weight are all but in one place."""
+def _partners(domain: Domain, at: Iterate) -> Int[Array, " n"]:
+    """Each atom's own index, unless it has weight and a heavier one is all but in its place."""
     scaled = domain.embedded(at.atoms, at.atoms[0])
     nearest = nearest_heavier(scaled, at.weights)
     is_beside = abs(scaled - scaled[nearest]).max(axis=1) < eps() ** (1 / 3)
-    return (is_beside & (at.weights > 0) & (nearest != xp.arange(len(nearest)))).any()
+    return xp.where(is_beside & (at.weights > 0), nearest, xp.arange(len(nearest)))
+
+
+def have_met(domain: Domain, at: Iterate) -> XpScalar:
+    return (_partners(domain, at) != xp.arange(len(at.weights))).any()
+
+
+def merge_those_that_met(sub: Subproblem, at: Iterate) -> Iterate:
+    """On a very wide domain, atoms in different wells seem to have met, but J tells them apart."""
+    hosts = last_hosts(_partners(sub.domain, at))
+    centres, weights = absorbed(sub.domain, at.atoms, at.weights, hosts)
+    merged = sub.evaluate(centres[hosts], weights)
+    return select(merged.gradient.value <= at.gradient.value + sub.value_noise, merged, at)
 
 
 def last_hosts(hosts: Int[Array, " n"]) -> Int[Array, " n"]:

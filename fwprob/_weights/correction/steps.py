@@ -63,20 +63,20 @@ def subproblem_for(problem: Problem, state: State, mu: Measure) -> Subproblem:
 
 def reweight(sub: Subproblem, state: State, mu: Measure) -> Measure:
     """The best weights for these atoms."""
-    start = _seeded(sub, mu, state, move=False)
+    start = seeded(sub, mu, state, move=False)
     at = cond(
         _takes_newton(sub, start, state, move=False),
         lambda: newton(sub, start, move=False),
         lambda: quasi_newton(sub, start, move=False),
     )
-    return _tidied(sub, at)
+    return tidied(sub, at)
 
 
 def slide_and_merge(exact: Subproblem, state: State, mu: Measure) -> Measure:
     """Better positions and weights, with the atoms that h cannot tell apart merged."""
     rough = _ROUGH * xp.minimum(state.depth, state.rounding.h_size)
     sub = exact._replace(target=xp.maximum(exact.target, rough))
-    sub, start = pinned_at_jumps(sub, _seeded(sub, mu, state, move=True))
+    sub, start = pinned_at_jumps(sub, seeded(sub, mu, state, move=True))
     fine = sub._replace(target=exact.target)
     if sub.derivatives.costs.is_pairwise:
         start = _past_kinks(sub, fine, start, state, mu)
@@ -95,7 +95,7 @@ def slide_and_merge(exact: Subproblem, state: State, mu: Measure) -> Measure:
         merged = merge(exact, at)
         # With h zero on the atoms, the gap is of second order in the error of their positions.
         kept = sub._replace(live=(merged.weights > 0) | (sub.live & (at.weights == 0)))
-        return _tidied(kept, _reweighted(kept, merged))
+        return tidied(kept, _reweighted(kept, merged))
 
     return cond(_takes_newton(sub, start, state, move=True), by_newton, by_lbfgs)
 
@@ -110,8 +110,8 @@ def polish(
         sub, at = pinned_at_jumps(sub, at)
     if slide and _affords_newton(sub, at, move=True):
         at = newton(sub, at, True, iterations)
-        return _tidied(sub, cond(have_met(sub.domain, at), lambda: merge(sub, at), lambda: at))
-    return _tidied(sub, _reweighted(sub, quasi_newton(sub, at, move=True) if slide else at))
+        return tidied(sub, cond(have_met(sub.domain, at), lambda: merge(sub, at), lambda: at))
+    return tidied(sub, _reweighted(sub, quasi_newton(sub, at, move=True) if slide else at))
 
 
 def _past_kinks(
@@ -147,7 +147,7 @@ def _by_newton(sub: Subproblem, exact: Subproblem, start: Iterate, state: State)
         own = sub._replace(live=now.live, target=now.target)
         moved = newton(own, now.at, move=True)
         at = cond(now.left == rounds, lambda: merge(exact, moved), lambda: moved)
-        mu = _tidied(own, at)
+        mu = tidied(own, at)
         tidy = Iterate(mu.atoms, mu.weights, at.gradient)
         at = cond(now.left > 1, lambda: own.evaluate(mu.atoms, mu.weights), lambda: tidy)
         return _Round(now.left - 1, at, mu.weights > 0, 0.0)
@@ -177,7 +177,7 @@ def _reweighted(sub: Subproblem, at: Iterate) -> Iterate:
     return (newton if _affords_newton(sub, at, move=False) else quasi_newton)(sub, at, move=False)
 
 
-def _tidied(sub: Subproblem, at: Iterate) -> Measure:
+def tidied(sub: Subproblem, at: Iterate) -> Measure:
     """L-BFGS leaves traces of weight where Newton's method leaves zeros."""
     negligible = at.weights * sub.h_size < _NEGLIGIBLE * sub.value_noise
     dropped = (negligible & (at.gradient.h > sub.target)) | (at.weights < _LEAST_WEIGHT)
@@ -190,11 +190,11 @@ class _Seeding(NamedTuple):
     done: XpScalar
 
 
-def _seeded(sub: Subproblem, mu: Measure, state: State, move: bool) -> Iterate:
+def seeded(sub: Subproblem, mu: Measure, state: State, move: bool | None) -> Iterate:
     """Give the empty atoms where h < 0 an equal share of mass, as large as lowers J.
 
     From zero, Newton's method can only double the weight of an atom that some observation badly
-    needs, and L-BFGS in √w cannot start at all.
+    needs, and L-BFGS in √w cannot start at all. `move` is None if Newton's method will not follow.
     """
 
     is_empty = sub.live & (mu.weights == 0)
@@ -203,11 +203,12 @@ def _seeded(sub: Subproblem, mu: Measure, state: State, move: bool) -> Iterate:
         unseeded, trial = now.at, now.trial
         chosen = is_empty & (unseeded.gradient.h < 0)
         share = _SEED_DECAY ** (trial - 1.0) * chosen / sub.working(unseeded).sum()
-        seeded = sub.evaluate(mu.atoms, (1 - share.sum()) * mu.weights + share)
-        lower = seeded.gradient.value <= unseeded.gradient.value + sub.value_noise
-        urgent = state.depth > sub.h_size if _affords_newton(sub, seeded, move) else np.True_
-        wanted = urgent & (is_empty & (seeded.gradient.h < 0)).any()
-        at = select((trial == 0) | lower, seeded, unseeded)
+        sown = sub.evaluate(mu.atoms, (1 - share.sum()) * mu.weights + share)
+        lower = sown.gradient.value <= unseeded.gradient.value + sub.value_noise
+        is_newton = move is not None and _affords_newton(sub, sown, move)
+        urgent = state.depth > sub.h_size if is_newton else np.True_
+        wanted = urgent & (is_empty & (sown.gradient.h < 0)).any()
+        at = select((trial == 0) | lower, sown, unseeded)
         return _Seeding(at, trial + 1, xp.where(trial == 0, ~wanted, lower))
 
     # The first attempt seeds nothing. It is in the loop so that a trace holds J only once.
