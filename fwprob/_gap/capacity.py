@@ -39,7 +39,7 @@ def in_first_slots(problem: Problem, blank: State, measure: Measure, plan: Plan)
         )
     capacity = plan.max_atoms or _slots_for(problem, plan, size + len(blank.duals.multipliers))
     if plan.slides or not blank.weight_set.allows_every_law:
-        require_room_for_atoms(capacity)
+        require_room_for_atoms(capacity, in_pairs=not blank.weight_set.allows_every_law)
     blank = blank._replace(minima=blank.minima._replace(points=native(measure.atoms)[:1]))
     return holding(resized(blank, capacity, _starts(problem, plan, capacity)), measure, prune=True)
 

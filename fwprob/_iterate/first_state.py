@@ -1,6 +1,7 @@
 """Better starts than `Solver.init` alone gives, for a solve that runs from Python."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .._functionals.shortcuts import is_faithful
 from .._measure import Measure
 from .._numerics.sequences import Seed
 from .._numerics.settings import solver_settings
+from .._numerics.switch import native
 from .._solvers import Recursion
 from .._state import State, resized, stand_in
 from .._status import Status
@@ -19,6 +21,11 @@ _STEPS_PER_SUBSAMPLE = 12
 """Each only starts the next, so a slow solve on one is cut short."""
 _WITHIN_SAMPLING_ERROR = 0.1
 """A subsample's optimum is off by its sampling error, so finding it more exactly gains nothing."""
+_CROWDED = 1 / 4
+"""Atoms for each row. Such an optimum grows with the rows, as a mixture's does in ten dimensions.
+One step merges an atom for each row down to it, whereas searches take dozens to add what lacks."""
+_MOST_OWN_ATOMS = 2**16
+"""A gradient with an atom for each of so many rows takes a GPU a tenth of a second."""
 _STEPS_ON_A_SUMMARY = 100
 """A summary's optimum is often the answer, and its steps are cheap."""
 _IDLE_STEPS = 2
@@ -96,13 +103,25 @@ def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
         exact, mu = stand_in(problem, state, unbiased=True).objective, state.support
         if measure is not None and is_faithful(exact, mu.atoms, mu.weights, state.rounding.h_size):
             return measure
-    for subsample in J.subsamples():
+    for subsample, larger in itertools.pairwise([*J.subsamples(), J]):
         smaller = recursion.on(problem.replace(functional=subsample))
         measure = measure or _like_a_histogram(smaller, subsample, seed)
         share = _WITHIN_SAMPLING_ERROR / subsample.total**0.5
-        state = _roughly(smaller, measure, seed, _STEPS_PER_SUBSAMPLE, share)
+        crowd = _crowd(recursion, subsample, larger)
+        state = _roughly(smaller, measure, seed, _STEPS_PER_SUBSAMPLE, share, crowd)
         measure = state.measure if state.gap < np.inf else measure
+        if state.live.sum() >= crowd:
+            hints = problem.domain.retract(native(larger.hints)[: larger.total])
+            measure = Measure(hints, np.ones(larger.total))
     return measure
+
+
+def _crowd(recursion: Recursion, rows: ManyRows, larger: ManyRows) -> float:
+    """From how many atoms for these `rows`, the `larger` set should start with one for each row."""
+    problem, plan = recursion.problem, recursion.plan
+    has_room = larger.total <= min(plan.max_atoms or np.inf, _MOST_OWN_ATOMS)
+    can_merge = plan.slides and problem.traits.takes_logs and not problem.features
+    return _CROWDED * rows.total if has_room and can_merge and larger.hints is not None else np.inf
 
 
 def _like_a_histogram(recursion: Recursion, rows: ManyRows, seed: Seed) -> Measure | None:
@@ -130,13 +149,21 @@ def _thinned(recursion: Recursion, histogram: Measure, seed: Seed) -> Measure:
 
 
 def _roughly(
-    recursion: Recursion, init: Measure | None, seed: Seed, steps: int, share: float
+    recursion: Recursion,
+    init: Measure | None,
+    seed: Seed,
+    steps: int,
+    share: float,
+    crowd: float = np.inf,
 ) -> State:
-    """Until a quick search finds the gap within the tolerance, or within a `share` of h's size."""
+    """Until a quick search finds the gap within the tolerance or within a `share` of h's size, or
+    there is such a `crowd` of atoms."""
     state = recursion.first(init, seed)
     for _ in range(steps):
         close = state.gap < max(share * state.rounding.h_size, _OF_THE_TOLERANCE * state.tol)
         if close or state.status != Status.RUNNING or state.last_gain.steps_since > _IDLE_STEPS:
             break
         state = recursion.step(recursion.with_room(state))
+        if state.live.sum() >= crowd:
+            break
     return state

@@ -11,6 +11,8 @@ import jax
 
 from .device import Device, working_device
 
+_COMPARED = 2048
+"""About the most points that a search compares with every atom at once."""
 _BYTES_PER_NUMBER = 8
 """The host works in float64, whatever the working precision."""
 _SEARCHED_POINTS = 2048
@@ -84,10 +86,10 @@ def require_room_for_kernel(compiled: jax.stages.Compiled) -> None:
         )
 
 
-def require_room_for_atoms(capacity: int) -> None:
-    """A step may hold a number for each pair of atoms, such as their distance."""
+def require_room_for_atoms(capacity: int, in_pairs: bool = False) -> None:
+    """A search compares each atom with some minima. A programme may hold the atoms `in_pairs`."""
     _require(
-        2 * _BYTES_PER_NUMBER * capacity**2,
+        2 * _BYTES_PER_NUMBER * capacity * (capacity if in_pairs else min(capacity, _COMPARED)),
         host_bytes(),
         f"A measure of {capacity:,} atoms",
         "Lower max_atoms, or start from fewer atoms.",
