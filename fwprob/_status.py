@@ -44,7 +44,10 @@ _MESSAGES = {
     Status.MAX_SECONDS: (
         f"Ran out of time. {_BEST} Raise max_seconds, or go on with init=sol.measure."
     ),
-    Status.MAX_ATOMS: f"The solver needs more atoms than max_atoms allows. {_BEST} Raise it.",
+    Status.MAX_ATOMS: (
+        f"The solver has stalled with every atom in use. {_BEST} Raise max_atoms. For Particles, "
+        "raise the count or try another learning rate."
+    ),
     Status.MAX_NODES: (
         "The quadrature needs more nodes to bring its error within tol. The best density so far is "
         "returned, and the gap includes that error. Raise tol, or Density(nodes=...)."

@@ -25,12 +25,14 @@ FEATURES = (
     "Density",
     "mass",
     "FrankWolfe",
+    "Particles",
     "own Solver",
     "prove",
     "jit",
     "grad",
 )
-PAIRS = [p for p in itertools.combinations(FEATURES, 2) if p != ("FrankWolfe", "own Solver")]
+SOLVERS = {"FrankWolfe", "Particles", "own Solver"}
+PAIRS = [p for p in itertools.combinations(FEATURES, 2) if not SOLVERS.issuperset(p)]
 X, CASES = np.linspace(0, 1, 5), (-0.3, 0.4)
 TARGET, MOST_MEAN, ENTROPY, MASS = 0.7, 0.35, 0.05, (0.2, 3.0)
 
@@ -61,6 +63,7 @@ def solved(features, target):
         objective = fw.WorstCase(objective, fw.Points(CASES))
     room = {"max_atoms": 8} if "jit" in features else {}
     solver = Corrective(**room) if "own Solver" in features else fw.FullyCorrective(**room)
+    solver = fw.Particles(8) if "Particles" in features else solver
     return fw.minimize(
         objective,
         fw.Points(X),

@@ -62,7 +62,8 @@ def gaussian_case(y: np.ndarray, scale: np.ndarray, box: np.ndarray, form: str) 
         if form == "plain":
             return fw.minimize(_gaussian_nll, fw.Box(*box), args=(y, scale))
         dtype = "float32" if form == "float32" else None
-        return fw.minimize(GaussianMixture(y, scale), fw.Box(*box), dtype=dtype)
+        solver = fw.Particles(len(y)) if form == "particles" else None
+        return fw.minimize(GaussianMixture(y, scale), fw.Box(*box), solver, dtype=dtype)
 
     if y.shape[1] > 1:
         return Case(solve, functools.partial(judges.mean_shift_gap, y, scale, *box))
@@ -192,6 +193,10 @@ FAMILIES: dict[str, Callable[[Random], Case]] = {
         f"gaussian-{dim}d-{form}": functools.partial(gaussian, dim=dim, form=form)
         for dim in (1, 2, 3, 5)
         for form in ("model", "plain", *["float32"] * (dim <= 2), *["traced"] * (dim == 1))
+    },
+    **{
+        f"gaussian-{dim}d-particles": functools.partial(gaussian, dim=dim, form="particles")
+        for dim in (1, 3)
     },
     **{
         f"{family.__name__}-{form}": functools.partial(family, form=form)

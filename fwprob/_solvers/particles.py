@@ -11,14 +11,14 @@ from .._functionals import Atoms, Derivatives, Weights
 from .._inputs import count as read_count
 from .._measure import Measure, unchecked
 from .._numerics.sequences import Seed
-from .._numerics.switch import native, xp
+from .._numerics.switch import cond, native, xp
 from .._oracles import OracleLike, as_oracle
 from .._problem import Feature, Problem, require_compatible
 from .._problem.trials import best_trial
 from .._state import Plan, Reweighted, State, holding
 from .._state.settings import SampleRule
 from .._weights.correction import flow, subproblem_for
-from .._weights.correction.merge import merge, merge_those_that_met
+from .._weights.correction.merge import merge, merge_those_that_met, without_spent
 from .._weights.correction.quasi_newton import descend, scales
 from .._weights.correction.steps import seeded, tidied
 from .._weights.correction.subproblem import Iterate, Subproblem
@@ -30,7 +30,7 @@ _ITERATIONS = 100
 
 
 class Particles(Solver):
-    """Move many atoms by −∇h, and grow their weights by −h. It forms no Hessian.
+    """Move many atoms by −∇h, and grow their weights by −h.
 
     A step is 100 iterations of that flow, and then a search, which gives the gap.
 
@@ -38,9 +38,10 @@ class Particles(Solver):
         count: how many particles there are at the start, unless `init` has fewer.
         optimizer: any optax optimiser that needs only gradients. It sees a dict of the `"atoms"`,
             divided by the domain's size, and the `"log_weights"`. The default is L-BFGS, which
-            needs no learning rate.
-        insert: merge particles wherever that does not raise J, and put the spent ones at the
-            negative minima of h. Otherwise it is the plain flow, which cannot reach a far well.
+            needs no learning rate. With `insert`, `FullyCorrective` steps in where that creeps.
+        insert: move spent particles to the negative minima of h. They are those that can be merged
+            or dropped with no rise in J. Otherwise it is the plain flow, which cannot reach a far
+            well, and only particles that have met are merged.
         oracle: the search, as for `FullyCorrective`.
         samples: for an `Expectation`, the size of each step's sample, as for `FullyCorrective`.
     """
@@ -71,12 +72,25 @@ class Particles(Solver):
     def update(self, problem: Problem, state: State) -> Measure:
         """Births, the flow, and merging."""
         plan = self.step_plan(problem)
+        # Near the optimum L-BFGS only creeps, and the default solver's step finds the last digits.
+        is_creeping = self.optimizer is None and self.insert and state.last_gain.steps_since > 0
+        return Reweighted.of(
+            cond(
+                is_creeping,
+                lambda: state.weight_set.corrected(problem, state, plan),
+                lambda: self._stepped(problem, state, plan),
+            )
+        )
+
+    def _stepped(self, problem: Problem, state: State, plan: Plan) -> State:
         mu = with_new_atoms(problem, state, plan) if self.insert else state.support
         sub = subproblem_for(problem, state, mu)
         at, memory = self._flowed(problem, state, sub, seeded(sub, mu, state, None))
-        mu = tidied(sub, (merge if self.insert else merge_those_that_met)(sub, at))
+        mu = tidied(
+            sub, _with_room(sub, at, state) if self.insert else merge_those_that_met(sub, at)
+        )
         state = holding(state, mu, prune=True)
-        return Reweighted.of(state._replace(memory=_in_new_slots(memory, mu, len(state.weights))))
+        return state._replace(memory=_in_new_slots(memory, mu, len(state.weights)))
 
     def _flowed(
         self, problem: Problem, state: State, sub: Subproblem, at: Iterate
@@ -113,13 +127,22 @@ class Particles(Solver):
     def _first_memory(self, problem: Problem, atoms: Atoms, weights: Weights) -> PyTree:
         if self.optimizer is None:
             return None
-        first = problem.compiled(self.optimizer, functools.partial(flow.first_memory, self.optimizer))
+        first = problem.compiled(
+            self.optimizer, functools.partial(flow.first_memory, self.optimizer)
+        )
         return native(first(problem.domain, atoms, weights))
 
     @property
     def count(self) -> int:
         assert self.max_atoms is not None
         return self.max_atoms
+
+
+def _with_room(sub: Subproblem, at: Iterate, state: State) -> Iterate:
+    """For as many births as the last search would have had."""
+    at = merge(sub, at)
+    spare = len(state.weights) - (at.weights > 0).sum()
+    return without_spent(sub, at, (state.minima.values < -state.tol).sum() - spare)
 
 
 def _in_new_slots(memory: PyTree, mu: Measure, slots: int) -> PyTree:

@@ -61,7 +61,10 @@ def require_steps_by_gradient(optimizer: optax.GradientTransformation) -> None:
     """The flow is not the gradient of J in these variables, so a line search cannot follow it."""
 
     def one_update(atoms: Atoms, weights: Weights) -> PyTree:
-        variables, extended = _variables(atoms, weights, 1), optax.with_extra_args_support(optimizer)
+        variables, extended = (
+            _variables(atoms, weights, 1),
+            optax.with_extra_args_support(optimizer),
+        )
         return extended.update(variables, optimizer.init(variables), variables, value=weights[0])
 
     try:

@@ -9,8 +9,9 @@ from jaxtyping import Array, Int
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Weights
+from ..._numerics.backtracking import Backtracked, backtrack
 from ..._numerics.distances import nearest_heavier
-from ..._numerics.precision import eps
+from ..._numerics.precision import eps, tiny
 from ..._numerics.switch import XpScalar, cond, select, sums_by_group, while_loop, xp
 from .subproblem import Iterate, Subproblem
 
@@ -105,3 +106,19 @@ def merge(sub: Subproblem, start: Iterate) -> Iterate:
         return _Merging(select(accepted, at, now.at), batch, growing)
 
     return while_loop(lambda now: now.batch > 0, attempt, _Merging(start, 1, np.True_)).at
+
+
+def without_spent(sub: Subproblem, at: Iterate, most: XpScalar) -> Iterate:
+    """Empty at most so many of the atoms that are losing their mass, if that does not raise J."""
+    is_losing = (at.weights > 0) & (at.gradient.h > 0)
+    time_left = xp.where(is_losing, at.weights / xp.maximum(at.gradient.h, tiny()), np.inf)
+    rank = xp.argsort(xp.argsort(time_left))
+
+    def attempt(now: Backtracked[Iterate]) -> tuple[Iterate, XpScalar, float]:
+        weights = xp.where(rank + 1 <= now.length, 0, at.weights)
+        trial = sub.evaluate(at.atoms, weights / weights.sum())
+        return trial, trial.gradient.value <= at.gradient.value, 1 / _BATCH_FACTOR
+
+    first = 1.0 * xp.minimum(most, is_losing.sum())
+    found = backtrack(attempt, at, len(rank), first, lambda count: count >= 1)
+    return select(found.is_accepted, found.point, at)
