@@ -1,12 +1,10 @@
 """The Wasserstein-Fisher-Rao flow: each atom moves by −∇h, and its log weight changes by −h."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
@@ -15,7 +13,7 @@ from ..._functionals import Atoms, Derivatives, Functional, Weights
 from ..._functionals.base import occupied
 from ..._numerics.clock import keep_if_interrupted
 from ..._numerics.precision import finite_or_zero
-from ..._numerics.switch import XpScalar, is_eager, native, select
+from ..._numerics.switch import XpScalar, native, select, while_loop, xp
 from .subproblem import Iterate, Subproblem
 
 _FASTEST_GROWTH = 1.0
@@ -28,6 +26,7 @@ class Flow(NamedTuple):
     """The optimiser's state, with any random keys as plain numbers."""
     stride: XpScalar = 1.0
     """The part of the optimiser's step that is taken. It is halved while J would not be finite."""
+    iteration: XpScalar = 0
 
 
 def _variables(atoms: Atoms, weights: Weights, unit: Float[Array, " d"]) -> dict[str, Array]:
@@ -81,16 +80,16 @@ def advanced(
     J: Functional,
     domain: Domain,
     first: Flow,
-    iterations: XpScalar,
+    limit: XpScalar,
 ) -> Flow:
-    """Empty atoms stay as they are."""
+    """Up to that iteration. Empty atoms stay as they are."""
     extended, unit = optax.with_extra_args_support(optimizer), domain.unit
     live = first.at.weights > 0
     movable = live[:, None] & domain.continuous
     sub = Subproblem(Derivatives(J), domain, live, movable, 0, 0, 0, 0)
     like = optimizer.init(_variables(first.at.atoms, first.at.weights, unit))
 
-    def iterate(_: Array, now: Flow) -> Flow:
+    def iterate(now: Flow) -> Flow:
         atoms, weights, (value, h, slope) = now.at
         variables = _variables(atoms, weights, unit)
         rates = {"atoms": slope * unit, "log_weights": finite_or_zero(h) * live}
@@ -101,10 +100,10 @@ def advanced(
         moved = sub.evaluate(domain.retract(atoms + steps["atoms"] * unit * movable), weights)
         is_finite = jnp.isfinite(moved.gradient.value)
         stride = jnp.where(is_finite, jnp.minimum(2 * now.stride, 1), now.stride / 2)
-        return Flow(select(is_finite, moved, now.at), _stored(state), stride)
+        return Flow(select(is_finite, moved, now.at), _stored(state), stride, now.iteration + 1)
 
     first = first._replace(memory=_stored(_restored(first.memory, like)))
-    return jax.lax.fori_loop(0, iterations, iterate, first)
+    return while_loop(lambda now: now.iteration < limit, iterate, first)
 
 
 def flowed(
@@ -114,12 +113,12 @@ def flowed(
     iterations: int,
 ) -> Flow:
     """By `advanced` as a kernel, in calls that are short enough for a solve to be stopped."""
-    call = functools.partial(advance, sub.derivatives.functional, sub.domain)
-    if not is_eager():
-        return call(first, iterations)
-    now, per_call = native(first), sub.derivatives.gradients_per_call(len(first.at.weights))
-    for taken in range(0, iterations, per_call):
-        now = call(now, np.int32(min(per_call, iterations - taken)))
+    per_call = sub.derivatives.gradients_per_call(len(first.at.weights))
+
+    def call(now: Flow) -> Flow:
+        limit = xp.minimum(native(now.iteration) + per_call, iterations)
+        now = advance(sub.derivatives.functional, sub.domain, now, limit)
         keep_if_interrupted(now.at)
-        jax.block_until_ready(now)
-    return native(now)
+        return now
+
+    return native(while_loop(lambda now: native(now.iteration) < iterations, call, native(first)))
