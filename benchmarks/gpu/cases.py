@@ -20,7 +20,7 @@ from ..races import nll
 SEED = 340_001
 """Not for use in tuning."""
 _BOOTSTRAP_ROWS, _BOOTSTRAP_ATOMS, _BOOTSTRAP_STEPS = 300, 16, 30
-_TEACHER_NEURONS, _MOST_NEURONS, _NETWORK_STEPS = 4, 256, 2
+_TEACHER_NEURONS, _ROWS_PER_PARTICLE = 4, 10
 
 
 class Fit(NamedTuple):
@@ -143,8 +143,8 @@ def network(size: int, seed: int) -> Solve:
     return _solving(
         lambda: _with_domain(OneHiddenLayer(inputs, targets), 2, 1),
         size,
-        solver=fw.FullyCorrective(max_atoms=_MOST_NEURONS),
-        max_steps=_NETWORK_STEPS,
+        solver=fw.Particles(size // _ROWS_PER_PARTICLE),
+        tol=1e-3,
     )
 
 

@@ -110,7 +110,7 @@ def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
         crowd = _crowd(recursion, subsample, larger)
         state = _roughly(smaller, measure, seed, _STEPS_PER_SUBSAMPLE, share, crowd)
         measure = state.measure if state.gap < np.inf else measure
-        if state.live.sum() >= crowd:
+        if larger.hints is not None and state.live.sum() >= crowd:
             hints = problem.domain.retract(native(larger.hints)[: larger.total])
             measure = Measure(hints, np.ones(larger.total))
     return measure

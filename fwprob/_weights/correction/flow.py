@@ -61,7 +61,7 @@ def require_steps_by_gradient(optimizer: optax.GradientTransformation) -> None:
 
     def one_update(atoms: Atoms, weights: Weights) -> PyTree:
         variables, extended = (
-            _variables(atoms, weights, 1),
+            _variables(atoms, weights, atoms[0]),
             optax.with_extra_args_support(optimizer),
         )
         return extended.update(variables, optimizer.init(variables), variables, value=weights[0])
