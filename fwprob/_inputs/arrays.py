@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, with errors that name the argument and the cure."""
 
 import datetime
+import functools
 import numbers
 
 import jax
@@ -14,6 +15,7 @@ from .._numerics.device import placed, shares_host_memory
 from .._numerics.meshes import is_typed_by_mesh
 from .._numerics.precision import real_dtype
 from .._numerics.switch import XpArray, is_eager, is_traced
+from .._numerics.threads import by_blocks, copied
 from .indexes import require_same_index
 from .names import require_one_order
 from .tables import UserArray, is_table, to_numbers
@@ -47,7 +49,7 @@ def reals(name: str, values: UserArray, cure: str = _CORRECT_THE_ROW) -> XpArray
     Checks run in NumPy because each eager JAX operation costs a compilation.
     """
     array = reals_with_gaps(name, values)
-    if not is_traced(array):
+    if not (is_traced(array) or all(by_blocks(lambda block: np.isfinite(block).all(), array))):
         require(name, array, np.isfinite(array), "be finite", cure)
     return array
 
@@ -90,8 +92,11 @@ def require_resolution(name: str, magnitude: XpArray, spread: XpArray) -> None:
     """Refuse float32 where its spacing at `magnitude` is coarse beside `spread`."""
     if real_dtype() == np.float64 or is_traced((magnitude, spread)):
         return
-    magnitude, spread = np.broadcast_arrays(np.abs(magnitude), spread)
-    limits = np.finfo(np.float32)
+    by_blocks(functools.partial(_require_resolved, name), *np.broadcast_arrays(magnitude, spread))
+
+
+def _require_resolved(name: str, values: np.ndarray, spread: np.ndarray) -> None:
+    magnitude, limits = np.abs(values), np.finfo(np.float32)
     coarse = (limits.eps * magnitude > _FINEST_SHARE * spread) | (spread < limits.tiny)
     lost = (coarse & (spread > 0)) | (magnitude > limits.max)
     if lost.any():
@@ -114,9 +119,9 @@ def on_device(values: UserArray) -> Array:
     array = np.asarray(values)
     dtype = real_dtype() if array.dtype.kind == "f" else array.dtype
     # JAX would share the memory of an aligned array with its owner, who may change it.
-    if shares_host_memory() or not is_eager():
-        return placed(array.astype(dtype))
-    return placed(array.astype(dtype, copy=False)).block_until_ready()
+    if shares_host_memory() or not is_eager() or array.dtype != dtype:
+        return placed(copied(array, dtype))
+    return placed(array).block_until_ready()
 
 
 def _is_array(node: object) -> bool:
@@ -173,7 +178,7 @@ def _as_array(name: str, values: UserArray) -> Array:
         return on_device(values)
     array = to_numbers(name, values)
     _require_entries(name, array)
-    if array.dtype.kind == "f" and np.isnan(array.min()):
+    if array.dtype.kind == "f" and np.isnan(by_blocks(np.min, array)).any():
         require(name, array, ~np.isnan(array), "have no NaN", "Drop that row, or fill it in.")
     if array.dtype.kind in "fi" and real_dtype() == np.float32 != array.dtype:
         _require_faithful_cast(name, array)
@@ -205,7 +210,8 @@ def _require_faithful_cast(name: str, array: np.ndarray) -> None:
     if array.dtype.kind == "i":
         require(name, array, np.abs(array) < 2**31, "fit in 32 bits", USE_FLOAT64)
         return
-    ends = np.array([array.min(), array.max()], np.float64)
+    least, greatest = np.array(by_blocks(lambda block: (block.min(), block.max()), array)).T
+    ends = np.array([least.min(), greatest.max()], np.float64)
     if (finite := ends if np.isfinite(ends).all() else array[np.isfinite(array)]).size:
         magnitude, spread = np.float64(np.abs(finite).max()), np.ptp(finite.astype(np.float64))
         require_resolution(
