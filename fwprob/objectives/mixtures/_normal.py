@@ -36,10 +36,10 @@ from ..._inputs import (
 from ..._inputs.working_precision import methods_in_float64
 from ..._measure import Measure, in_order
 from ..._numerics.bulk import is_bulky
-from ..._numerics.precision import NULL_EIGENVALUE, PRINTED_PRECISION
 from ..._numerics.switch import XpArray, xp
 from ..._solution import Solution
 from .._fits import read_fit
+from ._covariances import errors_of, whitener_of
 from ._family import Family, if_shared
 from ._marginal import Marginal, pick
 from ._mixture import Mixture
@@ -142,8 +142,8 @@ class GaussianMixture(Family):
     ) -> None:
         y = rows_of_points("y", y, _OMIT_NAN)
         if cov is not None:
-            cov = reals("cov", cov)
-            whitener, varying = _whitener(cov, *y.shape), cov.ndim == 3
+            cov = _require_shape(reals("cov", cov), *y.shape)
+            whitener, varying = whitener_of(cov), cov.ndim == 3
             require_resolution("y", y, cov.diagonal(0, -2, -1) ** 0.5)
             self._build(
                 _correlated_gaussian, {"y": y}, {"whitener": whitener}, sample_weight, varying
@@ -182,7 +182,7 @@ class GaussianMixture(Family):
         else:
             cov = _require_shape(reals_with_gaps("cov", cov), *y.shape)
             own = xp.where(observed[:, None] & observed[..., None], cov, np.eye(y.shape[1]))
-            whitener, sizes = _whitener(reals("cov", own), *y.shape), own.diagonal(0, 1, 2) ** 0.5
+            whitener, sizes = whitener_of(reals("cov", own)), own.diagonal(0, 1, 2) ** 0.5
             self._details = {"cov": if_shared(cov, cov.ndim == 3)}
         require_resolution("y", y * observed, sizes)
         rows = {"y": y, "whitener": whitener, "observed": 1.0 * observed}
@@ -246,7 +246,7 @@ class GaussianMixture(Family):
         whitener = self._input("whitener")
         if "scale" in self._details:
             return 1 / whitener
-        return np.broadcast_to(np.linalg.norm(np.linalg.inv(whitener), axis=-1), shape)
+        return np.broadcast_to(errors_of(whitener.reshape(-1, shape[1], shape[1]))[0], shape)
 
     def hints(self) -> Float[Array, "N d"]:
         return y if is_bulky(y := self.data[0]["y"]) else self._input("y")
@@ -310,24 +310,3 @@ def _require_shape(cov: XpArray, rows: int, dim: int) -> XpArray:
     if cov.ndim == 3:
         require_length("cov", cov, rows, "y")
     return cov
-
-
-def _whitener(cov: XpArray, rows: int, dim: int) -> XpArray:
-    """The inverse of the Cholesky factor."""
-    _require_shape(cov, rows, dim)
-    if is_traced(cov):
-        return jnp.linalg.inv(jnp.linalg.cholesky(cov))
-    sizes = np.sqrt(np.abs(cov.diagonal(0, -2, -1))) + np.finfo(float).tiny ** 0.25
-    correlation = cov / sizes[..., None] / sizes[..., None, :]
-    symmetric = np.abs(correlation - correlation.mT) < PRINTED_PRECISION
-    require("cov", cov, symmetric, "be symmetric", "Pass the covariance, not a factor of it.")
-    least = np.linalg.eigvalsh(correlation)[..., 0]
-    rule = "be positive (cov must be positive definite)"
-    require(
-        "the least eigenvalue of cov",
-        least,
-        least > NULL_EIGENVALUE,
-        rule,
-        "Drop that row, or correct it.",
-    )
-    return np.linalg.inv(np.linalg.cholesky(cov))

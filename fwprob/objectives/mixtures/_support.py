@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ._covariances import errors_of
+
 _NEGLIGIBLE_GAIN = 1e-12
 """No atom can gain more than this in h from the rows that it is out of reach of."""
 _WIDE_ERROR_RATIO = 100
@@ -23,20 +25,18 @@ def support_box(
     At the optimum h ≥ 0, so no row's likelihood ratio exceeds 1/share. That puts each atom within
     a few standard deviations of the rows that it serves.
     """
+    # NumPy reduces down a column far faster if its numbers are adjacent.
+    y, observed = np.asfortranarray(y), np.asfortranarray(observed)
     if whitener.ndim == 2:
-        errors, is_correlated = 1 / whitener, np.zeros(y.shape, bool)
+        errors, is_correlated = np.asfortranarray(1 / whitener), np.zeros_like(observed)
     else:
-        factor = np.linalg.inv(whitener)
-        errors, is_correlated = (
-            np.linalg.norm(factor, axis=2),
-            ((factor @ factor.mT) != 0).sum(axis=2) > 1,
-        )
+        errors, is_correlated = errors_of(whitener)
     radius = np.sqrt(2 * np.log(len(y) / (_NEGLIGIBLE_GAIN * shares[shares > 0].min())))
     reach = np.where(observed, radius * errors, np.inf)
     # Only correlated errors pull an atom out of the data's range, and only towards a second row.
     box = _hull(y, np.where(is_correlated, reach, 0), observed)
     if len(y) > 1 and is_correlated.any():
-        seconds = np.sort(y - reach, axis=0)[1], np.sort(y + reach, axis=0)[-2]
+        seconds = np.partition(y - reach, 1, axis=0)[1], np.partition(y + reach, -2, axis=0)[-2]
         box = _common(box, _hull(np.vstack([y, *seconds]), 0, True))
 
     typical = np.array([np.median(e[o]) for e, o in zip(errors.T, observed.T, strict=True)])
