@@ -1,7 +1,8 @@
 """Domains whose projection has a closed form."""
 
+import functools
+
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
@@ -20,19 +21,19 @@ from .._inputs import (
     rows_of_points,
 )
 from .._inputs.working_precision import built_in_float64
+from .._numerics.bulk import extremes
 from .._numerics.device import on_accelerator, resident
 from .._numerics.distances import nearest
 from .._numerics.precision import eps, is_double
 from .._numerics.sequences import Seed
 from .._numerics.switch import XpArray, is_eager, is_traced, native, normal_quantile, xp
+from .._numerics.threads import by_blocks, copied
 from .atlas import Atlas, ball_atlas, box_atlas, simplices_atlas, sphere_atlas
 from .base import Domain, inset_distance, unit_cube
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
 _MOST_OUTWARD = 2**16
 """Of a longer list, only so many points and its extremes stand for its boundary."""
-_SIDE_BY_SIDE = 256
-"""So many points make a row that is long enough to vectorise, and that the cache holds."""
 
 
 def _vector(name: str, values: UserArray) -> XpArray:
@@ -264,19 +265,6 @@ class _OpenSimplex(Simplex):
         self.size, self._floor = dim, inset_distance()
 
 
-def _extremes(points: Float[XpArray, "m d"]) -> Float[XpArray, "k d"]:
-    """NumPy reduces long rows far faster than short ones, so many points are laid side by side."""
-    (m, d), xp = points.shape, jnp if is_traced(points) else np
-    width, columns = _SIDE_BY_SIDE, np.arange(d)
-    table = points[: m - m % width].reshape(-1, width * d)
-    least, most = table.min(axis=0).reshape(width, d), table.max(axis=0).reshape(width, d)
-    lanes = least.argmin(axis=0), most.argmax(axis=0)
-    low, high = (table[:, lane * d + columns] for lane in lanes)
-    rows = xp.append(low.argmin(axis=0) * width + lanes[0], high.argmax(axis=0) * width + lanes[1])
-    some = xp.vstack([points[rows], points[-width:]])
-    return some[xp.append(some.argmin(axis=0), some.argmax(axis=0))]
-
-
 @built_in_float64
 class Points(Domain):
     """A finite set: the rows of `points`, or its entries for d = 1. The search visits them all."""
@@ -292,11 +280,11 @@ class Points(Domain):
         is_long = len(points) > _MOST_OUTWARD
         if is_long and on_accelerator() and is_eager() and not is_traced(points):
             # The host reads a list too, and fetching it would take as long as sending it.
-            self.points = points = points.copy()
+            self.points = points = copied(points, float)
             points.flags.writeable = False
         else:
             self.points = on_device(points)
-        points = _extremes(points) if is_long else points
+        points = extremes(points) if is_long else points
         self._extremes = on_device(points) if is_long else None
         extents = points.max(axis=0) - points.min(axis=0)
         self._extent = on_device(extents.max() + ~extents.any())
@@ -308,7 +296,9 @@ class Points(Domain):
             return super().frozen()
         short = Domain.frozen(eqx.tree_at(lambda d: d.points, self, self._extremes))
         if not is_double():  # Rounded as a kernel will see them, in one pass.
-            points = np.positive(points, out=np.empty(points.shape), dtype=np.float32)
+            rounded = np.empty(points.shape)
+            by_blocks(functools.partial(np.positive, dtype=np.float32), points, rounded)
+            points = rounded
         return eqx.tree_at(lambda d: d.points, short, np.asarray(points, float))
 
     def abridged(self) -> Domain:

@@ -6,12 +6,13 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree, UInt8
+from jaxtyping import Array, Bool, Int, PyTree, Real, UInt8
 
 from .device import is_on_one_device, on_accelerator
 from .kernels import Kernel
 from .sizes import power_of_two
-from .switch import XpArray, in_batches, is_eager, padded, xp
+from .switch import XpArray, in_batches, is_eager, is_traced, padded, xp
+from .threads import by_blocks
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -55,6 +56,19 @@ def is_finite(array: XpArray) -> Bool[Array, ""]:
 @Bulk
 def as_points(array: XpArray, *, dim: int) -> XpArray:
     return xp.asarray(array).reshape(-1, dim)
+
+
+@Bulk
+def extremes(points: Real[XpArray, "m d"]) -> Real[XpArray, "2d d"]:
+    """The points that are least in each coordinate, and then those that are greatest."""
+    if is_traced(points):
+        return _extremes(points)
+    return _extremes(np.vstack(by_blocks(_extremes, np.asarray(points))))
+
+
+def _extremes(points: Real[XpArray, "m d"]) -> Real[XpArray, "2d d"]:
+    columns, xp = points.T.copy(), jnp if is_traced(points) else np
+    return points[xp.append(columns.argmin(axis=1), columns.argmax(axis=1))]
 
 
 @Bulk

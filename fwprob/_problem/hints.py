@@ -3,13 +3,13 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._domains import Domain
 from .._functionals import Binding, Functional, opened
 from .._functionals.own_points import own_points
 from .._inputs import is_traced, rows_of_points
-from .._numerics.bulk import Bulk, as_points, is_bulky, is_finite, taken
+from .._numerics.bulk import as_points, extremes, is_bulky, is_finite, taken
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.matching import RowIndex
 from .._numerics.precision import finite_or_zero
@@ -97,10 +97,4 @@ def _is_readable(array: XpArray) -> bool:
 def thinned(points: Points, most: int = MOST_HINTS) -> Points:
     rows = np.random.default_rng(0).choice(len(points), min(len(points), most), replace=False)
     # Outliers are what a start is most likely to miss.
-    return taken(points, xp.append(native(_extreme_rows(points)), rows)[:most])
-
-
-@Bulk
-def _extreme_rows(points: Points) -> Int[XpArray, " 2d"]:
-    points = xp.asarray(points)
-    return xp.append(points.argmin(axis=0), points.argmax(axis=0))
+    return xp.vstack([native(extremes(points)), taken(points, rows)])[:most]
