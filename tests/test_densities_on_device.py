@@ -8,7 +8,9 @@ import pytest
 import fwprob as fw
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
 from fwprob._densities import exchange, shortlist, subset
+from fwprob._functionals import derivatives
 from fwprob._measure import trimmed_arrays
+from fwprob._numerics import bulk
 
 SIZE, CAP = 70_000, 100
 POINTS = np.random.default_rng(0).standard_normal((SIZE, 2))
@@ -17,6 +19,8 @@ POINTS = np.random.default_rng(0).standard_normal((SIZE, 2))
 @pytest.fixture(autouse=True)
 def at_a_small_size(monkeypatch):
     monkeypatch.setattr(shortlist, "_FEWEST_POINTS", 0)
+    monkeypatch.setattr(derivatives, "_LONG_LIST", 0)
+    monkeypatch.setattr(bulk, "_WORTH_COMPILING", SIZE)
     monkeypatch.setattr(subset, "_WORTH_MERGING", 16)
     monkeypatch.setattr(subset, "_BESIDE_THE_EDGE", 16)
     with as_on_an_accelerator():
@@ -51,12 +55,12 @@ def lopsided():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_the_list_is_sent_once_and_only_h_comes_back(dtype):
+def test_the_list_is_sent_once_and_h_is_judged_on_the_device(dtype):
     with counting_traffic() as traffic:
         sol = best_subsample(POINTS, dtype=dtype)
     assert sol.converged and true_gap(POINTS, sol) <= sol.tol
     assert traffic.round_trips < 150
-    assert traffic.sent < 6 * POINTS.nbytes and traffic.fetched < 8 * POINTS.nbytes
+    assert traffic.sent < 6 * POINTS.nbytes and traffic.fetched < 2 * POINTS.nbytes
 
 
 @pytest.mark.parametrize("steps", [0, 1, 2])

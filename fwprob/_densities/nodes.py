@@ -9,7 +9,7 @@ from .._domains import Geometry
 from .._domains.atlas import listed_atlas
 from .._domains.charts import atlas_of
 from .._domains.mesh import MOST_DIMENSIONS, Mesh, even_mesh
-from .._functionals import Derivatives, Gradient, Influence, Lagrangian
+from .._functionals import Derivatives, Influence, Lagrangian
 from .._measure import Measure, unchecked
 from .._numerics.device import resident
 from .._numerics.distances import nearest
@@ -158,9 +158,9 @@ def _affordable_slots(problem: Problem) -> int:
     return slots_for(int(np.clip(entries // costs.entries, _LEAST_BUDGET, most)) // 2 + 1)
 
 
-def influence_at(derivatives: Derivatives, mu: Measure) -> tuple[Gradient, Influence]:
-    gradient, h = derivatives.influence(mu.atoms, mu.weights)
+def influence_at(derivatives: Derivatives, mu: Measure) -> tuple[AtNodes, Influence]:
+    at_atoms, h = derivatives.influence_by_weights(mu.atoms, mu.weights)
     if derivatives.costs.uses_probes:
         batch = max(len(mu.weights) // _ATOMS_PER_PROBE, 1)
         h = dataclasses.replace(h, batch=batch, screens_apart=True)
-    return gradient, h
+    return at_atoms, h

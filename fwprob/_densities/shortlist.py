@@ -12,13 +12,14 @@ from jaxtyping import Float, Int
 
 from .._functionals import Derivatives
 from .._measure import Measure
-from .._numerics.switch import XpArray
+from .._numerics.bulk import Bulk, is_finite
+from .._numerics.switch import XpArray, XpScalar, native, overwritten, xp
 from .._problem import Feature, Problem
 from .nodes import TYPICAL_NODES, Nodes, influence_at, listed_nodes
 from .penalty import AtNodes, Penalty
 
 _Rows = Int[np.ndarray, " k"]
-AtPoints = Float[np.ndarray, " N"]
+AtPoints = Float[XpArray, " N"]
 
 _FEWEST_POINTS = 2**17
 """Steps on a shorter list take less time than compiling for a second size."""
@@ -74,26 +75,30 @@ class Shortlist(NamedTuple):
 
     def influence(self, derivatives: Derivatives, mu: Measure) -> AtPoints | None:
         """h at every point, if that is finite."""
-        h = dataclasses.replace(influence_at(derivatives, mu)[1], screens_apart=True)
-        values = np.asarray(h(self.points))
-        return values if np.isfinite(values.sum()) else None
+        values = influence_at(derivatives, mu)[1].on_list(self.points)
+        return values if is_finite(values) else None
 
     def judged(self, h: AtPoints | None, level: float) -> "Shortlist":
         """Any level gives a bound. That of the rows gives the gap itself once none is omitted."""
         if h is None:
             return self._replace(h=None, omitted=np.inf)
-        below = h < level
-        below[self.rows] = False
-        return self._replace(h=h, omitted=self.cap * (level - h[below]).sum() / len(h))
+        shortfall = float(_shortfall(h, np.float64(level), self.rows))
+        return self._replace(h=h, omitted=self.cap * shortfall / len(h))
 
     def exchanged(self, h: AtPoints, weights: AtNodes) -> "Shortlist":
         """With the points of lowest h in place of those without mass. No other row moves."""
-        is_spare = weights == 0
+        h, is_spare = native(h), weights == 0
         is_spare[:TYPICAL_NODES] = False
         rows, lowest = self.rows.copy(), _lowest(h, len(self.rows))
         lowest = lowest[np.isin(lowest, rows[~is_spare], invert=True, kind="table")]
         rows[is_spare] = np.sort(lowest[_lowest(h[lowest], int(is_spare.sum()))])
         return Shortlist(self.points, self.cap, rows, self.exchanges + 1)
+
+
+@Bulk
+def _shortfall(h: AtPoints, level: XpScalar, rows: _Rows) -> XpScalar:
+    """How far h is below the level, summed over the points outside those rows."""
+    return xp.sum(level - h, where=overwritten(h < level, rows, False))
 
 
 def _lowest(h: Float[np.ndarray, " n"], count: int) -> _Rows:

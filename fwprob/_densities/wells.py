@@ -127,4 +127,4 @@ def _cheaper(problem: Problem, state: State, h: Influence) -> Influence:
     shares = (1 - _UNIFORM_SHARE) / _THINNED, _UNIFORM_SHARE / _UNIFORM
     mu = unchecked(state.atoms[np.concatenate(rows)], np.repeat(shares, [_THINNED, _UNIFORM]))
     at_atoms, thinned = influence_at(stand_in(problem, state).lagrangian, mu)
-    return thinned if np.isfinite(at_atoms.h).all() else h
+    return thinned if np.isfinite(at_atoms).all() else h

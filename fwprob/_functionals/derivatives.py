@@ -16,7 +16,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
-from .._numerics.device import is_resident, on_accelerator
+from .._numerics.bulk import is_bulky
+from .._numerics.device import as_sent, is_resident, on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
@@ -63,6 +64,8 @@ _SCREENS_APART = 2**12
 """The entries from which leaving the slopes out of a screen repays a kernel of its own."""
 _SCREENS_APART_WITH_PROBES = 2**10
 """The same where h is read from probes, whose slopes cost more."""
+_LONG_LIST = 2**17
+"""The points from which it does so whatever the entries."""
 _WIDER_SCREEN = 4
 """A screen takes so many times larger batches, unless h at one point fills a block."""
 _FEWEST_POINTS = 16
@@ -100,9 +103,12 @@ def _gradient(
     return gradient, linearisation if linearise else None
 
 
-@Kernel
-def _by_weights(J: Functional, atoms: Atoms, weights: Weights) -> tuple[Scalar, Float[Array, " n"]]:
-    return J.gradient(atoms, weights)[0][:2]
+@Fetched
+def _by_weights(
+    J: Functional, atoms: Atoms, weights: Weights, *, linearise: bool
+) -> tuple[tuple[Scalar, Float[Array, " n"]], PyTree]:
+    gradient, linearisation = J.gradient(atoms, weights)
+    return gradient[:2], linearisation if linearise else None
 
 
 @Kernel
@@ -126,14 +132,14 @@ def _influence(
     return (h, slopes if slope else None), None
 
 
-@Fetched
+@Kernel
 def _influence_in_turns(
     J: Functional, linearisation: PyTree, points: _Points, probe: Scalar, *, slope: bool, size: int
-) -> tuple[tuple[_Values, _Slopes | None], None]:
+) -> tuple[_Values, _Slopes | None]:
     total, dim = points.shape
     batches = padded(points, total + -total % size).reshape(-1, size, dim)
     h, slopes = jax.lax.map(lambda some: J.influence(linearisation, some, probe), batches)
-    return (h.ravel()[:total], slopes.reshape(-1, dim)[:total] if slope else None), None
+    return h.ravel()[:total], slopes.reshape(-1, dim)[:total] if slope else None
 
 
 @Kernel
@@ -201,15 +207,20 @@ class Influence:
         # The functional is traced by now, so one kernel can serve for any number of slots.
         return dataclasses.replace(self, functional=functional, slots=0), _STARTS_PER_KERNEL
 
+    def _in_turns(self, points: _Points, slope: bool) -> tuple[_Values, _Slopes | None]:
+        """In one call, whose results stay on the device."""
+        costs, size = self.functional.costs, self._batch_size(slope)
+        size = size if costs.uses_probes else max(entries_per_block() // costs.entries, size)
+        J = self._traced_for(size := min(size, len(points)))
+        return _influence_in_turns(
+            J, self.linearisation, points, self.probe_weight, slope=slope, size=size
+        )
+
     def _at(self, points: _Points, slope: bool) -> tuple[_Values, PyTree]:
         """h, and with `slope` its gradient."""
-        costs, linearisation, probe = self.functional.costs, self.linearisation, self.probe_weight
-        if is_resident(points) and not costs.runs_solver:
-            size = self._batch_size(slope)
-            size = size if costs.uses_probes else max(entries_per_block() // costs.entries, size)
-            size = min(size, len(points))
-            J = self._traced_for(size)
-            return _influence_in_turns(J, linearisation, points, probe, slope=slope, size=size)[0]
+        linearisation, probe = self.linearisation, self.probe_weight
+        if is_resident(points) and not self.functional.costs.runs_solver:
+            return native(self._in_turns(points, slope))
 
         def batch(points: _Points) -> tuple[_Values, _Slopes | None]:
             J = self._traced_for(len(points)).near(points, 1 * slope)
@@ -230,6 +241,12 @@ class Influence:
         if self.functional.costs.has_open_loop:
             return differentiable_by_slope(values, self.with_slope, points)
         return values(points)[0]
+
+    def on_list(self, points: _Points) -> _Values:
+        """At every point of a finite domain. If those are bulky, the values stay on the device."""
+        if is_bulky(as_sent([points])) and not self.functional.costs.runs_solver:
+            return self._in_turns(points, slope=False)[0]
+        return self._at(points, not self.screens_apart and len(points) < _LONG_LIST)[0]
 
     def with_slope(self, points: _Points) -> tuple[_Values, _Slopes]:
         return self._at(points, True)
@@ -366,9 +383,14 @@ class Derivatives:
 
     def by_weights(self, atoms: Atoms, weights: Weights) -> tuple[XpScalar, Float[Array, " n"]]:
         """J, and h at the atoms. Without slopes it takes far less time and memory."""
+        return self._without_slopes(atoms, weights, self.costs.entries < _HUGE)[0]
+
+    def _without_slopes(
+        self, atoms: Atoms, weights: Weights, linearise: bool
+    ) -> tuple[tuple[XpScalar, Float[Array, " n"]], PyTree]:
         n, (atoms, weights) = len(weights), self._padded(atoms, weights, self.slots(len(weights)))
-        value, h = native(self._run(_by_weights, atoms, 0, weights))
-        return value, h[:n]
+        (value, h), linearisation = self._run(_by_weights, atoms, 0, weights, linearise=linearise)
+        return (value, h[:n]), linearisation
 
     def by_params(
         self, params: Float[Array, " k"], atoms: Atoms, weights: Weights
@@ -387,14 +409,24 @@ class Derivatives:
     ) -> tuple[Gradient, Influence]:
         """A sound h does not change when its probes are `probe_factor` times heavier."""
         gradient, linearisation = self._linearised(atoms, weights, True)
-        slots = self.slots(len(weights))
-        batch = self._batch(slots, atoms.shape[1])
+        return gradient, self._influence_from(linearisation, *atoms.shape, probe_factor)
+
+    def influence_by_weights(
+        self, atoms: Atoms, weights: Weights
+    ) -> tuple[Float[Array, " n"], Influence]:
+        """h at the atoms, without their slopes, and h as a function."""
+        (_, h), linearisation = self._without_slopes(atoms, weights, True)
+        return h, self._influence_from(linearisation, *atoms.shape, 1.0)
+
+    def _influence_from(
+        self, linearisation: PyTree, n: int, dim: int, probe_factor: XpScalar
+    ) -> Influence:
+        slots = self.slots(n)
+        batch = self._batch(slots, dim)
         threshold = _SCREENS_APART_WITH_PROBES if self.costs.uses_probes else _SCREENS_APART
         apart = self.costs.entries >= threshold or self.costs.runs_solver
         probe_weight = xp.asarray(probe_factor * negligible_weight(), float)
-        return gradient, Influence(
-            self.functional, linearisation, probe_weight, slots, batch, apart, atoms.shape[1]
-        )
+        return Influence(self.functional, linearisation, probe_weight, slots, batch, apart, dim)
 
     def _batch(self, slots: int, dim: int) -> int:
         """At how many points h is evaluated in one call."""

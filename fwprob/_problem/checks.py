@@ -1,7 +1,6 @@
 """Tests that an objective is a function of the measure, with derivatives that can be trusted."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 from .._domains import Domain
 from .._functionals import Atoms, Binding, Derivatives, Gradient, ObjectiveError, Weights
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
+from .._numerics.bulk import has_nan
 from .._numerics.precision import eps, finite_or_zero, is_double, real_dtype
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import XpArray, XpScalar, padded, xp
@@ -51,8 +51,6 @@ _TWIN_DISTANCES_IN_FLOAT64 = 1e-6, 1e-9, 1e-12
 """Between an atom's halves, as parts of the way to another. Any softening exceeds the last."""
 _TWIN_DISTANCES_IN_FLOAT32 = 1e-3, 1e-4, 1e-5
 """The same, but wide enough for single precision to tell the halves apart."""
-_MANY_POINTS = 2**17
-"""From so many, leaving the slopes out of h repays a kernel of its own."""
 _MOST_SUSPECTS = 256
 """Of a finite domain's points, when J is finite at no start. Each costs up to three values of J."""
 
@@ -142,8 +140,8 @@ def check_every_point(derivatives: Derivatives, domain: Domain, trial: Trial) ->
         return
     atoms, weights = trial.points[: trial.size], trial.weights[: trial.size]
     _, h = derivatives.influence(atoms, weights)
-    h = dataclasses.replace(h, screens_apart=True) if len(points) >= _MANY_POINTS else h
-    suspects = points[np.flatnonzero(np.isnan(h(points)))]
+    values = h.on_list(points)
+    suspects = points[np.flatnonzero(np.isnan(values))] if has_nan(values) else points[:0]
     while len(suspects) > 1:  # One NaN spoils every probe that is evaluated with it.
         first, second = np.array_split(suspects, 2)
         suspects = first if np.isnan(h(first)).any() else second
