@@ -22,7 +22,7 @@ from .._inputs import (
 )
 from .._inputs.working_precision import built_in_float64
 from .._numerics.bulk import extremes
-from .._numerics.device import on_accelerator, resident
+from .._numerics.device import drives_accelerator, resident
 from .._numerics.distances import nearest
 from .._numerics.precision import eps, is_double
 from .._numerics.sequences import Seed
@@ -278,7 +278,7 @@ class Points(Domain):
     def __init__(self, points: UserArray):
         self.coordinate_labels, points = column_names(points), rows_of_points("points", points)
         is_long = len(points) > _MOST_OUTWARD
-        if is_long and on_accelerator() and is_eager() and not is_traced(points):
+        if is_long and drives_accelerator() and not is_traced(points):
             # The host reads a list too, and fetching it would take as long as sending it.
             self.points = points = copied(points, float)
             points.flags.writeable = False

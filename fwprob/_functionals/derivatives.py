@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._numerics.bulk import is_bulky
-from .._numerics.device import as_sent, is_resident, on_accelerator
+from .._numerics.device import as_sent, drives_accelerator, is_resident, on_accelerator
 from .._numerics.failures import at_points
 from .._numerics.kernels import Fetched, Kernel
 from .._numerics.lifting import STATIC, pytree
@@ -28,7 +28,6 @@ from .._numerics.switch import (
     XpScalar,
     differentiable_by_slope,
     in_batches,
-    is_eager,
     native,
     padded,
     put,
@@ -162,11 +161,6 @@ def _moments(
 ) -> tuple[Float[Array, "2 m+1"], Scalar]:
     """Of a `Sampled` functional."""
     return J.moments(linearisation, points, means)
-
-
-def drives_accelerator() -> bool:
-    """Whether Python is calling an accelerator's kernels. A trace is one program already."""
-    return is_eager() and on_accelerator()
 
 
 def _naming_failures(J: Functional, evaluate: Callable[[Atoms], T], points: Atoms) -> T:

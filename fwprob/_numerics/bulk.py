@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree, Real, UInt8
 
-from .device import is_on_one_device, on_accelerator
+from .device import drives_accelerator, is_on_one_device
 from .kernels import Kernel
 from .sizes import power_of_two
-from .switch import XpArray, in_batches, is_eager, is_traced, padded, xp
+from .switch import XpArray, in_batches, is_traced, padded, xp
 from .threads import by_blocks
 
 P = ParamSpec("P")
@@ -27,7 +27,7 @@ ROWS_PER_FETCH = 2**15
 def is_bulky(tree: PyTree) -> bool:
     """Whether it holds a long array that is on an accelerator."""
     long = (x for x in jax.tree.leaves(tree) if max(np.shape(x), default=0) >= _WORTH_COMPILING)
-    return any(map(is_on_one_device, long)) and is_eager() and on_accelerator()
+    return any(map(is_on_one_device, long)) and drives_accelerator()
 
 
 class Bulk(Kernel[P, R]):

@@ -43,6 +43,11 @@ def on_accelerator() -> bool:
     return platform() != "cpu"
 
 
+def drives_accelerator() -> bool:
+    """Whether Python is calling an accelerator's kernels. A trace is one program already."""
+    return is_eager() and on_accelerator()
+
+
 def platform() -> str:
     return working_device().platform
 

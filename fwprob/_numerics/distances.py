@@ -11,7 +11,7 @@ import scipy.spatial
 from jaxtyping import Array, Bool, Float, Int
 
 from .clock import check_deadline
-from .device import is_resident, on_accelerator
+from .device import drives_accelerator, is_resident
 from .jax_internals import is_eager
 from .kernels import Kernel
 from .matching import RowIndex
@@ -86,7 +86,7 @@ def has_earlier_within(
 ) -> Bool[Array, " n"]:
     """For each point, whether some earlier row is within its own squared distance."""
     index = xp.arange(len(points))
-    if is_eager() and _work_for_a_device(points, points) >= _WORTH_A_KERNEL:
+    if _work_for_a_device(points, points) >= _WORTH_A_KERNEL:
         return (index > 0) & (_reduced(_two_least, points, points, 2, index)[:, 0] <= reach[:, 0])
     return ((squared_distances(points, points) <= reach) & (index < index[:, None])).any(axis=1)
 
@@ -111,7 +111,7 @@ def _two_least(squares: Float[Array, "m n"], count: int) -> Float[Array, "m 2"]:
 
 
 def _work_for_a_device(points: Float[Array, "m d"], others: Float[Array, "n d"]) -> int:
-    return len(points) * others.size if on_accelerator() else 0
+    return len(points) * others.size if drives_accelerator() else 0
 
 
 def _reduced(
@@ -122,7 +122,7 @@ def _reduced(
     limits: Int[Array, " m"] | None = None,
 ) -> XpArray:
     """Block by block. Each point sees only as many of `others` as its limit, if it has one."""
-    if is_eager() and _work_for_a_device(points, others) >= _WORTH_A_KERNEL:
+    if _work_for_a_device(points, others) >= _WORTH_A_KERNEL:
         return _on_the_device(reduction, points, others, count, limits)
 
     def of_some(rows: Selection) -> XpArray:
