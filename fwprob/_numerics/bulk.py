@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree, Real, UInt8
 
 from .device import drives_accelerator, is_on_one_device
-from .kernels import Kernel
+from .kernels import Wide
 from .sizes import power_of_two
 from .switch import XpArray, in_batches, is_traced, padded, xp
 from .threads import by_blocks
@@ -30,17 +30,14 @@ def is_bulky(tree: PyTree) -> bool:
     return any(map(is_on_one_device, long)) and drives_accelerator()
 
 
-class Bulk(Kernel[P, R]):
+class Bulk(Wide[P, R]):
     """A function that is written against `xp`, and is a kernel only for bulky arguments.
 
-    Its results then stay on the device. It may use 64 bits there, as it does on the host.
+    Its results then stay on the device.
     """
 
     def __call__(self, *args: P.args, **options: P.kwargs) -> R:
-        if not is_bulky(args):
-            return self._function(*args, **options)
-        with jax.enable_x64(True):
-            return super().__call__(*args, **options)
+        return (super().__call__ if is_bulky(args) else self._function)(*args, **options)
 
 
 @Bulk

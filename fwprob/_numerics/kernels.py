@@ -110,6 +110,14 @@ class Fetched(Kernel[P, R]):
         return unpacked
 
 
+class Wide(Kernel[P, R]):
+    """A kernel that may use 64 bits whatever the working precision, as the host does."""
+
+    def __call__(self, *args: P.args, **options: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return super().__call__(*args, **options)
+
+
 @Kernel
 def run(function: Lifted, *args: PyTree) -> PyTree:
     return function(*args)
