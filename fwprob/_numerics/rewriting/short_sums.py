@@ -12,8 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..jax_internals import Equation, Program, trace
+from ..jax_internals import Equation, trace, trace_needed
 from ..programs import all_equations
+from .axes import Axes
+from .graph import Graph, Replacement, inlined
+from .resizing import Evaluation
 
 _MOST_TERMS = 4
 """A sum of more is left as it is, since each term adds to every derivative's program."""
@@ -24,22 +27,17 @@ def with_short_sums_written_out(function: Callable[..., Array], *args: PyTree) -
     traced, constants = trace(function, *args)
     program = traced.program(constants) if traced.is_transparent else None
     if program is None or not any(map(_is_short_sum, all_equations(program))):
-        return function(*args)
-    return jnp.asarray(_run(program, jax.tree.leaves(args))[0])
+        return traced.evaluate(constants, args)
+    graph = Graph.of(program, _written_out)
+    given = dict(zip(graph.inputs, jax.tree.leaves(args), strict=True))
+    return Evaluation(Axes(graph), {}, given)[graph.outputs[0]]
 
 
-def _run(program: Program, inputs: list[Array]) -> list[Array]:
-    values = program.constants | dict(zip(program.inputs, inputs, strict=True))
-    for equation in program.equations:
-        operands = [values.get(v, v.literal) for v in equation.inputs]
-        if _is_short_sum(equation):
-            results = [functools.reduce(operator.add, _terms(equation, operands))]
-        elif equation.name == "jit":  # Any other call may carry a derivative of its own.
-            results = _run(equation.programs[0], operands)
-        else:
-            results = equation.apply(*operands)
-        values.update(zip(equation.outputs, results, strict=True))
-    return [values.get(v, v.literal) for v in program.outputs]
+def _written_out(equation: Equation) -> Replacement | None:
+    if not _is_short_sum(equation):
+        return inlined(equation) if equation.name == "jit" else None
+    total = trace_needed(lambda *operands: _summed(equation, operands), equation.inputs)
+    return total, equation.inputs
 
 
 def _summed_axes(equation: Equation) -> tuple[tuple[int, ...], ...]:
@@ -59,9 +57,10 @@ def _is_short_sum(equation: Equation) -> bool:
     return 1 < math.prod(equation.inputs[0].shape[axis] for axis in axes[0]) <= _MOST_TERMS
 
 
-def _terms(equation: Equation, operands: list[Array]) -> list[Array]:
+def _summed(equation: Equation, operands: tuple[Array, ...]) -> Array:
     factors = [
         jax.lax.collapse(jnp.moveaxis(x, axes, tuple(range(len(axes)))), 0, len(axes))
         for x, axes in zip(operands, _summed_axes(equation), strict=True)
     ]
-    return [functools.reduce(jnp.multiply.outer, parts) for parts in zip(*factors, strict=True)]
+    terms = (functools.reduce(jnp.multiply.outer, parts) for parts in zip(*factors, strict=True))
+    return functools.reduce(operator.add, terms)
