@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from .._functionals import Derivatives
 from .._measure import Measure
 from .._numerics.bulk import Bulk, is_finite
+from .._numerics.sorting import lowest
 from .._numerics.switch import XpArray, XpScalar, native, overwritten, xp
 from .._problem import Feature, Problem
 from .nodes import TYPICAL_NODES, Nodes, influence_at, listed_nodes
@@ -27,10 +28,6 @@ _ROOM = 3
 """A shortlist holds so many times the points that the cap needs, for the level set to move in."""
 _LEAST_SAVING = 8
 """It must be this many times shorter than the list, so that giving it up wastes little."""
-_SAMPLE = 2**16
-"""So many values of h place a quantile of 1% to within a few per cent."""
-_BEYOND_THE_QUANTILE = 1.5
-"""The factor on a sample's rank, so that enough values lie below the one that it gives."""
 
 
 class Shortlist(NamedTuple):
@@ -89,9 +86,9 @@ class Shortlist(NamedTuple):
         """With the points of lowest h in place of those without mass. No other row moves."""
         h, is_spare = native(h), weights == 0
         is_spare[:TYPICAL_NODES] = False
-        rows, lowest = self.rows.copy(), _lowest(h, len(self.rows))
-        lowest = lowest[np.isin(lowest, rows[~is_spare], invert=True, kind="table")]
-        rows[is_spare] = np.sort(lowest[_lowest(h[lowest], int(is_spare.sum()))])
+        rows, best = self.rows.copy(), lowest(h, len(self.rows))
+        best = best[np.isin(best, rows[~is_spare], invert=True, kind="table")]
+        rows[is_spare] = np.sort(best[lowest(h[best], int(is_spare.sum()))])
         return Shortlist(self.points, self.cap, rows, self.exchanges + 1)
 
 
@@ -99,12 +96,3 @@ class Shortlist(NamedTuple):
 def _shortfall(h: AtPoints, level: XpScalar, rows: _Rows) -> XpScalar:
     """How far h is below the level, summed over the points outside those rows."""
     return xp.sum(level - h, where=overwritten(h < level, rows, False))
-
-
-def _lowest(h: Float[np.ndarray, " n"], count: int) -> _Rows:
-    """The rows of the `count` lowest values, in no order. A sample rules out most of the rest."""
-    sample = np.sort(h[:: 1 + len(h) // _SAMPLE])
-    rank = min(int(_BEYOND_THE_QUANTILE * count * len(sample) / len(h)), len(sample) - 1)
-    rows = np.flatnonzero(h <= sample[rank])
-    rows = rows if len(rows) >= count else np.arange(len(h))
-    return rows[np.argpartition(h[rows], count - 1)[:count]]

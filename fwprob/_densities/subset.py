@@ -4,8 +4,9 @@ below it move as one."""
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
+from .._numerics.sorting import lowest
 from .._state import State
 from .dual import Programme
 from .iterate import fit_of, nodes_of, own_weights
@@ -42,14 +43,14 @@ class Subset(NamedTuple):
         is_full = np.minimum(weights, proposed) >= _NEARLY_FULL * cap * volumes
         if is_full.sum() >= _WORTH_MERGING:
             count = int((has_mass & ~is_full).sum()) // _NEIGHBOURS + _BESIDE_THE_EDGE
-            has_mass[_lowest(linear.h, ~has_mass, count)] = True
-            is_full[_lowest(-linear.h, is_full, count)] = False
+            has_mass[lowest(np.where(has_mass, np.inf, linear.h), count)] = True
+            is_full[lowest(np.where(is_full, -linear.h, np.inf), count)] = False
             merged = np.flatnonzero(is_full)
             shares = volumes[merged] / volumes[merged].sum()
             return cls(np.flatnonzero(has_mass & ~is_full), merged, shares)
         count = _NEIGHBOURS * int(has_mass.sum())
         if is_worth_gathering(int(count + has_mass.sum()), state):
-            has_mass[np.argpartition(linear.h, count)[:count]] = True
+            has_mass[lowest(linear.h, count)] = True
             return cls(np.flatnonzero(has_mass), np.arange(0), np.zeros(0))
         return cls(np.arange(len(weights)), np.arange(0), np.zeros(0))
 
@@ -86,8 +87,3 @@ class Subset(NamedTuple):
 def is_worth_gathering(count: int, state: State) -> bool:
     """Whether kernels should see only that many of the nodes."""
     return _WORTH_A_SUBSET * slots_for(count) <= len(nodes_of(state).points)
-
-
-def _lowest(values: AtNodes, among: Bool[np.ndarray, " n"], count: int) -> _Rows:
-    rows = np.flatnonzero(among)
-    return rows[np.argpartition(values[rows], count)[:count]] if count < len(rows) else rows

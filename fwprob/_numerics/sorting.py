@@ -11,6 +11,10 @@ from .switch import native
 
 _WORTH_COMPILING = 2**21
 """The host sorts so many in a tenth of a second, and each length is compiled."""
+_SAMPLE = 2**16
+"""So many values place a quantile of 1% to within a few per cent."""
+_BEYOND_THE_QUANTILE = 1.5
+"""The factor on a sample's rank, so that enough values lie below the one that it gives."""
 
 
 @Wide
@@ -23,3 +27,12 @@ def ascending(values: Real[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     if not (on_accelerator() and _WORTH_COMPILING <= len(values) < 2**32):
         return np.argsort(values)
     return native(_order(values)).astype(int)  # pyright: ignore
+
+
+def lowest(values: Real[np.ndarray, " n"], count: int) -> Int[np.ndarray, " k"]:
+    """The rows of the `count` lowest values, in no order. A sample rules out most of the rest."""
+    sample = np.sort(values[:: 1 + len(values) // _SAMPLE])
+    rank = min(int(_BEYOND_THE_QUANTILE * count * len(sample) / len(values)), len(sample) - 1)
+    rows = np.flatnonzero(values <= sample[rank])
+    rows = rows if len(rows) >= count else np.arange(len(values))
+    return rows[np.argpartition(values[rows], min(count, len(rows)) - 1)[:count]]
