@@ -157,7 +157,7 @@ def _on_the_device(
 
         def of_some(rows: Selection) -> XpArray:
             return _block_kernel(
-                points[rows], others, visible[rows], reduction=reduction, count=count
+                points.take(rows, axis=0), others, visible[rows], reduction=reduction, count=count
             )
 
         return in_batches(of_some, np.arange(len(points)), size, size)

@@ -57,7 +57,7 @@ def not_covered(
     used, origin = int(J.used), tried[0]
     by_row = domain.retract(xp.asarray(by_row, float)[:used])
     closest = nearest(domain.embedded(by_row, origin), domain.embedded(tried, origin), 1)[:, 0]
-    rows = np.resize(np.arange(used), num_rows(J.rows))
+    points, closest = (padded(x, num_rows(J.rows)) for x in (by_row, closest.astype(np.int32)))
     corners = padded(tried, power_of_two(len(tried)))[:, None]
-    is_sharp = falls_far(J, by_row[rows], closest[rows].astype(np.int32), corners)
+    is_sharp = falls_far(J, points, closest, corners)
     return by_row[np.asarray(is_sharp)[:used]]
