@@ -403,19 +403,19 @@ class Derivatives:
     ) -> tuple[Gradient, Influence]:
         """A sound h does not change when its probes are `probe_factor` times heavier."""
         gradient, linearisation = self._linearised(atoms, weights, True)
-        return gradient, self._influence_from(linearisation, *atoms.shape, probe_factor)
+        return gradient, self._influence_from(linearisation, atoms, probe_factor)
 
     def influence_by_weights(
         self, atoms: Atoms, weights: Weights
-    ) -> tuple[Float[Array, " n"], Influence]:
+    ) -> tuple[Float[XpArray, " n"], Influence]:
         """h at the atoms, without their slopes, and h as a function."""
         (_, h), linearisation = self._without_slopes(atoms, weights, True)
-        return h, self._influence_from(linearisation, *atoms.shape, 1.0)
+        return h, self._influence_from(linearisation, atoms, 1.0)
 
     def _influence_from(
-        self, linearisation: PyTree, n: int, dim: int, probe_factor: XpScalar
+        self, linearisation: PyTree, atoms: Atoms, probe_factor: XpScalar
     ) -> Influence:
-        slots = self.slots(n)
+        slots, dim = self.slots(len(atoms)), atoms.shape[1]
         batch = self._batch(slots, dim)
         threshold = _SCREENS_APART_WITH_PROBES if self.costs.uses_probes else _SCREENS_APART
         apart = self.costs.entries >= threshold or self.costs.runs_solver

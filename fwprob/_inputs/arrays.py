@@ -64,7 +64,7 @@ def reals_with_gaps(name: str, values: UserArray) -> XpArray:
             f"{name} must be real numbers, but they are complex. Take their real part."
         )
     _require_entries(name, array)
-    return np.asarray(array, np.float64)
+    return array if array.dtype == np.float64 else copied(array, np.float64)
 
 
 def _require_entries(name: str, array: np.ndarray) -> None:

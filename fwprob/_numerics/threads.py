@@ -1,5 +1,6 @@
 """Passes over long arrays on the host. NumPy alone makes them on one core, and out of its cache."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from .switch import XpArray
 
 T = TypeVar("T")
 
@@ -34,7 +37,7 @@ def by_blocks(function: Callable[..., T], *arrays: np.ndarray) -> list[T]:
         return list(pool.map(of_block, range(0, rows, size)))
 
 
-def copied(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+def copied(array: np.ndarray, dtype: DTypeLike) -> XpArray:
     copy = np.empty(array.shape, dtype)
-    by_blocks(np.copyto, copy, array)
+    by_blocks(functools.partial(np.copyto, casting="unsafe"), copy, array)
     return copy
