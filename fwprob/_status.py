@@ -45,8 +45,8 @@ _MESSAGES = {
         f"Ran out of time. {_BEST} Raise max_seconds, or go on with init=sol.measure."
     ),
     Status.MAX_ATOMS: (
-        f"The solver has stalled with every atom in use. {_BEST} Raise max_atoms. For Particles, "
-        "raise the count or try another learning rate."
+        f"The solver has stalled with every atom in use. {_BEST} Raise max_atoms, or the count "
+        "of Particles."
     ),
     Status.MAX_NODES: (
         "The quadrature needs more nodes to bring its error within tol. The best density so far is "

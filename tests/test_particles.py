@@ -58,6 +58,8 @@ def test_births_free_particles_that_the_plain_flow_leaves_in_the_wrong_well(opti
 
     trapped, freed = solved(False), solved(True)
     assert not trapped.converged and trapped.gap > trapped.value > 1
+    assert "insert=False" in trapped.message
+    assert ("learning rate" in trapped.message) == (optimizer is not None)
     assert len(trapped.measure.weights) == 1, "Particles that have met are merged."
     assert freed.converged and freed.value < 1e-6
 
@@ -83,6 +85,26 @@ def test_the_default_optimiser_finds_the_classical_design_from_as_many_particles
     np.testing.assert_allclose(sol.measure.weights, 0.25, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "solver", [fw.Particles(3), fw.FullyCorrective(max_atoms=3)], ids=["Particles", "default"]
+)
+def test_there_need_be_no_more_atoms_than_the_objective_needs(solver):
+    def d_criterion(atoms, weights):
+        regressors = atoms ** jnp.arange(3)
+        return -jnp.linalg.slogdet(regressors.T * weights @ regressors)[1]
+
+    sol = fw.minimize(d_criterion, fw.Box(-1, 1), solver)
+    assert sol.converged and sol.value == pytest.approx(np.log(27 / 4))
+
+
+def test_a_particle_that_is_born_on_a_jump_does_not_slide_off_it():
+    def payoff(atoms, weights):
+        return 2 * (weights @ atoms[:, 0]) ** 2 - weights @ (atoms[:, 0] >= 0.9)
+
+    sol = fw.minimize(payoff, fw.Box(0, 1), fw.Particles(20, optax.adam(0.01)), tol=1e-3)
+    assert sol.converged and sol.value == pytest.approx(-1 / (8 * 0.9**2), abs=1e-3)
+
+
 def test_a_step_that_would_make_the_objective_infinite_is_shortened():
     def walled(atoms, weights):
         return ((mean := weights @ atoms[:, 0]) - 1) ** 4 + jnp.where(mean < 0.2, jnp.inf, 0)
@@ -104,7 +126,7 @@ def test_an_optimiser_may_hold_a_random_key():
     ids=["lbfgs", "lookahead", "MultiSteps"],
 )
 def test_an_optimiser_that_cannot_follow_the_flow_is_refused_at_once(optimizer):
-    with pytest.raises(TypeError, match="such as optax.adam"):
+    with pytest.raises(TypeError, match="optimizer .* optax.adam"):
         fw.Particles(4, optimizer)
 
 

@@ -35,7 +35,8 @@ def in_first_slots(problem: Problem, blank: State, measure: Measure, plan: Plan)
     size = len(measure.weights)
     if plan.max_atoms is not None and size > plan.max_atoms:
         raise ValueError(
-            f"The start has {size} atoms, but max_atoms is {plan.max_atoms}. Raise max_atoms."
+            f"The start has {size} atoms, but the solver has room for {plan.max_atoms}. Raise "
+            "max_atoms, or the count of Particles."
         )
     capacity = plan.max_atoms or _slots_for(problem, plan, size + len(blank.duals.multipliers))
     if plan.slides or not blank.weight_set.allows_every_law:

@@ -24,7 +24,10 @@ from .review import Result, Review
 
 _GRACE_SECONDS = 0.5
 """Of running, not compiling: how long a solve that was cut short may take to find its gap."""
-_NO_GAP = "There was no time for a full search, so the gap may be too small, or infinite."
+_NO_GAP = (
+    "There was no time for a full search, so the gap may be too small, or infinite, or that of an "
+    "earlier measure. fw.certify finds it."
+)
 
 
 class CallbackFailed(Exception):
@@ -83,6 +86,8 @@ class Supervisor:
             if review.may_improve(run):
                 self.run = run._replace(status=Status.RUNNING)
             run = self.run = review.finished(loop, run)
+        if run.status in (Status.STALLED, Status.MAX_ATOMS):
+            self.notes.append(self.recursion.plan.if_stalled)
         remarks = remarks_on(self.recursion.problem, run.best, run.status)
         return self._result(run.best, run.status)._replace(remarks=remarks)
 

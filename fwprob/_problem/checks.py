@@ -86,7 +86,7 @@ def nowhere_finite(binding: Binding, max_atoms: int | None) -> ObjectiveError:
     return ObjectiveError(
         f"{summary} Check that the domain covers the data and that the model can be identified on "
         "it, and look for the log or root of a negative number. Write a likelihood that underflows "
-        "with logsumexp." + (" Or raise max_atoms." if max_atoms else "")
+        "with logsumexp." + (" Or raise max_atoms, or the count of Particles." if max_atoms else "")
     )
 
 

@@ -111,9 +111,19 @@ def trials(
             is_largest = every_hint or (hints is None and capacity >= _SECOND_START)
             if is_largest or time_is_up() or not _is_too_coarse(derivatives, trial, fresh):
                 return found
-        if max_atoms is not None or capacity >= _LARGEST_START:
+        if max_atoms is not None:
+            return found or _in_every_slot(derivatives, domain, hints, seed, max_atoms) or unsteady
+        if capacity >= _LARGEST_START:
             return found or unsteady
         capacity = max(size_class(2 * capacity), _SECOND_START * (domain.dim > 3))
+
+
+def _in_every_slot(
+    derivatives: Derivatives, domain: Domain, hints: _Points | None, seed: Seed, slots: int
+) -> list[Trial]:
+    """J may need them all, as a saturated design does. The checks get further slots for probes."""
+    trial, value, _ = best_trial(derivatives, domain, hints, seed, size_class(slots + 1), slots)
+    return [trial] if np.isfinite(value) and _is_steady(derivatives, trial) else []
 
 
 def trials_holding(
@@ -144,6 +154,7 @@ def _is_steady(derivatives: Derivatives, trial: Trial) -> bool:
     rounded = derivatives.gradient(atoms, weights * (1 + changes))
     return bool(
         rounded.value == here.value
+        or is_constant(xp.append(rounded.h, here.h), here.value)
         or abs(rounded.h - here.h).max() <= _UNSTEADY * abs(here.h).max()
     )
 

@@ -18,6 +18,7 @@ from .._problem.trials import best_trial
 from .._state import Plan, Reweighted, State, holding
 from .._state.settings import SampleRule
 from .._weights.correction import flow, subproblem_for
+from .._weights.correction.faces import pinned_at_jumps
 from .._weights.correction.merge import merge, merge_those_that_met, without_spent
 from .._weights.correction.quasi_newton import descend, scales
 from .._weights.correction.steps import seeded, tidied
@@ -27,6 +28,11 @@ from .solver import Solver
 
 _ITERATIONS = 100
 """Of the flow in a step. A search and a merge then cost less than the flow between them."""
+_RATE = (
+    "The learning rate may be too high or too low. It applies to coordinates that are divided by "
+    "the domain's size. The default optimizer needs none."
+)
+_FAR = "With insert=False, no particle can reach a far well of h."
 
 
 class Particles(Solver):
@@ -62,7 +68,7 @@ class Particles(Solver):
             flow.require_steps_by_gradient(optimizer)
         elif optimizer is not None:
             raise TypeError(
-                "optimizer must be an optax optimiser, such as optax.adam(1e-2), "
+                "optimizer must be an optax.GradientTransformation, such as optax.adam(1e-2), "
                 f"not {optimizer!r:.80}."
             )
         self.optimizer, self.insert = optimizer, bool(insert)
@@ -85,7 +91,10 @@ class Particles(Solver):
     def _stepped(self, problem: Problem, state: State, plan: Plan) -> State:
         mu = with_new_atoms(problem, state, plan) if self.insert else state.support
         sub = subproblem_for(problem, state, mu)
-        at, memory = self._flowed(problem, state, sub, seeded(sub, mu, state, None))
+        at = seeded(sub, mu, state, None)
+        if problem.traits.may_jump:
+            sub, at = pinned_at_jumps(sub, at)
+        at, memory = self._flowed(problem, state, sub, at)
         mu = tidied(
             sub, _with_room(sub, at, state) if self.insert else merge_those_that_met(sub, at)
         )
@@ -114,6 +123,9 @@ class Particles(Solver):
             max_insert=None,
             own_start=self._scattered,
             first_memory=self._first_memory,
+            if_stalled=" ".join(
+                [_RATE] * (self.optimizer is not None) + [_FAR] * (not self.insert)
+            ),
         )
 
     def _scattered(self, problem: Problem, seed: Seed) -> Measure:

@@ -40,6 +40,8 @@ class Plan(NamedTuple):
     """In place of the problem's, and of a fit to fewer rows."""
     first_memory: Callable[[Problem, Atoms, Weights], PyTree] = lambda *_: None
     """For `State.memory`, given the first slots."""
+    if_stalled: str = ""
+    """Advice for a solve that gains no more."""
 
     @property
     def adds_one_atom(self) -> bool:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Derivatives, Functional, Weights
 from ..._functionals.base import occupied
 from ..._numerics.clock import keep_if_interrupted
 from ..._numerics.precision import finite_or_zero
-from ..._numerics.switch import XpScalar, native, select, while_loop, xp
+from ..._numerics.switch import XpScalar, native, padded, select, while_loop, xp
 from .subproblem import Iterate, Subproblem
 
 _FASTEST_GROWTH = 1.0
@@ -73,19 +73,25 @@ def require_steps_by_gradient(optimizer: optax.GradientTransformation) -> None:
             "optimizer needs more than gradients, as optax.lbfgs and optax.lookahead do. Use one "
             "such as optax.adam(1e-2), or leave it out for L-BFGS."
         ) from error
+    except ValueError as error:
+        raise ValueError(
+            'optimizer cannot update a dict with the keys "atoms" and "log_weights". Give those to '
+            "any labels or masks that it has."
+        ) from error
 
 
 def advanced(
     optimizer: optax.GradientTransformation,
     J: Functional,
     domain: Domain,
+    movable: Bool[Array, "n d"],
     first: Flow,
     limit: XpScalar,
 ) -> Flow:
     """Up to that iteration. Empty atoms stay as they are."""
     extended, unit = optax.with_extra_args_support(optimizer), domain.unit
     live = first.at.weights > 0
-    movable = live[:, None] & domain.continuous
+    movable = live[:, None] & movable
     sub = Subproblem(Derivatives(J), domain, live, movable, 0, 0, 0, 0)
     like = optimizer.init(_variables(first.at.atoms, first.at.weights, unit))
 
@@ -107,17 +113,18 @@ def advanced(
 
 
 def flowed(
-    advance: Callable[[Functional, Domain, Flow, XpScalar], Flow],
+    advance: Callable[[Functional, Domain, Bool[Array, "n d"], Flow, XpScalar], Flow],
     sub: Subproblem,
     first: Flow,
     iterations: int,
 ) -> Flow:
     """By `advanced` as a kernel, in calls that are short enough for a solve to be stopped."""
-    per_call = sub.derivatives.gradients_per_call(len(first.at.weights))
+    per_call = sub.derivatives.gradients_per_call(slots := len(first.at.weights))
+    movable = padded(sub.movable, slots, False)
 
     def call(now: Flow) -> Flow:
         limit = xp.minimum(native(now.iteration) + per_call, iterations)
-        now = advance(sub.derivatives.functional, sub.domain, now, limit)
+        now = advance(sub.derivatives.functional, sub.domain, movable, now, limit)
         keep_if_interrupted(now.at)
         return now
 
