@@ -3,24 +3,34 @@
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Generator, Hashable
+import functools
+import time
+from collections.abc import Generator, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from ._domains import DomainLike, as_domain
-from ._inputs import as_key, is_traced
+from ._functionals import Expectation
+from ._functionals.sharding import Sharded
+from ._inputs import as_key, count, is_traced
 from ._inputs.working_precision import for_the_caller, working_precision
 from ._iterate.loop import Entry, Limits
 from ._iterate.remarks import remarks_on
+from ._iterate.replicates import Statement, replicates_of, sets_of_replicates
 from ._iterate.review import Result
-from ._iterate.whole import SharedKernel, kind_of
+from ._iterate.reviews import reviews_for
+from ._iterate.supervisor import Supervisor
+from ._iterate.whole import Job, SharedKernel, kind_of
 from ._measure import Measure, fitted
 from ._minimize import minimize
-from ._numerics.sequences import seed_of
+from ._numerics.batching import group_size
+from ._numerics.clock import Clock
+from ._numerics.device import beside
+from ._numerics.sequences import Seed, seed_of
 from ._numerics.switch import is_eager
 from ._problem import Objective, Problem
 from ._solution import Solution, solution_of, unsolved
-from ._solvers import FullyCorrective, Solver
+from ._solvers import FullyCorrective, Solver, recursion_of
 
 _FEWEST_COMPILED = 300
 """Compiling a whole solve takes about as long as it then saves on this many small problems."""
@@ -39,12 +49,22 @@ class Task(NamedTuple):
     init: Measure | None
 
 
+class _Posed(NamedTuple):
+    number: int
+    """Of its task."""
+    problem: Problem | None = None
+    """None if it was not posed, or if that failed."""
+    kind: Hashable = None
+    is_replicate: bool = False
+    """Whether a kernel posed it, which leaves only what a compiled solve reads."""
+
+
 @dataclasses.dataclass
 class _Kind:
     """Of problems that can share a kernel."""
 
-    waiting: dict[int, Problem] = dataclasses.field(default_factory=dict)
-    """Those that no kernel suits yet, by their index."""
+    waiting: list[_Posed] = dataclasses.field(default_factory=list)
+    """Those that no kernel suits yet."""
     kernels: list[SharedKernel] = dataclasses.field(default_factory=list)
     is_compilable: bool = True
 
@@ -52,8 +72,18 @@ class _Kind:
         """If such problems keep coming at the rate that they have."""
         if len(self.waiting) < _SEEN_FIRST:
             return False
-        first, last = min(self.waiting), max(self.waiting)
+        first, last = self.waiting[0].number, self.waiting[-1].number
         return len(self.waiting) * (total - first) >= _FEWEST_COMPILED * (last + 1 - first)
+
+
+@dataclasses.dataclass
+class _Group:
+    """The problems that wait for the next call of a kernel."""
+
+    kernel: SharedKernel
+    size: int
+    members: list[_Posed] = dataclasses.field(default_factory=list)
+    jobs: list[Job] = dataclasses.field(default_factory=list)
 
 
 _Solved = Generator[tuple[int, Solution], None, None]
@@ -63,99 +93,172 @@ class Batch:
     """A second thread compiles and runs the shared kernels while this one checks the problems."""
 
     def __init__(self, tasks: list[Task], solver: Solver | None, options: dict[str, Any]):
-        self.tasks, self.solver, self.options = tasks, solver, options
+        self.tasks, self.options = tasks, options
+        self.solver = FullyCorrective() if solver is None else solver
         self.errors: dict[int, Exception] = {}
-        self._limits, self._worker = Limits(options.get("max_steps")), ThreadPoolExecutor(1)
-        self._running = collections.deque[tuple[int, Problem, Future[Result | None]]]()
+        steps = options.get("max_steps")
+        self._limits = Limits(None if steps is None else count("max_steps", steps, 0))
+        self._worker, self._groups = ThreadPoolExecutor(1), dict[Hashable, _Group]()
+        self._running = collections.deque[tuple[list[_Posed], Future[list[Result | None]]]]()
 
     def solutions(self) -> _Solved:
-        kinds, may_compile = collections.defaultdict[Hashable, _Kind](_Kind), self._may_compile()
+        kinds = collections.defaultdict[Hashable, _Kind](_Kind)
         try:
-            for index in range(len(self.tasks)):
-                problem, name = self._posed(index) if may_compile else (None, None)
-                if problem is None or name is None or not kinds[name].is_compilable:
-                    # Posing twice is wasted on a batch whose first problems cannot be compiled.
-                    may_compile &= bool(kinds) or index < _PILOTS
-                    yield index, self._alone(index)
+            for posed in self._posed_in_turn():
+                if posed.kind is None or not kinds[posed.kind].is_compilable:
+                    yield posed.number, self._alone(posed)
                 else:
-                    yield from self._added(kinds[name], index, problem)
+                    yield from self._added(kinds[posed.kind], posed)
                 while self._running and self._running[0][-1].done():
-                    yield self._collected()
-            for index in sorted(index for kind in kinds.values() for index in kind.waiting):
-                yield index, self._alone(index)
+                    yield from self._collected()
+            for group in self._groups.values():
+                self._send(group)
+            left = (posed for kind in kinds.values() for posed in kind.waiting)
+            for posed in sorted(left, key=lambda posed: posed.number):
+                yield posed.number, self._alone(posed)
             while self._running:
-                yield self._collected()
+                yield from self._collected()
         finally:
             self._worker.shutdown(wait=False, cancel_futures=True)
 
     def _may_compile(self) -> bool:
-        is_default = self.solver is None or type(self.solver) is FullyCorrective
+        is_default = type(self.solver) is FullyCorrective
         is_plain = is_default and self.options.keys() <= _COMPILABLE and is_eager()
         is_enough = len(self.tasks) >= _FEWEST_COMPILED
         return is_plain and is_enough and not is_traced((self.tasks, self.options))
 
-    def _posed(self, index: int) -> tuple[Problem | None, Hashable]:
-        """With its kind. It is for `minimize` to say what is wrong with any that fails."""
-        (objective, domain, args, _), solver = self.tasks[index], self.solver
-        options: dict[str, Any] = {k: self.options.get(k) for k in ("tol", "key", "dtype")}
-        with contextlib.suppress(Exception), working_precision(options["dtype"]):
-            max_atoms = solver and solver.max_atoms
-            problem = Problem(objective, domain, args=args, max_atoms=max_atoms, **options)
-            return problem, kind_of(problem)
-        return None, None
+    @functools.cached_property
+    def _seed(self) -> Seed:
+        return seed_of(as_key(self.options.get("key")))
 
-    def _added(self, kind: _Kind, index: int, problem: Problem) -> _Solved:
-        if any(self._submitted(kernel, index, problem) for kernel in kind.kernels):
+    def _precision(self) -> contextlib.AbstractContextManager[None]:
+        return working_precision(self.options.get("dtype"))
+
+    def _pose(self, statement: Statement) -> Problem:
+        options: dict[str, Any] = {k: self.options.get(k) for k in ("tol", "key", "dtype")}
+        objective, domain, args = statement
+        return Problem(objective, domain, args=args, max_atoms=self.solver.max_atoms, **options)
+
+    def _posed(self, number: int) -> _Posed:
+        """It is for `minimize` to say what is wrong with any that fails."""
+        statement = Statement(*self.tasks[number][:3])
+        if isinstance(statement.objective, Expectation | Sharded):  # `minimize` sets those up.
+            return _Posed(number)
+        with contextlib.suppress(Exception), self._precision():
+            problem = self._pose(statement)
+            return _Posed(number, problem, kind_of(problem))
+        return _Posed(number)
+
+    def _posed_in_turn(self) -> Iterator[_Posed]:
+        numbers = range(len(self.tasks))
+        if not self._may_compile():
+            yield from map(_Posed, numbers)
             return
-        kind.waiting[index] = problem
+        sources: dict[int, Iterator[_Posed]] = {}
+        for alike in sets_of_replicates([Statement(*task[:3]) for task in self.tasks]):
+            sources |= dict.fromkeys(alike, self._posed_together(alike))
+        for number in numbers:
+            yield next(sources[number]) if number in sources else self._posed(number)
+
+    def _posed_together(self, numbers: list[int]) -> Iterator[_Posed]:
+        """The first that passes its checks is the model for the others."""
+        rest = iter(numbers)
+        for number in rest:
+            yield (model := self._posed(number))
+            if model.problem is None:
+                continue
+            numbers = [number, *rest]
+            statements = [Statement(*self.tasks[number][:3]) for number in numbers]
+            kind, found = None, replicates_of(model.problem, statements, self._pose, self._seed)
+            for number, problem in zip(numbers[1:], found, strict=True):
+                if problem is not None and kind is None:
+                    with self._precision():
+                        kind = kind_of(problem)
+                yield (
+                    self._posed(number) if problem is None else _Posed(number, problem, kind, True)
+                )
+
+    def _added(self, kind: _Kind, posed: _Posed) -> _Solved:
+        if any(self._queued(kernel, posed) for kernel in kind.kernels):
+            return
+        kind.waiting.append(posed)
         if not kind.repays_compiling(len(self.tasks)):
             return
-        sizes, solver = [], self.solver or FullyCorrective()
-        for pilot in [*kind.waiting][:_PILOTS]:
-            del kind.waiting[pilot]
-            yield pilot, (solution := self._alone(pilot))
+        sizes, solver = [], self.solver
+        for pilot in [kind.waiting.pop(0) for _ in range(_PILOTS)]:
+            yield pilot.number, (solution := self._alone(pilot))
             sizes += [len(solution.measure.weights)] * solution.converged
         assert isinstance(solver, FullyCorrective)
-        is_promising, problems = 2 * len(sizes) > _PILOTS, kind.waiting.values()
+        problems = [posed.problem for posed in kind.waiting if posed.problem]
+        is_promising = 2 * len(sizes) > _PILOTS
         kernel = is_promising and SharedKernel.of(problems, solver, self._limits, max(sizes))
         kind.is_compilable = bool(kernel)
         if kernel:
             kind.kernels.append(kernel)
-            kind.waiting = {
-                i: x for i, x in kind.waiting.items() if not self._submitted(kernel, i, x)
-            }
+            kind.waiting = [posed for posed in kind.waiting if not self._queued(kernel, posed)]
 
-    def _submitted(self, kernel: SharedKernel, index: int, problem: Problem) -> bool:
-        if kernel.suits(problem):
-            with contextlib.suppress(TypeError, ValueError), working_precision(problem.dtype):
-                seed = seed_of(as_key(self.options.get("key")))
-                job = kernel.job(problem, self.tasks[index].init, seed)
-                self._running.append((index, problem, self._worker.submit(job)))
-                return True
-        return False
-
-    def _collected(self) -> tuple[int, Solution]:
-        index, problem, future = self._running.popleft()
-        if future.exception() or (result := future.result()) is None:
-            return index, self._alone(index)
-        with working_precision(problem.dtype):
-            result = result._replace(remarks=remarks_on(problem, result.state, result.status))
-            result = result._replace(history=Entry(*(x[: result.steps] for x in result.history)))
-            solution = solution_of(problem, result, self._limits)
-            measure = fitted(solution.measure, *self.tasks[index][:2])
-        return index, for_the_caller(dataclasses.replace(solution, measure=measure))
-
-    def _alone(self, index: int) -> Solution:
-        objective, domain, args, init = self.tasks[index]
+    def _queued(self, kernel: SharedKernel, posed: _Posed) -> bool:
+        if posed.problem is None or not kernel.suits(posed.problem):
+            return False
         try:
-            return minimize(
-                objective, domain, self.solver, args=args, init=init, progress=False, **self.options
-            )
+            with self._precision():
+                job = kernel.job(posed.problem, self.tasks[posed.number].init)
+        except (TypeError, ValueError):
+            return False
+        name = posed.kind, id(kernel), job.init is None
+        if is_first := name not in self._groups:
+            self._groups[name] = _Group(kernel, group_size(len(self.tasks), job))
+        group = self._groups[name]
+        group.members.append(posed)
+        group.jobs.append(job)
+        # The kernel is compiled while the others are checked.
+        if is_first or len(group.jobs) == group.size:
+            self._send(group)
+        return True
+
+    def _send(self, group: _Group) -> None:
+        if group.jobs:
+            solve = group.kernel.solving(group.jobs, group.size, self._seed)
+            self._running.append((group.members, self._worker.submit(solve)))
+            group.members, group.jobs = [], []
+
+    def _collected(self) -> _Solved:
+        members, future = self._running.popleft()
+        results = [None] * len(members) if future.exception() else future.result()
+        for posed, result in zip(members, results, strict=True):
+            if result is None or posed.problem is None:
+                yield posed.number, self._alone(posed)
+                continue
+            with self._precision():
+                remarks = remarks_on(posed.problem, result.state, result.status)
+                history = Entry(*(x[: result.steps] for x in result.history))
+                result = result._replace(remarks=remarks, history=history)
+                solution = self._solution(posed.number, posed.problem, result)
+            yield posed.number, for_the_caller(solution)
+
+    def _solution(self, number: int, problem: Problem, result: Result) -> Solution:
+        solution = solution_of(problem, result, self._limits)
+        measure = fitted(solution.measure, *self.tasks[number][:2])
+        return dataclasses.replace(solution, measure=measure)
+
+    def _alone(self, posed: _Posed) -> Solution:
+        objective, domain, args, init = task = self.tasks[posed.number]
+        try:
+            if posed.problem is None or posed.is_replicate:
+                options = self.options | {"args": args, "init": init, "progress": False}
+                return minimize(objective, domain, self.solver, **options)
+            with self._precision(), beside(task):
+                recursion = recursion_of(self.solver, posed.problem)
+                reviews, began = reviews_for(recursion, False), time.perf_counter()
+                supervisor = Supervisor(recursion, reviews, self._limits, Clock(), began, None)
+                result = supervisor.solve(init, self._seed, False)
+                solution = self._solution(posed.number, posed.problem, result)
+            return for_the_caller(solution)
         except Exception as error:
             if not is_eager() or hasattr(error, "solution"):  # A callback's, which has the measure.
                 raise
-            self.errors[index] = error
-            return self.blank(index, f"{type(error).__name__}: {error}")
+            self.errors[posed.number] = error
+            return self.blank(posed.number, f"{type(error).__name__}: {error}")
 
     def blank(self, index: int, reason: str) -> Solution:
         return unsolved(as_domain(self.tasks[index].domain).dim, self.options.get("params"), reason)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +11,13 @@ import numpy as np
 from .._functionals.blocks import num_rows
 from .._functionals.row_mean import RowMean
 from .._inputs.working_precision import working_precision
-from .._measure import Measure
+from .._measure import Measure, trimmed_arrays, unchecked
+from .._numerics.batching import in_groups, stacked, unstacked
 from .._numerics.device import working_device, working_on
 from .._numerics.kernels import Kernel
 from .._numerics.sequences import Seed
 from .._numerics.sizes import size_class
-from .._numerics.switch import native
+from .._numerics.switch import native, padded
 from .._problem import Problem
 from .._solvers import FullyCorrective, Recursion, recursion_of
 from .._status import Status
@@ -43,11 +45,17 @@ def run_whole(recursion: Recursion, limits: Limits, init: Measure | None, seed: 
     return Result(run.best, run.status, run.state.steps, run.history)
 
 
+class Job(NamedTuple):
+    problem: Problem
+    init: Measure | None
+
+
 @Kernel
-def _solved(
-    problem: Problem, init: Measure | None, seed: Seed, *, solver: FullyCorrective, steps: int
-) -> Result:
-    return run_whole(recursion_of(solver, problem), Limits(steps), init, seed)
+def _solved(jobs: Job, seed: Seed, *, solver: FullyCorrective, steps: int) -> Result:
+    def solve(job: Job) -> Result:
+        return run_whole(recursion_of(solver, job.problem), Limits(steps), job.init, seed)
+
+    return jax.vmap(lambda job: in_groups(lambda: solve(job)))(jobs)
 
 
 def kind_of(problem: Problem) -> Hashable:
@@ -116,19 +124,31 @@ class SharedKernel:
         rows, hints = _sizes(problem)
         return self.rows - _MOST_PADDING <= rows <= self.rows and hints <= self.hints
 
-    def job(
-        self, problem: Problem, init: Measure | None, seed: Seed
-    ) -> Callable[[], Result | None]:
-        """Any thread may call it. It gives None unless the solve converges, since only one from
-        Python can mend or explain the rest."""
-        bare, start = _bare(problem, self.rows, self.hints), init and problem.admit("init", init)
-        device = working_device()
+    def job(self, problem: Problem, init: Measure | None) -> Job:
+        """In the kernel's shapes. Raises an error for a start that does not suit the problem."""
+        if init is not None:
+            init, slots = problem.admit("init", init), self.solver.max_atoms
+            atoms, weights = trimmed_arrays(init.atoms, init.weights)
+            if slots is None or len(weights) > slots:
+                raise ValueError("The start has more atoms than the kernel has slots.")
+            init = unchecked(padded(atoms, slots), padded(weights, slots, 0))
+        return Job(_bare(problem, self.rows, self.hints), init)
 
-        def solve() -> Result | None:
+    def solving(self, jobs: list[Job], size: int, seed: Seed) -> Callable[[], list[Result | None]]:
+        """One call of the kernel for a group of this `size`, which any thread may make.
+
+        It gives None for each solve that does not converge, since only one from Python can mend
+        or explain that.
+        """
+        device, (problem, init) = working_device(), jobs[0]
+
+        def solve() -> list[Result | None]:
             with working_on(device, commits=False), working_precision(problem.dtype):
-                found = native(_solved(bare, start, seed, solver=self.solver, steps=self.steps))
+                group = stacked(jobs, size)
+                found = native(_solved(group, seed, solver=self.solver, steps=self.steps))
             # A start at which h is flat would pass for an optimum.
-            is_unmoved = init is not None and not found.steps
-            return found if found.status == Status.CONVERGED and not is_unmoved else None
+            is_done = (found.status == int(Status.CONVERGED)) & ((found.steps > 0) | (init is None))
+            pairs = zip(is_done[: len(jobs)], unstacked(found), strict=False)
+            return [result if done else None for done, result in pairs]
 
         return solve
