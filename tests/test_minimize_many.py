@@ -1,12 +1,21 @@
 """Many problems in one call."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import fwprob as fw
+from benchmarks.traffic import as_on_an_accelerator, counting_traffic
 from fwprob import _batch
+from fwprob._functionals import own_points
+from fwprob._inputs import as_key
+from fwprob._iterate.replicates import Statement, replicates_of
+from fwprob._numerics import batching
+from fwprob._numerics.sequences import seed_of
 
+from .problems import scanned_gap
 from .spellings import nll
 
 UNIT, LINE = fw.Box(0, 1), fw.Box(-6, 8)
@@ -85,3 +94,79 @@ def test_ragged_problems_share_a_compiled_solve_and_keep_their_checks(monkeypatc
         assert sol.converged and h.min() > -2e-6 and (sol.measure.weights > 0).all()
         assert sol.value == pytest.approx(-np.log(density).mean(), abs=1e-12)
         assert len(sol.history.value) == sol.steps
+
+
+def shifted_root(atoms, weights, y, shift):
+    """Undefined on a part of `UNIT` if the shift is negative, and steep at 0 if there is none."""
+    return jnp.mean((y - weights @ jnp.sqrt(atoms[:, 0] + shift)) ** 2)
+
+
+def replicates(objective, domain, args, dtype=None):
+    def pose(statement):
+        return fw.Problem(*statement[:2], args=statement.args, dtype=dtype)
+
+    statements = [Statement(objective, domain, own) for own in args]
+    with as_on_an_accelerator():
+        model, seed = pose(statements[0]), seed_of(as_key(None))
+        with counting_traffic() as traffic:
+            return [*replicates_of(model, statements, pose, seed)], traffic.round_trips
+
+
+def test_one_kernel_poses_like_problems_and_leaves_any_doubtful_one_to_python():
+    sets = np.random.default_rng(0).normal(size=(12, 40))
+    shifts = [1.0, -1e-3, 0.0, 1.0, 1.0, *np.linspace(1, 2, 7).tolist()]
+    sets[3, 5], sets[4, 5] = np.nan, 1e200
+    args = [*zip(sets, shifts, strict=True)]
+    found, round_trips = replicates(shifted_root, UNIT, args)
+    assert [problem is None for problem in found] == [True] * 4 + [False] * 7 and round_trips == 1
+    alone = fw.Problem(shifted_root, UNIT, args=args[-1])
+    assert found[-1].start.value == pytest.approx(alone.start.value, rel=1e-12)
+    coarse = [args[0], args[-1], (1e6 + sets[0], 1.0)]
+    found, _ = replicates(shifted_root, UNIT, coarse, "float32")
+    assert [problem is None for problem in found] == [False, True]
+
+
+def test_no_kernel_poses_problems_whose_derivatives_other_data_could_spoil():
+    def spoilt(atoms, weights, y, share):
+        x = atoms[:, 0] + share * jax.lax.stop_gradient(atoms[:, 0])
+        return jnp.mean((y - weights @ x) ** 2)
+
+    assert replicates(spoilt, UNIT, [(np.ones(40), 0.0), (np.ones(40), 1.0)]) == ([None], 0)
+
+
+@pytest.mark.slow
+def test_no_kernel_poses_problems_whose_hints_it_would_miss(monkeypatch):
+    args = [(y,) for y in np.random.default_rng(0).normal(size=(2, 40))]
+    assert replicates(nll, LINE, args)[0] != [None]
+    searched = own_points._searched  # Python needs no search, since each row peaks at its datum.
+    monkeypatch.setattr(own_points, "_searched", lambda *given: searched(*given) + 1e-3)
+    assert replicates(nll, LINE, args)[0] == [None]
+
+
+def test_a_problem_that_is_solved_alone_is_posed_once(monkeypatch):
+    monkeypatch.setattr(_batch, "_FEWEST_COMPILED", 3)
+    pose, calls = fw.Problem._pose, []
+    monkeypatch.setattr(fw.Problem, "_pose", lambda *a, **k: calls.append(pose(*a, **k)))
+    found = fw.minimize_many(distance, UNIT, args=[(0.2,), (0.7,), (3.0,)], tol=1e-14)
+    assert means(found) == pytest.approx([0.2, 0.7, 1], abs=1e-6) and len(calls) == 3
+
+
+@pytest.mark.slow
+def test_an_accelerator_takes_its_problems_in_groups(monkeypatch):
+    monkeypatch.setattr(batching, "_MOST_SENT", 32)
+    monkeypatch.setattr(_batch, "_FEWEST_COMPILED", 24)
+    rng = np.random.default_rng(0)
+    sets = rng.choice(rng.choice([-1.0, 2], 40) + rng.normal(size=40), (160, 40))
+    sets[50, 0], sets[51, 0] = np.nan, 11
+    args, solver = [(y,) for y in sets], fw.FullyCorrective(max_atoms=8)
+    starts = [fw.Measure(y[1 : 3 + k % 3], np.ones(2 + k % 3)) for k, y in enumerate(sets)]
+    with as_on_an_accelerator(), counting_traffic() as traffic:
+        alone = [fw.minimize(nll, LINE, solver, args=args[k], init=starts[k]) for k in range(3)]
+        pilots = traffic.round_trips
+        found = fw.minimize_many(nll, LINE, solver, args=args, init=starts)
+    is_compiled = [np.isnan(sol.history.seconds).any() for sol in found]
+    assert sum(is_compiled) == 156 and traffic.round_trips - 2 * pilots < len(sets) / 2
+    assert "args[0][0] is nan" in found.pop(50).message and "running off" in found[50].message
+    assert [sol.value for sol in found[:3]] == pytest.approx([sol.value for sol in alone])
+    for y, sol in zip(np.delete(sets, 50, axis=0), found, strict=True):
+        assert sol.converged and scanned_gap(y, sol.measure, -6, 8) <= sol.tol

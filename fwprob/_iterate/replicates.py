@@ -47,7 +47,7 @@ class Statement(NamedTuple):
 _Pose = Callable[[Statement], Problem]
 
 
-def _flattened(statement: Statement) -> tuple[list[PyTree], jax.tree_util.PyTreeDef]:
+def _flattened(statement: Statement) -> tuple[list[PyTree], PyTree]:
     """A list stays whole, since it may stand for an array."""
     return jax.tree.flatten(statement, is_leaf=lambda node: isinstance(node, list))
 
@@ -94,9 +94,12 @@ def _for_each(pose: Lifted, arrays: tuple[Array, ...]) -> PyTree:
 def _is_resolved(statement: Statement) -> bool:
     """Whether the working precision can tell its numbers apart."""
     try:
-        return is_double() or bool((as_data("", statement), as_domain(statement.domain).frozen()))
+        if not is_double():
+            as_data("", statement)
+            as_domain(statement.domain).frozen()
     except ValueError:
         return False
+    return True
 
 
 def _may_stand_for_others(model: Problem, objective: Objective) -> bool:
@@ -118,13 +121,14 @@ def _is_like(problem: Problem, model: Problem) -> bool:
     return is_same and ours.costs.entries <= theirs.costs.entries
 
 
-def _has_the_hints_of(problem: Problem | None, model: Problem) -> bool:
-    if problem is None or np.shape(problem.hints.points) != np.shape(model.hints.points):
-        return False
-    if problem.hints.points is None or model.hints.points is None:
-        return True
-    moves = model.domain.displacement(problem.hints.points, model.hints.points)
-    return bool((abs(moves) <= eps() ** 0.5 * model.domain.unit).all())
+def _has_the_hints_of(problem: Problem, model: Problem) -> bool:
+    ours, theirs, domain = problem.hints.points, model.hints.points, model.domain
+    if ours is None or theirs is None:
+        return ours is theirs
+    reach = eps() ** 0.5 * domain.unit
+    return len(ours) == len(theirs) and bool(
+        (abs(domain.displacement(ours, theirs)) <= reach).all()
+    )
 
 
 def _in_one_kernel(
@@ -176,7 +180,7 @@ def _groups(
             return
         size = group_size(len(statements), program.result)
         first, *others = _of_a_group(program, statements[:size], arrays[:size], size)
-        if not _has_the_hints_of(first, model):
+        if first is None or not _has_the_hints_of(first, model):
             return
     yield others
     for some in (slice(begin, begin + size) for begin in range(size, len(statements), size)):
