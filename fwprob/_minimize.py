@@ -81,6 +81,7 @@ def minimize(
             the typical positive value of h near the measure (1e-4 in float32).
             For an `Expectation` it is 1e-2 of that value, or 3e-2 of h's scatter in one draw.
         max_steps: by default 1,000, or fewer if progress has become too slow to reach `tol`.
+            With many rows, up to as many again go into a start on a summary or on subsamples.
         max_seconds: checked each time the objective is evaluated, once it has passed its checks.
             It counts compilation. Finding the gap may take half a second more.
         max_samples: how many draws an `Expectation` may use. By default 4,000,000, or all that

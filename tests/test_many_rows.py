@@ -16,6 +16,8 @@ from fwprob._functionals import summary
 from fwprob._numerics import kernels, switch
 from fwprob._numerics.cells import cells_of
 from fwprob._numerics.cubature import cubature, nodes_per_cell
+from fwprob._problem import arrangement
+from fwprob._solvers import Recursion
 from fwprob.objectives import GaussianMixture, PoissonMixture
 
 from .problems import LINE, scanned_gap, three_spikes
@@ -61,6 +63,23 @@ def test_a_summary_spares_all_but_a_few_passes_and_its_answer_is_that_of_all_the
     assert scanned_gap(y, sol.measure, -5, 15) <= sol.gap + 1e-13
     assert len(seen) == sol.steps == len(sol.history.value) > 0
     assert fw.minimize(GaussianMixture(y), LINE, max_steps=0).steps == 0
+
+
+@pytest.mark.parametrize("has_summary", [True, False])
+@pytest.mark.parametrize("most", [0, 1])
+def test_max_steps_bounds_the_steps_on_fewer_rows_too(monkeypatch, most, has_summary):
+    moved, sizes = Recursion.moved, []
+
+    def counted(recursion, state):
+        sizes.append(recursion.problem.functional.whole.used)
+        return moved(recursion, state)
+
+    monkeypatch.setattr(Recursion, "moved", counted)
+    if not has_summary:
+        monkeypatch.setattr(arrangement, "summarise", lambda *_: None)
+    solver = fw.FullyCorrective(slide=False)
+    sol = fw.minimize(GaussianMixture(Y), LINE, solver, max_steps=most)
+    assert sol.steps == sizes.count(len(Y)) == most and len(sizes) == 2 * most
 
 
 def test_rows_too_few_for_a_fine_summary_get_a_coarse_one():

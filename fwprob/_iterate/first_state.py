@@ -56,11 +56,12 @@ def first_state(
     """
     if init is not None:
         return _usable(recursion, init, seed)
-    if (found := _from_fewer_rows(recursion.planning(confirms=False), seed)) is None:
+    budget = np.inf if max_steps is None else max_steps
+    if (found := _from_fewer_rows(recursion.planning(confirms=False), seed, budget)) is None:
         return recursion.assessed(start), ""
     state = _usable(recursion, found, seed)[0]
     # If that was the whole solve it counts as a step, so that the history has its result.
-    return state._replace(steps=np.int32(state.status != Status.RUNNING and max_steps != 0)), ""
+    return state._replace(steps=np.int32(state.status != Status.RUNNING)), ""
 
 
 def _usable(recursion: Recursion, init: Measure, seed: Seed) -> tuple[State, str]:
@@ -89,26 +90,33 @@ def _usable(recursion: Recursion, init: Measure, seed: Seed) -> tuple[State, str
     return state, ""
 
 
-def _from_fewer_rows(recursion: Recursion, seed: Seed) -> Measure | None:
-    """The optimum on a summary of the rows, if that is faithful, or else on ever more of them."""
+def _from_fewer_rows(recursion: Recursion, seed: Seed, budget: float) -> Measure | None:
+    """The optimum on a summary of the rows, if that is faithful, or else on ever more of them.
+
+    These stages together take no more steps than the `budget`.
+    """
     problem, J, measure = recursion.problem, recursion.problem.functional, None
     is_studied = recursion.plan.adds_one_atom or recursion.plan.own_start is not None
     if not isinstance(J, ManyRows) or is_studied or problem.density is not None:
         return None
-    if J.shorter is not None:
+    if J.shorter is not None and budget > 0:
         smaller = recursion.on(problem.replace(functional=J.shorter))
         start = _like_a_histogram(smaller, J.shorter, seed)
-        state = _roughly(smaller, start, seed, _STEPS_ON_A_SUMMARY, 0.0)
+        state = _roughly(smaller, start, seed, int(min(budget, _STEPS_ON_A_SUMMARY)), 0.0)
+        budget -= int(state.steps)
         measure = state.measure if state.gap < np.inf else None
         exact, mu = stand_in(problem, state, unbiased=True).objective, state.support
         if measure is not None and is_faithful(exact, mu.atoms, mu.weights, state.rounding.h_size):
             return measure
     for subsample, larger in itertools.pairwise([*J.subsamples(), J]):
+        if budget <= 0:
+            break
         smaller = recursion.on(problem.replace(functional=subsample))
         measure = measure or _like_a_histogram(smaller, subsample, seed)
         share = _WITHIN_SAMPLING_ERROR / subsample.total**0.5
-        crowd = _crowd(recursion, subsample, larger)
-        state = _roughly(smaller, measure, seed, _STEPS_PER_SUBSAMPLE, share, crowd)
+        steps, crowd = int(min(budget, _STEPS_PER_SUBSAMPLE)), _crowd(recursion, subsample, larger)
+        state = _roughly(smaller, measure, seed, steps, share, crowd)
+        budget -= int(state.steps)
         measure = state.measure if state.gap < np.inf else measure
         if larger.hints is not None and state.live.sum() >= crowd:
             hints = problem.domain.retract(native(larger.hints)[: larger.total])
