@@ -13,11 +13,12 @@ import fwprob as fw
 from benchmarks.scoring import mixture_value
 from benchmarks.traffic import as_on_an_accelerator, counting_traffic
 from fwprob._functionals import summary
-from fwprob._numerics import kernels, switch
+from fwprob._iterate import first_state
+from fwprob._numerics import kernels, sequences, settings, switch
 from fwprob._numerics.cells import cells_of
 from fwprob._numerics.cubature import cubature, nodes_per_cell
 from fwprob._problem import arrangement
-from fwprob._solvers import Recursion
+from fwprob._solvers import Recursion, recursion_of
 from fwprob.objectives import GaussianMixture, PoissonMixture
 
 from .problems import LINE, scanned_gap, three_spikes
@@ -80,6 +81,17 @@ def test_max_steps_bounds_the_steps_on_fewer_rows_too(monkeypatch, most, has_sum
     solver = fw.FullyCorrective(slide=False)
     sol = fw.minimize(GaussianMixture(Y), LINE, solver, max_steps=most)
     assert sol.steps == sizes.count(len(Y)) == most and len(sizes) == 2 * most
+
+
+@pytest.mark.parametrize("is_crowded", [True, False])
+def test_an_optimum_that_grows_with_the_rows_starts_from_an_atom_for_each(monkeypatch, is_crowded):
+    # The real thing takes minutes, so here two atoms for a subsample count as a crowd.
+    monkeypatch.setattr(first_state, "_CROWDED", 2 / 4096 if is_crowded else first_state._CROWDED)
+    monkeypatch.setattr(arrangement, "summarise", lambda *_: None)
+    recursion = recursion_of(fw.FullyCorrective(), fw.Problem(GaussianMixture(Y), LINE))
+    with settings.solver_settings():
+        start = first_state._from_fewer_rows(recursion, sequences.FIXED_SEED, np.inf)
+    assert np.array_equal(np.unique(start.atoms), np.unique(Y.clip(-5, 15))) == is_crowded
 
 
 def test_rows_too_few_for_a_fine_summary_get_a_coarse_one():
