@@ -20,7 +20,7 @@ from ..races import nll
 SEED = 340_001
 """Not for use in tuning."""
 _BOOTSTRAP_ROWS, _BOOTSTRAP_ATOMS, _BOOTSTRAP_STEPS = 300, 16, 30
-_TEACHER_NEURONS, _ROWS_PER_PARTICLE = 4, 10
+_TEACHER_NEURONS, _ROWS_PER_PARTICLE = 4, 3
 
 
 class Fit(NamedTuple):
@@ -134,16 +134,14 @@ def subsample(size: int, seed: int) -> Solve:
 
 
 def network(size: int, seed: int) -> Solve:
-    rng = np.random.default_rng(seed)
-    inputs, slopes = (
-        rng.standard_normal((size, 100)),
-        rng.standard_normal((100, _TEACHER_NEURONS)) / 10,
-    )
+    rng, rows = np.random.default_rng(seed), _ROWS_PER_PARTICLE * size
+    inputs = rng.standard_normal((rows, 100))
+    slopes = rng.standard_normal((100, _TEACHER_NEURONS)) / 10
     targets = np.tanh(inputs @ slopes).mean(axis=1)
     return _solving(
         lambda: _with_domain(OneHiddenLayer(inputs, targets), 2, 1),
-        size,
-        solver=fw.Particles(size // _ROWS_PER_PARTICLE),
+        rows,
+        solver=fw.Particles(size),
         tol=1e-3,
     )
 
@@ -160,13 +158,13 @@ class Case(NamedTuple):
 CASES = {
     case.pose.__name__: case
     for case in (
-        Case("The best 1% of {:,} points", subsample, 10**7, 20_000, (25, 25)),
-        Case("`GaussianMixture` on a line, N = {:,}", line, 10**8, 10**5, (22, 35)),
-        Case("The README's function, N = {:,}", own_function, 10**8, 3000, (25, 35)),
-        Case("The plane, a covariance for each of {:,} rows", plane, 10**6, 2000, (25, 50)),
-        Case("Two steps of a network in d = 100, N = {:,}", network, 10**5, 200, (25, 30)),
-        Case("{:,} bootstrap fits", bootstrap, 10_000, 20, (45, 40)),
-        Case("d = 10, N = {:,}", ten, 30_000, 300, (55, 10)),
+        Case("The best 1% of {:,} points", subsample, 10**7, 20_000, (25, 45)),
+        Case("`GaussianMixture` on a line, N = {:,}", line, 10**8, 10**5, (18, 25)),
+        Case("The README's function, N = {:,}", own_function, 10**8, 3000, (18, 33)),
+        Case("The plane, a covariance for each of {:,} rows", plane, 10**6, 2000, (20, 60)),
+        Case("{:,} bootstrap fits", bootstrap, 10_000, 20, (36, 40)),
+        Case("d = 10, N = {:,}", ten, 30_000, 300, (80, 11)),
+        Case("A network in d = 100, with {:,} particles", network, 10_000, 50, (28, 11)),
     )
 }
-"""The longest comes last, and takes the time that the others leave."""
+"""The longest come last, and take the time that the others leave."""
