@@ -241,6 +241,16 @@ def test_a_sampled_objective_under_a_constraint():
     assert sol.converged and sol.measure.mean()[0] == pytest.approx(0.2, abs=1e-8)
 
 
+def test_a_bound_that_binds_has_its_multiplier_at_a_loose_tolerance():
+    """Since log is concave, a step that slides an atom ends short of the bound."""
+    cap, x = [fw.Moment(jnp.log, upper=-1)], np.linspace(0.1, 1, 1000)
+    sol = fw.minimize(
+        lambda x, w: w @ (x[:, 0] - 1) ** 2, fw.Box(0.01, 1), constraints=cap, tol=0.01
+    )
+    steepest_chord = np.max((0.99**2 - (x - 1) ** 2) / np.log(x / 0.01))
+    assert sol.converged and sol.multipliers[0] == pytest.approx(steepest_chord, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

@@ -5,15 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._measure import Measure
-from ..._numerics.precision import eps
 from ..._numerics.switch import XpScalar, cond, select, xp
 from ..._problem import Problem
 from ..._state import Feasibility, State, stand_in
 from ..._status import Status
-from .master import Master, Point
+from .master import Master, Point, are_slack
 
-_SLACK_POWER = 0.4
-"""A power of the rounding error. A bound that is further off, relatively, does not bind."""
 _UNINVOLVED = 1e-6
 """In the feasibility phase a broken row has a scaled multiplier of one. One below this is in no
 conflict."""
@@ -57,8 +54,7 @@ def with_feasibility(problem: Problem, state: State, at: Point) -> tuple[State, 
     constraints, duals, multipliers = problem.constraints, state.duals, state.duals.multipliers
     broken, tolerance = abs(constraints.excess(at.rows.values)), constraints.tolerance(at.sizes)
     slackness = constraints.slackness(at.rows.values, multipliers)
-    # An interior method leaves a trace of a multiplier on every bound.
-    is_slack = slackness > eps() ** _SLACK_POWER * abs(multipliers) * constraints.units(at.sizes)
+    is_slack = are_slack(problem, at.rows.values, at.sizes, duals)
     is_slack |= duals.seeks_feasibility & (abs(multipliers) * duals.units < _UNINVOLVED)
     feasible = (broken <= tolerance).all() & ~duals.seeks_feasibility
     reported = xp.where(is_slack, 0, multipliers)[constraints.given_order]

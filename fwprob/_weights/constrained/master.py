@@ -13,6 +13,8 @@ from ..._numerics.switch import XpArray, XpScalar, select, xp
 from ..._problem import Problem, Rows
 from ..._state import Duals, StandIn, State, stand_in
 
+_SLACK_POWER = 0.4
+"""A power of the rounding error. A bound that is further off, relatively, does not bind."""
 _ROUNDING_ERRORS = 8
 """The error of a sum is taken to be this many, relative to the size of its terms."""
 
@@ -125,3 +127,12 @@ class Master(NamedTuple):
         without_objective = self.refreshed(at, duals._replace(shares=0 * duals.shares))
         broken = xp.sign(self.excess(at)) * (abs(self.excess(at)) > self.tolerance(at))
         return without_objective._replace(multipliers=broken / without_objective.units)
+
+
+def are_slack(
+    problem: Problem, rows: Float[Array, " m"], sizes: Float[Array, " m"], duals: Duals
+) -> Bool[Array, " m"]:
+    """Which rows have a multiplier and yet are short of their bound. An interior method leaves a
+    trace of one on every bound."""
+    near = eps() ** _SLACK_POWER * problem.constraints.units(sizes)
+    return problem.constraints.slackness(rows, duals.multipliers) > near * abs(duals.multipliers)

@@ -11,7 +11,7 @@ from ..._numerics.backtracking import Backtracked, backtrack
 from ..._numerics.precision import eps, finite_or_zero, nan_to_inf
 from ..._numerics.switch import XpScalar, select, while_loop, xp
 from ..._state import Duals
-from .master import Master, Point
+from .master import Master, Point, are_slack
 from .model import Proposal, Sliding, proposal
 
 _WEIGHT_ITERATIONS = 40
@@ -85,11 +85,11 @@ def optimised(master: Master, start: Point, duals: Duals, sliding: Sliding | Non
         duals, error = step.duals, xp.maximum(master.gap(moved, step.duals), step.motion)
         fall = _merit(master, at, duals) - _merit(master, moved, duals)
         stagnant = (fall <= master.noise(moved, duals)) & (2 * error > now.error)
+        is_solved = (error <= master.target) & ~_falls_short(master, moved, step)
         done = xp.where(
             duals.seeks_feasibility,
             _is_least_violation(master, moved, duals, error, stagnant | (t == 0)),
-            (_is_met(master, at, moved) & ((error <= master.target) | stagnant))
-            | ((t == 0) & (not move)),
+            (_is_met(master, at, moved) & (is_solved | stagnant)) | ((t == 0) & (not move)),
         )
         slow = now.slow + (_NEWTON_RATE * error > now.error)
         if sliding is not None:
@@ -109,6 +109,12 @@ def _is_met(master: Master, before: Point, at: Point) -> XpScalar:
     broken, earlier = abs(master.excess(at)), abs(master.excess(before))
     level = (2 * broken > earlier) & (broken < 2 * earlier)
     return master.is_feasible(at) & ((broken <= _TO_ROUNDING * eps() * at.sizes) | level).all()
+
+
+def _falls_short(master: Master, at: Point, step: Proposal) -> XpScalar:
+    """Of a bound that binds in the model. A solution there would report no multiplier for it."""
+    binds = ~are_slack(master.problem, step.rows, at.sizes, step.duals)
+    return (binds & are_slack(master.problem, at.rows.values, at.sizes, step.duals)).any()
 
 
 def _is_least_violation(
