@@ -21,6 +21,7 @@ from .._inputs import as_data
 from .._inputs.working_precision import working_precision
 from .._numerics.batching import group_size, in_groups, stacked, unstacked
 from .._numerics.device import on_accelerator
+from .._numerics.distances import two_least_squares
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift
 from .._numerics.precision import eps, is_double
@@ -122,13 +123,12 @@ def _is_like(problem: Problem, model: Problem) -> bool:
 
 
 def _has_the_hints_of(problem: Problem, model: Problem) -> bool:
+    """It may have others too."""
     ours, theirs, domain = problem.hints.points, model.hints.points, model.domain
     if ours is None or theirs is None:
-        return ours is theirs
-    reach = eps() ** 0.5 * domain.unit
-    return len(ours) == len(theirs) and bool(
-        (abs(domain.displacement(ours, theirs)) <= reach).all()
-    )
+        return theirs is None
+    ours, theirs = (domain.embedded(x, model.start.reference[0]) for x in (ours, theirs))
+    return bool((two_least_squares(theirs, ours)[:, 0] <= eps()).all())
 
 
 def _in_one_kernel(
