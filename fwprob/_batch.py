@@ -9,6 +9,9 @@ from collections.abc import Generator, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
 from ._domains import DomainLike, as_domain
 from ._functionals import Expectation
 from ._functionals.sharding import Sharded
@@ -21,11 +24,12 @@ from ._iterate.review import Result
 from ._iterate.reviews import reviews_for
 from ._iterate.supervisor import Supervisor
 from ._iterate.whole import Job, SharedKernel, kind_of
-from ._measure import Measure, fitted
+from ._measure import Measure, fitted, trimmed_arrays, unchecked
 from ._minimize import minimize
 from ._numerics.batching import group_size
 from ._numerics.clock import Clock
 from ._numerics.device import beside
+from ._numerics.precision import is_double
 from ._numerics.sequences import Seed, seed_of
 from ._numerics.switch import is_eager
 from ._problem import Objective, Problem
@@ -229,17 +233,20 @@ class Batch:
             if result is None or posed.problem is None:
                 yield posed.number, self._alone(posed)
                 continue
+            # This caller would be handed NumPy's arrays, so the measure is spared the journey.
+            stays_on_host = posed.problem.dtype == np.float64 and not is_double()
             with self._precision():
                 remarks = remarks_on(posed.problem, result.state, result.status)
                 history = Entry(*(x[: result.steps] for x in result.history))
                 result = result._replace(remarks=remarks, history=history)
-                solution = self._solution(posed.number, posed.problem, result)
+                atoms, weights = trimmed_arrays(result.state.atoms, result.state.weights)
+                arrays = atoms, (weights / weights.sum()).astype(atoms.dtype)
+                measure = unchecked(*(arrays if stays_on_host else jax.device_put(arrays)))
+                solution = self._solution(posed.number, posed.problem, result, measure)
             yield posed.number, for_the_caller(solution)
 
-    def _solution(self, number: int, problem: Problem, result: Result) -> Solution:
-        solution = solution_of(problem, result, self._limits)
-        measure = fitted(solution.measure, *self.tasks[number][:2])
-        return dataclasses.replace(solution, measure=measure)
+    def _solution(self, number: int, problem: Problem, result: Result, mu: Measure) -> Solution:
+        return solution_of(problem, result, self._limits, fitted(mu, *self.tasks[number][:2]))
 
     def _alone(self, posed: _Posed) -> Solution:
         objective, domain, args, init = task = self.tasks[posed.number]
@@ -252,7 +259,7 @@ class Batch:
                 reviews, began = reviews_for(recursion, False), time.perf_counter()
                 supervisor = Supervisor(recursion, reviews, self._limits, Clock(), began, None)
                 result = supervisor.solve(init, self._seed, False)
-                solution = self._solution(posed.number, posed.problem, result)
+                solution = self._solution(posed.number, posed.problem, result, result.state.measure)
             return for_the_caller(solution)
         except Exception as error:
             if not is_eager() or hasattr(error, "solution"):  # A callback's, which has the measure.

@@ -316,7 +316,10 @@ def _listed(items: list[str]) -> str:
     return ", ".join(items[:_MOST_SHOWN]) + f", and {more} more" * (more > 0)
 
 
-def solution_of(problem: Problem, result: Result, limits: Limits) -> Solution:
+def solution_of(
+    problem: Problem, result: Result, limits: Limits, measure: Measure | None = None
+) -> Solution:
+    """`measure` is the state's, if that is already at hand."""
     state, notes = result.state, result.notes
     noise, cases, violation = noise_of(state), Cases.find(state), state.feasibility.violation
     if not (is_traced(state.admissible) or state.admissible):
@@ -344,7 +347,7 @@ def solution_of(problem: Problem, result: Result, limits: Limits) -> Solution:
         reals |= {"profile_hessian": free.profile.hessian, "_variances": free.profile.variances}
         about_params = {"_falling": _falling(free.profile, state.tol), "_layout": layout}
     return Solution(
-        measure=state.measure,
+        measure=state.measure if measure is None else measure,
         status=_as(np.int32, result.status),
         steps=_as(np.int32, result.steps),
         history=History(*result.history),
