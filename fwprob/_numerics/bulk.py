@@ -107,6 +107,6 @@ def where_true(mask: Bool[XpArray, " n"]) -> Int[np.ndarray, " m"]:
     if not is_bulky(mask):
         return np.flatnonzero(mask)
     packed = np.asarray(_packed(mask))
-    some = np.flatnonzero(packed)
+    some = np.flatnonzero(packed != 0)  # NumPy scans truth values far faster than bytes.
     rows, bits = np.unpackbits(packed[some, None], axis=1).nonzero()
     return 8 * some[rows] + bits

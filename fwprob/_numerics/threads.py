@@ -14,7 +14,9 @@ from .switch import XpArray
 T = TypeVar("T")
 
 _NUMBERS_PER_BLOCK = 2**18
-"""Few enough for a core's cache, and enough that a thread seldom waits for Python's lock."""
+"""The fewest. They fit a core's cache."""
+_MOST_BLOCKS = 64
+"""With more, the threads spend their time waiting for Python's lock."""
 _FEWEST_BLOCKS = 8
 """A shorter pass takes less time than starting the threads."""
 _MOST_THREADS = 8
@@ -27,7 +29,7 @@ def by_blocks(function: Callable[..., T], *arrays: np.ndarray) -> list[T]:
     if numbers < _FEWEST_BLOCKS * _NUMBERS_PER_BLOCK:
         return [function(*arrays)]
     rows, errors = len(arrays[0]), np.geterr()
-    size = max(_NUMBERS_PER_BLOCK * rows // numbers, 1)
+    size = max(_NUMBERS_PER_BLOCK * rows // numbers, -(-rows // _MOST_BLOCKS))
 
     def of_block(first: int) -> T:
         with np.errstate(**errors):
