@@ -10,7 +10,7 @@ from benchmarks.traffic import as_on_an_accelerator, counting_traffic
 from fwprob._densities import exchange, shortlist, subset
 from fwprob._functionals import derivatives
 from fwprob._measure import trimmed_arrays
-from fwprob._numerics import bulk
+from fwprob._numerics import bulk, sorting
 
 SIZE, CAP = 70_000, 100
 POINTS = np.random.default_rng(0).standard_normal((SIZE, 2))
@@ -21,6 +21,8 @@ def at_a_small_size(monkeypatch):
     monkeypatch.setattr(shortlist, "_FEWEST_POINTS", 0)
     monkeypatch.setattr(derivatives, "_LONG_LIST", 0)
     monkeypatch.setattr(bulk, "_WORTH_COMPILING", SIZE)
+    monkeypatch.setattr(bulk, "ROWS_PER_FETCH", 2**12)
+    monkeypatch.setattr(sorting, "_SAMPLE", 2**12)
     monkeypatch.setattr(subset, "_WORTH_MERGING", 16)
     monkeypatch.setattr(subset, "_BESIDE_THE_EDGE", 16)
     with as_on_an_accelerator():
@@ -60,7 +62,7 @@ def test_the_list_is_sent_once_and_h_is_judged_on_the_device(dtype):
         sol = best_subsample(POINTS, dtype=dtype)
     assert sol.converged and true_gap(POINTS, sol) <= sol.tol
     assert traffic.round_trips < 150
-    assert traffic.sent < 6 * POINTS.nbytes and traffic.fetched < 2 * POINTS.nbytes
+    assert traffic.sent < 6 * POINTS.nbytes and traffic.fetched < POINTS.nbytes
 
 
 @pytest.mark.parametrize("steps", [0, 1, 2])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._measure import unchecked
-from .._numerics.switch import native
+from .._numerics.bulk import taken
 from .._problem import Problem
 from .._state import State, stand_in
 from .iterate import Grid, fit_of, nodes_of, own_weights, with_fit, with_grid
@@ -27,8 +27,8 @@ def on_a_shortlist(problem: Problem, state: State, even: Shortlist) -> State | N
         return None
     if (h := even.influence(stand_in(problem, state).lagrangian, mu)) is None:
         return None
-    shortlist = even.exchanged(h := native(h), np.zeros(len(even.rows)))
-    nodes, h = shortlist.nodes(problem), h[shortlist.rows]
+    shortlist = even.exchanged(h, np.zeros(len(even.rows)))
+    nodes, h = shortlist.nodes(problem), taken(h, shortlist.rows)
     level_set = nodes.volumes * (h <= shortlist.penalty.level(h, nodes.volumes))
     weights = nodes.under_cap(level_set, shortlist.penalty.cap)
     at = tangent(problem, state, nodes.measure(weights))

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from .._functionals import Derivatives
 from .._measure import Measure
-from .._numerics.bulk import Bulk, is_finite
+from .._numerics.bulk import Bulk, is_finite, taken
 from .._numerics.sorting import lowest
-from .._numerics.switch import XpArray, XpScalar, native, overwritten, xp
+from .._numerics.switch import XpArray, XpScalar, overwritten, xp
 from .._problem import Feature, Problem
 from .nodes import TYPICAL_NODES, Nodes, influence_at, listed_nodes
 from .penalty import AtNodes, Penalty
@@ -84,11 +84,11 @@ class Shortlist(NamedTuple):
 
     def exchanged(self, h: AtPoints, weights: AtNodes) -> "Shortlist":
         """With the points of lowest h in place of those without mass. No other row moves."""
-        h, is_spare = native(h), weights == 0
+        is_spare = weights == 0
         is_spare[:TYPICAL_NODES] = False
         rows, best = self.rows.copy(), lowest(h, len(self.rows))
         best = best[np.isin(best, rows[~is_spare], invert=True, kind="table")]
-        rows[is_spare] = np.sort(best[lowest(h[best], int(is_spare.sum()))])
+        rows[is_spare] = np.sort(best[lowest(taken(h, best), int(is_spare.sum()))])
         return Shortlist(self.points, self.cap, rows, self.exchanges + 1)
 
 

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Real
+from jaxtyping import Array, Bool, Int, Real
 
+from .bulk import Bulk, taken, where_true
 from .device import on_accelerator
 from .kernels import Wide
-from .switch import native
+from .switch import XpArray, XpScalar, native
 
 _WORTH_COMPILING = 2**21
 """The host sorts so many in a tenth of a second, and each length is compiled."""
@@ -29,10 +30,15 @@ def ascending(values: Real[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     return native(_order(values)).astype(int)  # pyright: ignore
 
 
-def lowest(values: Real[np.ndarray, " n"], count: int) -> Int[np.ndarray, " k"]:
+@Bulk
+def _at_most(values: Real[XpArray, " n"], bound: XpScalar) -> Bool[XpArray, " n"]:
+    return values <= bound
+
+
+def lowest(values: Real[XpArray, " n"], count: int) -> Int[np.ndarray, " k"]:
     """The rows of the `count` lowest values, in no order. A sample rules out most of the rest."""
-    sample = np.sort(values[:: 1 + len(values) // _SAMPLE])
+    sample = np.sort(taken(values, np.arange(0, len(values), 1 + len(values) // _SAMPLE)))
     rank = min(int(_BEYOND_THE_QUANTILE * count * len(sample) / len(values)), len(sample) - 1)
-    rows = np.flatnonzero(values <= sample[rank])
+    rows = where_true(_at_most(values, sample[rank]))
     rows = rows if len(rows) >= count else np.arange(len(values))
-    return rows[np.argpartition(values[rows], min(count, len(rows)) - 1)[:count]]
+    return rows[np.argpartition(taken(values, rows), min(count, len(rows)) - 1)[:count]]
