@@ -70,6 +70,16 @@ def test_distances_on_the_device_are_those_of_scipy(seed, x64):
         assert earlier[row] == ((points[:row] - points[row]) ** 2).sum(axis=1).argmin()
 
 
+def test_a_long_list_is_searched_in_one_call(monkeypatch):
+    monkeypatch.setattr(distances, "_OTHERS_IN_CACHE", 3000)
+    others = device.resident(np.random.default_rng(0).normal(size=(20_000, 2)).round(2))
+    points = others[::-160] + 0.001
+    with counting_traffic() as traffic:
+        rows = distances.nearest(points, others, 1)[:, 0]
+    assert traffic.round_trips == 1 and traffic.sent < others.nbytes / 100
+    np.testing.assert_array_equal(rows, distances.squared_distances(points, others).argmin(axis=1))
+
+
 @pytest.mark.parametrize("dtype", [float, int])
 def test_a_sort_on_the_device_keeps_every_digit(monkeypatch, float32, dtype):
     monkeypatch.setattr(sorting, "_WORTH_COMPILING", 100)

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .clock import check_deadline
 from .device import drives_accelerator, is_resident
 from .jax_internals import is_eager
-from .kernels import Kernel
+from .kernels import Kernel, Wide
 from .matching import RowIndex
 from .sizes import power_of_two, roomy_size
-from .switch import Selection, XpArray, in_batches, padded, put, xp
+from .switch import Selection, XpArray, in_batches, padded, put, select, xp
 
 _MOST_TREE_DIMENSIONS = 4
 """Beyond this a k-d tree visits nearly every point, and is slower than comparing all pairs."""
@@ -38,6 +38,10 @@ _MOST_ROWS_PER_KERNEL = 2**14
 """Each block is padded to its full size, so its rows are limited even where they are short."""
 _MOST_NUMBERS_PER_KERNEL = 2**17
 """About how many are in a block of points, whose padding takes longer to send than to compare."""
+_OTHERS_IN_CACHE = 2**17
+"""An accelerator reads more from its memory again for each point, which takes four times longer."""
+_POINTS_PER_PASS = 128
+"""Through a longer list. With fewer, its loop takes more time than its arithmetic."""
 _FEW_OTHERS = 64
 """More are padded as a large measure is, so that a kernel is not compiled for each doubling."""
 
@@ -147,6 +151,10 @@ def _on_the_device(
     limits: Int[Array, " m"] | None,
 ) -> XpArray:
     total = len(others)
+    is_long = is_resident(others) and total > _OTHERS_IN_CACHE and others.shape[1] <= _MOST_UNROLLED
+    if is_long and count == 1 and limits is None:
+        search = functools.partial(_nearest_in_turns, others)
+        return in_batches(search, np.asarray(points), _POINTS_PER_PASS, _POINTS_PER_PASS)[:, None]
     visible: XpArray = np.broadcast_to(total if limits is None else limits, len(points))
     with jax.enable_x64(True):  # As precise as the host would be.
         if not is_resident(others):
@@ -161,6 +169,19 @@ def _on_the_device(
             )
 
         return in_batches(of_some, np.arange(len(points)), size, size)
+
+
+@Wide
+def _nearest_in_turns(others: Float[Array, "n d"], points: Float[Array, "m d"]) -> Int[Array, " m"]:
+    def closer(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = jnp.minimum(turn * _OTHERS_IN_CACHE, len(others) - _OTHERS_IN_CACHE)
+        some = jax.lax.dynamic_slice_in_dim(others, first, _OTHERS_IN_CACHE)
+        squares = squared_distances(points.astype(float), some)
+        found = squares.min(axis=1), first + squares.argmin(axis=1)
+        return select(found[0] < best[0], found, best)
+
+    none = jnp.full(len(points), np.inf, float), jnp.zeros(len(points), int)
+    return jax.lax.fori_loop(0, -(-len(others) // _OTHERS_IN_CACHE), closer, none)[1]
 
 
 def _of_block(
