@@ -70,6 +70,12 @@ def test_distances_on_the_device_are_those_of_scipy(seed, x64):
         assert earlier[row] == ((points[:row] - points[row]) ** 2).sum(axis=1).argmin()
 
 
+def test_a_huge_array_arrives_whole(monkeypatch, float32):
+    monkeypatch.setattr(device, "_WORTH_SPLITTING", 100)
+    array = np.arange(202.0).reshape(-1, 2)
+    np.testing.assert_array_equal(device.placed(array), array.astype(np.float32), strict=True)
+
+
 def test_a_long_list_is_searched_in_one_call(monkeypatch):
     monkeypatch.setattr(distances, "_OTHERS_IN_CACHE", 3000)
     others = device.resident(np.random.default_rng(0).normal(size=(20_000, 2)).round(2))

@@ -107,7 +107,7 @@ def _require_resolved(name: str, values: np.ndarray, spread: np.ndarray) -> None
 
 
 def on_device(values: UserArray) -> Array:
-    """A JAX array on the working device, with floats in the working dtype. Compiles nothing."""
+    """A JAX array on the working device, with floats in the working dtype."""
     if is_traced(values):
         return values
     if isinstance(values, jax.Array) and values.is_fully_addressable and is_typed_by_mesh(values):

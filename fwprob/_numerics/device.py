@@ -17,6 +17,12 @@ T = TypeVar("T")
 
 _WORTH_KEEPING = 2**14
 """An array of fewer numbers is sent in less time than the call of a kernel takes."""
+_WORTH_SPLITTING = 2**28
+"""Bytes. One core copies each array on its way, so a larger one travels faster in parts."""
+_PARTS = 8
+"""So many travel three times faster than one, and more gain nothing."""
+_ROOM_TO_JOIN = 4
+"""The device must have room for so many copies, since it briefly holds two."""
 
 _commits = contextvars.ContextVar[bool | None]("commits", default=None)
 """Whether arrays are committed to the working device. None until a call has chosen that device."""
@@ -86,11 +92,22 @@ def beside(arguments: PyTree) -> contextlib.AbstractContextManager[None]:
     return working_on(device, commits=True)
 
 
+def _travels_in_parts(array: np.ndarray) -> bool:
+    if array.nbytes < _WORTH_SPLITTING or not drives_accelerator():
+        return False
+    stats = working_device().memory_stats() or {}
+    room = stats.get("bytes_limit", np.inf) - stats.get("bytes_in_use", 0)
+    return _ROOM_TO_JOIN * array.nbytes <= room
+
+
 def placed(array: ArrayLike) -> jax.Array:
     """On the working device, unless it is spread over several."""
     commits = bool(_commits.get()) and is_eager()
     if not isinstance(array, jax.Array):
-        return jax.device_put(array, working_device() if commits else None)
+        where = working_device() if commits else None
+        if isinstance(array, np.ndarray) and _travels_in_parts(array):
+            return jnp.concatenate(jax.device_put(np.array_split(array, _PARTS), where))
+        return jax.device_put(array, where)
     if not (is_eager() and is_on_one_device(array)):
         return array
     is_there = array.devices() == {working_device()}
