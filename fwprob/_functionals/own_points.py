@@ -14,6 +14,7 @@ from .._numerics.bulk import as_points, is_bulky, replaced, taken, where_true
 from .._numerics.kernels import Kernel
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf
 from .._numerics.sequences import FIXED_SEED
+from .._numerics.sizes import roomy_size
 from .._numerics.switch import XpArray, in_batches, is_eager, xp
 from .base import Atoms, Functional
 from .blocks import num_rows
@@ -141,7 +142,8 @@ def _peaks(misfit: OwnMisfit, domain: Domain, count: int) -> OwnPoints:
         points, left = np.zeros((count, domain.dim)), np.arange(count)
     if len(left) and count > _MOST_NUMBERED:
         search = functools.partial(_searched_apart, misfit, domain, count)
-        points = replaced(points, left, in_batches(search, left, 2 * size, 2 * size))
+        size = min(2 * size, roomy_size(len(left)))
+        points = replaced(points, left, in_batches(search, left, size, size))
     elif len(left):
         searched = _searched(misfit, domain, xp.asarray(left, float), count, columns)
         points = replaced(points, left, np.asarray(searched))
