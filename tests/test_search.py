@@ -6,6 +6,9 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 import fwprob as fw
+from fwprob._domains.descent import Starts, descend
+from fwprob._numerics.sequences import FIXED_SEED
+from fwprob._numerics.settings import solver_settings
 
 from .problems import LINE, THREE_SPIKES_OPTIMUM, nll, scanned_gap, three_spikes
 
@@ -179,3 +182,18 @@ def test_few_starts_still_confirm_every_atom_of_a_large_measure():
         options = {"args": (y.T,), "init": start, "max_steps": 0, "tol": 1e-5}
         sol = fw.minimize(by_columns, fw.Box(np.zeros(6), 1000), solver, **options)
         assert not sol.converged and sol.gap == pytest.approx(np.expm1(0.01**2 / 2), rel=1e-3)
+
+
+def test_a_descent_leaves_a_crest_on_which_rounding_hides_its_fall():
+    class Rounded:
+        def with_slope(self, points):
+            return np.cos(points[:, 0]) + 1e-7 * np.sin(1e9 * points[:, 0]), -np.sin(points)
+
+        def for_one_kernel(self):
+            return None
+
+    starts = Starts(np.linspace(1e-5, 1e-4, 30)[:, None], np.full(30, 1e-5), np.ones(30, bool))
+    with solver_settings():
+        line = fw.Box(-1, 5).frozen()
+        found, _ = descend(Rounded(), line, starts, FIXED_SEED, (1e-6, 0), True, 200)
+    np.testing.assert_allclose(found.values, -1, atol=1e-3)

@@ -155,9 +155,12 @@ def _after(
 
     A trial `is_free` if the domain did not cut it short.
     """
-    accepted, gained = value <= xp.where(polled, now.value, now.ceiling), value < now.best_value
+    absolute, relative, above_zero = precision
     squared, promised = (move * move).sum(axis=1), -(move * now.slope).sum(axis=1)
     curvature = (move * slope).sum(axis=1) + promised
+    # Just off a crest the slope steepens, while the fall is still lost in the rounding of h.
+    ceiling = now.ceiling + xp.where((curvature < 0) & (promised > 0), absolute, 0)
+    accepted, gained = value <= xp.where(polled, now.value, ceiling), value < now.best_value
     convex, still = curvature > 0, squared == 0
     # The rate, less what projection cut off. Onto a set that is not convex, it may lead uphill.
     taken = xp.where(promised < 0, now.rate, squared / xp.maximum(promised, tiny()))
@@ -186,7 +189,6 @@ def _after(
     restarts = (polled & accepted) | still
     rate, next_rate = (xp.where(restarts, now.radius / steepness, x) for x in (rate, next_rate))
 
-    absolute, relative, above_zero = precision
     # On the far tail of a narrow well, the fall so far is less than the value.
     rough = above_zero * xp.fmin(value, now.first_value - best_value)
     enough = xp.maximum(absolute, xp.maximum(rough, relative * abs(value)))
