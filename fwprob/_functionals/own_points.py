@@ -108,9 +108,11 @@ def own_points(J: Functional, domain: Domain) -> OwnPoints | None:
     count = min(count, _MOST_TABULATED_ROWS) if isinstance(J, Tabulated) else count
     count = min(count, MOST_ENTRIES // J.entries) if J.entries > 1 else count
     misfits = [OwnMisfit(J, term) for term in peaked_terms(J)]
-    if not is_eager() or isinstance(J, Tabulated) or J.entries > 1:
+    is_by_row = not isinstance(J, Tabulated) and J.entries == 1
+    if not (is_eager() and is_by_row):
         numbers = xp.arange(count, dtype=float)
-        first, *others = (_searched(misfit, domain, numbers, count, []) for misfit in misfits)
+        columns = _like_points(J.rows, domain.dim) if is_by_row else []
+        first, *others = (_searched(misfit, domain, numbers, count, columns) for misfit in misfits)
         return OwnPoints(first, False, tuple(others))
     first, *others = found = [_peaks(misfit, domain, count) for misfit in misfits]
     if all(np.array_equal(other.points, first.points) for other in others):
