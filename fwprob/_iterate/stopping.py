@@ -29,7 +29,7 @@ _MASS_ON_RIDGES = 0.25
 def outcome(recursion: Recursion, state: State, max_steps: int, steps_held: XpScalar) -> XpScalar:
     """The state's own status if that ends the solve, or else a reason to give up, or `RUNNING`."""
     plan = recursion.plan
-    is_full = (plan.max_atoms is not None) & state.live.all()
+    is_full = plan.max_atoms is not None and state.live.all()
     may_stall = is_full | (not plan.adds_one_atom) | ~state.feasible
     is_stalled = may_stall & (state.last_gain.steps_since >= IDLE_STEPS)
     left = xp.maximum(state.gap, state.residual)

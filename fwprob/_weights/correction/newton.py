@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._domains import Domain
 from ..._functionals import Atoms, Curvature, Weights
-from ..._functionals.derivatives import drives_accelerator, tidied_hessian
-from ..._numerics.kernels import Kernel
+from ..._functionals.derivatives import tidied_hessian
+from ..._numerics.device import drives_accelerator
+from ..._numerics.kernels import Wide
 from ..._numerics.precision import eps
 from ..._numerics.simplex_qp import MANY_VARIABLES, newton_on_face, simplex_qp
 from ..._numerics.sizes import power_of_two
@@ -163,11 +163,10 @@ def _weights_on_device(
 ) -> Weights:
     n, slack, rounding = len(current), np.float64(slack), np.float64(eps())
     h, current, working = (padded(x, len(hessian), 0) for x in (h, current, working))
-    with jax.enable_x64(True):  # As precise as the host would be.
-        return native(_programme(hessian, h, current, working, slack, rounding))[:n]
+    return native(_programme(hessian, h, current, working, slack, rounding))[:n]
 
 
-@Kernel
+@Wide
 def _programme(
     hessian: Float[Array, "n n"],
     h: Float[Array, " n"],
@@ -274,7 +273,7 @@ def _descend_faces(
     return last.best, last.solved
 
 
-_faces_kernel = Kernel(_descend_faces)
+_faces_kernel = Wide(_descend_faces)
 
 
 def _faces_on_device(
@@ -295,10 +294,7 @@ def _faces_on_device(
         whole[i, j] = hessian[own_i, own_j]
     current, weights, movable = (padded(x, slots, 0) for x in (current, weights, movable))
     gradient, ridge = put(np.zeros(size), rows, gradient), np.float64(ridge)
-    with jax.enable_x64(True):  # As precise as the host would be.
-        best, solved = native(
-            _faces_kernel(whole, gradient, current, weights, movable, ridge, limit)
-        )
+    best, solved = native(_faces_kernel(whole, gradient, current, weights, movable, ridge, limit))
     return best[rows], solved
 
 
