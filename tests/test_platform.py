@@ -157,7 +157,7 @@ def test_a_containers_limit_is_read(tmp_path, line, folder, file):
 def test_the_memory_check_heeds_ulimit():
     import resource
 
-    before, solver = resource.getrlimit(resource.RLIMIT_AS), fw.FullyCorrective(max_atoms=12_000)
+    before, solver = resource.getrlimit(resource.RLIMIT_AS), fw.FullyCorrective(max_atoms=70_000)
     gc.collect()  # Or earlier tests' arrays might be freed between the two readings.
     mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**9, before[1]))
