@@ -13,6 +13,8 @@ from ._table import Table
 
 _MERGE_DISTANCE = 1e-3
 """Settings within this share of the domain's size are merged, unless that costs something."""
+_ON_A_BOUND = 16
+"""Rounding errors of the domain's size. A setting that is nearer to a bound is put on it."""
 _PARTING_DISTANCE = 1e-6
 """A repeat that is not allowed is moved by up to this share of the domain's size."""
 _PARTING_TRIES = 200
@@ -24,16 +26,29 @@ def tidied(task: Task, table: Table) -> tuple[Table, Counts]:
     ones, domain = np.ones(len(table.settings), int), task.domain
     if not domain.continuous.any():
         return _counted(table, ones)
-    table = slid(task, table, ones, finely=True)
+    table = _settled(task, table, ones)
     scaled: XpArray = table.settings / domain.unit * np.where(domain.continuous, 1, 1 / eps())
     groups = scipy.sparse.csgraph.connected_components(
         squared_distances(scaled, scaled) < _MERGE_DISTANCE**2
     )[1]
     firsts, counts = np.unique(groups, return_index=True, return_counts=True)[1:]
-    merged = slid(task, table[firsts], counts, finely=True)
+    merged = _settled(task, table[firsts], counts)
     violation, score = task.standing(table, ones)
     is_free = task.standing(merged, counts) <= (violation, score + SAME_SCORE)
     return _counted(merged, counts) if is_free else _counted(table, ones)
+
+
+def _settled(task: Task, table: Table, counts: Counts) -> Table:
+    """Sliding gains nothing from the last rounding error between a setting and its bound."""
+    domain, table = task.domain, slid(task, table, counts, finely=True)
+    settings, step = table.settings, _ON_A_BOUND * eps() * domain.unit * domain.separable
+    for pushed in (settings + step, settings - step):
+        held = domain.retract(pushed)
+        settings = np.where((held != pushed) & domain.separable, held, settings)
+    if np.array_equal(settings, table.settings):
+        return table
+    moved = task.nearest(settings)
+    return moved if task.standing(moved, counts)[0] <= task.standing(table, counts)[0] else table
 
 
 def _counted(table: Table, counts: Counts) -> tuple[Table, Counts]:
