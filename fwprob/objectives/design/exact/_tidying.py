@@ -5,7 +5,7 @@ import scipy.sparse.csgraph
 
 from ...._numerics.distances import squared_distances
 from ...._numerics.precision import eps
-from ...._numerics.switch import XpArray
+from ...._numerics.switch import XpArray, xp
 from ._exchange import SAME_SCORE, Task
 from ._score import Counts
 from ._slide import repaired, slid
@@ -43,7 +43,7 @@ def _settled(task: Task, table: Table, counts: Counts) -> Table:
     domain, table = task.domain, slid(task, table, counts, finely=True)
     settings, step = table.settings, _ON_A_BOUND * eps() * domain.unit * domain.separable
     for pushed in (settings + step, settings - step):
-        held = domain.retract(pushed)
+        held = domain.retract(xp.asarray(pushed))
         settings = np.where((held != pushed) & domain.separable, held, settings)
     if np.array_equal(settings, table.settings):
         return table
