@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._domains import DomainLike, as_domain
+from ._domains import DomainLike, as_domain, as_space
 from ._functionals import Expectation
 from ._functionals.sharding import Sharded
 from ._inputs import as_key, count, is_traced
@@ -33,7 +33,7 @@ from ._numerics.precision import is_double
 from ._numerics.sequences import Seed, seed_of
 from ._numerics.switch import is_eager
 from ._problem import Objective, Problem
-from ._solution import Solution, solution_of, unsolved
+from ._solution import Solution, presented, solution_of, unsolved
 from ._solvers import FullyCorrective, Solver, recursion_of
 
 _FEWEST_COMPILED = 300
@@ -206,7 +206,7 @@ class Batch:
             return False
         try:
             with self._precision():
-                job = kernel.job(posed.problem, self.tasks[posed.number].init)
+                job = kernel.job(posed.problem, self._init(posed.number, posed.problem))
         except (TypeError, ValueError):
             return False
         name = posed.kind, id(kernel), job.init is None
@@ -219,6 +219,10 @@ class Batch:
         if is_first or len(group.jobs) == group.size:
             self._send(group)
         return True
+
+    def _init(self, number: int, problem: Problem) -> Measure | None:
+        init = self.tasks[number].init
+        return None if init is None else problem.inner("init", init)
 
     def _send(self, group: _Group) -> None:
         if group.jobs:
@@ -246,7 +250,8 @@ class Batch:
             yield posed.number, for_the_caller(solution)
 
     def _solution(self, number: int, problem: Problem, result: Result, mu: Measure) -> Solution:
-        return solution_of(problem, result, self._limits, fitted(mu, *self.tasks[number][:2]))
+        mu = fitted(mu, *self.tasks[number][:2])
+        return presented(solution_of(problem, result, self._limits, mu))
 
     def _alone(self, posed: _Posed) -> Solution:
         objective, domain, args, init = task = self.tasks[posed.number]
@@ -258,7 +263,9 @@ class Batch:
                 recursion = recursion_of(self.solver, posed.problem)
                 reviews, began = reviews_for(recursion, False), time.perf_counter()
                 supervisor = Supervisor(recursion, reviews, self._limits, Clock(), began, None)
-                result = supervisor.solve(init, self._seed, False)
+                result = supervisor.solve(
+                    self._init(posed.number, posed.problem), self._seed, False
+                )
                 solution = self._solution(posed.number, posed.problem, result, result.state.measure)
             return for_the_caller(solution)
         except Exception as error:
@@ -268,4 +275,5 @@ class Batch:
             return self.blank(posed.number, f"{type(error).__name__}: {error}")
 
     def blank(self, index: int, reason: str) -> Solution:
-        return unsolved(as_domain(self.tasks[index].domain).dim, self.options.get("params"), reason)
+        view = as_domain(as_space(self.tasks[index].domain)).view
+        return unsolved(view, self.options.get("params"), reason)

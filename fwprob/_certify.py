@@ -114,7 +114,10 @@ def certify(
     problem = Problem(
         objective, domain, args=args, key=key, constraints=constraints, max_samples=_SOLVE_DRAWS
     )
-    measure, seed = problem.admit("measure", measure), seed_of(as_key(key))
+    measure, seed = (
+        problem.admit("measure", problem.inner("measure", measure)),
+        seed_of(as_key(key)),
+    )
     if prove:
         require_provable(problem)
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
@@ -150,12 +153,14 @@ def certify(
     fields = {
         "value": state.value,
         "gap": gap,
-        "witness": witness,
+        "witness": problem.view.point(np.asarray(witness)),
         "violation": state.feasibility.violation,
         "gap_stderr": noise_of(state).gap_stderr,
     }
     return Certificate(
-        restart=restart, **jax.tree.map(lambda x: np.asarray(x, real_dtype())[()], fields), **proof
+        restart=problem.view.outer(restart),
+        **jax.tree.map(lambda x: np.asarray(x, real_dtype())[()], fields),
+        **proof,
     )
 
 

@@ -6,17 +6,18 @@ from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
+from ._domains import View
+from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind, viewed
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
 from ._functionals.structure import with_structure
-from ._inputs import Names, UserArray, as_key, coordinate_names, on_device, real_dtype
+from ._inputs import UserArray, as_key, coordinate_names, on_device, real_dtype
 from ._inputs.working_precision import in_float64, with_device_arrays
-from ._measure import Measure, require_measure
+from ._measure import Measure, named_coordinates, require_measure
 from ._numerics.sequences import seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.switch import native
-from ._problem.linearization import read_points
+from ._problem.linearization import at_users_points
 from ._problem.passed import agrees
 from ._problem.problem import LINEARIZED_DRAWS, NO_INFLUENCE
 
@@ -24,10 +25,8 @@ from ._problem.problem import LINEARIZED_DRAWS, NO_INFLUENCE
 class InfluenceFunction:
     """h at one measure. A plain class, which `jax.jit` can hash."""
 
-    def __init__(
-        self, linearise: Callable[[], Influence], dim: int, objective: object, names: Names
-    ):
-        self._linearise, self._dim, self._objective, self._names = linearise, dim, objective, names
+    def __init__(self, linearise: Callable[[], Influence], view: View, objective: object):
+        self._linearise, self._view, self._objective = linearise, view, objective
         self._own, self._dtype = linearise(), real_dtype()
 
     @property
@@ -35,19 +34,15 @@ class InfluenceFunction:
         """A trace may have another precision than the call that made this."""
         return self._own if real_dtype() == self._dtype else self._linearise()
 
-    def _checked(self, points: UserArray) -> Float[Array, "m d"]:
-        return read_points(points, self._dim, self._names)
-
     @in_float64
     def __call__(self, points: UserArray) -> Float[Array, " m"]:
         with own_mesh(self._objective):
-            return on_device(self._h(self._checked(points)))
+            return on_device(self._h(self._view.probes("points", points)))
 
     @in_float64
     def with_slope(self, points: UserArray) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         with own_mesh(self._objective):
-            values, slopes = self._h.with_slope(self._checked(points))
-            return on_device(values), on_device(slopes)
+            return at_users_points(self._h.with_slope, self._view, points)
 
 
 @in_float64
@@ -68,7 +63,8 @@ def influence(
         A function from points of shape (m, d), or (m,) for d = 1, to values of shape (m,).
         It can be jitted and differentiated. Its `with_slope(points)` gives h and ∇h together.
     """
-    dim = require_measure("measure", measure).atoms.shape[1]
+    dim = (measure := require_measure("measure", measure)).atoms.shape[1]
+    view = View(dim, coordinate_names(dim, objective, measure), named_coordinates(measure))
     num_samples = sample_size("num_samples", num_samples)
     with solver_settings():
         seed = for_judging(seed_of(as_key(key)))
@@ -77,7 +73,7 @@ def influence(
 
     @solver_settings()
     def linearise() -> Influence:
-        binding, mu = bind(objective, args, dim, seed), with_device_arrays(measure)
+        binding, mu = bind(viewed(objective, view), args, dim, seed), with_device_arrays(measure)
         found = with_structure(binding)
         is_right = found.plain is None or agrees(found.plain, found.functional, mu.atoms)
         functional: Any = (found if is_right else binding).functional
@@ -87,4 +83,4 @@ def influence(
         h.trace()
         return h
 
-    return InfluenceFunction(linearise, dim, objective, coordinate_names(dim, objective, measure))
+    return InfluenceFunction(linearise, view, objective)

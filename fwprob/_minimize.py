@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import equinox as eqx
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ._domains import DomainLike
+from ._domains import Space, as_space, inner_measure
 from ._functionals import Composite, Expectation
 from ._functionals.sharding import has_peers, on_own_mesh
 from ._inputs import UserArray, as_key, count, is_traced
@@ -24,15 +24,15 @@ from ._iterate.reviews import reviews_for
 from ._iterate.standard_errors import Setting
 from ._iterate.supervisor import CallbackFailed, Supervisor
 from ._iterate.whole import run_whole
-from ._measure import Measure, fitted, require_measure
+from ._measure import Measure, fitted
 from ._numerics.batching import in_groups
 from ._numerics.clock import Clock
 from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager
 from ._problem import Constraint, Density, Moment, Objective, Problem, present, require_compatible
-from ._problem.mass import Mass, read_mass
-from ._solution import Solution, solution_of, variances_of, with_setting, with_variances
+from ._problem.mass import Mass, allowed_by, read_mass
+from ._solution import Solution, presented, solution_of, variances_of, with_setting, with_variances
 from ._solvers import FullyCorrective, Solver, recursion_of
 from ._state import State
 
@@ -44,12 +44,12 @@ _DEFAULT_SAMPLES = 4_000_000
 @on_own_mesh
 def minimize(
     objective: Objective,
-    domain: DomainLike,
+    domain: Space,
     solver: Solver | None = None,
     *,
     args: tuple[Any, ...] = (),
     params: PyTree = None,
-    init: Measure | None = None,
+    init: Measure | Mapping[str, Measure] | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     max_seconds: float | None = None,
@@ -61,6 +61,7 @@ def minimize(
     prove: bool = False,
     density: Density | None = None,
     mass: UserArray = 1,
+    signed: bool = False,
     dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise `objective(atoms, weights, *args)` over the measures on `domain`.
@@ -68,7 +69,9 @@ def minimize(
     Args:
         objective: a pure JAX function of atoms (n, d) and weights (n,), returning a scalar;
             or an `Expectation` or a `WorstCase`.
-        domain: where atoms may lie, such as `Box(lower, upper)`.
+        domain: where atoms may lie, such as `Box(lower, upper)`. A dict of domains asks for a
+            probability measure on each: `atoms`, `weights`, `init` and `sol.measure` are then dicts
+            with those keys.
         solver: `FullyCorrective()` by default.
         args: further arguments of the objective. New data of the same shape compile nothing.
         params: the start for real parameters to minimise over too: a number, an array or a pytree
@@ -96,6 +99,7 @@ def minimize(
             its own solver, and cannot be used with `prove` or a JAX transformation.
         mass: the sum of the weights, or its bounds `(lower, upper)`, of which `upper` may be
             infinite. The objective then receives weights that need not sum to one.
+        signed: whether weights may be negative. `mass` then bounds the sum of their sizes.
         dtype: the working precision: float64, whatever `jax_enable_x64` is, unless this is
             `"float32"`. Under a JAX transformation it is the trace's.
 
@@ -104,24 +108,27 @@ def minimize(
     """
     began = time.perf_counter()
     solver = FullyCorrective() if solver is None else solver
-    _check_options(objective, solver, init, max_seconds, callback)
+    _check_options(objective, solver, max_seconds, callback)
     steps = None if max_steps is None else count("max_steps", max_steps, 0)
     if max_samples is None and (solver.samples is None or steps is None):
         max_samples = _DEFAULT_SAMPLES
-    inputs = Inputs(objective, args, domain, constraints)
-    objective, args, domain, constraints = frozen = inputs.frozen()
+    mass, signed = allowed_by(objective, mass, signed)
+    require_compatible(present(several=isinstance(domain, Mapping), mass=signed))
+    inputs = Inputs(objective, args, as_space(domain, signed), constraints)
+    objective, args, space, constraints = frozen = inputs.frozen()
     init, tol, params = without_derivatives((init, tol, params))
     key, limits, has_mass = as_key(key), Limits(steps, max_seconds), read_mass(mass) != Mass()
     options: dict[str, Any] = {"args": args, "tol": tol, "key": key, "constraints": constraints}
     options |= {"params": params, "max_samples": max_samples, "density": density, "mass": mass}
 
     def pose() -> Problem:
-        return Problem(objective, domain, max_atoms=solver.max_atoms, **options)
+        return Problem(objective, space, max_atoms=solver.max_atoms, **options)
 
     def solution_from(problem: Problem, result: Result) -> Solution:
         solution = solution_of(problem, result, limits)
-        return dataclasses.replace(solution, measure=fitted(solution.measure, objective, domain))
+        return dataclasses.replace(solution, measure=fitted(solution.measure, objective, space))
 
+    init = None if init is None else inner_measure("init", init, space)
     solve = _Solve(pose, solver, init, key, limits, solution_from)
     with eager_unless_traced((frozen, init, tol, params, key)):
         is_differentiated = is_eager() and is_traced(inputs)
@@ -134,11 +141,13 @@ def minimize(
                 solver, max_seconds=max_seconds, callback=callback, progress=progress or None
             )
             solution, state, scales = solve.traced()
-    setting = domain, solver, args, constraints
+    setting = space, solver, args, constraints
     can_refit = isinstance(objective, Composite | Expectation) and not (density or has_mass)
     if can_refit and params is not None and not is_traced(setting):
         solution = with_setting(solution, Setting(*setting))
-    return _with_derivatives(solution, inputs, scales, state) if is_traced(inputs) else solution
+    if is_traced(inputs):
+        solution = _with_derivatives(solution, inputs, scales, state)
+    return presented(solution)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +174,7 @@ class _Solve:
             recursion_of(self.solver, problem),
             partial(self.solution_from, problem),
         )
-        report = callback and (lambda result: as_the_caller(callback, solution(result)))
+        report = callback and (lambda result: as_the_caller(callback, presented(solution(result))))
         reviews = reviews_for(recursion, prove)
         supervisor = Supervisor(recursion, reviews, self.limits, clock, began, report)
         try:
@@ -173,7 +182,7 @@ class _Solve:
             return solution(result), result.state, scales_of(problem)
         except CallbackFailed as wrapper:
             failure: Any = wrapper.__cause__
-            failure.solution = as_the_caller(lambda sol: sol, solution(wrapper.args[0]))
+            failure.solution = as_the_caller(lambda sol: sol, presented(solution(wrapper.args[0])))
         failure.add_note("The best measure so far is in this exception's .solution.")
         raise failure  # The user's own code, whose traceback they need.
 
@@ -205,15 +214,13 @@ def _with_derivatives(solution: Solution, inputs: Inputs, scales: Scales, state:
 
 
 def _check_options(
-    objective: Objective, solver: object, init: object, max_seconds: object, callback: object
+    objective: Objective, solver: object, max_seconds: object, callback: object
 ) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(
             f"solver must be a fw.Solver, such as fw.FullyCorrective(), but it is {solver!r:.80}. "
             "Data go in args=(...)."
         )
-    if init is not None:
-        require_measure("init", init, any_mass=True)
     if not (
         max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0)
     ):

@@ -17,17 +17,19 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 from ._approximations import Cases, ParameterSearch
 from ._approximations.profile import Profile
 from ._densities import DensityFunction
+from ._domains import View
 from ._functionals import Layout
-from ._inputs import UserArray, is_traced, real_dtype
+from ._inputs import UserArray, coordinate_names, is_traced, real_dtype
 from ._iterate.loop import Limits
 from ._iterate.lower_bound import lower_bound_at, noise_of
 from ._iterate.remarks import Findings, Remarks
 from ._iterate.review import LowerBound, Result
 from ._iterate.standard_errors import Setting
-from ._measure import Measure, trimmed, unchecked, values_of, without_padding
+from ._measure import Measure, named_coordinates, trimmed, values_of, without_padding
 from ._numerics.switch import XpArray, XpScalar, xp
 from ._oracles import Search
 from ._problem import Feature, Problem
+from ._problem.constraints import own_rows
 from ._status import Starts, Status, message, note_on_params
 
 if TYPE_CHECKING:
@@ -54,7 +56,7 @@ class Solution(eqx.Module):
 
     Attributes:
         measure: the optimum if `converged`, and otherwise the best measure found. With a `Density`
-            it is a quadrature of that density.
+            it is a quadrature of that density. For a dict of domains it is a dict of measures.
         value: J at `measure`, and any penalties of a `Density`.
         gap: J less the best lower bound on its minimum; −min h for a smooth J. It comes from a
             search, so it is an estimate from below. If J is not convex it shows stationarity only.
@@ -112,6 +114,8 @@ class Solution(eqx.Module):
     _row_names: tuple[str, ...] = eqx.field(static=True, default=())
     _takes_maximum: bool = eqx.field(static=True, default=False)
     _density: DensityFunction | None = eqx.field(static=True, default=None)
+    _view: View | None = eqx.field(static=True, default=None, repr=False)
+    """What `presented` has yet to apply."""
 
     @property
     def converged(self) -> XpScalar:
@@ -187,7 +191,7 @@ class Solution(eqx.Module):
             return self
         return dataclasses.replace(
             self,
-            measure=without_padding(self.measure),
+            measure=jax.tree.map(without_padding, self.measure, is_leaf=_is_measure),
             adversary=self.adversary and trimmed(self.adversary.atoms, self.adversary.weights),
             history=jax.tree.map(lambda rows: np.asarray(rows)[: int(self.steps)], self.history),
         )
@@ -255,7 +259,8 @@ class Solution(eqx.Module):
         rows = self._summary()
         lines = [f"Solution: {rows.pop('status')}"]
         lines += [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]
-        lines.append(textwrap.indent(repr(self.trim().measure), "  "))
+        for key, mu in measures_of(self).items():
+            lines.append(textwrap.indent(f"{key and f'{key}: '}{mu!r}", "  "))
         if self._needs_message:
             lines.append(textwrap.indent(textwrap.fill(self.message, 86), "  "))
         return "\n".join(lines)
@@ -263,28 +268,78 @@ class Solution(eqx.Module):
     def _repr_html_(self) -> str | None:
         if not self._is_single():
             return None
-        mu = self.trim().measure
-        atoms, weights = np.asarray(values_of(mu)), np.asarray(mu.weights)
-        rows = self._summary() | {"atoms": f"{len(weights)}, of dimension {atoms.shape[1]}"}
-        rows |= {"message": self.message} if self._needs_message else {}
-        cells = list(rows.items())
-        for i in np.sort(np.argsort(-weights)[:8]):
-            point = ", ".join(f"{x:.6g}" for x in atoms[i, :6]) + ", …" * (atoms.shape[1] > 6)
-            cells.append((f"weight {weights[i]:.4g}", f"at {point}"))
-        cells += [("…", f"{len(weights) - 8} lighter atoms")] * (len(weights) > 8)
+        cells = list(self._summary().items())
+        cells += [("message", self.message)] * self._needs_message
+        for key, mu in measures_of(self).items():
+            cells += _cells(f"atoms of {key}" if key else "atoms", mu)
         row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
         body = "\n".join(row.format(*map(html.escape, c)) for c in cells)
         # A notebook would otherwise typeset what lies between two dollar signs.
         return f'<table class="tex2jax_ignore mathjax_ignore">\n{body}\n</table>'
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The measure as a pandas frame: columns `x` (or `x0`, `x1`, …) and `weight`."""
+        """The measure as a pandas frame, with a column for each coordinate and one for `weight`.
+
+        Coordinates without names are `x`, or `x0`, `x1`, …. With several measures, the column
+        `measure` says which one a row is of.
+        """
         import pandas  # Here, because nothing else needs it.
 
-        mu = self.trim().measure
-        names = [f"x{k}" for k in range(mu.atoms.shape[1])] if mu.atoms.shape[1] > 1 else ["x"]
-        columns = dict(zip(names, np.asarray(values_of(mu)).T, strict=True))
-        return pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)})
+        frames = []
+        for key, mu in measures_of(self).items():
+            values = np.asarray(values_of(mu)).T
+            own = {"measure": key} if key else {}
+            labels = _column_names(len(values), [*own, "weight"], mu, self)
+            columns = own | dict(zip(labels, values, strict=True))
+            frames.append(pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)}))
+        frame = pandas.concat(frames, ignore_index=True)
+        return frame[[*frame.columns.drop("weight"), "weight"]]
+
+
+def _is_measure(node: object) -> bool:
+    return isinstance(node, Measure)
+
+
+def measures_of(solution: Solution) -> dict[str, Measure]:
+    """Without padding. The key of a lone measure is empty."""
+    measure = solution.trim().measure
+    return measure if isinstance(measure, dict) else {"": measure}
+
+
+def _column_names(dim: int, taken: list[str], *sources: object) -> list[str]:
+    """A label that is empty or repeated is replaced, and one that is `taken` gains a suffix."""
+    labels = coordinate_names(dim, *sources) or ("",) * dim
+    numbered = [f"x{k}" for k in range(dim)] if dim > 1 else ["x"]
+    names = [
+        label + "_x" * (label in taken) if label and labels.count(label) == 1 else other
+        for label, other in zip(labels, numbered, strict=True)
+    ]
+    return names if len(set(names)) == dim else numbered
+
+
+def _cells(heading: str, mu: Measure) -> list[tuple[str, str]]:
+    atoms, weights = np.asarray(values_of(mu)), np.asarray(mu.weights)
+    cells = [(heading, f"{len(weights)}, of dimension {atoms.shape[1]}")]
+    names = [f"{x} = " for x in mu.coordinate_labels] if named_coordinates(mu) else [""] * 6
+    for i in np.sort(np.argsort(-abs(weights))[:8]):
+        point = ", ".join(f"{name}{x:.6g}" for name, x in zip(names, atoms[i, :6], strict=False))
+        cells.append((f"weight {weights[i]:.4g}", f"at {point}" + ", …" * (atoms.shape[1] > 6)))
+    return cells + [("…", f"{len(weights) - 8} lighter atoms")] * (len(weights) > 8)
+
+
+def presented(solution: Solution) -> Solution:
+    """With the user's names, signs or several measures, and only the constraints they wrote."""
+    if (view := solution._view) is None:
+        return solution
+    rows = own_rows(view)
+    return dataclasses.replace(
+        solution,
+        measure=view.outer(solution.measure),
+        multipliers=solution.multipliers[rows],
+        coordinate_labels=view.shown_labels,
+        _row_names=solution._row_names[rows],
+        _view=None,
+    )
 
 
 def density_of(solution: Solution) -> DensityFunction | None:
@@ -362,19 +417,20 @@ def solution_of(
         _remarks=result.remarks,
         _row_names=problem.constraints.names,
         _takes_maximum=problem.traits.takes_maximum,
+        _view=None if problem.view.changes_nothing else problem.view,
         _density=problem.density and DensityFunction(problem, state),
         **about_params,
         **jax.tree.map(lambda x: _as(real_dtype(), x), reals),
     )
 
 
-def unsolved(dim: int, params: PyTree, reason: str) -> Solution:
+def unsolved(view: View, params: PyTree, reason: str) -> Solution:
     nan, none, zero = np.float64(np.nan), np.zeros(0), np.int32(0)
     reals = dict.fromkeys(["value", "tol", "violation", "value_stderr", "gap_stderr"], nan)
     flags = dict.fromkeys(["_is_nonconvex", "_has_max_steps", "_is_feasible"], np.False_)
     fields: dict[str, Any] = reals | flags | dict.fromkeys(["gap", "gap_bound"], np.float64(np.inf))
     fields |= {
-        "measure": unchecked(np.full((1, dim), nan), np.ones(1)),
+        "measure": view.unknown,
         "params": jax.tree.map(lambda x: np.full(np.shape(x), nan)[()], params),
         "status": np.int32(Status.UNSOLVED),
         "steps": zero,

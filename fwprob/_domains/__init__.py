@@ -1,6 +1,6 @@
 """The compact sets on which a measure may put its mass."""
 
-from .base import Domain, cover, listed, outline, stencil_of
+from .base import Domain, cover, listed, outline, random_points, stencil_of
 from .custom import DomainLike, as_domain
 from .geometry import Geometry
 from .periodic import Periodic
@@ -9,7 +9,9 @@ from .product import Product
 from .quadrature import quadrature
 from .region import Region
 from .shapes import Ball, Box, Points, Simplex, Sphere
+from .spaces import Space, as_space, inner_measure
 from .union import Union
+from .views import LabelledView, SignedView, View
 
 __all__ = [
     "Ball",
@@ -17,18 +19,25 @@ __all__ = [
     "Domain",
     "DomainLike",
     "Geometry",
+    "LabelledView",
     "Periodic",
     "Points",
     "Polytope",
     "Product",
     "Region",
+    "SignedView",
     "Simplex",
+    "Space",
     "Sphere",
     "Union",
+    "View",
     "as_domain",
+    "as_space",
     "cover",
+    "inner_measure",
     "listed",
     "outline",
     "quadrature",
+    "random_points",
     "stencil_of",
 ]

@@ -2,9 +2,19 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._inputs import UserArray, by_name, count, is_traced, names_of, on_device, require_resolution
+from .._inputs import (
+    Coordinates,
+    UserArray,
+    by_name,
+    count,
+    flat_points,
+    is_traced,
+    names_of,
+    on_device,
+    require_resolution,
+)
 from .._inputs.working_precision import built_in_float64, in_float64, with_device_arrays
 from .._numerics.modes import Stencil
 from .._numerics.precision import eps, is_double
@@ -13,6 +23,7 @@ from .._numerics.settings import solver_settings
 from .._numerics.switch import constant, native, xp
 from .atlas import Atlas
 from .geometry import Geometry
+from .views import View
 
 _OUTLINE = 64
 """So many points of a domain's boundary show how far it extends."""
@@ -24,7 +35,12 @@ class Domain(Geometry):
 
     @in_float64
     def project(self, x: UserArray) -> Float[Array, "... d"]:
-        """The nearest point of the domain to `x`, or to each of its rows."""
+        """The nearest point of the domain to `x`, or to each of its rows.
+
+        With named coordinates, a dict of arrays gives a dict with a leading axis over the points.
+        """
+        if isinstance(x, dict):
+            return self.view.point(self.project(flat_points("x", x, self.named)))
         x = xp.atleast_1d(xp.asarray(by_name("x", x, names_of(self), "the domain"), float))
         if x.shape[-1] != self.dim:
             raise ValueError(f"x must have {self.dim} coordinates, but its shape is {x.shape}.")
@@ -33,8 +49,27 @@ class Domain(Geometry):
 
     @in_float64
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
-        """`n` random points of the domain."""
-        return on_device(self.frozen().draw(seed_of(key), count("n", n, 0), evenly=False))
+        """`n` random points of the domain, in the form that an objective's atoms have."""
+        return jax.tree.map(on_device, self.view.point(random_points(self, key, count("n", n, 0))))
+
+    @property
+    def named(self) -> Coordinates | None:
+        """The names and shapes of the coordinates, if users know a point as a dict."""
+        return None
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """That of a point, as a named coordinate of a `Product`."""
+        return (self.dim,)
+
+    @property
+    def view(self) -> View:
+        return View(self.dim, names_of(self), self.named)
+
+    @property
+    def as_given(self) -> PyTree:
+        """The domain that the user wrote, if this one adds signs or labels to it."""
+        return self
 
     def frozen(self) -> "Domain":
         """The domain as it is now: a pytree of `xp` arrays alone."""
@@ -60,6 +95,10 @@ class Domain(Geometry):
     def atlas(self) -> Atlas | None:
         """Charts that follow its shape, if that is known. `atlas_of` has some for any domain."""
         return None
+
+
+def random_points(domain: Domain, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+    return domain.frozen().draw(seed_of(key), n, evenly=False)
 
 
 def cover(domain: Domain, n: int) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:

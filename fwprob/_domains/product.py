@@ -1,10 +1,14 @@
 """The Cartesian product of domains."""
 
 import math
+from collections.abc import Sequence
+from typing import Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._inputs import Coordinates
 from .._numerics.sequences import Seed, branch
 from .._numerics.switch import xp
 from .atlas import Atlas, product_atlas
@@ -17,16 +21,38 @@ _MOST_LISTED = 2**22
 
 
 class Product(Domain):
-    """The Cartesian product. A point holds the coordinates of each factor in turn."""
+    """The Cartesian product. A point holds the coordinates of each factor in turn.
+
+    With keywords, as in `Product(mean=Box(-5, 5), scale=Box(0.1, 2))`, a point is a dict instead,
+    and so are `atoms`. Each array then has the shape that it would have on that factor alone.
+    """
 
     factors: tuple[Domain, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, *domains: DomainLike):
-        if not domains:
+    def __init__(self, /, *domains: DomainLike, **named: DomainLike):
+        if not (domains or named):
             raise ValueError(
                 "Product needs at least one domain, as in Product(Box(0, 1), Sphere(2))."
             )
-        self.factors = tuple(as_domain(domain) for domain in domains)
+        self.factors = tuple(as_domain(domain) for domain in (*domains, *named.values()))
+        self.names = tuple(named)
+        holds_names = type(self) is Product and any(factor.named for factor in self.factors)
+        if domains and (named or holds_names):
+            raise ValueError(
+                "Only some factors of this Product have names. Name them all, as in "
+                "Product(mean=Box(-5, 5), scale=Box(0.1, 2)), or none."
+            )
+
+    def with_factors(self, factors: Sequence[Domain]) -> Self:
+        return eqx.tree_at(lambda product: product.factors, self, tuple(factors))
+
+    @property
+    def named(self) -> Coordinates | None:
+        if not self.names:
+            return None
+        parts = (factor.named or Coordinates(factor.point_shape) for factor in self.factors)
+        return Coordinates(parts=tuple(zip(self.names, parts, strict=True)))
 
     @property
     def dim(self) -> int:
@@ -34,6 +60,8 @@ class Product(Domain):
 
     @property
     def coordinate_labels(self) -> tuple[str, ...]:
+        if (named := self.named) is not None:
+            return named.labels()
         names = [
             getattr(factor, "coordinate_labels", ()) or ("",) * factor.dim
             for factor in self.factors
@@ -41,7 +69,7 @@ class Product(Domain):
         return sum(names, ()) if any(map(any, names)) else ()
 
     def frozen(self) -> Domain:
-        return Product(*(factor.frozen() for factor in self.factors))
+        return self.with_factors([factor.frozen() for factor in self.factors])
 
     @property
     def unit(self) -> Float[Array, " d"]:
@@ -128,7 +156,7 @@ class Product(Domain):
         return np.concatenate([part[rows[i]] for i, part in enumerate(parts)], axis=2)
 
     def inset(self) -> Domain:
-        return Product(*(factor.inset() for factor in self.factors))
+        return self.with_factors([factor.inset() for factor in self.factors])
 
     def atlas(self) -> Atlas:
         return product_atlas([atlas_of(factor) for factor in self.factors])

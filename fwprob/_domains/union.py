@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._inputs import Names, coordinate_names
+from .._inputs import Coordinates, Names, coordinate_names
 from .._numerics.sequences import Seed, branch
 from .._numerics.switch import XpArray, xp
 from .atlas import Atlas, cut_atlas, joined_atlas
@@ -36,6 +36,8 @@ class Union(Domain):
                 "Region(Periodic(lower, upper), g). If the sets differ only in other coordinates, "
                 "use Product(Periodic(lower, upper), Union(...))."
             )
+        if len({member.named for member in self.members}) > 1:
+            raise ValueError("Give the domains of a Union the same names, in the same order.")
         coordinate_names(self.dim, *self.members)
 
     @property
@@ -45,6 +47,14 @@ class Union(Domain):
     @property
     def coordinate_labels(self) -> Names:
         return coordinate_names(self.dim, *self.members)
+
+    @property
+    def named(self) -> Coordinates | None:
+        return self.members[0].named
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.members[0].point_shape
 
     def frozen(self) -> Domain:
         if self._extent is not None:

@@ -9,6 +9,7 @@ from .forms import functional_of
 from .lagrangian import Lagrangian
 from .parameters import Layout, Parameters, at_params, opened, read_parameters
 from .sharding import shard
+from .viewed import Integrand, viewed
 from .worst_case import WorstCase
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Functional",
     "Gradient",
     "Influence",
+    "Integrand",
     "Lagrangian",
     "Layout",
     "ObjectiveError",
@@ -37,4 +39,5 @@ __all__ = [
     "opened",
     "read_parameters",
     "shard",
+    "viewed",
 ]

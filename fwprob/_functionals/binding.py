@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._domains import Domain
+from .._domains import Domain, View
 from .._inputs import as_data
 from .._numerics.jax_internals import Equation, Program
 from .._numerics.lifting import Lifted
@@ -30,6 +30,7 @@ from .forms import functional_of, loss_of
 from .parameters import Parameters, opened
 from .plain import TRACED_ATOMS, Plain
 from .sampled import Sampled
+from .viewed import viewed
 from .worst_case import WorstCase
 
 _KINKS_OF_SCALARS = {"max", "min", "abs"}
@@ -135,13 +136,15 @@ def _bind(
     objective = as_data("objective", objective, floats=floats, lists=False)
     args, sampler, draws = as_data("args", args, floats=floats), None, None
     args = args if params is None else (params, *args)
+    view = View(dim) if domain is None else domain.view
     sample = first_draws(seed, BLOCK) if isinstance(objective, Expectation) else None
     if sample is not None:
         sampler, draws = _sampler(objective, args, sample, floats)
     try:
         if domain is not None and hasattr(objective, "prepare"):
             shown = domain.abridged() if getattr(objective, "prepares_on_a_part", False) else domain
-            objective = objective.prepare(shown, *opened(args))  # pyright: ignore
+            objective = objective.prepare(shown.as_given, *opened(args))  # pyright: ignore
+        objective = viewed(objective, view)
         if sample is None:
             functional = functional_of(objective, args, dim, domain)
         else:
@@ -152,10 +155,11 @@ def _bind(
             require_indices_in_range(program)
     except (ObjectiveError, *_NEEDS_CONCRETE_VALUES):
         raise
-    except (IndexError, TypeError, ValueError) as error:
-        if "closes over" in str(error):
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        is_of_a_dict = isinstance(error, AttributeError | KeyError)
+        if "closes over" in str(error) or (is_of_a_dict and not view.described):
             raise
-        raise _failed_on_atoms(error, objective, dim, params) from error
+        raise _failed_on_atoms(error, objective, view, params) from error
     found = jax.tree.leaves((objective, args, draws)) + [c for p in programs for c in constants(p)]
     arrays = list({id(array): array for array in found if eqx.is_array(array)}.values())
     # The weights are a plain function's second input, and their integral is a loss's first.
@@ -173,14 +177,23 @@ def _bind(
 
 
 def _failed_on_atoms(
-    error: Exception, objective: object, dim: int, params: Parameters | None
+    error: Exception, objective: object, view: View, params: Parameters | None
 ) -> ObjectiveError:
     cases = "It is called as objective(atoms, weights, theta, *args). "
     free = "It receives params as the first of its args. " * (params is not None)
-    return ObjectiveError(
+    dim = view.sizes[0]
+    shapes = (
         f"The objective failed on atoms of shape {(TRACED_ATOMS, dim)} and weights "
         f"{(TRACED_ATOMS,)}. It must accept any number of atoms, and its data must match the "
-        f"{dim}-dimensional domain. {cases * isinstance(objective, WorstCase)}{free}"
+        f"{dim}-dimensional domain. "
+    )
+    return ObjectiveError(
+        (
+            f"The objective failed on {TRACED_ATOMS} atoms. {view.described}"
+            if view.described
+            else shapes
+        )
+        + f"{cases * isinstance(objective, WorstCase)}{free}"
         f"{_HOLDS_FLOAT32 * ('float32' in str(error) and is_double())}"
         f"{type(error).__name__}: {error}"
     )

@@ -57,7 +57,9 @@ class Composite(eqx.Module):
     def __call__(
         self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: object
     ) -> Scalar:
-        atoms, weights, terms = jnp.asarray(atoms), jnp.asarray(weights), row_terms(self, args)
+        is_named = isinstance(atoms, dict)
+        atoms = jax.tree.map(jnp.asarray, atoms) if is_named else jnp.asarray(atoms)
+        weights, terms = jnp.asarray(weights), row_terms(self, args)
 
         def term(rows: PyTree, share: Float[Array, " b"]) -> tuple[Scalar, None]:
             return terms.total(atoms, weights, rows, share), None
@@ -164,7 +166,7 @@ def row_terms(composite: Composite, args: tuple[Any, ...], has_row: bool = False
     def feature(x: Array, row: PyTree) -> Array:
         if factor is not None:
             return _as_columns(factor(x, *arguments(row)))
-        return jnp.asarray(given(x, *arguments(row)), x.dtype)
+        return jnp.asarray(given(x, *arguments(row)), jax.tree.leaves(x)[0].dtype)
 
     def loss(integral: Array, row: PyTree) -> Scalar:
         return as_scalar("loss", composite.loss(integral, *arguments(row)))

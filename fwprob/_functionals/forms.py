@@ -25,6 +25,7 @@ from .row_mean import RowMean
 from .sharded import OnMesh
 from .sharding import Sharded
 from .tabulated import Tabulated
+from .viewed import with_its_structure
 from .worst_case import WorstCase
 
 FIRST_CASES = 32
@@ -55,7 +56,7 @@ def functional_of(
         cases = over.retract(over.spread(FIXED_SEED, FIRST_CASES))
         per_case = loss_of(objective.objective, args, dim, cases, domain)
         return per_case.on_rows(cases, np.ones(FIRST_CASES))
-    if has_structure(objective):
+    if has_structure(objective := with_its_structure(objective)):
         rows = rows_of(objective)
         if found := row_mean(partial(row_terms, objective), args, dim, rows, domain):
             return found.on_rows(rows, None)
@@ -66,7 +67,7 @@ def loss_of(
     loss: Callable[..., Any], args: tuple[Any, ...], dim: int, rows: PyTree, domain: Domain | None
 ) -> Plain | RowMean:
     """Of `loss(atoms, weights, row, *args)`, for rows like these."""
-    if has_structure(loss) and loss.data is None:
+    if has_structure(loss := with_its_structure(loss)) and loss.data is None:
         terms = partial(row_terms, loss, has_row=True)
         if found := row_mean(terms, args, dim, rows, domain):
             return found

@@ -64,6 +64,8 @@ class WorstCase(eqx.Module):
                 f"over must be a domain, such as fw.Box(lower, upper) or fw.Points(cases), but it "
                 f"is {over!r:.80}."
             ) from error
+        if self.over.named is not None:
+            raise ValueError("θ is a vector. Give over as a Product without names.")
 
     def hints(self, *args: object) -> UserArray | None:
         inner: PyTree = self.objective

@@ -39,6 +39,7 @@ def refutes_convexity(problem: Problem, state: State, mu: Measure) -> XpScalar:
     base = _MOVED * own + (1 - _MOVED) * (np.arange(kept + extra) >= kept) / extra
     corners = np.arange(kept + extra) == np.append(0, kept + np.arange(extra))[:, None]
     weights = xp.concatenate([base[None], (1 - _MOVED) * base + _MOVED * corners])
+    weights = problem.view.balanced(atoms, weights)
     # A sample of a convex objective need not be convex, to within its noise.
     slack = _ABOVE_ROUNDING * state.rounding.value_noise + _OF_THE_SCATTER * state.yardstick.scatter
 

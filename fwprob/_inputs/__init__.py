@@ -30,6 +30,7 @@ from .columns import (
     require_length,
     row_weights,
 )
+from .coordinates import Coordinates, flat_points, shown_points
 from .errors import ObjectiveError
 from .indexes import require_same_index
 from .labels import read_labels
@@ -48,6 +49,7 @@ from .names import (
 from .tables import Names, UserArray, column_names, entry_names, is_frame
 
 __all__ = [
+    "Coordinates",
     "FrameColumns",
     "Names",
     "ObjectiveError",
@@ -62,6 +64,7 @@ __all__ = [
     "coordinate_names",
     "count",
     "entry_names",
+    "flat_points",
     "frame_columns",
     "has_labels",
     "is_frame",
@@ -87,6 +90,7 @@ __all__ = [
     "require_same_index",
     "row_weights",
     "rows_of_points",
+    "shown_points",
     "square_by_name",
     "with_columns",
 ]

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 class Feature(enum.Enum):
     """Each is named as a message names it."""
 
+    SEVERAL = "several measures"
     CONSTRAINTS = "constraints"
     WORST_CASE = "a WorstCase"
     REGRET = "a regret"
@@ -88,6 +89,20 @@ _REFUSALS = {
 } | {
     (Feature.MASS, other): f"mass cannot be used with {other.value}. {cure}"
     for other, cure in _MASS_CURES.items()
+}
+
+_SEVERAL_CURES = {
+    Feature.DENSITY: "Solve for one at a time, with the others held in args.",
+    Feature.MASS: (
+        "Each is a probability measure, without signs. Multiply its weights by its mass inside the "
+        "objective, as one of the params."
+    ),
+    Feature.FRANK_WOLFE: "Only fw.FullyCorrective() keeps the mass of each, so use that.",
+    Feature.PARTICLES: "Only fw.FullyCorrective() keeps the mass of each, so use that.",
+}
+_REFUSALS |= {
+    (Feature.SEVERAL, other): f"Several measures cannot be used with {other.value}. {cure}"
+    for other, cure in _SEVERAL_CURES.items()
 }
 
 

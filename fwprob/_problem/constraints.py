@@ -1,6 +1,6 @@
 """The constraints that a user writes, and reading them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +10,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Scalar
 
-from .._domains import Domain
+from .._domains import Domain, LabelledView, View
 from .._functionals import (
     Atoms,
     Binding,
     Expectation,
+    Integrand,
     ObjectiveError,
     Weights,
     WorstCase,
@@ -48,7 +49,8 @@ class Moment(eqx.Module):
     """The constraint lower ≤ ∫ g dμ ≤ upper. Equal bounds make an equality.
 
     Args:
-        g: `g(x)` is a number or a vector, for x of shape (d,).
+        g: `g(x)` is a number or a vector, for x of shape (d,). With several measures it is a
+            dict with such a function for some of them, and their integrals are added.
         lower: one number, or one for each entry of g. By default −∞.
         upper: likewise. By default ∞. If both have labels, it is matched to `lower` by name.
     """
@@ -59,9 +61,13 @@ class Moment(eqx.Module):
     _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, g: Callable[[Array], UserArray], lower: UserArray = None, upper: UserArray = None
+        self,
+        g: Callable[[Array], UserArray] | dict[str, Callable[[Array], UserArray]],
+        lower: UserArray = None,
+        upper: UserArray = None,
     ):
-        require_function("g", g, "g(x)")
+        for part in g.values() if g and isinstance(g, Mapping) else [g]:
+            require_function("g", part, "g(x)")
         if lower is None and upper is None:
             raise ValueError("A Moment needs a bound. Give lower, upper or both.")
         self._names = entry_names(lower) or entry_names(upper)
@@ -72,7 +78,8 @@ class Moment(eqx.Module):
                 f"lower has {lower.size} entries and upper has {upper.size}. Match them."
             )
         require("upper", upper, upper >= lower, "be at least lower", "Swap the bounds.")
-        self.g, self.lower, self.upper = g, on_device(lower), on_device(upper)
+        self.g = g  # pyright: ignore[reportAttributeAccessIssue]
+        self.lower, self.upper = on_device(lower), on_device(upper)
 
 
 def moment_values(moment: Moment, x: Float[Array, " d"]) -> Float[Array, " k"]:
@@ -144,9 +151,9 @@ def blaming(name: str, error: ObjectiveError) -> ObjectiveError:
     return ObjectiveError(str(error).replace("The objective", name).replace("the objective", name))
 
 
-def _bound_to(name: str, function: Callable[..., Any], domain: Domain) -> Binding:
+def _bound_to(name: str, function: Callable[..., Any], dim: int, domain: Domain | None) -> Binding:
     try:
-        return bind(function, (), domain.dim, FIXED_SEED, domain)
+        return bind(function, (), dim, FIXED_SEED, domain)
     except ObjectiveError as error:
         raise blaming(name, error) from error
 
@@ -169,7 +176,8 @@ def _read_moments(given: dict[int, Moment], domain: Domain, columns: Names) -> _
         return _Moments()
     for i, moment in given.items():
         _require_order(f"constraints[{i}]", moment._names, columns or names_of(domain))
-    binding = _bound_to("A constraint's g", Partial(_total, tuple(given.values())), domain)
+    total = Partial(_total, tuple(given.values()))
+    binding = _bound_to("A constraint's g", total, domain.dim, None)
     (moments,), point = binding.objective.args, reals_of(domain.dim)
     g = lift(Partial(_all_values, moments), point)
     sizes = [g.result.size]
@@ -182,7 +190,7 @@ def _read_moments(given: dict[int, Moment], domain: Domain, columns: Names) -> _
 
 def _read_functionals(given: dict[int, Constraint], domain: Domain) -> dict[str, Binding]:
     named = {f"constraints[{i}].functional": c.functional for i, c in given.items()}
-    bindings = {name: _bound_to(name, functional, domain) for name, functional in named.items()}
+    bindings = {name: _bound_to(name, f, domain.dim, domain) for name, f in named.items()}
     if any(isinstance(binding.objective, WorstCase) for binding in bindings.values()):
         raise TypeError("A Constraint cannot hold a minimax design. Write one for each case.")
     return bindings
@@ -190,6 +198,26 @@ def _read_functionals(given: dict[int, Constraint], domain: Domain) -> dict[str,
 
 def _for_each_row(bounds: list[XpArray], sizes: list[int]) -> Float[Array, " m"]:
     return xp.concatenate([*map(xp.broadcast_to, native(bounds), sizes)])
+
+
+def _on_atoms(constraint: Moment | Constraint, domain: Domain) -> Moment | Constraint:
+    if isinstance(constraint, Constraint):
+        return constraint
+    if domain.view.changes_nothing and callable(constraint.g):
+        return constraint
+    return eqx.tree_at(lambda c: c.g, constraint, Integrand(constraint.g, domain.view))
+
+
+def _totals(domain: Domain) -> list[Moment]:
+    """That each of several measures has mass one. It follows for the last."""
+    if not isinstance(view := domain.view, LabelledView) or (count := len(view.of)) == 1:
+        return []
+    return [Moment(lambda x: count * x[-count:-1], 1, 1)]
+
+
+def own_rows(view: View) -> slice:
+    """Of the rows in the order given, those that the user wrote."""
+    return slice((1 - len(view.of) or None) if isinstance(view, LabelledView) else None)
 
 
 def read_constraints(
@@ -205,6 +233,7 @@ def read_constraints(
         raise TypeError(
             f"constraints must be a list of fw.Moment or fw.Constraint, not {constraints!r:.80}."
         )
+    given = [*(_on_atoms(c, domain) for c in given), *_totals(domain)]
     if not given:
         return None, {}
     linear = {i: c for i, c in enumerate(given) if isinstance(c, Moment)}

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 
+import jax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Scalar
 
+from .._domains import View
 from .._functionals import Atoms, Derivatives, Functional
 from .._functionals.base import negligible_weight
 from .._functionals.sharding import own_mesh
-from .._inputs import Names, UserArray, by_name, on_device, rows_of_points
+from .._inputs import UserArray, on_device
 from .._inputs.working_precision import for_the_caller, working_precision
 from .._measure import Measure
 from .._numerics.switch import XpScalar, xp
@@ -35,14 +37,12 @@ def in_added_mass(functional: Functional, mu: Measure) -> tuple[XpScalar, WithSl
     return at.value, with_slope
 
 
-def read_points(points: UserArray, dim: int, labels: Names) -> Float[Array, "m d"]:
-    rows = rows_of_points("points", by_name("points", points, labels, "the atoms"))
-    if rows.shape[1] != dim:
-        raise ValueError(
-            f"points must have shape (m, {dim}), one row for each point, "
-            f"but its shape is {rows.shape}."
-        )
-    return rows
+def at_users_points(
+    h: WithSlope, view: View, points: UserArray
+) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+    """h, and ∇h in the form of the points."""
+    values, slopes = h(view.probes("points", points))
+    return on_device(values), jax.tree.map(on_device, view.point(slopes))
 
 
 class Linearization:
@@ -56,12 +56,12 @@ class Linearization:
         self,
         value: Scalar,
         h: WithSlope,
-        read: Callable[[UserArray], Float[Array, "m d"]],
+        view: View,
         objective: object,
         dtype: DTypeLike,
     ):
         self.value = value
-        self._h, self._read, self._objective, self._dtype = h, read, objective, dtype
+        self._h, self._view, self._objective, self._dtype = h, view, objective, dtype
 
     def influence(self, points: UserArray) -> Float[Array, " m"]:
         """h at points of shape (m, d), or (m,) for d = 1."""
@@ -73,6 +73,5 @@ class Linearization:
 
     def _with_slope(self, points: UserArray) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
         with working_precision(self._dtype), own_mesh(self._objective):
-            values, slopes = self._h(self._read(points))
-            found = on_device(values), on_device(slopes)
+            found = at_users_points(self._h, self._view, points)
         return for_the_caller(found)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._functionals import Atoms, Functional, Gradient, Weights
@@ -37,6 +38,24 @@ class Mass(NamedTuple):
         """The most mass that the gap of a measure with this `mass` allows for."""
         factor = _HEADROOM if self.upper == math.inf else eps() ** _FURTHEST_BOUND
         return xp.minimum(xp.maximum(factor * mass, at_least), self.upper)
+
+
+def allowed_by(objective: object, mass: UserArray, signed: bool) -> tuple[UserArray, bool]:
+    """An objective may name its own mass and signs, for when the caller gives neither."""
+    if not isinstance(signed, bool | np.bool_):
+        raise TypeError(f"signed must be True or False, but it is {signed!r:.80}.")
+    if not signed and read_mass(mass) == Mass():
+        mass, signed = getattr(objective, "allowed_weights", (mass, signed))
+    if not signed:
+        return mass, False
+    is_one_bound = not is_traced(mass) and np.size(mass) == 1 and np.all(np.greater(mass, 0))
+    lower, upper = read_mass((0, *np.ravel(mass)) if is_one_bound else mass)
+    if lower > 0:
+        raise ValueError(
+            "With signed=True, mass can only bound the sum of the weights' sizes from above, since "
+            f"opposite weights cancel. Give mass={upper}."
+        )
+    return (0.0, upper), True
 
 
 def read_mass(mass: UserArray) -> Mass:

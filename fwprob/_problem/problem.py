@@ -2,9 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 import numbers
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -13,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._domains import DomainLike, as_domain
+from .._domains import DomainLike, LabelledView, Space, as_domain, as_space
 from .._functionals import (
     Binding,
     Expectation,
@@ -39,7 +38,7 @@ from .._inputs import (
     require_one_order,
 )
 from .._inputs.working_precision import for_the_caller, working_precision
-from .._measure import Measure, in_order, require_measure, unchecked
+from .._measure import Measure, in_order, require_no_signs, unchecked
 from .._numerics.device import beside
 from .._numerics.kernels import Compiled
 from .._numerics.memory import require_room_for_atoms, require_room_for_points
@@ -52,8 +51,8 @@ from .checks import check_reads_weights
 from .combinations import Feature, present, require_compatible
 from .constraints import Constraint, Moment, read_constraints
 from .density import Density
-from .linearization import Linearization, centred, in_added_mass, read_points
-from .mass import Mass, of_shares, read_mass
+from .linearization import Linearization, centred, in_added_mass
+from .mass import Mass, allowed_by, of_shares, read_mass
 from .passed import is_known_sound, passes, program_of
 from .rows import Constraints
 from .start import Start, StartSearch
@@ -67,7 +66,7 @@ NO_INFLUENCE = (
     "A worst case has no influence function of its own. Take that of the objective's mean "
     "over sol.adversary: for a design, OptimalDesign.nonlinear(mean, sol.adversary)."
 )
-_STATIC = "dtype", "traits", "coordinate_labels", "density", "mass", "account"
+_STATIC = "dtype", "traits", "coordinate_labels", "view", "density", "mass", "account"
 _UNFLATTENED = "_memo", "_definition"
 _DISAGREES = "the form that its program suggests gave another value"
 _OFF_THE_DOMAIN = 1e-6
@@ -99,7 +98,7 @@ class Problem:
     def __init__(
         self,
         objective: Objective,
-        domain: DomainLike,
+        domain: Space,
         *,
         args: tuple[Any, ...] = (),
         params: PyTree = None,
@@ -110,6 +109,7 @@ class Problem:
         max_atoms: int | None = None,
         density: Density | None = None,
         mass: UserArray = 1,
+        signed: bool = False,
         dtype: DTypeLike | None = None,
     ):
         if not (tol is None or is_traced(tol) or _is_tolerance(tol)):
@@ -122,7 +122,10 @@ class Problem:
         require_room_for_atoms(max_atoms or 0)
         budget = MOST_DRAWS if max_samples is None else sample_size("max_samples", max_samples)
         self.max_samples, self.density = np.int32(budget), density
-        self._definition = _Definition(objective, domain, params, key, constraints, max_atoms)
+        mass, signed = allowed_by(objective, mass, signed)
+        require_compatible(present(several=isinstance(domain, Mapping), mass=signed))
+        space = as_space(domain, signed)
+        self._definition = _Definition(objective, space, params, key, constraints, max_atoms)
         with self._constructing(args, tol, dtype):
             self.dtype, self.mass = real_dtype(), read_mass(mass)
             self.tol: XpScalar | None = None if tol is None else native(1.0 * tol)
@@ -157,18 +160,19 @@ class Problem:
         """
         if self.over is not None:
             raise TypeError(NO_INFLUENCE)
+        if Feature.SEVERAL in self.features:
+            raise TypeError("Each of several measures has its own h. Get them from fw.influence.")
         with working_precision(self.dtype), own_mesh(self.objective), solver_settings():
-            J, mu = (
-                self.functional,
-                self.admit("measure", require_measure("measure", measure, True)),
-            )
+            J, mu = self.functional, self.admit("measure", self.inner("measure", measure))
             if isinstance(J, Sampled):
                 draws = first_draws(for_judging(FIXED_SEED), LINEARIZED_DRAWS)
                 J = dataclasses.replace(J, sample=draws)
             value, h = (centred if self.mass == Mass() else in_added_mass)(J, mu)
             value = on_device(value)
-        read = functools.partial(read_points, dim=self.domain.dim, labels=self.coordinate_labels)
-        return Linearization(for_the_caller(value), h, read, self.objective, self.dtype)
+        view = self.view
+        if view.changes_nothing:
+            view = dataclasses.replace(view, labels=self.coordinate_labels)
+        return Linearization(for_the_caller(value), h, view, self.objective, self.dtype)
 
     @contextlib.contextmanager
     def _constructing(
@@ -187,6 +191,7 @@ class Problem:
         objective, domain, params, key, constraints, max_atoms = self._definition
         domain, seed, self._memo = as_domain(domain), seed_of(as_key(key)), {}
         require_room_for_points(domain.dim)
+        self.view = domain.view
         labels = self.coordinate_labels = coordinate_names(domain.dim, domain, objective)
         columns = getattr(objective, "column_labels", ())
         require_one_order("args", args, {"the domain": labels, "the data": columns})
@@ -218,11 +223,15 @@ class Problem:
         self.constraints = self.constraints.with_ranges(self.domain)
         may_jump = binding.traits.may_jump or self.constraints.may_jump
         self.traits = binding.traits._replace(may_jump=may_jump)
+        atoms, weights = self.start.measure.atoms, self.start.measure.weights
+        balanced = unchecked(atoms, self.view.balanced(atoms, weights))
+        self.start = self.start._replace(measure=balanced)
         self.hints = rows.all_hints(search.hints, self.domain, self.start.measure)
 
     @property
     def features(self) -> set[Feature]:
         return present(
+            several=isinstance(self.view, LabelledView),
             constraints=self.constraints,
             worst_case=self.over is not None,
             regret=self.over is not None and self.objective.regret,
@@ -272,10 +281,15 @@ class Problem:
             self._memo[name] = setting, made
         return self._memo[name][1]
 
+    def inner(self, name: str, measure: PyTree) -> Measure:
+        """The measure that stands for a user's, which may have names or signs, or be several."""
+        return measure if self.view.changes_nothing else self.view.inner(name, measure)
+
     def admit(self, name: str, measure: Measure) -> Measure:
         """The measure with its atoms exactly on the domain. More than rounding off is an error."""
         domain, any_mass = self.domain, self.mass != Mass()
         measure = in_order(name, measure, self.coordinate_labels, "the domain", any_mass)
+        require_no_signs(name, measure)
         atoms, weights = native((measure.atoms, measure.weights))
         if atoms.shape[1] != domain.dim:
             raise ValueError(
@@ -284,10 +298,13 @@ class Problem:
             )
         nearest = domain.retract(atoms)
         slack = _OFF_THE_DOMAIN * domain.unit + 8 * eps() * abs(atoms)
-        outside = (abs(domain.displacement(atoms, nearest)) > slack).any(axis=1)
+        is_off = abs(domain.displacement(atoms, nearest)) > slack
+        outside = (is_off & self.view.is_read(atoms)).any(axis=1)
         if not is_traced(outside) and outside.any():
+            row, is_own = outside.argmax(), type(self.view) is not LabelledView
+            point = jax.tree.map(np.ndarray.tolist, self.view.point(atoms[row]))
             raise ValueError(
-                f"{name}.atoms[{outside.argmax()}] is {atoms[outside.argmax()].tolist()}, outside "
+                f"{f'{name}.atoms[{row}]' if is_own else f'An atom of {name}'} is {point}, outside "
                 "the domain. Widen the domain, or move the atoms onto it with domain.project."
             )
         return unchecked(nearest, weights)
