@@ -1,13 +1,13 @@
 """The influence function, for users."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ._domains import View
-from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind, viewed
+from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
 from ._functionals.structure import with_structure
@@ -49,12 +49,12 @@ class InfluenceFunction:
 @on_own_mesh
 def influence(
     objective: Callable[..., Any] | Expectation,
-    measure: Measure,
+    measure: Measure | Mapping[str, Measure],
     *,
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
     num_samples: int = LINEARIZED_DRAWS,
-) -> InfluenceFunction:
+) -> PyTree:
     """The influence function h(x) = d/dt J((1 − t) μ + t δₓ) at t = 0⁺.
 
     For an `Expectation` it is the mean over `num_samples` draws, which `key` fixes.
@@ -62,7 +62,14 @@ def influence(
     Returns:
         A function from points of shape (m, d), or (m,) for d = 1, to values of shape (m,).
         It can be jitted and differentiated. Its `with_slope(points)` gives h and ∇h together.
+        For a dict of measures, a dict of such functions, each with the other measures held.
     """
+    if isinstance(measure, Mapping):
+        options: dict[str, Any] = {"args": args, "key": key, "num_samples": num_samples}
+        return {
+            name: influence(_with_the_others_held(objective, measure, name), own, **options)
+            for name, own in measure.items()
+        }
     dim = (measure := require_measure("measure", measure)).atoms.shape[1]
     view = View(dim, coordinate_names(dim, objective, measure), named_coordinates(measure))
     num_samples = sample_size("num_samples", num_samples)
@@ -73,7 +80,7 @@ def influence(
 
     @solver_settings()
     def linearise() -> Influence:
-        binding, mu = bind(viewed(objective, view), args, dim, seed), with_device_arrays(measure)
+        binding, mu = bind(objective, args, view, seed), with_device_arrays(measure)
         found = with_structure(binding)
         is_right = found.plain is None or agrees(found.plain, found.functional, mu.atoms)
         functional: Any = (found if is_right else binding).functional
@@ -84,3 +91,18 @@ def influence(
         return h
 
     return InfluenceFunction(linearise, view, objective)
+
+
+def _with_the_others_held(objective: PyTree, measures: Mapping[str, Measure], name: str) -> PyTree:
+    if isinstance(objective, WorstCase):
+        raise TypeError(NO_INFLUENCE)
+    if isinstance(objective, Expectation):
+        return Expectation(_with_the_others_held(objective.loss, measures, name), objective.sample)
+    held = {key: with_device_arrays(mu) for key, mu in measures.items()}
+
+    def of_one(own_atoms: PyTree, own_weights: Float[Array, " n"], *args: PyTree) -> Scalar:
+        atoms = {key: mu.atoms for key, mu in held.items()} | {name: own_atoms}
+        weights = {key: mu.weights for key, mu in held.items()} | {name: own_weights}
+        return objective(atoms, weights, *args)
+
+    return of_one

@@ -297,7 +297,8 @@ def named_coordinates(measure: Measure) -> Coordinates | None:
 
 
 def _with_arrays_of(new: Measure, measure: Measure) -> Measure:
-    return with_names(annotated(new, measure.coordinate_labels, measure._origin), measure._named)
+    new = _changed(new, coordinate_labels=measure.coordinate_labels, _origin=measure._origin)
+    return with_names(new, measure._named)
 
 
 def fitted(measure: Measure, objective: object, domain: object) -> Measure:

@@ -19,7 +19,7 @@ from ._approximations.profile import Profile
 from ._densities import DensityFunction
 from ._domains import View
 from ._functionals import Layout
-from ._inputs import UserArray, coordinate_names, is_traced, real_dtype
+from ._inputs import UserArray, is_traced, real_dtype
 from ._iterate.loop import Limits
 from ._iterate.lower_bound import lower_bound_at, noise_of
 from ._iterate.remarks import Findings, Remarks
@@ -289,7 +289,7 @@ class Solution(eqx.Module):
         for key, mu in measures_of(self).items():
             values = np.asarray(values_of(mu)).T
             own = {"measure": key} if key else {}
-            labels = _column_names(len(values), [*own, "weight"], mu, self)
+            labels = _column_names(mu.coordinate_labels or ("",) * len(values), [*own, "weight"])
             columns = own | dict(zip(labels, values, strict=True))
             frames.append(pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)}))
         frame = pandas.concat(frames, ignore_index=True)
@@ -306,9 +306,9 @@ def measures_of(solution: Solution) -> dict[str, Measure]:
     return measure if isinstance(measure, dict) else {"": measure}
 
 
-def _column_names(dim: int, taken: list[str], *sources: object) -> list[str]:
+def _column_names(labels: tuple[str, ...], taken: list[str]) -> list[str]:
     """A label that is empty or repeated is replaced, and one that is `taken` gains a suffix."""
-    labels = coordinate_names(dim, *sources) or ("",) * dim
+    dim = len(labels)
     numbered = [f"x{k}" for k in range(dim)] if dim > 1 else ["x"]
     names = [
         label + "_x" * (label in taken) if label and labels.count(label) == 1 else other

@@ -15,7 +15,8 @@ SOURCES = {
 LAYERS = [
     {"_numerics"},
     {"_inputs"},
-    {"_measure", "_domains", "_status"},
+    {"_measure", "_status"},
+    {"_domains"},
     {"_functionals"},
     {"_problem"},
     {"_oracles", "_proof"},

@@ -8,6 +8,7 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 import fwprob as fw
+from fwprob._domains import View
 from fwprob._functionals import bind
 from fwprob._functionals.structure import found, with_structure
 from fwprob._numerics import kernels
@@ -20,7 +21,7 @@ SQUARE, LINE = fw.Box([-1, -1], 1), fw.Box(-5, 15)
 
 
 def found_in(function):
-    return with_structure(bind(function, (), 2, FIXED_SEED))
+    return with_structure(bind(function, (), View(2), FIXED_SEED))
 
 
 def assert_same_function(J, function, rng, slopes=True):
@@ -191,7 +192,7 @@ def test_a_form_that_disagrees_with_its_function_is_not_used(monkeypatch):
     def other(atoms, weights):
         return (weights @ atoms[:, 0] - 0.456) ** 2
 
-    wrong = found.find_structure(bind(other, (), 1, FIXED_SEED).functional.source, True)
+    wrong = found.find_structure(bind(other, (), View(1), FIXED_SEED).functional.source, True)
     monkeypatch.setattr(found._Plan, "on_data_of", lambda *_: wrong)
     assert "another value" in fw.check_objective(function, fw.Box(0, 1))
     h = fw.influence(function, fw.Measure([0.5], [1]))

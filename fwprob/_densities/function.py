@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._domains.charts import contains
 from .._functionals import Influence
 from .._functionals.sharding import own_mesh
-from .._inputs import UserArray, by_name, reals
+from .._inputs import UserArray, by_name, flat_points, reals
 from .._inputs.working_precision import working_precision
 from .._numerics.matching import RowIndex
 from .._numerics.precision import real_dtype
@@ -52,6 +52,7 @@ class DensityFunction:
                 "A pickled solution keeps its measure, but not its density. Solve again, with "
                 "init=sol.measure."
             )
+        points = flat_points("points", points, self._problem.view.named)
         points = by_name("points", points, self._problem.coordinate_labels, "the domain")
         points, dim = reals("points", points), self.domain.dim
         if dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._inputs import Names, is_traced, names_of, require_function
+from .._inputs import Coordinates, Names, is_traced, names_of, require_function
 from .._inputs.working_precision import built_in_float64
 from .._numerics.kernels import Kernel
 from .._numerics.lifting import Lifted, lift, reals_of
@@ -51,8 +51,8 @@ class Region(Domain):
 
     Args:
         domain: any domain.
-        g: `g(x)` is a number or a vector, for x of shape (d,). It must be continuous, with a slope
-            that is not zero on the boundary.
+        g: `g(x)` is a number or a vector, for x of shape (d,), or a dict if `domain` has names. It
+            must be continuous, with a slope that is not zero on the boundary.
     """
 
     domain: Domain
@@ -72,12 +72,21 @@ class Region(Domain):
         return names_of(self.domain)
 
     @property
+    def named(self) -> Coordinates | None:
+        return self.domain.named
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.domain.point_shape
+
+    @property
     def periodic(self) -> np.ndarray:
         return self.domain.periodic
 
     @solver_settings()
     def frozen(self) -> Domain:
-        found = _part(self.domain.frozen(), _lifted(self.g, self.dim))
+        g, view = self.g, self.view
+        found = _part(self.domain.frozen(), _lifted(lambda x: g(view.point(x)), self.dim))
         if found is None:
             raise ValueError(_EMPTY)
         return found

@@ -57,9 +57,13 @@ class View:
     def described(self) -> str:
         """For an error from an objective that expected something else."""
         return (
-            "With named coordinates, atoms is a dict of arrays, and so is a feature's point. A "
-            "ready model other than Mixture needs a Product without names. "
+            "With named coordinates, atoms is a dict of arrays, and so is a feature's point. But "
+            "a design's regressors, a kernel and a distance take them as one vector. "
         ) * (self.named is not None)
+
+    @property
+    def unnamed(self) -> "View":
+        return dataclasses.replace(self, named=None)
 
     @property
     def shown_labels(self) -> Names:
@@ -146,6 +150,10 @@ class SignedView(View):
     @property
     def described(self) -> str:
         return self.of.described
+
+    @property
+    def unnamed(self) -> View:
+        return dataclasses.replace(self, of=self.of.unnamed)
 
     @property
     def shown_labels(self) -> Names:

@@ -75,6 +75,7 @@ class Binding(NamedTuple):
     """Every array that the objective reads, those that it closes over included."""
     reads_weights: bool
     traits: Traits
+    view: View
     domain: Domain | None
     """The one that the objective was prepared for."""
     plain: Plain | None = None
@@ -91,12 +92,12 @@ def offers_smoothing(objective: PyTree) -> bool:
 def bind(
     objective: PyTree,
     args: tuple[Any, ...],
-    dim: int,
+    view: View,
     seed: Seed,
     domain: Domain | None = None,
     params: Parameters | None = None,
 ) -> Binding:
-    """Convert the data, and trace the objective on atoms with `dim` coordinates.
+    """Convert the data, and trace the objective on atoms as `view` shows them.
 
     An `Expectation` is bound to the first block of the draws that `seed` gives.
     """
@@ -107,11 +108,11 @@ def bind(
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(y,).")
     try:
-        return _bind(objective, args, dim, seed, domain, params, floats=True)
+        return _bind(objective, args, view, seed, domain, params, floats=True)
     except _NEEDS_CONCRETE_VALUES:
         pass  # It may only branch on a Python float, which then has to be a constant.
     try:
-        return _bind(objective, args, dim, seed, domain, params, floats=False)
+        return _bind(objective, args, view, seed, domain, params, floats=False)
     except jax.errors.TracerArrayConversionError as error:
         raise ObjectiveError(
             "The objective passes a JAX array to NumPy, SciPy or pandas, which cannot be "
@@ -127,7 +128,7 @@ def bind(
 def _bind(
     objective: PyTree,
     args: tuple[Any, ...],
-    dim: int,
+    view: View,
     seed: Seed,
     domain: Domain | None,
     params: Parameters | None,
@@ -135,8 +136,7 @@ def _bind(
 ) -> Binding:
     objective = as_data("objective", objective, floats=floats, lists=False)
     args, sampler, draws = as_data("args", args, floats=floats), None, None
-    args = args if params is None else (params, *args)
-    view = View(dim) if domain is None else domain.view
+    args, dim = args if params is None else (params, *args), view.dim
     sample = first_draws(seed, BLOCK) if isinstance(objective, Expectation) else None
     if sample is not None:
         sampler, draws = _sampler(objective, args, sample, floats)
@@ -173,7 +173,7 @@ def _bind(
         takes_logs=is_likelihood(core),
         is_mixture=getattr(core, "log", False),
     )
-    return Binding(objective, args, functional, arrays, reads_weights, traits, domain)
+    return Binding(objective, args, functional, arrays, reads_weights, traits, view, domain)
 
 
 def _failed_on_atoms(

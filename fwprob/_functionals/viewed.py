@@ -50,6 +50,8 @@ class Viewed(eqx.Module):
 
 
 def viewed(objective: PyTree, view: View) -> PyTree:
+    """A ready model with coordinates of its own `takes_vectors`, whatever names they are given."""
+    view = view.unnamed if getattr(objective, "takes_vectors", False) else view
     if view.changes_nothing or isinstance(objective, Viewed):
         return objective
     for kind, field in _HELD.items():

@@ -311,8 +311,9 @@ def _restated(
 ) -> _Conditions:
     """The checked problem, with the inputs that carry derivatives put back."""
     domain = as_domain(inputs.domain).frozen() if moves_domain else scales.domain
+    view = as_domain(inputs.domain).view
     objective, args, functional, *_ = bind(
-        inputs.objective, inputs.args, domain.dim, FIXED_SEED, scales.domain, scales.params
+        inputs.objective, inputs.args, view, FIXED_SEED, scales.domain, scales.params
     )
     if (sample := held.sample) is not None:
         assert isinstance(functional, Sampled)
@@ -322,7 +323,7 @@ def _restated(
         functional = functional_of(objective.smoothed(held.tau), args, domain.dim)
     if held.cases is not None:
         functional = mixed(functional, held.cases, held.shares)
-    constraints = read_constraints(inputs.constraints, scales.domain)[0] or Constraints.none()
+    constraints = read_constraints(inputs.constraints, scales.domain, view)[0] or Constraints.none()
     if constraints.is_smoothed:
         constraints = constraints.smoothed(held.tau, domain.dim)
     functionals = tuple(F.traced_at(slots) for F in constraints.functionals)

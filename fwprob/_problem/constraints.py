@@ -151,9 +151,9 @@ def blaming(name: str, error: ObjectiveError) -> ObjectiveError:
     return ObjectiveError(str(error).replace("The objective", name).replace("the objective", name))
 
 
-def _bound_to(name: str, function: Callable[..., Any], dim: int, domain: Domain | None) -> Binding:
+def _bound_to(name: str, function: Callable[..., Any], domain: Domain, view: View) -> Binding:
     try:
-        return bind(function, (), dim, FIXED_SEED, domain)
+        return bind(function, (), view, FIXED_SEED, domain)
     except ObjectiveError as error:
         raise blaming(name, error) from error
 
@@ -177,7 +177,7 @@ def _read_moments(given: dict[int, Moment], domain: Domain, columns: Names) -> _
     for i, moment in given.items():
         _require_order(f"constraints[{i}]", moment._names, columns or names_of(domain))
     total = Partial(_total, tuple(given.values()))
-    binding = _bound_to("A constraint's g", total, domain.dim, None)
+    binding = _bound_to("A constraint's g", total, domain, View(domain.dim))
     (moments,), point = binding.objective.args, reals_of(domain.dim)
     g = lift(Partial(_all_values, moments), point)
     sizes = [g.result.size]
@@ -188,9 +188,11 @@ def _read_moments(given: dict[int, Moment], domain: Domain, columns: Names) -> _
     return _Moments(moments, tuple(sizes), g, terms, binding.traits.may_jump)
 
 
-def _read_functionals(given: dict[int, Constraint], domain: Domain) -> dict[str, Binding]:
+def _read_functionals(
+    given: dict[int, Constraint], domain: Domain, view: View
+) -> dict[str, Binding]:
     named = {f"constraints[{i}].functional": c.functional for i, c in given.items()}
-    bindings = {name: _bound_to(name, f, domain.dim, domain) for name, f in named.items()}
+    bindings = {name: _bound_to(name, f, domain, view) for name, f in named.items()}
     if any(isinstance(binding.objective, WorstCase) for binding in bindings.values()):
         raise TypeError("A Constraint cannot hold a minimax design. Write one for each case.")
     return bindings
@@ -200,17 +202,17 @@ def _for_each_row(bounds: list[XpArray], sizes: list[int]) -> Float[Array, " m"]
     return xp.concatenate([*map(xp.broadcast_to, native(bounds), sizes)])
 
 
-def _on_atoms(constraint: Moment | Constraint, domain: Domain) -> Moment | Constraint:
+def _on_atoms(constraint: Moment | Constraint, view: View) -> Moment | Constraint:
     if isinstance(constraint, Constraint):
         return constraint
-    if domain.view.changes_nothing and callable(constraint.g):
+    if view.changes_nothing and callable(constraint.g):
         return constraint
-    return eqx.tree_at(lambda c: c.g, constraint, Integrand(constraint.g, domain.view))
+    return eqx.tree_at(lambda c: c.g, constraint, Integrand(constraint.g, view))
 
 
-def _totals(domain: Domain) -> list[Moment]:
+def _totals(view: View) -> list[Moment]:
     """That each of several measures has mass one. It follows for the last."""
-    if not isinstance(view := domain.view, LabelledView) or (count := len(view.of)) == 1:
+    if not isinstance(view, LabelledView) or (count := len(view.of)) == 1:
         return []
     return [Moment(lambda x: count * x[-count:-1], 1, 1)]
 
@@ -223,6 +225,7 @@ def own_rows(view: View) -> slice:
 def read_constraints(
     constraints: Moment | Constraint | Sequence[Moment | Constraint],
     domain: Domain,
+    view: View,
     columns: Names = (),
 ) -> tuple[Constraints | None, dict[str, Binding]]:
     """Also returns each `Constraint`'s functional by name, to be checked."""
@@ -233,12 +236,15 @@ def read_constraints(
         raise TypeError(
             f"constraints must be a list of fw.Moment or fw.Constraint, not {constraints!r:.80}."
         )
-    given = [*(_on_atoms(c, domain) for c in given), *_totals(domain)]
+    given = [*(_on_atoms(c, view) for c in given), *_totals(view)]
     if not given:
         return None, {}
     linear = {i: c for i, c in enumerate(given) if isinstance(c, Moment)}
     others = {i: c for i, c in enumerate(given) if isinstance(c, Constraint)}
-    moments, bindings = _read_moments(linear, domain, columns), _read_functionals(others, domain)
+    moments, bindings = (
+        _read_moments(linear, domain, columns),
+        _read_functionals(others, domain, view),
+    )
     sizes = [*moments.sizes] + [1] * len(others)
     owners = np.repeat([*linear, *others], sizes)
     found = Constraints(

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._domains import Domain, View
+from .._domains import Domain
 from .._functionals import Binding, Functional, opened
 from .._functionals.own_points import own_points
 from .._inputs import is_traced, rows_of_points
@@ -47,18 +47,14 @@ def own_hints(binding: Binding, dim: int) -> Points | None:
     hints = objective.hints(*opened(binding.args)) if hasattr(objective, "hints") else None
     if hints is None or (is_bulky(hints) and np.shape(hints)[1:] == (dim,) and is_finite(hints)):
         return hints
-    if not (view := _view(binding, dim)).changes_nothing:
-        return view.read("hints()", hints)
+    if not binding.view.changes_nothing:
+        return binding.view.read("hints()", hints)
     if (hints := rows_of_points("hints()", hints)).shape[1] != dim:
         raise ValueError(
             f"The objective's hints have {hints.shape[1]} coordinates, but the domain has "
             f"{dim}. Give the domain one coordinate for each."
         )
     return hints
-
-
-def _view(binding: Binding, dim: int) -> View:
-    return View(dim) if binding.domain is None else binding.domain.view
 
 
 def needed_atoms(binding: Binding) -> Points | None:
@@ -74,7 +70,7 @@ def collect_hints(
         return native(thinned(own, most)).astype(float)
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
     # On a line, a row may hold a few points, such as the ends of an interval.
-    view = _view(binding, dim)
+    view = binding.view
     tables = [
         view.lifted(thinned(as_points(a, dim=size), most).astype(float))
         for size in view.sizes

@@ -197,13 +197,13 @@ class Problem:
         require_one_order("args", args, {"the domain": labels, "the data": columns})
         self.params = None if params is None else read_parameters(params)
 
-        binding = bind(objective, args, domain.dim, seed, domain, self.params)
+        binding = bind(objective, args, self.view, seed, domain, self.params)
         if self.density is None:  # With one, its penalty may be all that matters.
             check_reads_weights(binding)
         self.objective, self.args = binding.objective, opened(binding.args)
         self._args = binding.args
         self.over = self.objective.over.frozen() if isinstance(self.objective, WorstCase) else None
-        found, others = read_constraints(constraints, domain := domain.frozen(), labels)
+        found, others = read_constraints(constraints, domain := domain.frozen(), self.view, labels)
         self.constraints = found or Constraints.none()
         require_compatible(self.features)
 

@@ -1,6 +1,7 @@
 """Maximum mean discrepancy, for kernel herding and quadrature."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -67,6 +68,7 @@ class MaximumMeanDiscrepancy(eqx.Module):
         sample_weight: the mass of each row.
     """
 
+    takes_vectors: ClassVar[bool] = True
     sample: Float[Array, "N d"]
     shares: Float[Array, " N"]
     kernel: _Kernel

@@ -1,5 +1,7 @@
 """Cumulative residual entropy."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from .._inputs.working_precision import methods_in_float64
 @methods_in_float64
 class CumulativeResidualEntropy(eqx.Module):
     """∫ S log S dλ with S(λ) = μ((λ, ∞)): minus the cumulative residual entropy, in nats."""
+
+    takes_vectors: ClassVar[bool] = True
 
     def __call__(self, atoms: Float[Array, "n 1"], weights: Float[Array, " n"]) -> Scalar:
         require_dim(atoms, 1, "A lifetime")

@@ -1,6 +1,7 @@
 """A neural network with one hidden layer, whose neurons are the atoms."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -55,6 +56,7 @@ class OneHiddenLayer(Composite):
         sample_weight: how many times each row was observed.
     """
 
+    takes_vectors: ClassVar[bool] = True
     total_weight: Scalar
     column_labels: Names = eqx.field(static=True, repr=False)
 

@@ -1,6 +1,7 @@
 """Where to put one responder, given where incidents occur."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -33,6 +34,7 @@ from ._distances import ascending, distances
 class Response(eqx.Module):
     """What every model of emergency response holds: the demand, and the speed of travel."""
 
+    takes_vectors: ClassVar[bool] = True
     demand: Float[Array, "N d"]
     demand_weight: Float[Array, " N"]
     speed: Scalar

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._inputs import coordinate_names
-from .._measure import Measure, require_measure, without_padding
+from .._measure import Measure, require_measure, with_names, without_padding
 from .._solution import Solution
 
 if TYPE_CHECKING:
@@ -26,12 +26,9 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def as_measure(source: Measure | Solution) -> Measure:
-    source = (
-        source.measure
-        if isinstance(source, Solution)
-        else require_measure("measure", source, any_mass=True)
-    )
-    return without_padding(source)
+    """With an array of atoms, and no padding."""
+    found = source.measure if isinstance(source, Solution) else source
+    return without_padding(with_names(require_measure("measure", found, any_mass=True), None))
 
 
 def axis_names(names: Sequence[str] | str | None, dim: int, *sources: object) -> list[str]:
@@ -71,14 +68,16 @@ def as_text(*texts: "Text") -> None:
 
 
 def discs(ax: "Axes", mu: Measure, dims: list[int], **style: Any) -> None:
-    """With area by weight, and a legend of their sizes."""
+    """With area by weight, and a legend of their sizes. Negative weights are rings."""
     from matplotlib.lines import Line2D
 
-    weights = np.asarray(mu.weights)
+    weights, is_negative = abs(np.asarray(mu.weights)), np.asarray(mu.weights) < 0
     per_weight = np.clip(6000 / len(weights), 20, 250) / weights.max()
     edges = {"edgecolors": "white", "linewidths": 0.5}
     points, sizes = np.asarray(mu.atoms)[:, dims].T, _SMALLEST_DISC + per_weight * weights
     drawn = ax.scatter(*points, s=sizes, clip_on=False, zorder=3, **edges, **style)
+    if is_negative.any():
+        ax.scatter(*points[:, is_negative], s=0.6 * sizes[is_negative], c="white", zorder=4)
 
     shown = np.linspace(weights.max(), weights.min(), 3)
     shown = [*dict.fromkeys(float(f"{weight:.2g}") for weight in shown)]

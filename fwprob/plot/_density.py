@@ -7,6 +7,7 @@ import numpy as np
 from .._densities import DensityFunction
 from .._domains import Domain, cover
 from .._domains.charts import contains
+from .._measure import values_of
 from .._numerics.settings import solver_settings
 from .._solution import Solution, density_of
 from ._axes import label
@@ -53,7 +54,7 @@ def _on_a_grid(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """NaN outside the domain."""
     edges, count = np.vstack(cover(domain, _OUTLINE_POINTS)), _QUANTILE_TICKS[domain.dim]
-    atoms, weights, ticks = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights), []
+    atoms, weights, ticks = np.asarray(values_of(sol.measure)), np.asarray(sol.measure.weights), []
     for x, extent in zip(atoms.T, edges.T, strict=True):
         own = np.quantile(x, np.linspace(0, 1, count), weights=weights, method="inverted_cdf")
         ticks.append(

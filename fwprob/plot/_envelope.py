@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._domains import Domain
+from .._domains import Domain, random_points
 from .._influence import InfluenceFunction
 from .._measure import Measure
 from .._numerics.distances import nearest
@@ -57,7 +57,7 @@ def lowest_over_the_rest(
     for rows in nearest(shown / unit[dims], atoms[:, dims] / unit[dims], count).T:
         tried(atoms[rows])
     if is_hidden.any():
-        sample = np.asarray(domain.sample(jax.random.key(0), _RANDOM_POINTS * len(shown)))
+        sample = np.asarray(random_points(domain, jax.random.key(0), _RANDOM_POINTS * len(shown)))
         for hidden in [sample.mean(axis=0), *sample.reshape(_RANDOM_POINTS, len(shown), -1)]:
             tried(hidden)
         for _ in range(_ROUNDS):

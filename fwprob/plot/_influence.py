@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._domains import Domain, DomainLike, as_domain, listed
-from .._functionals import ObjectiveError
+from .._domains import Domain, DomainLike, as_domain, listed, random_points
+from .._functionals import ObjectiveError, viewed
 from .._influence import influence as influence_function
 from .._inputs.working_precision import in_float64
 from .._measure import Measure
@@ -65,7 +65,8 @@ def influence(
     if hasattr(objective, "prepare"):  # That form is far quicker to evaluate at many points.
         with contextlib.suppress(ObjectiveError):  # The picture may show too little to identify it.
             objective = objective.prepare(domain, *args)  # pyright: ignore
-    dims, h, ax = coordinates(dims, names), influence_function(objective, mu, args=args), axes(ax)
+    h = influence_function(viewed(objective, domain.view), mu, args=args)
+    dims, ax = coordinates(dims, names), axes(ax)
     height = "influence h(x)" if len(dims) == domain.dim else "h, least over the other coordinates"
     label(ax, dims, names, height)
     points, is_grid = listed(domain), False
@@ -73,7 +74,7 @@ def influence(
         where = _grid(domain, mu, dims)
         values = lowest_over_the_rest(h, domain, mu, dims, where)
         is_grid = np.isfinite(values).mean() >= _LEAST_AREA and min(values.shape) > 1
-        points = None if is_grid else domain.sample(jax.random.key(0), _SAMPLE_SIZE)
+        points = None if is_grid else random_points(domain, jax.random.key(0), _SAMPLE_SIZE)
     if points is not None:
         where, values = _lowest_last(np.asarray(points)[:, dims], np.asarray(h(points)))
     where, heights = np.moveaxis(where, -1, 0), values  # pyright: ignore
@@ -94,7 +95,7 @@ def influence(
 
 def _grid(domain: Domain, mu: Measure, dims: list[int]) -> np.ndarray:
     """Over the domain's extent, and through the atoms, so that no narrow well is stepped over."""
-    atoms, sample = np.asarray(mu.atoms), np.asarray(domain.sample(jax.random.key(0), 512))
+    atoms, sample = np.asarray(mu.atoms), np.asarray(random_points(domain, jax.random.key(0), 512))
     outer = np.vstack([atoms, domain.project(3 * sample - 2 * sample.mean(axis=0))])
     if len(dims) == 2:
         atoms = atoms[np.argsort(-np.asarray(mu.weights))[:_MOST_ATOM_TICKS]]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from .._inputs import require
 from .._inputs.working_precision import in_float64
 from .._measure import Measure, origin_of, values_of
 from .._solution import Solution, density_of
@@ -58,6 +59,8 @@ def measure(
         x, weights = np.asarray(mu.atoms)[:, dims[0]], np.asarray(mu.weights)
         (heads,) = ax.plot(x, weights, "o", markersize=6 if len(x) < 50 else 2)
         ax.vlines(x, 0, weights, color=heads.get_color()).sticky_edges.y.append(0)  # pyright: ignore
+        if (weights < 0).any():
+            ax.axhline(0, color="0.6", linewidth=0.8)
         if _has_later_mass(mu):
             ax.annotate(
                 "later",
@@ -90,6 +93,7 @@ def cdf(
         ax: where to draw. By default a new figure.
     """
     mu = as_measure(measure)
+    require("weights", mu.weights, mu.weights >= 0, "be non-negative", "Use fw.plot.measure.")
     names = axis_names(names, mu.atoms.shape[1], measure)
     dims, ax = coordinates(dims, names, most=1), axes(ax)
     x, places = np.unique(np.asarray(mu.atoms)[:, dims[0]], return_inverse=True)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._functionals import Atoms, Curvature, Weights
 from ..._numerics.precision import eps, finite_or_zero, tiny
-from ..._numerics.switch import XpArray, XpScalar, cholesky_solve, cond, put, xp
+from ..._numerics.switch import XpScalar, cholesky_solve, cond, put, xp
 from ..._problem import Rows
 from ..._state import Duals
 from ..correction.newton import joint_model
@@ -65,7 +65,8 @@ def _curvature(master: Master, at: Point, duals: Duals, move: bool) -> Curvature
     broken = duals.seeks_feasibility & (master.excess(at) > 0)
     duals = duals._replace(multipliers=xp.where(broken, 1 / duals.units, duals.multipliers))
     curvature = master.lagrangian(duals).curvature(at.atoms, at.weights, master.live, move)
-    return curvature._replace(interaction=_convex(curvature.interaction, at.weights))
+    members = master.problem.view.members(at.atoms)
+    return curvature._replace(interaction=_convex(curvature.interaction, at.weights, members))
 
 
 def _cases_and_usable(master: Master, at: Point, duals: Duals) -> tuple[Rows, Bool[Array, " n"]]:
@@ -108,13 +109,20 @@ def _model_with_dipoles(
     return model, faces, stiffness.reshape(n, d)
 
 
-def _convex(hessian: Float[Array, "v v"], weights: Weights) -> Float[Array, "v v"]:
-    """As a form in the weights themselves rather than their change, and with no negative part."""
-    is_weight: XpArray = 1.0 * (np.arange(len(hessian)) < len(weights))
-    pull = weights @ hessian[: len(weights)]
-    pull -= is_weight * (pull[: len(weights)] @ weights) / 2
-    size = xp.sqrt(abs(hessian.diagonal()) + 2 * is_weight * abs(pull) + tiny())
-    centred = hessian - is_weight[:, None] * pull - pull[:, None] * is_weight
+def _convex(
+    hessian: Float[Array, "v v"], weights: Weights, members: Float[Array, "k n"]
+) -> Float[Array, "v v"]:
+    """As a form in the weights themselves rather than their change, and with no negative part.
+
+    J need be convex only along changes that keep the mass of each measure.
+    """
+    laws = members * weights / xp.maximum(members @ weights, tiny())[:, None]
+    laws, members = (xp.pad(x, ((0, 0), (0, len(hessian) - len(weights)))) for x in (laws, members))
+    pull, is_weight = laws @ hessian, members.sum(axis=0)
+    pull -= (pull @ laws.T) @ members / 2
+    size = xp.sqrt(abs(hessian.diagonal()) + 2 * (members * abs(pull)).sum(axis=0) + tiny())
+    pulled = members.T @ pull
+    centred = hessian - pulled - pulled.T
     scaled = centred / size / size[:, None]
 
     def clipped() -> Float[Array, "v v"]:

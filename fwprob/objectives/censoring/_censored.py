@@ -62,6 +62,7 @@ class Censored(eqx.Module):
         sample_weight: how many times each row was observed.
     """
 
+    takes_vectors: ClassVar[bool] = True
     total_weight: Scalar
     _times: Float[Array, " t"]
     """The distinct finite times, which cut the line into cells."""

@@ -2,6 +2,7 @@
 
 import abc
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from ._targets import Target, targets
 class Design(eqx.Module):
     """A model, its criterion and any previous runs, as `OptimalDesign` reads them from a user."""
 
+    takes_vectors: ClassVar[bool] = True
     model: Model
     thetas: Float[Array, "scenarios k"]
     prior: Float[Array, " scenarios"]

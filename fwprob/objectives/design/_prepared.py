@@ -1,6 +1,6 @@
 """A design problem as a `Composite`, in a basis in which the information matrix is near I."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -62,6 +62,8 @@ class _Criterion(eqx.Module):
 
 class SmoothableDesign(Composite):
     """Its loss has the criterion's `name`, and a smoothing `tau` that may be None."""
+
+    takes_vectors: ClassVar[bool] = True
 
     def smoothed(self, tau: Scalar) -> Self:
         if self.loss.name in ("D", "A"):  # pyright: ignore[reportFunctionMemberAccess]

@@ -34,6 +34,7 @@ class _Kernel(eqx.Module):
 class Family(Mixture):
     """A mixture whose constructor takes named columns."""
 
+    takes_vectors: ClassVar[bool] = True
     _details: dict[str, Array | None]
     """The constructor's arguments that new observations inherit; None for those given per row."""
     _observation: ClassVar[str] = "y"

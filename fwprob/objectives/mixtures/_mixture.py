@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,10 +25,11 @@ from ..._inputs import (
     require_length,
     require_same_index,
     row_weights,
+    shown_points,
     with_columns,
 )
 from ..._inputs.working_precision import methods_in_float64
-from ..._measure import Measure
+from ..._measure import Measure, named_coordinates
 from ..._numerics.settings import tracing_settings
 from ..._solution import Solution, estimates_of
 from ..._status import unidentified_note
@@ -74,6 +75,7 @@ class Mixture(Composite):
 
     Args:
         log_likelihood: `log_likelihood(x, row, *args)` is log p(row | x), for x of shape (d,).
+            On a `Product` with names, x is a dict.
         data: an array, or a tuple or dict of arrays, with one row for each observation.
         sample_weight: how many times each row was observed.
         groups: a label for each row. Rows with one label share an atom, and are then one
@@ -84,6 +86,7 @@ class Mixture(Composite):
     constructor.
     """
 
+    takes_vectors: ClassVar[bool] = False
     total_weight: Scalar
     _grouping: Grouping | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
     column_labels: tuple[str, ...] = eqx.field(default=(), kw_only=True, static=True, repr=False)
@@ -141,10 +144,15 @@ class Mixture(Composite):
     def _describing(self, new: tuple[Any, ...], details: dict[str, Any]) -> "Mixture":
         return self._for_observations(*new, **details) if new or details else self
 
+    def _atoms_of(self, measure: Measure) -> PyTree:
+        named = None if self.takes_vectors else named_coordinates(measure)
+        return shown_points(on_device(measure.atoms), named)
+
     def _log_joint(self, measure: Measure, args: tuple[Any, ...]) -> Float[Array, "N n"]:
+        atoms = self._atoms_of(measure)
         by_atom = jax.vmap(lambda x, row: self.feature(x, (row, None), *args), (0, None), -1)
         with tracing_settings():
-            logs = jax.vmap(by_atom, (None, 0))(on_device(measure.atoms), self.data[0])
+            logs = jax.vmap(by_atom, (None, 0))(atoms, self.data[0])
             logs = logs[self._grouping.bin, self._grouping.slot] if self._grouping else logs
             return logs + jnp.log(measure.weights)
 
@@ -174,7 +182,7 @@ class Mixture(Composite):
     ) -> Scalar:
         """The total log-likelihood, with each row counted `sample_weight` times."""
         model, (measure, args) = self._describing(new, details), read_fit(measure, args)
-        return -model.total_weight * model(measure.atoms, measure.weights, *args)
+        return -model.total_weight * model(model._atoms_of(measure), measure.weights, *args)
 
     def posterior(
         self,
@@ -192,7 +200,9 @@ class Mixture(Composite):
         if not is_traced(best):
             cure = "That observation is impossible under every atom."
             require("log_density", best, np.isfinite(best), "be finite", cure)
-        return Posterior(measure.atoms, jax.nn.softmax(log_joint, axis=1))
+        return Posterior(
+            measure.atoms, jax.nn.softmax(log_joint, axis=1), named_coordinates(measure)
+        )
 
     def marginal_of_data(
         self, fit: Measure | Solution, args: tuple[Any, ...], column: int | str | None

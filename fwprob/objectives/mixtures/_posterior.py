@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._inputs import UserArray, probabilities
+from ..._inputs import Coordinates, UserArray, probabilities, shown_points
 from ..._inputs.working_precision import methods_in_float64
 from ..._numerics.quantiles import weighted_quantiles
 from ..._numerics.settings import tracing_settings
@@ -22,7 +22,7 @@ def by_observation(means: PyTree, dim: int) -> PyTree:
 class Posterior(eqx.Module):
     """Each observation's posterior over the atoms.
 
-    Summaries have shape (N,) for d = 1, and (N, d) otherwise.
+    Summaries have shape (N,) for d = 1, and (N, d) otherwise. Names make them dicts.
 
     Attributes:
         atoms: those of the mixing measure.
@@ -31,8 +31,11 @@ class Posterior(eqx.Module):
 
     atoms: Float[Array, "n d"]
     probabilities: Float[Array, "N n"]
+    _named: Coordinates | None = eqx.field(static=True, default=None, repr=False)
 
-    def _shaped(self, summary: Float[Array, "... d"]) -> Array:
+    def _shaped(self, summary: Float[Array, "... d"]) -> PyTree:
+        if self._named is not None:
+            return self._named.shown(summary)
         return summary[..., 0] if self.atoms.shape[1] == 1 else summary
 
     def _mean(self) -> Float[Array, "N d"]:
@@ -60,7 +63,7 @@ class Posterior(eqx.Module):
             values = jnp.where(is_used, jnp.asarray(values, float).T, 0).T
             return jnp.tensordot(self.probabilities, values, 1)
 
-        means = jax.tree.map(mean, jax.vmap(f)(self.atoms))
+        means = jax.tree.map(mean, jax.vmap(f)(shown_points(self.atoms, self._named)))
         return by_observation(means, self.atoms.shape[1])
 
     @tracing_settings()
