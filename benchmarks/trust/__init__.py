@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..report import table
+from .coupled import COUPLED
 from .densities import DENSITIES
 from .events import EVENTS
 from .families import FAMILIES as OVER_MEASURES
@@ -26,6 +27,7 @@ __all__ = ["ALLOWED", "FAMILIES", "PATIENCE", "RIGHT", "judge", "sweep", "trust"
 FAMILIES = (
     OVER_MEASURES | DENSITIES | UNHINTED | REGRESSIONS | NETWORKS | EVENTS | WIDE | PRECISIONS
 )
+FAMILIES |= COUPLED
 PATIENCE = 120.0
 """The seconds that a sweep allows one solve."""
 _FEW_DIMENSIONS = 10

@@ -18,7 +18,7 @@ from ..._numerics.switch import XpScalar, cond, needed, padded, select, while_lo
 from ..._problem import Problem
 from ..._state import Duals, State, holding, stand_in
 from ..correction import slide_and_merge, subproblem_for
-from ..correction.merge import absorbed
+from ..correction.merge import absorbed, have_met
 from .master import Master, Point
 from .model import Sliding
 from .sequential import Solved, optimised
@@ -56,7 +56,9 @@ class _Outcome(NamedTuple):
 class _Attempt(NamedTuple):
     outcome: _Outcome
     is_fallback: XpScalar
-    """Whether the next attempt is the second, which merges nothing."""
+    """Whether the next attempt follows a failure, and so merges nothing."""
+    is_repeat: XpScalar
+    """Whether it follows a success, in which some atoms slid together."""
     done: XpScalar
 
 
@@ -231,8 +233,9 @@ def _improved(
     domain, capacity = master.problem.domain, len(best.weights)
 
     def attempt(now: _Attempt) -> _Attempt:
-        fallback = padded(best.atoms, len(atoms)), padded(best.weights, len(atoms), 0), best.duals
-        x, w, start_duals = select(now.is_fallback, fallback, (atoms, weights, duals))
+        last, is_first = now.outcome, ~(now.is_fallback | now.is_repeat)
+        again = padded(last.atoms, len(atoms)), padded(last.weights, len(atoms), 0), last.duals
+        x, w, start_duals = select(is_first, (atoms, weights, duals), again)
         index = xp.arange(len(w))
         movable, reach, has_twins = xp.zeros(x.shape, bool), xp.ones(len(w)), np.False_
         if slide:
@@ -247,11 +250,14 @@ def _improved(
         few = master._replace(live=_live(x, w)[slots])
         sliding = Sliding(movable[slots], reach[slots], 0.0) if slide else None
         start = few.at(x[slots], w[slots] / w[slots].sum())
-        outcome, accepted = _better(few, optimised(few, start, start_duals, sliding), best)
+        outcome, accepted = _better(few, optimised(few, start, start_duals, sliding), last)
         has_fallback = (has_twins & (best.value < np.inf)) | ((weights > 0).sum() > capacity)
-        return _Attempt(outcome, np.True_, accepted | now.is_fallback | ~has_fallback)
+        falls_back = is_first & ~accepted & has_fallback
+        repeats = is_first & accepted & (slide and have_met(domain, outcome.atoms, outcome.weights))
+        return _Attempt(outcome, falls_back, repeats, ~(falls_back | repeats))
 
-    return while_loop(lambda now: ~now.done, attempt, _Attempt(best, np.False_, np.False_)).outcome
+    first = _Attempt(best, np.False_, np.False_, np.False_)
+    return while_loop(lambda now: ~now.done, attempt, first).outcome
 
 
 def _wells(master: Master, atoms: Atoms, weights: Weights, duals: Duals) -> Wells:

@@ -37,21 +37,21 @@ def _hosts(atoms: Atoms, weights: Weights, domain: Domain, batch: XpScalar) -> I
     return last_hosts(xp.where((cost <= cutoff) & (cost < np.inf), nearest, index))
 
 
-def _partners(domain: Domain, at: Iterate) -> Int[Array, " n"]:
+def _partners(domain: Domain, atoms: Atoms, weights: Weights) -> Int[Array, " n"]:
     """Each atom's own index, unless it has weight and a heavier one is all but in its place."""
-    scaled = domain.embedded(at.atoms, at.atoms[0])
-    nearest = nearest_heavier(scaled, at.weights)
+    scaled = domain.embedded(atoms, atoms[0])
+    nearest = nearest_heavier(scaled, weights)
     is_beside = abs(scaled - scaled[nearest]).max(axis=1) < eps() ** (1 / 3)
-    return xp.where(is_beside & (at.weights > 0), nearest, xp.arange(len(nearest)))
+    return xp.where(is_beside & (weights > 0), nearest, xp.arange(len(nearest)))
 
 
-def have_met(domain: Domain, at: Iterate) -> XpScalar:
-    return (_partners(domain, at) != xp.arange(len(at.weights))).any()
+def have_met(domain: Domain, atoms: Atoms, weights: Weights) -> XpScalar:
+    return (_partners(domain, atoms, weights) != xp.arange(len(weights))).any()
 
 
 def merge_those_that_met(sub: Subproblem, at: Iterate) -> Iterate:
     """On a very wide domain, atoms in different wells seem to have met, but J tells them apart."""
-    hosts = last_hosts(_partners(sub.domain, at))
+    hosts = last_hosts(_partners(sub.domain, at.atoms, at.weights))
     centres, weights = absorbed(sub.domain, at.atoms, at.weights, hosts)
     merged = sub.evaluate(centres[hosts], weights)
     return select(merged.gradient.value <= at.gradient.value + sub.value_noise, merged, at)

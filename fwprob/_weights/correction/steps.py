@@ -110,7 +110,10 @@ def polish(
         sub, at = pinned_at_jumps(sub, at)
     if slide and _affords_newton(sub, at, move=True):
         at = newton(sub, at, True, iterations)
-        return tidied(sub, cond(have_met(sub.domain, at), lambda: merge(sub, at), lambda: at))
+        return tidied(
+            sub,
+            cond(have_met(sub.domain, at.atoms, at.weights), lambda: merge(sub, at), lambda: at),
+        )
     return tidied(sub, _reweighted(sub, quasi_newton(sub, at, move=True) if slide else at))
 
 
