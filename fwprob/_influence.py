@@ -67,7 +67,7 @@ def influence(
     if isinstance(measure, Mapping):
         options: dict[str, Any] = {"args": args, "key": key, "num_samples": num_samples}
         return {
-            name: influence(_with_the_others_held(objective, measure, name), own, **options)
+            name: influence(with_the_others_held(objective, measure, name), own, **options)
             for name, own in measure.items()
         }
     dim = (measure := require_measure("measure", measure)).atoms.shape[1]
@@ -93,11 +93,11 @@ def influence(
     return InfluenceFunction(linearise, view, objective)
 
 
-def _with_the_others_held(objective: PyTree, measures: Mapping[str, Measure], name: str) -> PyTree:
+def with_the_others_held(objective: PyTree, measures: Mapping[str, Measure], name: str) -> PyTree:
     if isinstance(objective, WorstCase):
         raise TypeError(NO_INFLUENCE)
     if isinstance(objective, Expectation):
-        return Expectation(_with_the_others_held(objective.loss, measures, name), objective.sample)
+        return Expectation(with_the_others_held(objective.loss, measures, name), objective.sample)
     held = {key: with_device_arrays(mu) for key, mu in measures.items()}
 
     def of_one(own_atoms: PyTree, own_weights: Float[Array, " n"], *args: PyTree) -> Scalar:

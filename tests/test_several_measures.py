@@ -1,5 +1,6 @@
 """A dict of domains, against closed forms and SciPy."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,38 @@ def test_the_summaries_name_each_measure(sol):
     assert list(frame) == ["measure", "x", "weight"]
     assert frame.groupby("measure").weight.sum().to_dict() == {"mu": 1, "nu": 1}
     assert "mu: Measure" in repr(sol) and "atoms of nu" in sol._repr_html_()
+
+
+def test_pictures_show_each_measure(sol):
+    for ax in (fw.plot.measure(sol), fw.plot.cdf(sol)):
+        assert sorted(text.get_text() for text in ax.get_legend().get_texts()) == ["mu", "nu"]
+    ax = fw.plot.influence(springs, sol, {"nu": LINES["nu"]}, args=(3.0,))
+    x, h = ax.lines[1].get_data()
+    np.testing.assert_allclose(h, (x + place(3.0)) ** 2, atol=1e-6)
+
+
+def test_two_populations_that_crowd_each_other_agree_with_cvxpy():
+    centres, grid = np.linspace(-1, 1, 7), np.linspace(-1, 1, 401)
+
+    def total(xp, x, w, y, v, squares):
+        first, second = (xp.exp(-8 * (centres[:, None] - z) ** 2) @ u for z, u in ((x, w), (y, v)))
+        return w @ (x - 0.2) ** 2 + v @ (y + 0.1) ** 2 + squares(first + second) + squares(first)
+
+    def crowds(a, w):
+        arrays = a["mu"][:, 0], w["mu"], a["nu"][:, 0], w["nu"]
+        return total(jnp, *arrays, lambda load: load @ load)
+
+    w, v = cp.Variable(len(grid), nonneg=True), cp.Variable(len(grid), nonneg=True)
+    cost = cp.Minimize(total(np, grid, w, grid, v, cp.sum_squares))
+    on_grid = cp.Problem(cost, [cp.sum(w) == 1, cp.sum(v) == 1]).solve(cp.CLARABEL)
+    sol = fw.minimize(crowds, dict.fromkeys(LINES, fw.Box(-1, 1)))
+    assert sol.converged and on_grid - 5e-5 < sol.value < on_grid + 1e-7
+
+
+def test_constraints_that_cannot_be_met_take_no_mass_from_a_measure():
+    beyond = fw.Moment({"nu": lambda y: y}, lower=2.5)
+    sol = fw.minimize(springs, LINES, args=(3.0,), constraints=[beyond])
+    assert sol.status == fw.Status.INFEASIBLE and sol.violation == pytest.approx(0.5)
 
 
 def test_a_start_that_is_not_solved_has_the_value_of_its_measures():

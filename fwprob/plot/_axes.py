@@ -1,6 +1,6 @@
 """What the pictures share: their axes, the coordinates drawn and their names, and discs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +29,26 @@ def as_measure(source: Measure | Solution) -> Measure:
     """With an array of atoms, and no padding."""
     found = source.measure if isinstance(source, Solution) else source
     return without_padding(with_names(require_measure("measure", found, any_mass=True), None))
+
+
+def several(source: object) -> dict[str, Measure] | None:
+    found = source.measure if isinstance(source, Solution) else source
+    return found if isinstance(found, dict) else None
+
+
+def overlaid(
+    keys: Iterable[str], draw: Callable[[str, "Axes"], object], ax: "Axes | None"
+) -> "Axes":
+    """A picture for each of several measures, with a legend of their keys."""
+    ax, handles = axes(ax), {}
+    for key in keys:
+        lines, collections = len(ax.lines), len(ax.collections)
+        draw(key, ax)
+        curves = [line for line in ax.lines[lines:] if line.get_transform() is ax.transData]
+        handles[key] = curves[0] if curves else ax.collections[collections]
+    if len(handles) > 1:
+        as_text(*ax.legend([*handles.values()], [*handles]).get_texts())
+    return ax
 
 
 def axis_names(names: Sequence[str] | str | None, dim: int, *sources: object) -> list[str]:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._domains import Domain, DomainLike, as_domain, listed, random_points
+from .._domains import Domain, DomainLike, Space, as_domain, listed, random_points
 from .._functionals import ObjectiveError, viewed
 from .._influence import influence as influence_function
+from .._influence import with_the_others_held
 from .._inputs.working_precision import in_float64
 from .._measure import Measure
 from .._solution import Solution
-from ._axes import as_measure, axes, axis_names, coordinates, discs, label
+from ._axes import as_measure, axes, axis_names, coordinates, discs, label, overlaid, several
 from ._envelope import lowest_over_the_rest
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ _LEAST_AREA = 0.02
 def influence(
     objective: Callable[..., Any],
     measure: Measure | Solution,
-    domain: DomainLike | None = None,
+    domain: Space | None = None,
     *,
     args: tuple[Any, ...] = (),
     dims: Sequence[int | str] | None = None,
@@ -50,7 +51,7 @@ def influence(
     Args:
         objective: as for `minimize`.
         measure: a measure, or a solution, whose `params` are then used.
-        domain: by default `objective.domain()`.
+        domain: by default `objective.domain()`. For several measures, a dict of those to draw.
         args: as for `minimize`.
         dims: the one or two coordinates to draw, by number or name. By default the first two.
         names: one for each coordinate.
@@ -58,10 +59,19 @@ def influence(
     """
     if domain is None and not hasattr(objective, "domain"):
         raise ValueError("This objective has no .domain(), so pass the domain to draw h on.")
-    domain = as_domain(objective.domain() if domain is None else domain)  # pyright: ignore
-    mu, names = as_measure(measure), axis_names(names, domain.dim, measure, domain, objective)
     if (params := getattr(measure, "params", None)) is not None:
         args = params, *args
+    if each := several(measure):
+        if not (isinstance(domain, dict) and set(domain) <= set(each)):
+            raise ValueError(f"domain must be a dict, for those of {list(each)} to be drawn.")
+
+        def draw(key: str, ax: "Axes", domains: dict[str, DomainLike] = domain) -> "Axes":
+            own = with_the_others_held(objective, each, key)
+            return influence(own, each[key], domains[key], args=args, dims=dims, names=names, ax=ax)
+
+        return overlaid(domain, draw, ax)
+    domain = as_domain(objective.domain() if domain is None else domain)  # pyright: ignore
+    mu, names = as_measure(measure), axis_names(names, domain.dim, measure, domain, objective)
     if hasattr(objective, "prepare"):  # That form is far quicker to evaluate at many points.
         with contextlib.suppress(ObjectiveError):  # The picture may show too little to identify it.
             objective = objective.prepare(domain, *args)  # pyright: ignore

@@ -9,7 +9,7 @@ from .._inputs import require
 from .._inputs.working_precision import in_float64
 from .._measure import Measure, origin_of, values_of
 from .._solution import Solution, density_of
-from ._axes import as_measure, axes, axis_names, coordinates, discs, label
+from ._axes import as_measure, axes, axis_names, coordinates, discs, label, overlaid, several
 from ._density import draw_density
 
 if TYPE_CHECKING:
@@ -41,7 +41,8 @@ def measure(
 ) -> "Axes":
     """Stems in one dimension, and discs with area by weight in two.
 
-    A solution with a density is drawn as that: a curve, or shades in the plane.
+    A solution with a density is drawn as that: a curve, or shades in the plane. Several measures
+    are drawn over each other.
 
     Args:
         measure: a measure, or a solution.
@@ -49,6 +50,8 @@ def measure(
         names: one for each coordinate.
         ax: where to draw. By default a new figure.
     """
+    if each := several(measure):
+        return overlaid(each, lambda k, ax: _measure(each[k], dims=dims, names=names, ax=ax), ax)
     mu = as_measure(measure)
     names = axis_names(names, mu.atoms.shape[1], measure)
     dims, ax = coordinates(dims, names), axes(ax)
@@ -76,6 +79,9 @@ def measure(
     return ax
 
 
+_measure = measure
+
+
 @in_float64
 def cdf(
     measure: Measure | Solution,
@@ -92,6 +98,8 @@ def cdf(
         names: one for each coordinate.
         ax: where to draw. By default a new figure.
     """
+    if each := several(measure):
+        return overlaid(each, lambda k, ax: cdf(each[k], dims=dims, names=names, ax=ax), ax)
     mu = as_measure(measure)
     require("weights", mu.weights, mu.weights >= 0, "be non-negative", "Use fw.plot.measure.")
     names = axis_names(names, mu.atoms.shape[1], measure)
