@@ -293,7 +293,7 @@ class Solution(eqx.Module):
             columns = own | dict(zip(labels, values, strict=True))
             frames.append(pandas.DataFrame(columns | {"weight": np.asarray(mu.weights)}))
         frame = pandas.concat(frames, ignore_index=True)
-        return frame[[*frame.columns.drop("weight"), "weight"]]
+        return frame.reindex(columns=[*frame.columns.drop("weight"), "weight"])
 
 
 def _is_measure(node: object) -> bool:

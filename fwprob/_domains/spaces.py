@@ -122,7 +122,7 @@ class Labelled(Product):
         if len(parts) < len(self.keys):
             return None
         corners = [self.view.placed(k, x.reshape(-1, x.shape[2])) for k, x in enumerate(parts)]
-        return np.asarray(self._pinned(np.vstack(corners))).reshape(-1, 2, self.dim)
+        return np.asarray(self._pinned(xp.vstack(corners))).reshape(-1, 2, self.dim)
 
 
 def as_space(domain: Space, signed: bool = False) -> DomainLike:

@@ -243,12 +243,12 @@ class LabelledView(View):
                 f"Write a Moment's g as a dict with those keys, such as {{{keys[0]!r}: g}}, and an "
                 "objective as a plain function."
             )
-        terms: Any = (
+        terms = (
             is_own * jnp.asarray(view.integrand(f[key], point, *args)).ravel()
             for key, view, point, is_own in self._parts(x)
             if key in f
         )
-        return len(keys) * sum(terms)
+        return len(keys) * jnp.asarray(sum(terms))
 
     def members(self, atoms: _Points) -> Float[Array, "k n"]:
         return atoms[:, -len(self.of) :].T

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from .._numerics.switch import XpArray, is_traced
 from .arrays import reals_with_gaps
@@ -63,7 +63,7 @@ class Coordinates:
         columns = [part.joined(shown[key]) for key, part in self.parts]
         return (jnp if is_traced(columns) else np).concatenate(columns, axis=-1)
 
-    def rows(self, name: str, given: UserArray) -> Float[Array, "n d"]:
+    def rows(self, name: str, given: UserArray) -> Float[XpArray, "n d"]:
         """From a user's dict of arrays. One that holds a single point serves for every row."""
         if not self.parts:
             array = reals_with_gaps(name, given)
