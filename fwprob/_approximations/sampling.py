@@ -6,14 +6,16 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._functionals.derivatives import Derivatives, Moments
 from .._functionals.draws import Sample, first_draws
 from .._functionals.sampled import Sampled
 from .._gap.atomic import AtomicReading
 from .._numerics.lifting import pytree
-from .._numerics.precision import finite_or_zero
+from .._numerics.precision import eps, finite_or_zero
 from .._numerics.sequences import Seed
 from .._numerics.switch import XpScalar, needed, normal_quantile, xp
 from .._problem import Problem
+from .._problem.mass import of_shares
 from .._state import (
     Approximation,
     Evidence,
@@ -26,6 +28,7 @@ from .._state import (
     status_if,
 )
 from .._status import Status
+from .._weights import FreeMass
 from .sample_sizes import next_plain_size, next_pooled_size, scheduled, within_budget
 
 _FALSE_STOP = 0.05
@@ -158,21 +161,37 @@ def _noise_in_gap(
         [state.minima.points[rows], mu.atoms, problem.domain.outward(usual), usual, near.points]
     )
     objective = stand_in(problem, state).objective
-    means, second, fourth, saw_nan = objective.moments(mu.atoms, mu.weights, points)
-    others = reading.h(points[len(known) :]) if problem.constraints else means[1 + len(known) :]
-    h = xp.append(known, others)
-    deviation = xp.where(size > 1, xp.sqrt(second / (size - 1)), np.inf)
-    # The size of the deviations that make up the variance: large if they are rare.
-    stderr, reach = deviation / xp.sqrt(size), finite_or_zero(xp.sqrt(fourth / second))
-    # The second term, as in Bernstein's inequality, allows for a skewed h.
-    margins = (z * stderr + z**2 * reach / (3 * size))[1:]
-    bounds = xp.where(xp.isfinite(h), margins - h, -np.inf)
+    moments = objective.moments(mu.atoms, mu.weights, points)
+    means = moments.means[1 + len(known) :]
+    h = xp.append(known, reading.h(points[len(known) :]) if problem.constraints else means)
+    deviation, bounds = _deviation_and_bounds(moments, h, size, z)
+    stderr, highest, free = deviation / xp.sqrt(size), bounds.max(), state.weight_set
+    if isinstance(free, FreeMass) and not free.bounds.is_fixed:
+        # The best vertex has the least mass or the most. Each has an h, and a noise, of its own.
+        for end in (xp.maximum(free.bounds.lower, eps() ** 0.5 * free.total), free.most(state)):
+            scaled = Derivatives(of_shares(objective.functional, ratio := end / free.total))
+            at_end = scaled.moments(mu.atoms, mu.weights / ratio, points)
+            own = _deviation_and_bounds(at_end, ratio * (h + free.level) - free.level, size, z)[1]
+            highest = xp.maximum(highest, own.max())
+        highest -= free.term(state, state.depth)
     far, close = xp.sort(deviation[-2 * len(usual) :].reshape(2, -1))[:, len(usual) // 2]
     noise = Noise(
         suspect=Suspect(points[bounds.argmax()], h[bounds.argmax()], stderr[1 + bounds.argmax()]),
         value_stderr=stderr[0],
         gap_stderr=stderr[1 + known.argmin()],
-        margin=xp.maximum(bounds.max() - state.depth, 0),
+        margin=xp.maximum(highest - state.depth, 0),
         scatter=finite_or_zero(xp.clip(far, close / near.allowance, close * near.allowance)),
     )
-    return noise, saw_nan
+    return noise, moments.saw_nan
+
+
+def _deviation_and_bounds(
+    moments: Moments, h: Float[Array, " m"], size: XpScalar, z: XpScalar
+) -> tuple[Float[Array, " m+1"], Float[Array, " m"]]:
+    """The deviation in one draw, of J and then of h; and upper confidence bounds on −h."""
+    deviation = xp.where(size > 1, xp.sqrt(moments.second / (size - 1)), np.inf)
+    # The size of the deviations that make up the variance: large if they are rare.
+    reach = finite_or_zero(xp.sqrt(moments.fourth / moments.second))
+    # The second term, as in Bernstein's inequality, allows for a skewed h.
+    margins = (z * (deviation / xp.sqrt(size)) + z**2 * reach / (3 * size))[1:]
+    return deviation, xp.where(xp.isfinite(h), margins - h, -np.inf)

@@ -71,12 +71,12 @@ class Smoothing(Approximation):
         )
 
     def _shortfall(
-        self, problem: Problem, mu: Measure
+        self, problem: Problem, state: State, mu: Measure
     ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The true rows, and how far the smoothed ones are below them."""
         exact, smooth = (
-            Rows.joined(rows.rows(mu.atoms, mu.weights)).values
-            for rows in (problem.constraints, self._constraints(problem))
+            Rows.joined(posed.constraints.rows(mu.atoms, mu.weights)).values
+            for posed in (stand_in(problem, state, unbiased=True), stand_in(problem, state))
         )
         return exact, xp.fmax(exact - smooth, 0)
 
@@ -89,7 +89,7 @@ class Smoothing(Approximation):
         is_due = is_solved & (self.term > state.tol / 2) & (self.tau > eps())
         factor, margins, duals = xp.where(is_due, _SHARPENING, 1), self.margins, state.duals
         if problem.constraints.is_smoothed:
-            shortfall = factor * self._shortfall(problem, state.support)[1]
+            shortfall = factor * self._shortfall(problem, state, state.support)[1]
             affordable = _OF_THE_TOLERANCE * state.tol / (abs(duals.multipliers).sum() + tiny())
             margins = xp.minimum(_SAFETY * shortfall, affordable)
             margins = (
@@ -115,8 +115,11 @@ class Smoothing(Approximation):
         self, problem: Problem, state: State, mu: Measure
     ) -> tuple[State, XpScalar]:
         """Judge the measure by the true constraints. If it breaks one, smoothing is to blame."""
-        constraints, multipliers = problem.constraints, abs(state.duals.multipliers)
-        exact, shortfall = self._shortfall(problem, mu)
+        constraints, multipliers = (
+            stand_in(problem, state).constraints,
+            abs(state.duals.multipliers),
+        )
+        exact, shortfall = self._shortfall(problem, state, mu)
         broken = abs(constraints.excess(exact))
         tolerance = constraints.tolerance(measured(problem, state, mu).sizes)
         admissible = state.feasible & (broken <= tolerance).all()

@@ -27,10 +27,11 @@ from .._numerics.precision import eps, finite_or_zero, tiny
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.settings import solver_settings, tracing_settings
 from .._numerics.switch import XpScalar, eager_unless_traced, native, padded
-from .._problem import Constraint, Constraints, Moment, Problem, present, require_compatible
+from .._problem import Constraint, Constraints, Moment, Problem
 from .._problem.constraints import read_constraints
+from .._problem.mass import of_shares
 from .._state import State
-from .._weights import FreeMass
+from .._weights.free_mass import FreeMass, is_zero
 from .breaks import (
     Leaves,
     draws_cross_a_break,
@@ -113,14 +114,35 @@ def scales_of(problem: Problem) -> Scales:
     return Scales(problem.domain, problem.start.size_on_atoms, problem.params, problem.over)
 
 
+class _Total(NamedTuple):
+    """For a measure of any mass: twice that mass, of which the weights are taken as shares. h is
+    then zero on the atoms only if J is stationary in the mass too."""
+
+    mass: XpScalar
+    is_free: XpScalar
+    """Whether neither bound on the mass binds."""
+    of_h: XpScalar
+    """The factor on the state's h."""
+
+    @classmethod
+    def at(cls, state: State) -> "_Total | None":
+        if not isinstance(free := state.weight_set, FreeMass):
+            return None
+        (lower, upper), mass = free.bounds, free.mass(state)
+        is_free = (mass > lower * (1 + eps() ** 0.5)) & (mass < upper * (1 - eps() ** 0.5))
+        total = jnp.where(is_zero(state), free.total, 2 * mass)
+        return cls(total, is_free, total / free.total)
+
+
 class _Held(NamedTuple):
-    """What a state's approximations have fixed."""
+    """What a state's approximations and its weight set have fixed."""
 
     tau: XpScalar
     sample: Sample | None
     cases: Float[Array, "cases k"] | None
     shares: Float[Array, " cases"]
     has_regret: bool
+    total: _Total | None
 
     @classmethod
     def at(cls, state: State) -> "_Held":
@@ -131,6 +153,7 @@ class _Held(NamedTuple):
             cases and cases.points,
             state.duals.of_cases,
             cases is not None and cases.interpolant is not None,
+            _Total.at(state),
         )
 
 
@@ -199,7 +222,6 @@ def _attached_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     inputs, scales, state, (found, _) = primals
     atoms, weights, multipliers, params = found
     tangent, held = tangents[0], _Held.at(state)
-    require_compatible(present(derivative=True, mass=isinstance(state.weight_set, FreeMass)))
     if held.cases is not None and (held.has_regret or jax.tree.leaves(tangent.objective.over)):
         _refuse(_ONLY_THE_VALUE)
     if (reason := _why_only_the_value(state, found)) is not None:
@@ -210,15 +232,16 @@ def _attached_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     moves_domain = bool(jax.tree.leaves(tangent.domain))
     room = _MOST_UNKNOWNS - sum(part.size for part in jax.tree.leaves((multipliers, params)))
     slots = max(size, min(len(state.weights), room // (2 * atoms.shape[1] + 2)))
-    solution = _Point(padded(atoms, slots), padded(weights, slots, 0), multipliers, params)
+    mass, _, of_h = held.total or (1.0, False, 1.0)
+    solution = _Point(padded(atoms, slots), padded(weights / mass, slots, 0), multipliers, params)
     size_of_h = jnp.maximum(
-        jnp.maximum(state.rounding.h_size, _LEAST_SIZE * scales.h_at_start), tiny()
+        jnp.maximum(of_h * state.rounding.h_size, _LEAST_SIZE * scales.h_at_start), tiny()
     )
 
     def expansion(varied: Inputs) -> tuple[tuple[_Point, Scalar], Bool[Array, ""]]:
         conditions = _restated(eqx.combine(varied, fixed), scales, held, slots, moves_domain)
         z, value, is_known = _expansion(conditions, solution, size_of_h, is_sampled=is_sampled)
-        return (z._replace(atoms=z.atoms[:size], weights=z.weights[:size]), value), is_known
+        return (z._replace(atoms=z.atoms[:size], weights=mass * z.weights[:size]), value), is_known
 
     parts = eqx.partition(primals[0], moving, is_leaf=lambda x: x is None)
     frozen = without_derivatives((parts, scales, state, solution, size_of_h))
@@ -272,6 +295,7 @@ class _Conditions(NamedTuple):
     functional: Functional
     domain: Domain
     constraints: Constraints
+    has_free_mass: XpScalar | None = None
 
     def _excess(self, z: _Point, solution: _Point) -> Float[Array, " m"]:
         """Each constraint less the bound that binds, and zero where none does."""
@@ -280,7 +304,7 @@ class _Conditions(NamedTuple):
         moments = jnp.zeros(0) if rows.g is None else z.weights @ jax.vmap(rows.g)(z.atoms)
         binds = (sign != 0) | (rows.lower == rows.upper)
         bounds = jnp.where(binds, jnp.where(sign > 0, rows.upper, rows.lower), 0)
-        return jnp.where(binds, jnp.concatenate([moments, *values]) - bounds, 0)
+        return jnp.where(binds, jnp.concatenate([rows.total * moments, *values]) - bounds, 0)
 
     def lagrangian(self, z: _Point, solution: _Point) -> Scalar:
         value = at_params(self.functional, z.params).gradient(z.atoms, z.weights)[0].value
@@ -296,9 +320,10 @@ class _Conditions(NamedTuple):
     def residual(self, z: _Point, solution: _Point, rates: Float[Array, "n d"]) -> _Point:
         """Zero at a solution. The projection holds an atom on its face, and lets it slide along."""
         (h, slope), pivot = self.slopes(z), jnp.argmax(solution.weights)
+        balance = (h - h[pivot]).at[pivot].set(z.weights.sum() - solution.weights.sum())
         return _Point(
             self.domain.displacement(self.domain.retract(z.atoms - rates * slope), z.atoms),
-            (h - h[pivot]).at[pivot].set(z.weights.sum() - 1),
+            balance if self.has_free_mass is None else jnp.where(self.has_free_mass, h, balance),
             self._excess(z, solution),
             None
             if z.params is None
@@ -326,9 +351,14 @@ def _restated(
     constraints = read_constraints(inputs.constraints, scales.domain, view)[0] or Constraints.none()
     if constraints.is_smoothed:
         constraints = constraints.smoothed(held.tau, domain.dim)
+    if (total := held.total) is not None:
+        functional, constraints = (
+            of_shares(functional, total.mass),
+            constraints.of_shares(total.mass),
+        )
     functionals = tuple(F.traced_at(slots) for F in constraints.functionals)
     constraints = dataclasses.replace(constraints, functionals=functionals)
-    return _Conditions(functional.traced_at(slots), domain, constraints)
+    return _Conditions(functional.traced_at(slots), domain, constraints, total and total.is_free)
 
 
 def _require_both_modes(conditions: _Conditions, solution: _Point) -> None:

@@ -43,23 +43,6 @@ _ADAPTIVE = (
     "A Density refines its quadrature as it goes, so it cannot be found under jax.jit, jax.vmap or "
     "jax.grad. Call minimize directly."
 )
-_AS_A_LAW = (
-    "Solve for a probability measure instead, on fw.Product(domain, fw.Box(lower, upper)), and "
-    "multiply each weight by its atom's last coordinate."
-)
-_DEFAULT_SOLVER = "Its weights are found by fw.FullyCorrective() alone, so use that."
-
-_MASS_CURES = {
-    Feature.CONSTRAINTS: _AS_A_LAW,
-    Feature.WORST_CASE: _AS_A_LAW,
-    Feature.EXPECTATION: _AS_A_LAW,
-    Feature.PROOF: _AS_A_LAW,
-    Feature.DERIVATIVE: _AS_A_LAW,
-    Feature.DENSITY: "Multiply the weights by the mass inside the objective, as one of its params.",
-    Feature.FRANK_WOLFE: _DEFAULT_SOLVER,
-    Feature.PARTICLES: _DEFAULT_SOLVER,
-    Feature.OWN_SOLVER: _DEFAULT_SOLVER,
-}
 
 _REFUSALS = {
     (Feature.CONSTRAINTS, Feature.FRANK_WOLFE): _ONE_POINT,
@@ -86,9 +69,18 @@ _REFUSALS = {
     (Feature.DENSITY, Feature.TRACE): _ADAPTIVE,
     (Feature.DENSITY, Feature.DERIVATIVE): _ADAPTIVE,
     (Feature.PROOF, Feature.TRACE): "prove cannot be used under jax.jit or jax.vmap. Leave it out.",
-} | {
-    (Feature.MASS, other): f"mass cannot be used with {other.value}. {cure}"
-    for other, cure in _MASS_CURES.items()
+    (Feature.MASS, Feature.DENSITY): (
+        "mass cannot be used with a Density, which integrates to one. Multiply the weights by the "
+        "mass inside the objective, as one of its params."
+    ),
+    (Feature.MASS, Feature.REGRET): (
+        "mass cannot be used with a regret, whose least values are interpolated as those of laws. "
+        "Solve each case, and subtract its least value inside the objective."
+    ),
+    (Feature.MASS, Feature.PROOF): (
+        "mass cannot be used with prove, which bounds the gap of a law. Solve without it, and "
+        "pass the answer to fw.certify with mass and prove=True."
+    ),
 }
 
 _SEVERAL_CURES = {

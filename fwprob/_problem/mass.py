@@ -34,6 +34,10 @@ class Mass(NamedTuple):
         """That of the default start."""
         return min(max(1.0, self.lower), self.upper)
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.lower == self.upper
+
     def covered(self, mass: XpScalar, at_least: XpScalar = 0.0) -> XpScalar:
         """The most mass that the gap of a measure with this `mass` allows for."""
         factor = _HEADROOM if self.upper == math.inf else eps() ** _FURTHEST_BOUND

@@ -25,6 +25,7 @@ from .._numerics.lifting import STATIC, Lifted, pytree
 from .._numerics.precision import PRINTED_PRECISION, eps, finite_or_zero
 from .._numerics.switch import Selection, XpArray, XpScalar, constant, in_batches, padded, xp
 from .checks import check_periodic
+from .mass import of_shares
 
 _RELATIVE_TOLERANCE = 1e-10
 """Of a row's bound or range. A violation lowers J, so it must be far below the gap's tolerance."""
@@ -103,6 +104,8 @@ class Constraints:
     owners: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     """The place of each row's constraint in the user's list."""
     may_jump: bool = dataclasses.field(metadata=STATIC)
+    total: XpScalar = 1.0
+    """Of which the weights are shares. All but g itself have been scaled by it."""
 
     @classmethod
     def none(cls) -> "Constraints":
@@ -111,6 +114,17 @@ class Constraints:
 
     def __len__(self) -> int:
         return len(self.owners)
+
+    def of_shares(self, total: XpScalar) -> "Constraints":
+        if not self:
+            return self
+        return dataclasses.replace(
+            self,
+            terms=self.terms and of_shares(self.terms, total),
+            functionals=tuple(of_shares(F, total) for F in self.functionals),
+            ranges=total * self.ranges,
+            total=total * self.total,
+        )
 
     def with_ranges(self, domain: Domain) -> "Constraints":
         if self.g is None:
@@ -159,7 +173,7 @@ class Constraints:
         if self.g is None:
             return found
         # Not centred as h is, since the mean of g may be far larger than its values that matter.
-        values, slopes = _tabulated(self.g, atoms)
+        values, slopes = (self.total * x for x in _tabulated(self.g, atoms))
         means, slopes = weights @ values, finite_or_zero(slopes).transpose(1, 0, 2)
         return [Rows(means, 0 * means, values.T, slopes), *found]
 
@@ -217,7 +231,7 @@ class Constraints:
         """About the most mass that the moments allow at each point."""
         if self.g is None:
             return xp.ones(len(points))
-        values = _tabulated(self.g, points)[0]
+        values = self.total * _tabulated(self.g, points)[0]
         lower, upper, units = (x[: values.shape[1]] for x in (self.lower, self.upper, units))
         counts = xp.where(values > 0, upper < np.inf, lower > -np.inf)
         return 1 / (counts * abs(values) / units).max(axis=1, initial=1)

@@ -9,7 +9,7 @@ from .._numerics.sequences import Seed
 from .._numerics.switch import native
 from .._problem import Feature, Problem
 from .._state import Approximation, Duals, Plan, State, WeightSet, blank_state
-from .._weights import ConstrainedWeights, FreeMass, SimplexWeights
+from .._weights import ConstrainedMass, ConstrainedWeights, FreeMass, SimplexWeights
 
 
 def with_features(
@@ -45,7 +45,7 @@ def with_features(
 def _weight_set(problem: Problem, duals: Duals) -> WeightSet:
     if problem.density is not None:
         return Densities.allowed_by(problem.density)
-    if Feature.MASS in problem.features:
-        return FreeMass(problem.mass)
     has_duals = problem.constraints or len(duals.shares) > 1
+    if Feature.MASS in problem.features:
+        return (ConstrainedMass if has_duals else FreeMass)(problem.mass)
     return ConstrainedWeights() if has_duals else SimplexWeights()

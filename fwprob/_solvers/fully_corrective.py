@@ -53,7 +53,8 @@ class FullyCorrective(Solver):
 
     def step_plan(self, problem: Problem) -> Plan:
         has_unused_settings = problem.density is not None and self != FullyCorrective()
-        if has_unused_settings or type(self).update is not FullyCorrective.update:
+        is_own = type(self).update is not FullyCorrective.update
+        if has_unused_settings or is_own:
             require_compatible({*problem.features, Feature.OWN_SOLVER})
         can_slide = problem.density is None and bool(problem.domain.continuous.any())
         return Plan(
@@ -64,4 +65,5 @@ class FullyCorrective(Solver):
             slides=self.slide and can_slide,
             prunes=self.prune,
             max_insert=self.max_insert,
+            finds_mass=not is_own,
         )

@@ -10,7 +10,8 @@ from .._functionals import Weights
 from .._measure import Measure, unchecked
 from .._numerics.backtracking import backtrack
 from .._numerics.precision import eps
-from .._numerics.switch import XpScalar, native, while_loop, xp
+from .._numerics.slope_search import last_falling
+from .._numerics.switch import XpScalar, native, xp
 from .._problem import Problem
 from .._state import State, stand_in
 
@@ -18,10 +19,6 @@ _HALVINGS = 40
 """If J is infinite even after these, which leave 1e-12 of the step, no step is taken."""
 _WALL = 0.01
 """Over the rounding error: a slope so many times the size of h means a singular matrix."""
-_STEP_PRECISION = 1e-4
-"""The relative error in η. That in J's fall is its square."""
-_FIRST_CUT = 16
-"""η is often tiny, so it is divided by this until J falls there."""
 
 
 def _segment(
@@ -61,17 +58,4 @@ def finite_step(
 def line_search(problem: Problem, state: State, mu: Measure, target: Weights) -> Measure:
     """The measure of least J on the way to the `target` weights, by bisection on the slope."""
     mixture, slope = _segment(problem, state, mu, target)
-
-    def narrowed(
-        bounds: tuple[XpScalar, XpScalar, XpScalar],
-    ) -> tuple[XpScalar, XpScalar, XpScalar]:
-        low, high, eta = bounds
-        falling = slope(eta) <= 0
-        low, high = xp.where(falling, eta, low), xp.where(falling, high, eta)
-        return low, high, xp.where(low > 0, xp.sqrt(low * high), high / _FIRST_CUT)
-
-    def wide(bounds: tuple[XpScalar, XpScalar, XpScalar]) -> XpScalar:
-        low, high, _ = bounds
-        return (high - low > _STEP_PRECISION * high) & (high > eps())
-
-    return mixture(while_loop(wide, narrowed, (0.0, 1.0, 1.0))[0])
+    return mixture(last_falling(slope))

@@ -49,6 +49,11 @@ class Recursion:
         return state.weight_set.with_room(self.problem, state, self.plan)
 
     def updated(self, state: State) -> State:
+        if self.plan.finds_mass:
+            return self._updated(state)
+        return state.weight_set.by_its_law(self.problem, state, self._updated)
+
+    def _updated(self, state: State) -> State:
         measure = self.update(self.problem, state, self.plan)
         if isinstance(measure, Reweighted):
             return measure.state._replace(steps=state.steps)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._approximations.sample_sizes import read_sample_rule
 from .._inputs import as_key, count, require
 from .._inputs.working_precision import working_precision
-from .._measure import Measure, require_measure
+from .._measure import Measure, require_measure, unchecked
 from .._numerics.sequences import seed_of
 from .._numerics.switch import native, xp
 from .._oracles import Oracle, as_oracle
@@ -55,7 +55,9 @@ class Solver(eqx.Module):
         self, problem: Problem, state: State, measure: Measure, weights: Float[Array, " n"]
     ) -> Measure:
         """The measure of least J between `measure` and these other `weights` on its atoms."""
-        return line_search(problem, state, measure, weights)
+        atoms, start = native((measure.atoms, measure.weights))
+        law = unchecked(atoms, start / (mass := start.sum()))
+        return line_search(problem, state, law, xp.asarray(weights, float) / mass)
 
     def reweight(self, problem: Problem, state: State, measure: Measure) -> Measure:
         """The measure of least J on the atoms of `measure`, among those that meet any constraints.
@@ -94,7 +96,8 @@ def recursion_of(solver: Solver, problem: Problem) -> Recursion:
     is_ours = str(type(solver).update.__module__).startswith(f"{__package__}.")
 
     def update(problem: Problem, state: State, plan: Plan) -> Measure:
-        measure = require_measure("The result of update", solver.update(problem, state))
+        any_mass = Feature.MASS in problem.features
+        measure = require_measure("The result of update", solver.update(problem, state), any_mass)
         if is_ours or isinstance(measure, Reweighted):
             return measure
         # A gap would mean nothing for atoms outside the domain, or for negative weights.

@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     """For `State.memory`, given the first slots."""
     if_stalled: str = ""
     """Advice for a solve that gains no more."""
+    finds_mass: bool = False
+    """Whether an update optimises the mass too. Otherwise it is given a law, and returns one."""
 
     @property
     def adds_one_atom(self) -> bool:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._functionals import Atoms, Derivatives, Functional, Gradient, Weights
 from .._numerics.switch import XpArray, XpScalar, xp
 from .._problem import Constraints, Rows
+from .._problem.mass import of_shares
 from .records import Duals
 
 
@@ -29,6 +30,11 @@ class StandIn(NamedTuple):
     """What `by_case` adds to the functional's values, on average."""
     margins: Float[Array, " m"] | float = 0.0
     """Added to each constraint."""
+
+    def of_shares(self, total: XpScalar) -> "StandIn":
+        """In weights that are shares of this total."""
+        functional, constraints = of_shares(self.functional, total), self.constraints
+        return self._replace(functional=functional, constraints=constraints.of_shares(total))
 
     @property
     def objective(self) -> Derivatives:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._functionals import Atoms, Derivatives, Weights
 from .._measure import Measure, trimmed, unchecked
 from .._numerics.distances import nearest
+from .._numerics.precision import finite_or_zero
 from .._numerics.sequences import Seed
 from .._numerics.switch import XpScalar, native, needed, select, xp
 from .._oracles import Minima, Search
@@ -90,10 +91,15 @@ class State(NamedTuple):
 
     @property
     def yardstick(self) -> Yardstick:
-        yardstick = Yardstick.exact()
+        yardstick = Yardstick.exact()._replace(has_moved=self.weight_set.moves_scale)
         for part in self.approximations:
             yardstick = part.adjusted(self, yardstick)
         return yardstick
+
+    def gap_beyond(self, depth: XpScalar) -> XpScalar:
+        """How much larger the gap would be, if h went this deep."""
+        term = self.weight_set.term
+        return depth - self.depth + finite_or_zero(term(self, depth) - term(self, self.depth))
 
     def with_atoms(self, points: Float[Array, "m d"]) -> Measure:
         """The measure with these points as further atoms, of zero weight, as far as there is room.
@@ -230,6 +236,8 @@ class WeightSet(abc.ABC):
     moves_atoms: ClassVar[bool] = True
     allows_every_law: ClassVar[bool] = False
     """Whether any probability measure on the domain is as good a candidate as the state's."""
+    moves_scale: ClassVar[bool] = False
+    """Whether the size of h at the default start may say nothing of that at the optimum."""
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)
@@ -252,6 +260,18 @@ class WeightSet(abc.ABC):
     def penalty(self, state: State) -> XpScalar:
         """What its steps add to the functional's value."""
         return 0.0
+
+    def with_mass(self, state: State, mass: XpScalar) -> State:
+        """The state's law, with this mass if it may have any."""
+        return state
+
+    def term(self, state: State, depth: XpScalar) -> XpScalar:
+        """What the linear step adds to the gap, beyond this depth of h."""
+        return 0.0
+
+    def deepest(self, state: State, gap: XpScalar) -> XpScalar:
+        """The depth of h at which the linear step finds this gap."""
+        return gap
 
     def upheld(self, problem: Problem, state: State) -> XpScalar:
         """The state's status, unless a check that is too costly for every search refutes it."""
@@ -304,6 +324,10 @@ class WeightSet(abc.ABC):
 
     @abc.abstractmethod
     def is_seen_nonconvex(self, problem: Problem, state: State) -> XpScalar: ...
+
+    def by_its_law(self, problem: Problem, state: State, update: Callable[[State], State]) -> State:
+        """The state after an `update` that may know only of probability measures."""
+        return update(state)
 
     def reweighted(self, problem: Problem, state: State, measure: Measure) -> Measure:
         """The measure of least J on these atoms, for a solver other than the default."""

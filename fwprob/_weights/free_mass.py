@@ -11,23 +11,24 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from .._domains import Points, Product
-from .._functionals import Atoms, Curvature, Derivatives, Functional, Gradient, Weights
+from .._functionals import Atoms, Gradient, Weights
 from .._functionals.base import negligible_weight
 from .._gap import AtomicWeights, Standing
 from .._measure import Measure, trimmed, unchecked
 from .._numerics.lifting import STATIC, pytree
-from .._numerics.precision import difference_step, eps, finite_or_zero
+from .._numerics.precision import eps, finite_or_zero
+from .._numerics.slope_search import last_falling
 from .._numerics.switch import XpScalar, cond, select, while_loop, xp
+from .._oracles import Minima
 from .._problem import Problem
-from .._problem.mass import Mass, of_shares, uncentred
+from .._problem.mass import Mass, of_shares
 from .._state import (
     Evidence,
     LastGain,
     Plan,
     Reading,
+    Reweighted,
     Rounding,
     StandIn,
     State,
@@ -38,12 +39,16 @@ from .._state import (
 from .._status import Status
 from .correction import Subproblem, polish, reweight, slide_and_merge, subproblem_for
 from .insertion import prunes, with_new_atoms
+from .void import WithVoid, with_void
 
 _GROWTH = 16
 """The factor on the mass from one trial to the next, for as long as J wants more."""
 _BOUNDLESS = -2
 """A power of the rounding error. J is taken to have no minimum once the total has passed it, and
 its reciprocal is the least mass that is tried."""
+
+_TRACE = 1e-3
+"""Of the mass that is wanted. The zero measure has no law, so one is sought at so little mass."""
 
 _Optimiser = Callable[[Subproblem, State, Measure], Measure]
 
@@ -68,7 +73,7 @@ class FreeMass(AtomicWeights):
     """A mass by which J has stopped falling, as more is added where g is lowest."""
 
     def restated(self, posed: StandIn) -> StandIn:
-        return posed._replace(functional=of_shares(posed.functional, self.total))
+        return posed.of_shares(self.total)
 
     def measure(self, state: State) -> Measure:
         shares = xp.where(state.weights > negligible_weight(), state.weights, 0)
@@ -78,9 +83,11 @@ class FreeMass(AtomicWeights):
         given = self.bounds.first if measure is None else measure.weights.sum()
         measure = measure and unchecked(measure.atoms, xp.where(given > 0, measure.weights, 1))
         state = AtomicWeights.started(self, problem, blank, measure, plan)
-        mass = xp.clip(given, *self.bounds)
+        return self.with_mass(state, xp.clip(given, *self.bounds))
+
+    def with_mass(self, state: State, mass: XpScalar) -> State:
         total = self.bounds.covered(xp.where(mass > 0, mass, self.bounds.first))
-        return self._scaled(state, mass, total)
+        return self._scaled(state, mass, xp.maximum(total, mass))
 
     def _scaled(self, state: State, mass: XpScalar, total: XpScalar) -> State:
         """From weights that sum to one. The zero measure keeps a negligible atom."""
@@ -89,48 +96,63 @@ class FreeMass(AtomicWeights):
             weights=weights, weight_set=self.replace(total=total, wanted=0 * total)
         )
 
-    def _mass(self, state: State) -> XpScalar:
+    def mass(self, state: State) -> XpScalar:
         return self.total * state.weights.sum()
 
-    def _term(self, state: State, depth: XpScalar) -> XpScalar:
-        """What the gap adds to the depth of h, since the best vertex has the least or most mass."""
-        most = self.bounds.covered(self._mass(state), xp.maximum(self.total, self.wanted))
-        return ((1 - xp.array([self.bounds.lower, most]) / self.total) * (self.level - depth)).max()
+    def most(self, state: State) -> XpScalar:
+        """The mass up to which the gap holds."""
+        return self.bounds.covered(self.mass(state), xp.maximum(self.total, self.wanted))
+
+    def term(self, state: State, depth: XpScalar) -> XpScalar:
+        """The best vertex has the least mass or the most."""
+        ends = xp.array([self.bounds.lower, self.most(state)])
+        return ((1 - ends / self.total) * (self.level - depth)).max()
+
+    def deepest(self, state: State, gap: XpScalar) -> XpScalar:
+        end = xp.where(gap < self.level, self.bounds.lower, self.most(state))
+        return self.level + (gap - self.level) * self.total / end
 
     def standing(
         self, problem: Problem, state: State, mu: Measure, at_atoms: Gradient
     ) -> tuple[State, Standing]:
-        J = _WithVoid(stand_in(problem, state).functional)
+        J = WithVoid(stand_in(problem, state).lagrangian.functional)
         leveled = self.replace(level=J.uncentred(mu.atoms, mu.weights)[1])
         state = state._replace(weight_set=leveled)
-        return state, Standing(at_atoms.value, leveled._term(state, 0.0), is_balanced=False)
+        return state, Standing(at_atoms.value, leveled.term(state, 0.0), is_balanced=False)
 
     def searched(
         self, problem: Problem, state: State, reading: Reading, seen: Evidence
     ) -> tuple[State, Evidence]:
         state, found = AtomicWeights.searched(self, problem, state, reading, seen)
-        may_grow = self.bounds.lower < self.bounds.upper
+        may_grow = not self.bounds.is_fixed
         wanted = cond(
-            may_grow & (state.depth - self.level > state.rounding.h_noise),
+            may_grow & (state.depth - self.level > self._negligible(state)),
             lambda: self._mass_wanted(problem, state, reading.measure),
             lambda: 0 * self.total,
         )
         informed = self.replace(wanted=wanted)
         is_boundless = (self.bounds.upper == math.inf) & (self.total > eps() ** _BOUNDLESS)
+        # A sampled tolerance is a fair part of total · g, and would excuse far too heavy a measure.
+        is_judged = (not state.yardstick.is_repeatable) & ~is_zero(state)
         return state._replace(weight_set=informed), found._replace(
-            term=finite_or_zero(informed._term(state, state.depth) - self._term(state, 0.0)),
+            residual=xp.where(is_judged, self.level * (1 / state.weights.sum() - 1), 0),
+            term=finite_or_zero(informed.term(state, state.depth) - self.term(state, 0.0)),
             limit=status_if(is_boundless, Status.UNBOUNDED),
         )
 
+    def _negligible(self, state: State) -> XpScalar:
+        """A total · g that is no further below zero calls for no more mass."""
+        return state.rounding.h_noise
+
     def _mass_wanted(self, problem: Problem, state: State, mu: Measure) -> XpScalar:
         """The measure's own mass may be far too small to set the scale of the gap, or of a step."""
-        J, mass = stand_in(problem, state).functional, self._mass(state)
+        J, mass = stand_in(problem, state).lagrangian.functional, self.mass(state)
         atoms = xp.vstack([mu.atoms, state.minima.points[:1]])
         most = min(self.bounds.upper, _GROWTH * eps() ** _BOUNDLESS)
 
         def is_falling(added: XpScalar) -> XpScalar:
             shares = xp.append(self.total * mu.weights, added) / (mass + added)
-            at = _WithVoid(of_shares(J, (mass + added) / self.total)).uncentred(atoms, shares)[0]
+            at = WithVoid(of_shares(J, (mass + added) / self.total)).uncentred(atoms, shares)[0]
             return (at.h[-1] < 0) & (mass + added < most)
 
         first = xp.maximum(mass, eps() ** -_BOUNDLESS)
@@ -149,12 +171,35 @@ class FreeMass(AtomicWeights):
 
         return self._optimised(problem, state, state.support, polished, None)
 
+    def reweighted(self, problem: Problem, state: State, measure: Measure) -> Measure:
+        return Reweighted.of(self._optimised(problem, state, measure, reweight, None))
+
+    def accepted(self, state: State, measure: Measure, plan: Plan) -> State:
+        return holding(state, measure, plan.prunes)
+
+    def by_its_law(self, problem: Problem, state: State, update: Callable[[State], State]) -> State:
+        """The mass is held while the law moves, and is then the best for that law."""
+        if self.bounds.is_fixed:
+            return update(state)
+        return _with_best_mass(problem, update(self._as_law(state)))
+
+    def _as_law(self, state: State) -> State:
+        """With its mass as the total, so that its weights and h are those of a law."""
+        trace = _TRACE * xp.where(self.wanted > 0, self.wanted, self.total)
+        mass, (points, values) = xp.where(is_zero(state), trace, self.mass(state)), state.minima
+        lowest = (values + self.level) * mass / self.total - self.level
+        return self._rescaled(state, mass)._replace(
+            weights=state.weights / state.weights.sum(),
+            minima=Minima(points, lowest),
+            depth=xp.maximum(self.level + (state.depth - self.level) * mass / self.total, 0),
+        )
+
     def _optimised(
         self, problem: Problem, state: State, mu: Measure, optimise: _Optimiser, plan: Plan | None
     ) -> State:
         """With the void. If that takes too much, J is least at the lower bound, so without it."""
-        lower, mass = self.bounds.lower, self._mass(state)
-        domain = Product(problem.domain, Points([0.0, 1.0]).frozen())
+        lower, mass = self.bounds.lower, self.mass(state)
+        domain = with_void(problem.domain)
         is_real = xp.append(xp.ones(len(mu.weights)), 0)
         atoms = xp.column_stack([xp.vstack([mu.atoms, mu.atoms[:1]]), is_real])
 
@@ -164,7 +209,7 @@ class FreeMass(AtomicWeights):
             at_total = self._rescaled(state, now.total)
             sub = subproblem_for(problem, at_total, mu)
             sub = sub._replace(
-                derivatives=_WithVoid(sub.derivatives.functional),
+                derivatives=WithVoid(sub.derivatives.functional),
                 domain=domain,
                 live=xp.append(sub.live, now.has_void),
                 movable=xp.broadcast_to(domain.continuous, atoms.shape),
@@ -176,23 +221,26 @@ class FreeMass(AtomicWeights):
             total = xp.where(is_short, lower, now.total)
             return _Turn(total, now.has_void & ~is_short, found.atoms[:, :-1], real, ~is_short)
 
-        has_void = xp.asarray(lower < self.bounds.upper)
+        has_void = xp.asarray(not self.bounds.is_fixed)
         total = xp.where(self.wanted > 0, self.wanted, self.total)
         first = _Turn(
             self.bounds.covered(mass, total), has_void, atoms[:, :-1], 0 * is_real, np.False_
         )
         last = while_loop(lambda now: ~now.is_done, turn, first)
 
-        share, is_first = last.weights.sum(), np.arange(len(is_real)) == 0
-        found = unchecked(last.atoms, select(share > 0, last.weights, 1.0 * is_first))
+        found = law_or_atom(last.atoms, last.weights)
         state = holding(state, found, plan is not None and prunes(state, found, plan))
-        is_spent = last.has_void & (share > 1 - eps() ** 0.5) & (last.total < self.bounds.upper)
-        least = last.total * xp.where(is_spent, _GROWTH, share == 0)
-        total = xp.where(last.has_void, self.bounds.covered(share * last.total, least), last.total)
+        return self.with_share(state, last.weights.sum(), last.total, last.has_void)
+
+    def with_share(self, state: State, share: XpScalar, of: XpScalar, has_void: XpScalar) -> State:
+        """The state's law with the share `of` some total that a step has given it."""
+        is_spent = has_void & (share > 1 - eps() ** 0.5) & (of < self.bounds.upper)
+        least = of * xp.where(is_spent, _GROWTH, share == 0)
+        total = xp.where(has_void, self.bounds.covered(share * of, least), of)
         # The gap grows with the total, so the earlier ones are no measure of progress.
         afresh = LastGain(fair_share=state.last_gain.fair_share)
         state = state._replace(last_gain=select(is_spent, afresh, state.last_gain))
-        return self._scaled(state, share * last.total, total)
+        return self._scaled(state, share * of, total)
 
     def _rescaled(self, state: State, total: XpScalar) -> State:
         """With what it knows of h in the units of another total."""
@@ -205,72 +253,29 @@ class FreeMass(AtomicWeights):
         )
 
 
-class _WithVoid(Derivatives):
-    """On atoms with a last coordinate that is 1, or 0 at the void. It needs no further kernel."""
+def _with_best_mass(problem: Problem, state: State) -> State:
+    free, mu = state.weight_set, state.support
+    assert isinstance(free, FreeMass)
+    lower, mass, most = free.bounds.lower, free.mass(state), free.most(state)
+    J = WithVoid(of_shares(stand_in(problem, state).functional, most / free.total))
+    law = mu.weights / mu.weights.sum()
 
-    def __init__(self, functional: Functional):
-        super().__init__(functional)
-        self._doubled = Derivatives(of_shares(functional, np.float64(2)))
+    def slope(mass: XpScalar) -> XpScalar:
+        return xp.where(law > 0, J.uncentred(mu.atoms, law * mass / most)[0].h, 0) @ law
 
-    @property
-    def can_hold(self) -> bool:
-        return False
-
-    def head(self, rows: int) -> "_WithVoid":
-        return _WithVoid(self.functional.head(rows))
-
-    def affords_curvature(self, n: int, d: int, move: bool) -> bool:
-        return super().affords_curvature(n, d - 1, move)
-
-    def uncentred(self, atoms: Atoms, shares: Weights) -> tuple[Gradient, XpScalar]:
-        """With total · g in place of h; and ∫ g dν."""
-        halves = xp.maximum(shares / 2, negligible_weight())
-        return uncentred(self._doubled.gradient(atoms, halves), shares / 2)
-
-    def gradient(self, atoms: Atoms, weights: Weights) -> Gradient:
-        return _centred(*self.uncentred(atoms[:, :-1], weights * atoms[:, -1]), atoms[:, -1] > 0)
-
-    def influence(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, atoms: Atoms, weights: Weights
-    ) -> tuple[Gradient, Callable[[Atoms], Float[Array, " m"]]]:
-        halves = weights * atoms[:, -1] / 2
-        at, h = self._doubled.influence(atoms[:, :-1], xp.maximum(halves, negligible_weight()))
-        at, level = uncentred(at, halves)
-
-        def at_points(points: Atoms) -> Float[Array, " m"]:
-            return xp.where(points[:, -1] > 0, (h(points[:, :-1]) + level) / 2, 0) - level
-
-        return _centred(at, level, atoms[:, -1] > 0), at_points
-
-    def curvature(
-        self, atoms: Atoms, weights: Weights, live: Bool[Array, " n"], move: bool
-    ) -> Curvature:
-        """The kernel's holds for changes that keep the mass. A difference gives the rest."""
-        points, is_real = atoms[:, :-1], live & (atoms[:, -1] > 0)
-        (n, d), shares = points.shape, weights * atoms[:, -1]
-        halves = xp.maximum(shares / 2, negligible_weight())
-        interaction, local = self._doubled.curvature(points, halves, is_real, move)
-        pivot = 1.0 * (xp.arange(n) == xp.where(is_real, shares, -1).argmax())
-        step = difference_step() * xp.where(
-            shares.sum() > eps() ** 0.5, shares.sum(), eps() ** 0.25
-        )
-        here, there = (self.uncentred(points, w)[0] for w in (shares, shares + step * pivot))
-        rates = xp.append(there.h - here.h, (there.slope - here.slope).ravel()[: n * d * move])
-        rates, is_weight = finite_or_zero(rates / step), 1.0 * (np.arange(len(rates)) < n)
-
-        pivot = xp.pad(pivot, (0, len(rates) - n))
-        column, corner = interaction @ pivot / 4, pivot @ interaction @ pivot / 4
-        change = rates - column - is_weight * (rates @ pivot - corner) / 2
-        whole = interaction / 4 + xp.outer(change, is_weight) + xp.outer(is_weight, change)
-        if local is None:
-            return Curvature(whole * xp.outer(is_real, is_real), None)
-        # Each atom's dipole gains a last entry, for the coordinate that never moves.
-        places = np.append(np.arange(n), n + np.arange(n * d).reshape(n, d)[:, [*range(d), 0]])
-        counts = xp.append(is_real, is_real[:, None] & (np.arange(d + 1) < d))
-        local = xp.pad(local * is_real[:, None, None] / 2, ((0, 0), (0, 1), (0, 1)))
-        return Curvature(whole[places][:, places] * xp.outer(counts, counts), local)
+    end = xp.where(slope(mass) > 0, lower, most)
+    eta = last_falling(lambda eta: (end - mass) * slope((1 - eta) * mass + eta * end))
+    best = (1 - eta) * mass + eta * end
+    has_void = (best > lower) | (lower == 0)
+    total = xp.where(has_void, most, lower)
+    state = state._replace(weights=state.weights / state.weights.sum())
+    return free.with_share(state, best / total, total, has_void)
 
 
-def _centred(at: Gradient, level: XpScalar, is_real: Bool[Array, " n"]) -> Gradient:
-    slope = xp.pad(xp.where(is_real[:, None], at.slope, 0), ((0, 0), (0, 1)))
-    return Gradient(at.value, xp.where(is_real, at.h, 0) - level, slope)
+def is_zero(state: State) -> XpScalar:
+    return state.weights.max() <= negligible_weight()
+
+
+def law_or_atom(atoms: Atoms, shares: Weights) -> Measure:
+    """A state cannot be empty, so the zero measure keeps its first atom."""
+    return unchecked(atoms, select(shares.sum() > 0, shares, 1.0 * (np.arange(len(shares)) == 0)))

@@ -4,6 +4,7 @@ This is column generation. The *master* problem is the whole problem on the atom
 search then looks for atoms whose reduced cost, the Lagrangian's h, is negative.
 """
 
+from .any_mass import ConstrainedMass
 from .weight_set import ConstrainedWeights
 
-__all__ = ["ConstrainedWeights"]
+__all__ = ["ConstrainedMass", "ConstrainedWeights"]

@@ -51,15 +51,16 @@ class Slackness(NamedTuple):
 
 def with_feasibility(problem: Problem, state: State, at: Point) -> tuple[State, Slackness]:
     """The state with its `feasibility` at this point, and the complementary slackness there."""
-    constraints, duals, multipliers = problem.constraints, state.duals, state.duals.multipliers
+    posed, duals = stand_in(problem, state), state.duals
+    constraints, multipliers = posed.constraints, duals.multipliers
     broken, tolerance = abs(constraints.excess(at.rows.values)), constraints.tolerance(at.sizes)
     slackness = constraints.slackness(at.rows.values, multipliers)
-    is_slack = are_slack(problem, at.rows.values, at.sizes, duals)
+    is_slack = are_slack(constraints, at.rows.values, at.sizes, duals)
     is_slack |= duals.seeks_feasibility & (abs(multipliers) * duals.units < _UNINVOLVED)
     feasible = (broken <= tolerance).all() & ~duals.seeks_feasibility
     reported = xp.where(is_slack, 0, multipliers)[constraints.given_order]
     feasibility = Feasibility(reported, broken.max(initial=0), feasible, feasible)
-    excusable = abs(multipliers) @ (tolerance + stand_in(problem, state).margins)
+    excusable = abs(multipliers) @ (tolerance + posed.margins)
     return state._replace(feasibility=feasibility), Slackness(slackness.sum(), excusable)
 
 

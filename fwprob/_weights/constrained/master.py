@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._functionals import Atoms, Derivatives, Weights
 from ..._numerics.precision import eps, finite_or_zero, nan_to_inf
 from ..._numerics.switch import XpArray, XpScalar, select, xp
-from ..._problem import Problem, Rows
+from ..._problem import Constraints, Problem, Rows
 from ..._state import Duals, StandIn, State, stand_in
 
 _SLACK_POWER = 0.4
@@ -77,18 +77,18 @@ class Master(NamedTuple):
         return xp.asarray(self.posed.live_cases)
 
     def at(self, atoms: Atoms, weights: Weights) -> Point:
-        problem, (cases, rows) = self.problem, self.posed.rows(atoms, weights)
-        sizes = problem.constraints.sizes(rows, atoms, weights, problem.domain.unit)
+        cases, rows = self.posed.rows(atoms, weights)
+        sizes = self.posed.constraints.sizes(rows, atoms, weights, self.problem.domain.unit)
         return Point(atoms, weights, cases, rows, sizes)
 
     def lagrangian(self, duals: Duals) -> Derivatives:
         return stand_in(self.problem, self.state._replace(duals=duals)).lagrangian
 
     def excess(self, at: Point) -> Float[Array, " m"]:
-        return self.problem.constraints.excess(at.rows.values)
+        return self.posed.constraints.excess(at.rows.values)
 
     def tolerance(self, at: Point) -> Float[Array, " m"]:
-        return self.problem.constraints.tolerance(at.sizes)
+        return self.posed.constraints.tolerance(at.sizes)
 
     def is_within_tolerance(self, at: Point) -> XpScalar:
         return (abs(self.excess(at)) <= self.tolerance(at)).all()
@@ -105,14 +105,14 @@ class Master(NamedTuple):
     def gap(self, at: Point, duals: Duals) -> XpScalar:
         """On these atoms alone, and beyond the rounding error of h."""
         h = at.h(duals) + _ROUNDING_ERRORS * eps() * at.terms(duals)
-        slackness = self.problem.constraints.slackness(at.rows.values, duals.multipliers)
+        slackness = self.posed.constraints.slackness(at.rows.values, duals.multipliers)
         of_cases = at.value - at.mean(duals)
         others = xp.where(duals.seeks_feasibility, 0, of_cases + abs(slackness.sum()))
         return xp.where(self.live & xp.isfinite(h), -h, 0).max() + others
 
     def refreshed(self, at: Point, duals: Duals) -> Duals:
         """The duals with units that suit this measure, and with J again once it is feasible."""
-        units = self.problem.constraints.units(at.sizes)
+        units = self.posed.constraints.units(at.sizes)
         # In the feasibility phase they only shrink, so that the violation being minimised settles.
         shrunk = xp.where(at.sizes > 0, xp.minimum(units, duals.units), duals.units)
         kept = duals._replace(
@@ -130,9 +130,9 @@ class Master(NamedTuple):
 
 
 def are_slack(
-    problem: Problem, rows: Float[Array, " m"], sizes: Float[Array, " m"], duals: Duals
+    constraints: Constraints, rows: Float[Array, " m"], sizes: Float[Array, " m"], duals: Duals
 ) -> Bool[Array, " m"]:
     """Which rows have a multiplier and yet are short of their bound. An interior method leaves a
     trace of one on every bound."""
-    near = eps() ** _SLACK_POWER * problem.constraints.units(sizes)
-    return problem.constraints.slackness(rows, duals.multipliers) > near * abs(duals.multipliers)
+    near = eps() ** _SLACK_POWER * constraints.units(sizes)
+    return constraints.slackness(rows, duals.multipliers) > near * abs(duals.multipliers)

@@ -88,7 +88,7 @@ def optimised(master: Master, start: Point, duals: Duals, sliding: Sliding | Non
         is_solved = (error <= master.target) & ~_falls_short(master, moved, step)
         done = xp.where(
             duals.seeks_feasibility,
-            _is_least_violation(master, moved, duals, error, stagnant | (t == 0)),
+            _is_least_violation(master, moved, step, error, stagnant | (t == 0)),
             (_is_met(master, at, moved) & (is_solved | stagnant)) | ((t == 0) & (not move)),
         )
         slow = now.slow + (_NEWTON_RATE * error > now.error)
@@ -113,17 +113,20 @@ def _is_met(master: Master, before: Point, at: Point) -> XpScalar:
 
 def _falls_short(master: Master, at: Point, step: Proposal) -> XpScalar:
     """Of a bound that binds in the model. A solution there would report no multiplier for it."""
-    binds = ~are_slack(master.problem, step.rows, at.sizes, step.duals)
-    return (binds & are_slack(master.problem, at.rows.values, at.sizes, step.duals)).any()
+    binds = ~are_slack(master.posed.constraints, step.rows, at.sizes, step.duals)
+    return (binds & are_slack(master.posed.constraints, at.rows.values, at.sizes, step.duals)).any()
 
 
 def _is_least_violation(
-    master: Master, at: Point, duals: Duals, error: XpScalar, stagnant: XpScalar
+    master: Master, at: Point, step: Proposal, error: XpScalar, stagnant: XpScalar
 ) -> XpScalar:
     """Whether these atoms cannot meet the constraints, and come no nearer."""
-    violation = (abs(master.excess(at)) / duals.units).sum()
+    duals = step.duals
+    violation, modelled = (_penalised(master, 0, x, duals) for x in (at.rows.values, step.rows))
+    # A model that meets a curved row has no multiplier for it, and so its error shows nothing.
+    is_solved = (error <= eps() ** 0.5 * violation) & (2 * modelled > violation)
     steady = (2 * master.refreshed(at, duals).units > duals.units).all()
-    return ~master.is_feasible(at) & steady & ((error <= eps() ** 0.5 * violation) | stagnant)
+    return ~master.is_feasible(at) & steady & (is_solved | stagnant)
 
 
 def _penalised(master: Master, value: XpScalar, rows: Float[Array, " m"], duals: Duals) -> XpScalar:

@@ -63,11 +63,11 @@ class _Attempt(NamedTuple):
 
 
 def constrained_step(
-    problem: Problem, state: State, incoming: Float[Array, "b d"], slide: bool, prune: bool
+    problem: Problem, state: State, candidates: Float[Array, "b d"], slide: bool, prune: bool
 ) -> State:
-    """The state with the best measure on its atoms and `incoming`, and that measure's duals."""
+    """The state with the best measure on its atoms and the candidates, and that measure's duals."""
     capacity = len(state.weights)
-    atoms, weights, live = _pool(problem, state, incoming)
+    atoms, weights, live = _pool(state, candidates)
     master = _master(problem, state, live, slide)
     noise, target = master.value_noise, master.target
 
@@ -88,7 +88,7 @@ def constrained_step(
     fits = (weights > 0).sum() <= capacity
     value = xp.where(fits & master.is_feasible(at), at.value, np.inf)
     found = _Outcome(*_in_slots(atoms, weights, capacity), duals, value)
-    old = state.with_atoms(incoming)
+    old = state.with_atoms(candidates)
     old = _Outcome(*_in_slots(old.atoms, old.weights, capacity), state.duals, state.value)
     best = select(~fits & state.feasible, old, found)
 
@@ -138,14 +138,15 @@ def _live(atoms: Atoms, weights: Weights) -> Bool[Array, " n"]:
     return ~repeats | (weights > 0)
 
 
-def _pool(
-    problem: Problem, state: State, incoming: Float[Array, "b d"]
-) -> tuple[Atoms, Weights, Bool[Array, " n"]]:
+def candidates_with(problem: Problem, state: State, incoming: Atoms) -> Atoms:
+    if not problem.constraints:
+        return incoming
+    return xp.concatenate([incoming, _multiscale_points(problem.domain, state)])
+
+
+def _pool(state: State, candidates: Atoms) -> tuple[Atoms, Weights, Bool[Array, " n"]]:
     """The atoms to choose from, their weights, and which of them are not mere padding."""
-    parts = [state.atoms, incoming]
-    if problem.constraints:
-        parts.append(_multiscale_points(problem.domain, state))
-    atoms = xp.concatenate(parts)
+    atoms = xp.concatenate([state.atoms, candidates])
     weights = padded(state.weights, len(atoms), 0)
     live = _live(atoms, weights)
     kept = needed(live)
@@ -208,7 +209,7 @@ def _most_sliding(master: Master, duals: Duals) -> int:
 def _better(master: Master, found: Solved, best: _Outcome) -> tuple[_Outcome, XpScalar]:
     """What was found if it is feasible and no worse, or else `best`; and whether it was taken."""
     at, duals = found
-    is_met = abs(master.excess(at)) <= master.problem.constraints.rounding(at.sizes)
+    is_met = abs(master.excess(at)) <= master.posed.constraints.rounding(at.sizes)
     is_lower = at.value <= best.value + master.noise(at, duals) + master.resolution
     accepted = is_met.all() & is_lower & master.is_feasible(at) & ~duals.seeks_feasibility
     atoms = select(master.live, at.atoms, at.atoms[at.weights.argmax()][None])

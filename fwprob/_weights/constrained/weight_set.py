@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ..._functionals import Gradient
+from ..._functionals import Atoms, Gradient
 from ..._gap import AtomicWeights, Standing
 from ..._gap.confirmation import is_level
 from ..._gap.scale import Neighbourhood, Scale
@@ -18,7 +18,7 @@ from ..._state import Plan, Reweighted, State, holding, stand_in
 from ..insertion import wanted_minima
 from .feasibility import measured, upheld_status, with_feasibility, with_first_duals
 from .master import Point
-from .step import constrained_step
+from .step import candidates_with, constrained_step
 
 _FLAT = 1e-3
 """A tolerance above this part of the size of h comes from rounding, or from an h that vanishes."""
@@ -36,18 +36,25 @@ class ConstrainedWeights(AtomicWeights):
     def corrected(self, problem: Problem, state: State, plan: Plan) -> State:
         # A twin is no waste here: it may be all that can move an atom without breaking a row.
         wanted = wanted_minima(problem, state, plan._replace(slides=False))
-        return constrained_step(problem, state, wanted, plan.slides, plan.prunes)
+        return self._stepped(problem, state, wanted, plan.slides, plan.prunes)
 
     def refitted(
         self, problem: Problem, state: State, slide: bool, target: XpScalar, iterations: int
     ) -> State:
         exact = state._replace(tol=target, gap=0 * state.gap)
-        exact = constrained_step(problem, exact, state.atoms[:1], slide, prune=False)
-        return state._replace(atoms=exact.atoms, weights=exact.weights, duals=exact.duals)
+        exact = self._stepped(problem, exact, state.atoms[:1], slide, prune=False)
+        return exact._replace(tol=state.tol, gap=state.gap, last_gain=state.last_gain)
 
     def reweighted(self, problem: Problem, state: State, measure: Measure) -> Measure:
         held = holding(state, measure, prune=False)
-        return Reweighted.of(constrained_step(problem, held, measure.atoms, False, prune=True))
+        held = held._replace(weights=held.weights * state.weights.sum())
+        return Reweighted.of(self._stepped(problem, held, measure.atoms, False, prune=True))
+
+    def _stepped(
+        self, problem: Problem, state: State, incoming: Atoms, slide: bool, prune: bool
+    ) -> State:
+        candidates = candidates_with(problem, state, incoming)
+        return constrained_step(problem, state, candidates, slide, prune)
 
     def accepted(self, state: State, measure: Measure, plan: Plan) -> State:
         raise Refusal(
@@ -58,17 +65,20 @@ class ConstrainedWeights(AtomicWeights):
     def standing(
         self, problem: Problem, state: State, mu: Measure, at_atoms: Gradient
     ) -> tuple[State, Standing]:
-        at, duals = measured(problem, state, mu), state.duals
-        state, slackness = with_feasibility(problem, state, at)
+        return self._standing(problem, state, measured(problem, state, mu))
+
+    def _standing(self, problem: Problem, state: State, at: Point) -> tuple[State, Standing]:
+        (state, slackness), duals = with_feasibility(problem, state, at), state.duals
+        conflict = self.deepest(state, slackness.conflict)
         return state, Standing(
             value=at.mean(duals),
-            slackness=slackness.term,
+            slackness=slackness.term + self.term(state, 0.0),
             has_bound=~duals.seeks_feasibility,
-            conflict=xp.where(duals.seeks_feasibility, slackness.conflict, -np.inf),
+            conflict=xp.where(duals.seeks_feasibility, conflict, -np.inf),
             size_of_h=functools.partial(_size_of_gains, problem, state, at),
             is_balanced=not problem.constraints,
             pins_atoms=True,
-            centre=None if problem.constraints.g is None else mu.atoms[mu.weights.argmax()],
+            centre=None if problem.constraints.g is None else at.atoms[at.weights.argmax()],
         )
 
     def is_flat(self, problem: Problem, state: State, mu: Measure) -> XpScalar:
@@ -96,7 +106,8 @@ def _size_of_gains(problem: Problem, state: State, at: Point, near: Neighbourhoo
     The Lagrangian's h would not do. Far from a measure of given moments it is vast, and in a game
     it may vanish everywhere.
     """
-    domain, constraints, count = problem.domain, problem.constraints, len(near.points)
+    domain, count = problem.domain, len(near.points)
+    constraints = stand_in(problem, state).constraints
     centre, ways = at.atoms[at.weights.argmax()], np.geomspace(1, _SHORTEST_WAY, count)[:, None]
     nearer = domain.retract(centre + ways * domain.displacement(centre, near.points))
     points = xp.concatenate([near.reference, near.points, nearer, at.atoms])
