@@ -1,6 +1,6 @@
 """Judging a measure or an objective without solving anything."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +10,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ._approximations import Sampling
-from ._domains import DomainLike
+from ._domains import Space
 from ._functionals.draws import for_judging
 from ._functionals.sharding import on_own_mesh
 from ._gap import with_gap
-from ._inputs import as_key, count, positive_number, real_dtype
+from ._inputs import UserArray, as_key, count, positive_number, real_dtype
 from ._inputs.working_precision import in_chosen_precision
 from ._iterate.loop import Limits, Loop
 from ._iterate.lower_bound import noise_of
@@ -22,15 +22,19 @@ from ._iterate.proving import proof_at, reachable, require_provable
 from ._iterate.regret import LeastValues
 from ._iterate.review import Review
 from ._measure import Measure, trimmed
+from ._numerics.precision import PRINTED_PRECISION
 from ._numerics.sequences import Seed, seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.sizes import size_class
 from ._oracles import Multistart
 from ._problem import Constraint, Feature, Moment, Objective, Problem
+from ._problem.mass import Mass
 from ._proof import Proof, is_tight
 from ._solvers import FullyCorrective, recursion_of
 from ._solvers.features import with_features
-from ._state import Plan, Scrutiny, State, holding, resized
+from ._state import Plan, Scrutiny, State, holding, resized, stand_in
+from ._weights import ConstrainedWeights
+from ._weights.free_mass import law_or_atom
 
 _DRAWS = 2**16
 """For the gap of an `Expectation`, which is then right to 0.4% of h's scatter in one draw."""
@@ -85,8 +89,8 @@ class Certificate(eqx.Module):
 @solver_settings()
 def certify(
     objective: Objective,
-    measure: Measure,
-    domain: DomainLike,
+    measure: Measure | Mapping[str, Measure],
+    domain: Space,
     *,
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
@@ -94,6 +98,8 @@ def certify(
     prove: bool = False,
     tol: float | None = None,
     max_boxes: int = 20_000,
+    mass: UserArray = 1,
+    signed: bool = False,
     dtype: DTypeLike | None = None,
 ) -> Certificate:
     """The optimality gap of any measure, from any source.
@@ -109,17 +115,16 @@ def certify(
         tol: how far `gap_bound` may exceed `gap` when the proof stops. By default 1e-6 of the
             typical positive value of h, or 1e-4 of the gap if that is more.
         max_boxes: the proof's budget.
+        mass: as for `minimize`. A measure whose mass is not allowed has an infinite gap.
+        signed: as for `minimize`.
         dtype: as for `minimize`.
     """
-    problem = Problem(
-        objective, domain, args=args, key=key, constraints=constraints, max_samples=_SOLVE_DRAWS
-    )
-    measure, seed = (
-        problem.admit("measure", problem.inner("measure", measure)),
-        seed_of(as_key(key)),
-    )
+    options: dict[str, Any] = {"args": args, "key": key, "constraints": constraints, "mass": mass}
+    problem = Problem(objective, domain, max_samples=_SOLVE_DRAWS, signed=signed, **options)
+    measure = problem.admit("measure", problem.inner("measure", measure))
+    seed = seed_of(as_key(key))
     if prove:
-        require_provable(problem)
+        require_provable(problem.replace(mass=Mass()))
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
     has_regret, state = (
         Feature.REGRET in problem.features,
@@ -128,7 +133,7 @@ def certify(
     least = LeastValues(problem, lambda state: _confirmed(problem, state)) if has_regret else None
     # The measure's own h proves little at a kink, and knows no multipliers. A solve does.
     is_biased = any(part.is_biased for part in state.approximations)
-    needs_solve = is_biased or not state.weight_set.allows_every_law
+    needs_solve = is_biased or isinstance(state.weight_set, ConstrainedWeights)
     solved = _solved(problem, seed, least) if needs_solve else None
     state = _searched(problem, measure, state, solved)
     state = state if least is None else least.vetted(state, is_final=True)
@@ -140,21 +145,23 @@ def certify(
     gap, witness, proof = max(excess + basis.gap, 0 * state.tol), state.minima.points[0], {}
     if prove and basis.gap < np.inf:
         found, tight = _proof(problem, basis, tol, max_boxes)
+        bound = gap + basis.gap_beyond(basis.rounding.h_noise - found.bound)
         if -found.lowest > basis.depth:
-            gap, witness = gap - basis.depth - found.lowest, found.point
-        bound = gap + found.lowest - found.bound + basis.rounding.h_noise
+            gap, witness = gap + basis.gap_beyond(-found.lowest), found.point
         proof = {"proved": tight, "gap_bound": float(bound)}
-    held, unit = problem.constraints, problem.domain.unit
-    if held and not held.nearly_met(measure.atoms, measure.weights, unit):
+    held, mu = stand_in(problem, state, unbiased=True).constraints, state.support
+    total, is_law = measure.weights.sum(), problem.mass == Mass()
+    outside = 0.0 if is_law else abs(total - np.clip(total, *problem.mass))
+    is_met = not held or held.nearly_met(mu.atoms, mu.weights, problem.domain.unit)
+    if outside > PRINTED_PRECISION * total or not is_met:
         gap, proof = gap + np.inf, {}
-    restart = trimmed(
-        np.vstack([measure.atoms, witness]), np.append(measure.weights, _RESTART_WEIGHT)
-    )
+    weights = np.append(measure.weights, _RESTART_WEIGHT * (total or problem.mass.first))
+    restart = trimmed(np.vstack([measure.atoms, witness]), weights, normalize=is_law)
     fields = {
         "value": state.value,
         "gap": gap,
         "witness": problem.view.point(np.asarray(witness)),
-        "violation": state.feasibility.violation,
+        "violation": max(state.feasibility.violation, outside),
         "gap_stderr": noise_of(state).gap_stderr,
     }
     return Certificate(
@@ -174,7 +181,9 @@ def _searched(problem: Problem, measure: Measure, state: State, solved: State | 
     capacity = size_class(len(measure.weights))
     starts = min(max(capacity, size_class(len(problem.start.measure.weights))), _MOST_STARTS)
     state = state._replace(minima=state.minima._replace(points=measure.atoms[:1]))
-    return _confirmed(problem, holding(resized(state, capacity, starts), measure, prune=True))
+    law = law_or_atom(measure.atoms, measure.weights)
+    state = holding(resized(state, capacity, starts), law, prune=True)
+    return _confirmed(problem, state.weight_set.with_mass(state, measure.weights.sum()))
 
 
 def _confirmed(problem: Problem, state: State) -> State:
@@ -201,7 +210,7 @@ def _solved(problem: Problem, seed: Seed, least: LeastValues | None) -> State:
 @on_own_mesh
 def check_objective(
     objective: Objective,
-    domain: DomainLike,
+    domain: Space,
     *,
     args: tuple[Any, ...] = (),
     dtype: DTypeLike | None = None,

@@ -6,31 +6,35 @@ from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
-from ._domains import View
+from ._domains import SignedView, View
 from ._functionals import Derivatives, Expectation, Influence, WorstCase, bind
 from ._functionals.draws import first_draws, for_judging, sample_size
 from ._functionals.sharding import on_own_mesh, own_mesh
 from ._functionals.structure import with_structure
 from ._inputs import UserArray, as_key, coordinate_names, on_device, real_dtype
 from ._inputs.working_precision import in_float64, with_device_arrays
-from ._measure import Measure, named_coordinates, require_measure
+from ._measure import Measure, named_coordinates, require_measure, require_no_signs
 from ._numerics.sequences import seed_of
 from ._numerics.settings import solver_settings
 from ._numerics.switch import native
-from ._problem.linearization import at_users_points
+from ._problem import present, require_compatible
+from ._problem.linearization import InAddedMass, at_users_points
+from ._problem.mass import Mass, allowed_by, read_mass
 from ._problem.passed import agrees
 from ._problem.problem import LINEARIZED_DRAWS, NO_INFLUENCE
+
+_H = Influence | InAddedMass
 
 
 class InfluenceFunction:
     """h at one measure. A plain class, which `jax.jit` can hash."""
 
-    def __init__(self, linearise: Callable[[], Influence], view: View, objective: object):
+    def __init__(self, linearise: Callable[[], _H], view: View, objective: object):
         self._linearise, self._view, self._objective = linearise, view, objective
         self._own, self._dtype = linearise(), real_dtype()
 
     @property
-    def _h(self) -> Influence:
+    def _h(self) -> _H:
         """A trace may have another precision than the call that made this."""
         return self._own if real_dtype() == self._dtype else self._linearise()
 
@@ -54,24 +58,35 @@ def influence(
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
     num_samples: int = LINEARIZED_DRAWS,
+    mass: UserArray = 1,
+    signed: bool = False,
 ) -> PyTree:
     """The influence function h(x) = d/dt J((1 − t) μ + t δₓ) at t = 0⁺.
 
-    For an `Expectation` it is the mean over `num_samples` draws, which `key` fixes.
+    For an `Expectation` it is the mean over `num_samples` draws, which `key` fixes. With any
+    other `mass` than 1, it is g(x) = d/dt J(μ + t δₓ), for a measure of any mass. With `signed`,
+    the mass that is added is still positive.
 
     Returns:
         A function from points of shape (m, d), or (m,) for d = 1, to values of shape (m,).
         It can be jitted and differentiated. Its `with_slope(points)` gives h and ∇h together.
         For a dict of measures, a dict of such functions, each with the other measures held.
     """
+    mass, signed = allowed_by(objective, mass, signed)
+    is_law = read_mass(mass) == Mass()
     if isinstance(measure, Mapping):
+        require_compatible(present(several=True, mass=not is_law))
         options: dict[str, Any] = {"args": args, "key": key, "num_samples": num_samples}
         return {
             name: influence(with_the_others_held(objective, measure, name), own, **options)
             for name, own in measure.items()
         }
-    dim = (measure := require_measure("measure", measure)).atoms.shape[1]
-    view = View(dim, coordinate_names(dim, objective, measure), named_coordinates(measure))
+    dim = (rows := require_measure("measure", measure, any_mass=not is_law)).atoms.shape[1]
+    view = View(dim, coordinate_names(dim, objective, rows), named_coordinates(rows))
+    if signed:
+        view = SignedView(dim + 1, of=view)
+        rows = view.inner("measure", rows)
+    require_no_signs("measure", rows)
     num_samples = sample_size("num_samples", num_samples)
     with solver_settings():
         seed = for_judging(seed_of(as_key(key)))
@@ -79,14 +94,15 @@ def influence(
         raise TypeError(NO_INFLUENCE)
 
     @solver_settings()
-    def linearise() -> Influence:
-        binding, mu = bind(objective, args, view, seed), with_device_arrays(measure)
-        found = with_structure(binding)
+    def linearise() -> _H:
+        binding, mu = bind(objective, args, view, seed), with_device_arrays(rows)
+        found = with_structure(binding, is_law)
         is_right = found.plain is None or agrees(found.plain, found.functional, mu.atoms)
         functional: Any = (found if is_right else binding).functional
         if isinstance(objective, Expectation):
             functional = dataclasses.replace(functional, sample=first_draws(seed, num_samples))
-        _, h = Derivatives(functional).influence(*native((mu.atoms, mu.weights)))
+        at = native((mu.atoms, mu.weights))
+        h = Derivatives(functional).influence(*at)[1] if is_law else InAddedMass(functional, *at)
         h.trace()
         return h
 

@@ -385,8 +385,8 @@ def require_measure(name: str, measure: object, any_mass: bool = False) -> Measu
             found = "was not normalised" if is_traced(mass) else f"has mass {mass:.7g}"
             raise ValueError(
                 f"{name} must be a probability measure here, but it {found}. For its law, "
-                "write fw.Measure(measure.atoms, measure.weights). For its gap, pass it to "
-                "fw.minimize as init, with mass= and max_steps=0."
+                "write fw.Measure(measure.atoms, measure.weights). To keep its mass in "
+                "fw.minimize, fw.certify or fw.influence, give them mass=."
             )
     return with_rows(measure)
 

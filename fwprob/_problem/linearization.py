@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Scalar
 
 from .._domains import View
-from .._functionals import Atoms, Derivatives, Functional
+from .._functionals import Atoms, Derivatives, Functional, Weights
 from .._functionals.base import negligible_weight
 from .._functionals.sharding import own_mesh
 from .._inputs import UserArray, on_device
@@ -24,17 +24,26 @@ def centred(functional: Functional, mu: Measure) -> tuple[XpScalar, WithSlope]:
     return at.value, h.with_slope
 
 
+class InAddedMass:
+    """g, the derivative of J as mass is added at a point. It is used as an `Influence` is."""
+
+    def __init__(self, functional: Functional, atoms: Atoms, weights: Weights):
+        self._total = 2 * (weights.sum() + (weights.sum() == 0))
+        halves = xp.maximum(weights / self._total, negligible_weight())
+        at, self._h = Derivatives(of_shares(functional, self._total)).influence(atoms, halves)
+        self.value, self._level, self.trace = at.value, uncentred(at, halves)[1], self._h.trace
+
+    def __call__(self, points: Atoms) -> Float[Array, " m"]:
+        return (self._h(points) + self._level) / self._total
+
+    def with_slope(self, points: Atoms) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        values, slopes = self._h.with_slope(points)
+        return (values + self._level) / self._total, slopes / self._total
+
+
 def in_added_mass(functional: Functional, mu: Measure) -> tuple[XpScalar, WithSlope]:
-    total = 2 * (mu.weights.sum() + (mu.weights.sum() == 0))
-    halves = xp.maximum(mu.weights / total, negligible_weight())
-    at, h = Derivatives(of_shares(functional, total)).influence(mu.atoms, halves)
-    level = uncentred(at, halves)[1]
-
-    def with_slope(points: Atoms) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
-        values, slopes = h.with_slope(points)
-        return (values + level) / total, slopes / total
-
-    return at.value, with_slope
+    g = InAddedMass(functional, mu.atoms, mu.weights)
+    return g.value, g.with_slope
 
 
 def at_users_points(
