@@ -29,9 +29,9 @@ def least_squares(atoms, weights, target):
     return jnp.sum((weights @ atoms - target) ** 2)
 
 
-def scanned_gap(sol, signal, penalty, lower, upper):
+def scanned_gap(mu, signal, penalty, lower, upper):
     """∫ g dμ less the least that any allowed mass at one point of a fine grid gives."""
-    x, w = np.asarray(sol.measure.atoms)[:, 0], np.asarray(sol.measure.weights)
+    x, w = np.asarray(mu.atoms)[:, 0], np.asarray(mu.weights)
     residual = blur(x) @ w - signal
     least = (residual @ blur(np.linspace(0, 1, 20_001)) + penalty).min()
     return (residual @ blur(x) + penalty) @ w - min(lower * least, upper * least)
@@ -64,7 +64,7 @@ def test_the_gap_holds_over_every_allowed_mass(mass, binding):
     sol = fw.minimize(misfit, UNIT, args=(SIGNAL, 1.0), mass=mass)
     lower, upper = np.broadcast_to(mass, 2)
     upper = upper if upper < np.inf else 2 * sol.measure.mass
-    assert sol.converged and scanned_gap(sol, SIGNAL, 1.0, lower, upper) <= sol.tol
+    assert sol.converged and scanned_gap(sol.measure, SIGNAL, 1.0, lower, upper) <= sol.tol
     assert sol.value == pytest.approx(misfit(sol.measure.atoms, sol.measure.weights, SIGNAL, 1.0))
     assert binding is None or sol.measure.mass == pytest.approx(binding, rel=1e-12)
     assert ("twice" in sol.message) == (np.max(mass) == np.inf)
@@ -74,7 +74,7 @@ def test_the_gap_holds_over_every_allowed_mass(mass, binding):
 def test_the_gap_of_a_start_is_the_scanned_one(mass):
     init = fw.Measure([0.2, 0.6], np.full(2, np.mean(mass) / 2), normalize=False)
     sol = fw.minimize(misfit, UNIT, args=(SIGNAL, 1.0), mass=mass, init=init, max_steps=0)
-    assert sol.gap == pytest.approx(scanned_gap(sol, SIGNAL, 1.0, *mass), rel=1e-6)
+    assert sol.gap == pytest.approx(scanned_gap(sol.measure, SIGNAL, 1.0, *mass), rel=1e-6)
     np.testing.assert_allclose(sol.measure.weights, init.weights)
 
 
