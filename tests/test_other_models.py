@@ -90,7 +90,7 @@ def test_spikes_of_both_signs_are_recovered():
     y = amplitudes @ blur(locations)
     model = SparseSpikes(blur, y, budget=2.2)
     domain = model.domain(UNIT)
-    assert_is_least_squares(model, domain, lambda a: 2.2 * a[:, 1:] * blur(a[:, :1]), y, 0.5)
+    assert model(locations, 2 * amplitudes) == pytest.approx(y @ y / 2)
     sol = fw.minimize(model, domain)
     assert sol.converged
     np.testing.assert_allclose(model.spikes(sol.measure)[0], locations, atol=1e-7)
@@ -132,7 +132,7 @@ def test_two_point_quadrature_for_cubics_is_gauss_legendre():
     ("build", "message"),
     [
         (lambda: fw.minimize(Calibration(powers, [1, 2]), UNIT), "3 entries, but targets has 2"),
-        (lambda: fw.minimize(SparseSpikes(blur, [1, 2], 1), fw.Box([0, 0], 1)), "observations"),
+        (lambda: fw.minimize(SparseSpikes(blur, [1, 2], 1), UNIT), "observations"),
         (lambda: SparseSpikes(blur, TIMES, -1), "budget must be positive"),
         (lambda: OneHiddenLayer(INPUTS, TIMES), "60 rows, but inputs has 200"),
         (lambda: MaximumMeanDiscrepancy(SAMPLE, bandwidth=0), "bandwidth must be positive"),

@@ -1,84 +1,175 @@
-"""Recovering signed spikes from linear measurements, with no grid."""
+"""Recovering spikes from linear measurements, with no grid."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._domains import DomainLike, Points, Product
-from .._functionals import Composite
-from .._inputs import UserArray, on_device, positive_number, reals, require_function
+from .._domains import DomainLike
+from .._inputs import (
+    UserArray,
+    is_traced,
+    on_device,
+    positive_number,
+    reals,
+    require,
+    require_function,
+)
 from .._inputs.working_precision import methods_in_float64
-from .._measure import Measure, require_measure, trimmed
-
-
-class _SignedResponse(eqx.Module):
-    response: Callable[[Array], Any]
-    budget: Scalar
-
-    def __call__(self, atom: Float[Array, " d"]) -> Array:
-        response = jnp.asarray(self.response(atom[:-1]))
-        if jnp.iscomplexobj(response):
-            raise ValueError("response(x) is complex. Stack its real and imaginary parts.")
-        return self.budget * atom[-1] * response
-
-
-class _Misfit(eqx.Module):
-    loss: Callable[[Array], Scalar]
-    observations: Array
-
-    def __call__(self, fitted: Array) -> Scalar:
-        if fitted.squeeze().shape != self.observations.squeeze().shape:
-            raise ValueError(
-                f"response(x) has shape {fitted.shape}, but observations has "
-                f"{self.observations.shape}. Return one number for each observation."
-            )
-        return self.loss(fitted.reshape(self.observations.shape) - self.observations)
+from .._measure import Measure, require_measure
 
 
 def _half_sum_of_squares(residual: Array) -> Scalar:
     return jnp.sum(residual**2) / 2
 
 
-@methods_in_float64
-class SparseSpikes(Composite):
-    """loss(∫ response dν − observations), over signed measures ν with ‖ν‖₁ ≤ budget.
+def _half_deviance(mean: Array, counts: Array) -> Scalar:
+    """A count of zero takes no logarithm, since its mean may be zero too."""
+    is_seen = counts > 0
+    ratio = jnp.where(is_seen, mean, 1) / jnp.where(is_seen, counts, 1)
+    return jnp.sum(mean - counts - counts * jnp.log(ratio))
 
-    An atom is a location followed by a sign s in {−1, 0, 1}, and ν = budget · s · μ. The sign 0
-    holds the budget that is not spent.
+
+class _OfResidual(eqx.Module):
+    loss: Callable[[Array], Scalar]
+
+    def __call__(self, mean: Array, observations: Array) -> Scalar:
+        return self.loss(mean - observations)
+
+
+@methods_in_float64
+class SparseSpikes(eqx.Module):
+    """loss(background + ∫ response dν − observations) + penalty · ‖ν‖₁, with ‖ν‖₁ ≤ budget.
+
+    The atoms are the spikes' locations and the weights are their amplitudes. The model brings its
+    own `mass` and `signed`, so give neither to `minimize`.
 
     Args:
         response: `response(x)` is what a unit spike at x adds to the observations.
         observations: an array of any shape.
         budget: the bound on the sum of the spikes' absolute amplitudes.
-        loss: a convex function of the residual. By default half its sum of squares.
+        penalty: the factor on that sum. Signed spikes need it, or a budget, or both.
+        loss: a convex function of the residual, by default half its sum of squares. Or `"poisson"`,
+            for half the deviance of counts.
+        background: the observations' mean without any spike: one number, or one for each.
+        signed: whether amplitudes may be negative. By default they may, unless the loss is Poisson.
     """
+
+    response: Callable[[Array], Any]
+    observations: Array
+    background: Array
+    penalty: Scalar | None
+    misfit: Callable[[Array, Array], Scalar]
+    budget: float = eqx.field(static=True)
+    signed: bool = eqx.field(static=True)
 
     def __init__(
         self,
         response: Callable[[Array], Any],
         observations: UserArray,
-        budget: float,
+        budget: float | None = None,
         *,
-        loss: Callable[[Array], Scalar] = _half_sum_of_squares,
+        penalty: float | None = None,
+        loss: Callable[[Array], Scalar] | Literal["poisson"] = _half_sum_of_squares,
+        background: UserArray = 0.0,
+        signed: bool | None = None,
     ):
         require_function("response", response, "response(x)")
-        require_function("loss", loss, "loss(residual)")
-        super().__init__(
-            _SignedResponse(response, on_device(positive_number("budget", budget))),
-            _Misfit(loss, on_device(reals("observations", observations))),
+        observations, background = (
+            reals("observations", observations),
+            reals("background", background),
         )
+        if background.shape not in ((), observations.shape):
+            raise ValueError(
+                f"background has shape {background.shape}, but observations has "
+                f"{observations.shape}. Give one number, or one for each observation."
+            )
+        if not isinstance(signed, bool | np.bool_ | None):
+            raise TypeError(f"signed must be True or False, but it is {signed!r:.80}.")
+        is_poisson = isinstance(loss, str) and loss == "poisson"
+        self.signed = not is_poisson if signed is None else bool(signed)
+        if is_poisson:
+            _require_counts(observations, background, self.signed)
+        else:
+            require_function("loss", loss, 'loss(residual), or else "poisson"')
+        if self.signed and budget is None and penalty is None:
+            raise ValueError(
+                "Signed spikes need a budget or a penalty, since opposite spikes can grow without "
+                "bound to fit the noise. Give one, or signed=False."
+            )
+        self.response = response
+        self.misfit = _half_deviance if is_poisson else _OfResidual(loss)  # pyright: ignore
+        self.observations, self.background = on_device(observations), on_device(background)
+        self.budget, self.penalty = _read_budget(budget), _read_penalty(penalty)
 
-    def domain(self, locations: DomainLike) -> Product:
-        """The domain of the atoms, given the one where spikes may lie."""
-        return Product(locations, Points([-1, 0, 1]))
+    @property
+    def allowed_weights(self) -> tuple[tuple[float, float], bool]:
+        """The `mass` and `signed` of a solve."""
+        return (0.0, self.budget), self.signed
 
-    def spikes(self, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
-        """The locations (k, d) and the signed amplitudes (k,) of ν."""
-        measure = trimmed(require_measure("measure", measure).atoms, measure.weights)
-        atoms, budget = np.asarray(measure.atoms), float(self.feature.budget)  # pyright: ignore
-        amplitudes = budget * atoms[:, -1] * np.asarray(measure.weights)
-        return atoms[amplitudes != 0, :-1], amplitudes[amplitudes != 0]
+    def __call__(self, atoms: Float[Array, "n d"], weights: Float[Array, " n"]) -> Scalar:
+        atoms = jax.tree.map(jnp.asarray, atoms) if isinstance(atoms, dict) else jnp.asarray(atoms)
+        weights = jnp.asarray(weights)
+        fitted = jnp.tensordot(weights, jax.vmap(self._checked_response)(atoms), 1)
+        value = self.misfit(self.background + fitted, self.observations)
+        return value if self.penalty is None else value + self.penalty * abs(weights).sum()
+
+    def _checked_response(self, x: Float[Array, " d"]) -> Array:
+        response, shape = jnp.asarray(self.response(x)), self.observations.shape
+        if jnp.iscomplexobj(response):
+            raise ValueError("response(x) is complex. Stack its real and imaginary parts.")
+        if response.squeeze().shape != self.observations.squeeze().shape:
+            raise ValueError(
+                f"response(x) has shape {response.shape}, but observations has {shape}. "
+                "Return one number for each observation."
+            )
+        return response.reshape(shape).astype(float)
+
+    def domain(self, locations: DomainLike) -> DomainLike:
+        """The domain of the atoms, which is the one where spikes may lie."""
+        return locations
+
+    def spikes(self, measure: Measure) -> tuple[PyTree, np.ndarray]:
+        """The locations (k, d) and the amplitudes (k,) of ν. The zero measure has none."""
+        require_measure("measure", measure, any_mass=True)
+        amplitudes = np.asarray(measure.weights)
+        locations = jax.tree.map(lambda x: np.asarray(x)[amplitudes != 0], measure.atoms)
+        return locations, amplitudes[amplitudes != 0]
+
+
+def _require_counts(observations: UserArray, background: UserArray, signed: bool) -> None:
+    if signed:
+        raise ValueError(
+            'Negative spikes could make the mean of a count negative. With loss="poisson", leave '
+            "signed out."
+        )
+    cure = "Give the raw counts, and any known mean without spikes as background."
+    require("observations", observations, observations >= 0, "be ≥ 0 for a Poisson loss", cure)
+    require("background", background, background >= 0, "be ≥ 0 for a Poisson loss", cure)
+
+
+def _read_budget(budget: float | None) -> float:
+    if is_traced(budget):
+        raise ValueError(
+            "budget must be known outside jax.jit. Give a penalty, which may vary, or multiply the "
+            "response by the budget and give budget=1."
+        )
+    return math.inf if budget is None else float(positive_number("budget", budget))
+
+
+def _read_penalty(penalty: float | None) -> Scalar | None:
+    if penalty is None:
+        return None
+    factor = reals("penalty", penalty, "Give a number ≥ 0.")
+    if factor.shape != ():
+        raise ValueError(
+            f"penalty must be one number, but its shape is {factor.shape}. For a path, solve for "
+            "each penalty in turn, with the last measure as init."
+        )
+    require("penalty", factor, factor >= 0, "be ≥ 0", "A larger one gives fewer spikes.")
+    return on_device(factor)
