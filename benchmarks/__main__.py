@@ -13,6 +13,7 @@ from .data import SEEDS
 from .gpu import gpu
 from .likelihoods import own
 from .report import Report
+from .superresolution import superresolution
 from .trust import trust
 
 CASES = {
@@ -24,7 +25,7 @@ CASES = {
         *(costs.influence, costs.batch, costs.proof, traffic.traffic),
         *(constrained.constraints, constrained.moments),
         *(models.parameters, models.ode, models.effects, models.censoring),
-        *(densities.densities, densities.subsampling, exact.exact),
+        *(densities.densities, densities.subsampling, exact.exact, superresolution),
         *(gpu, trust),
     )
 }

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 from benchmarks import __main__ as suite
-from benchmarks import data, families, gpu, report, scoring
+from benchmarks import data, emitters, families, gpu, report, scoring
 from benchmarks.peers import particles
+from benchmarks.superresolution import fista_path
 
 
 def test_a_case_that_fails_is_reported_and_the_rest_run(monkeypatch, tmp_path):
@@ -63,3 +65,14 @@ def test_a_peer_is_over_its_time_unless_it_reaches_our_value(tol):
     peer = families._em(y, 1.0, ours, tol)
     table = families._report({"two rows": [families.Match(ours, peer, 0.0)]}, "EM", set())
     assert peer.converged == (tol > 0) == ("over" not in table)
+
+
+@pytest.mark.parametrize("noise", emitters.NOISES)
+def test_fista_reaches_the_optimum_of_its_grid_and_no_lower(noise):
+    image, grid = emitters.Image.drawn(noise, 8, 2, seed=0), (np.arange(6) + 0.5) * 8 / 6
+    atoms, penalty = np.dstack(np.meshgrid(grid, grid)).reshape(-1, 2), image.emptying_penalty() / 9
+    optimum = scipy.optimize.minimize(
+        lambda w: image.value(atoms, 1000 * w, penalty), np.zeros(36), bounds=[(0, None)] * 36
+    ).fun
+    assert fista_path(image, {penalty: optimum * (1 + 1e-9)}, 6, patience=60)[1] == 1
+    assert fista_path(image, {penalty: optimum * (1 - 1e-5)}, 6, patience=0.1)[1] == 0
