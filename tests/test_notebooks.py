@@ -12,6 +12,7 @@ SLOW = (
     "7_confidence_intervals",
     "8_population_pharmacokinetics",
     "9_densities",
+    "10_super_resolution",
 )
 NOTEBOOKS = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))

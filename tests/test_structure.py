@@ -219,3 +219,13 @@ def test_a_few_precise_rows_are_noticed_in_a_likelihood_that_is_not_in_logarithm
     }[form]
     sol = fw.minimize(objective, fw.Box(-4, 4))
     assert sol.converged and abs(sol.measure.atoms - slopes).min(axis=0).max() < 1e-6
+
+
+def test_the_total_size_of_signed_weights_is_an_integral():
+    def function(atoms, weights):
+        signed = weights * atoms[:, -1]
+        return (signed @ atoms[:, 0] - 1) ** 2 + abs(signed).sum()
+
+    binding = found_in(function)
+    assert "a function of 2 integrals." in binding.account
+    assert_same_function(binding.functional, function, np.random.default_rng(0))
