@@ -66,7 +66,7 @@ def signed_spikes(rng: Random, form: str) -> Case:
         return jnp.exp(-(((times - x) / np.asarray([width])) ** 2) / 2)
 
     def solve() -> fw.Solution:
-        limit = {"budget": budget} if form == "budget" else {"penalty": penalty}
+        limit: Any = {"budget": budget} if form == "budget" else {"penalty": penalty}
         model = fw.objectives.SparseSpikes(response, y, **limit)
         return fw.minimize(model, fw.Box(first, first + length))
 
@@ -105,7 +105,7 @@ def least_squares(rng: Random) -> Case:
 
 def superresolution(rng: Random, noise: str) -> Case:
     """A few emitters in a small image, at any penalty from one that fits noise to one too large."""
-    image = emitters.Image.drawn(noise, _PIXELS, rng.integers(1, 7), rng.integers(2**32))
+    image = emitters.Image.drawn(noise, _PIXELS, *rng.integers([1, 0], [7, 2**32]).tolist())
     penalty = image.emptying_penalty() * 10 ** rng.uniform(-2.5, 0.1)
     objective, args = emitters.OBJECTIVES[noise], (image.counts, penalty)
 
