@@ -2,7 +2,19 @@
 
 from . import objectives, plot
 from ._certify import certify, check_objective
-from ._domains import Ball, Box, Periodic, Points, Polytope, Product, Region, Simplex, Sphere, Union
+from ._domains import (
+    Ball,
+    Box,
+    Covariances,
+    Periodic,
+    Points,
+    Polytope,
+    Product,
+    Region,
+    Simplex,
+    Sphere,
+    Union,
+)
 from ._functionals import Composite, Expectation, ObjectiveError, OuterProduct, WorstCase, shard
 from ._influence import influence
 from ._measure import Measure
@@ -19,6 +31,7 @@ __all__ = [
     "Box",
     "Composite",
     "Constraint",
+    "Covariances",
     "Density",
     "Expectation",
     "FrankWolfe",

@@ -1,6 +1,7 @@
 """The compact sets on which a measure may put its mass."""
 
 from .base import Domain, cover, listed, outline, random_points, stencil_of
+from .covariances import Covariances
 from .custom import DomainLike, as_domain
 from .geometry import Geometry
 from .periodic import Periodic
@@ -16,6 +17,7 @@ from .views import LabelledView, SignedView, View
 __all__ = [
     "Ball",
     "Box",
+    "Covariances",
     "Domain",
     "DomainLike",
     "Geometry",

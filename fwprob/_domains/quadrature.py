@@ -13,6 +13,7 @@ from .._numerics.settings import solver_settings
 from .._numerics.switch import XpArray, native, xp
 from .atlas import Atlas, listed_atlas, product_atlas
 from .base import Domain, cover, listed
+from .covariances import NO_UNIFORM_LAW, Covariances
 from .polytope import Polytope, full_dimensional, reach
 from .product import Product
 from .region import Region
@@ -129,6 +130,8 @@ def _hit_and_run(polytope: Polytope) -> np.ndarray:
 def _even_sample(domain: Domain) -> XpArray:
     if isinstance(domain, Polytope):
         return _hit_and_run(domain)
+    if isinstance(domain, Covariances):
+        raise ValueError(NO_UNIFORM_LAW)
     if not isinstance(domain, Box | Simplex | Ball | Sphere):
         return cover(domain, _SAMPLED_NODES)[0]
     cube, last = np.split(_sobol(domain.dim + 1), [-1], axis=1)
