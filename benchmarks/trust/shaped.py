@@ -1,21 +1,29 @@
 """Problems on covariance matrices and on polygons. No judge uses their projections."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.special
 from jax.scipy.special import logsumexp
+from matplotlib.path import Path
+from scipy.spatial.distance import cdist
 
 import fwprob as fw
+from fwprob.objectives import GaussianMixture
 
 from .families import Case, Random
 
 _ROWS = 40
 _POLISHED = 30
 """Of the judge's screened points, the lowest that SciPy descends from, beside the atoms."""
+_TICKS = 200
+"""Of the judge's grid on a polygon, along each axis and each edge."""
+_ZOOMED = 60
+"""The lowest points of that grid, which are refined."""
 
 
 def normal_mixture(atoms: Any, weights: Any, y: Any, noise: Any) -> Any:
@@ -81,4 +89,86 @@ def covariance_mixture(rng: Random) -> Case:
     return Case(solve, functools.partial(normal_mixture_gap, y, noise, bounds))
 
 
-SHAPED = {"covariance-mixture": covariance_mixture}
+class Outline(NamedTuple):
+    """A polygon's rings, of which the first is the outer one."""
+
+    rings: list[np.ndarray]
+
+    @property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.vstack(self.rings), np.vstack([np.roll(r, -1, axis=0) for r in self.rings])
+
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        outer, *holes = (Path(ring).contains_points(x) for ring in self.rings)
+        return outer & ~np.any(holes, axis=0)
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        (a, b), x, outside = self.edges, x.copy(), ~self.holds(x)
+        offsets = x[outside, None] - a
+        t = ((offsets * (b - a)).sum(axis=2) / ((b - a) ** 2).sum(axis=1)).clip(0, 1)[..., None]
+        rows = ((offsets - t * (b - a)) ** 2).sum(axis=2).argmin(axis=1)
+        x[outside] = a[rows] + t[np.arange(len(rows)), rows] * (b - a)[rows]
+        return x
+
+    def centroid(self, origin: np.ndarray) -> np.ndarray:
+        """From `origin`, by the shoelace formula."""
+        moments = np.zeros(3)
+        for number, ring in enumerate(self.rings):
+            a, b = ring - origin, np.roll(ring, -1, axis=0) - origin
+            own = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) @ np.insert((a + b) / 3, 0, 1, axis=1)
+            moments += own * np.sign(own[0]) * (-1 if number else 1)
+        return moments[1:] / moments[0]
+
+    def least(self, h: Callable[[np.ndarray], np.ndarray], more: np.ndarray) -> float:
+        """On a grid, along each edge and at `more`, with ever finer grids around the lowest."""
+        (a, b), shares = self.edges, np.linspace(0, 1, _TICKS)[:, None]
+        lower, size = a.min(axis=0), np.ptp(a, axis=0)
+        grid = np.stack(np.meshgrid(*(lower + shares * size).T), axis=-1).reshape(-1, 2)
+        along = (a + shares[:: 1 + len(a) // 50, None] * (b - a)).reshape(-1, 2)
+        x = np.vstack([grid[self.holds(grid)], along])
+        x = np.vstack([x[np.argsort(h(x))[:_ZOOMED]], self.nearest(more)])
+        around = size / _TICKS * (np.indices((3, 3)).reshape(2, -1).T - 1)
+        for radius in 0.6 ** np.arange(20):
+            tried = self.nearest((x + radius * around[:, None]).reshape(-1, 2))
+            best = h(tried).reshape(len(around), -1).argmin(axis=0)
+            x = tried[best * len(x) + np.arange(len(x))]
+        return float(h(x).min())
+
+
+def star(rng: Random, count: int) -> list[np.ndarray]:
+    """A jagged ring around the origin, within the unit disc, and a hole in it."""
+
+    def ring(count: int, least: float, most: float) -> np.ndarray:
+        angles = 2 * np.pi * (np.arange(count) + rng.uniform(0, 0.8, count)) / count
+        return rng.uniform(least, most, (count, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+
+    return [ring(count, 0.4, 1), ring(7, 0.1, 0.28)]
+
+
+def _city(rng: Random, count: int) -> tuple[Outline, float, np.ndarray]:
+    """With its size and its centre, which may be in map coordinates."""
+    scale = 10 ** rng.uniform(-3, 4)
+    centre = scale * rng.choice([0, 1000]) * rng.random(2)
+    return Outline([centre + scale * ring for ring in star(rng, count)]), scale, centre
+
+
+def polygon_mixture(rng: Random) -> Case:
+    """Many of the observations lie outside, so that many atoms end on edges and in corners."""
+    outline, scale, centre = _city(rng, rng.choice([8, 40, 300]))
+    y, sd = centre + 0.7 * scale * rng.normal(size=(_ROWS, 2)), scale * rng.uniform(0.05, 0.3)
+
+    def gap(atoms: np.ndarray, weights: np.ndarray) -> float:
+        if abs(outline.nearest(atoms) - atoms).max() > 1e-9 * scale:
+            return np.inf
+        marginal = scipy.special.logsumexp(log_kernel(atoms), axis=1, b=weights, keepdims=True)
+        more = np.vstack([atoms, y])
+        return -outline.least(lambda x: 1 - np.exp(log_kernel(x) - marginal).mean(axis=0), more)
+
+    def log_kernel(x: np.ndarray) -> np.ndarray:
+        return -cdist(y, x, "sqeuclidean") / (2 * sd**2)
+
+    domain = fw.Polygon(outline.rings[0], outline.rings[1:])
+    return Case(lambda: fw.minimize(GaussianMixture(y, sd), domain), gap)
+
+
+SHAPED = {"covariance-mixture": covariance_mixture, "polygon-mixture": polygon_mixture}

@@ -5,6 +5,7 @@ from .covariances import Covariances
 from .custom import DomainLike, as_domain
 from .geometry import Geometry
 from .periodic import Periodic
+from .polygon import Polygon
 from .polytope import Polytope
 from .product import Product
 from .quadrature import quadrature
@@ -24,6 +25,7 @@ __all__ = [
     "LabelledView",
     "Periodic",
     "Points",
+    "Polygon",
     "Polytope",
     "Product",
     "Region",

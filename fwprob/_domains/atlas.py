@@ -97,6 +97,20 @@ def simplices_atlas(corners: Float[np.ndarray, "charts dim+1 d"]) -> Atlas:
     return Atlas(len(corners), dim, place, exact_rules=rules)
 
 
+def trapezoids_atlas(corners: Float[np.ndarray, "charts 2 2 2"]) -> Atlas:
+    """Each has a level bottom and top, with a left and a right end. Across, and then up."""
+
+    def place(chart: _Charts, z: _Cube) -> _Placed:
+        bottom, top = corners[chart, 0], corners[chart, 1]
+        ends = bottom + z[:, 1, None, None] * (top - bottom)
+        below, above = (side[:, 1, 0] - side[:, 0, 0] for side in (bottom, top))
+        stretch = (below + z[:, 1] * (above - below)) * (top - bottom)[:, 0, 1]
+        return ends[:, 0] + z[:, :1] * (ends[:, 1] - ends[:, 0]), stretch
+
+    # The stretch is linear in the height, which takes one more node.
+    return Atlas(len(corners), 2, place, exact_rules=(gauss, lambda order: gauss(order + 1)))
+
+
 def product_atlas(factors: list[Atlas]) -> Atlas:
     counts, ends = [f.charts for f in factors], np.cumsum([f.dim for f in factors])
 
