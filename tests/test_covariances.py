@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import fwprob as fw
 from benchmarks.trust import shaped
+from fwprob._domains.warping import warped
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
 
@@ -120,9 +121,31 @@ def test_the_likeliest_covariance_is_the_scatter_with_its_eigenvalues_clipped(
     np.testing.assert_allclose(sol.measure.atoms, [best.ravel()], atol=1e-4 * best.max())
 
 
+def test_equal_bounds_leave_one_matrix():
+    sol = fw.minimize(_normal_loss, fw.Covariances(2, 3, 3), args=(np.diag([1.0, 5]),))
+    assert sol.converged and sol.measure.atoms.tolist() == [[3, 0, 0, 3]]
+
+
+@pytest.mark.parametrize("lower", [0, 1e-3])
+def test_the_coordinates_of_a_descent_keep_points_and_slopes(lower):
+    class Linear:
+        def with_slope(self, x):
+            return x @ np.arange(10), np.tile(np.arange(10.0), (len(x), 1))
+
+    domain = fw.Product(fw.Box(0, 1), fw.Covariances(3, lower, 10))
+    x = np.vstack([np.append(0, np.eye(3)), domain.sample(jax.random.key(0), 20)])
+    h, logarithms = warped(Linear(), domain.frozen())
+    z, ways = h.forth(x), 1e-6 * np.random.default_rng(0).normal(size=x.shape)
+    np.testing.assert_allclose(h.back(logarithms.retract(z)), x, atol=1e-12)
+    change = (h.with_slope(z + ways)[0] - h.with_slope(z - ways)[0]) / 2
+    np.testing.assert_allclose((h.with_slope(z)[1] * ways).sum(axis=1), change, atol=1e-11)
+
+
 @pytest.mark.slow
-def test_a_mixture_over_means_and_covariances_passes_scipys_search():
-    case = shaped.covariance_mixture(np.random.default_rng(400000))
-    sol = case.solve()
-    gap = case.gap(np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights))
-    assert sol.converged and gap <= 2 * sol.tol
+@pytest.mark.parametrize("upper", [5])
+def test_a_mixture_over_means_and_covariances_passes_scipys_search(upper):
+    y, noise, bounds = shaped.clusters(np.random.default_rng(0)), np.zeros(40), np.r_[0.2, upper]
+    domain = fw.Product(fw.Box(y.min(axis=0), y.max(axis=0)), fw.Covariances(2, *bounds))
+    sol = fw.minimize(shaped.normal_mixture, domain, args=(y, noise))
+    measure = np.asarray(sol.measure.atoms), np.asarray(sol.measure.weights)
+    assert sol.converged and shaped.normal_mixture_gap(y, noise, bounds, *measure) <= 2 * sol.tol

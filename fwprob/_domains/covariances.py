@@ -1,5 +1,6 @@
 """Symmetric matrices whose eigenvalues lie within bounds."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -34,7 +35,10 @@ class _Spectrum(NamedTuple):
     """−1 below the bounds, 1 above them, and 0 between them or within rounding of either."""
 
     def matrices(self, values: Float[Array, "n k"]) -> Float[Array, "n k k"]:
-        return _symmetric(self.vectors * values[:, None] @ self.vectors.mT)
+        """With these eigenvalues. If they are equal, it is exactly a multiple of the identity."""
+        least = values[:, :1, None]
+        rest = self.vectors * (values[:, None] - least) @ self.vectors.mT
+        return least * xp.eye(values.shape[1]) + _symmetric(rest)
 
     def derivative(self, changes: Float[Array, "... n k k"]) -> Float[Array, "... n k k"]:
         """Of clipping, by Daleckii and Krein's divided differences. That of `eigh` would divide by
@@ -42,7 +46,12 @@ class _Spectrum(NamedTuple):
         rises, runs = (x[:, :, None] - x[:, None] for x in (self.clipped, self.values))
         is_alike = self.side[:, :, None] == self.side[:, None]
         ratios = xp.clip(rises / xp.where(is_alike, 1, runs), 0, 1)
-        ratios = xp.where(is_alike, self.side[:, None] == 0, ratios)
+        return self.scaled(changes, xp.where(is_alike, self.side[:, None] == 0, ratios))
+
+    def scaled(
+        self, changes: Float[Array, "... n k k"], ratios: Float[Array, "n k k"]
+    ) -> Float[Array, "... n k k"]:
+        """Entry by entry, in the basis of the eigenvectors."""
         turned = self.vectors.mT @ changes @ self.vectors
         return _symmetric(self.vectors @ (ratios * turned) @ self.vectors.mT)
 
@@ -67,7 +76,7 @@ class Covariances(Domain):
 
     A point holds the entries row by row, so `atoms.reshape(-1, dim, dim)` gives the matrices. The
     bounds are variances. If `lower` is positive, every matrix is positive definite even as rounded.
-    `sample` is even in the logarithms of the eigenvalues' range, and in the directions of the axes.
+    `sample` covers every scale between the bounds, and every direction of the axes.
     """
 
     size: int = eqx.field(static=True)
@@ -104,16 +113,21 @@ class Covariances(Domain):
         return points.reshape(*points.shape[:-1], *self.point_shape)
 
     def _spectrum(self, points: Float[Array, "n d"]) -> _Spectrum:
-        lower, upper, points = constant((self.lower, self.upper, points))
-        values, vectors = xp.linalg.eigh(_symmetric(self._square(finite_or_zero(points))))
-        rounding = _ROUNDING * self.size * eps() * xp.clip(values[:, -1:], lower, upper)
-        floor = xp.maximum(lower, 2 * rounding * (lower > 0))
+        values, vectors = xp.linalg.eigh(_symmetric(self._square(finite_or_zero(constant(points)))))
+        return self._clipped(vectors, values)
+
+    def _clipped(self, vectors: Float[Array, "n k k"], values: Float[Array, "n k"]) -> _Spectrum:
+        lower, upper = constant((self.lower, self.upper))
+        largest = abs(xp.clip(values, lower, upper)).max(axis=1, keepdims=True)
+        rounding = _ROUNDING * self.size * eps() * largest
+        floor = xp.where(lower > 0, xp.maximum(lower, 2 * rounding), lower)
         side = 1.0 * (values > upper + rounding) - (values < floor - rounding)
         return _Spectrum(vectors, values, xp.clip(values, floor, upper), side)
 
     def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         spectrum, matrices = self._spectrum(points), _symmetric(self._square(points))
-        is_inside = (spectrum.clipped == spectrum.values).all(axis=1)[:, None, None]
+        is_kept = (spectrum.clipped == spectrum.values) & (self.lower < self.upper)
+        is_inside = is_kept.all(axis=1)[:, None, None]
         nearest = xp.where(is_inside, constant(matrices), spectrum.matrices(spectrum.clipped))
         if not is_eager():  # Adds zero, and gives the derivative.
             bounds = self.lower * (spectrum.side < 0) + self.upper * (spectrum.side > 0)
@@ -149,6 +163,43 @@ class Covariances(Domain):
         if self.size > 1:
             raise ValueError(NO_UNIFORM_LAW)
         return box_atlas(*native((self.lower[None], self.upper[None])))
+
+
+class Logarithms(eqx.Module):
+    """The matrix logarithms of some covariances. They too are bounded only in their eigenvalues."""
+
+    covariances: Covariances
+
+    @property
+    def _shift(self) -> Scalar:
+        """Is added to each eigenvalue first, if that may be zero."""
+        lower, upper = self.covariances.lower, self.covariances.upper
+        return (lower == 0) * _SMALLEST_DRAWN * (upper + (upper == 0))
+
+    @property
+    def domain(self) -> Domain:
+        ends = self.covariances.lower, self.covariances.upper
+        logs = tuple(xp.log(end + self._shift) for end in ends)
+        return eqx.tree_at(lambda domain: (domain.lower, domain.upper), self.covariances, logs)
+
+    def forth(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        spectrum = self.covariances._spectrum(points)
+        return spectrum.matrices(xp.log(spectrum.clipped + self._shift)).reshape(points.shape)
+
+    def back(
+        self, logs: Float[Array, "n d"]
+    ) -> tuple[Float[Array, "n d"], Callable[[Float[Array, "n d"]], Float[Array, "n d"]]]:
+        """The covariances, and the map from a gradient in those to one in the logarithms."""
+        vectors, values, *_ = self.covariances._spectrum(logs)
+        spectrum = self.covariances._clipped(vectors, xp.exp(values) - self._shift)
+
+        def pulled_back(slopes: Float[Array, "n d"]) -> Float[Array, "n d"]:
+            apart = xp.maximum(abs(values[:, :, None] - values[:, None]), eps())
+            larger = xp.exp(xp.maximum(values[:, :, None], values[:, None]))
+            ratios = larger * -xp.expm1(-apart) / apart
+            return spectrum.scaled(self.covariances._square(slopes), ratios).reshape(logs.shape)
+
+        return spectrum.matrices(spectrum.clipped).reshape(logs.shape), pulled_back
 
 
 def _invariants(matrix: Float[Array, "k k"]) -> Float[Array, " k"]:
