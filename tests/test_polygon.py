@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -142,3 +143,37 @@ def test_a_narrow_well_in_a_thin_corridor_is_found():
     right = [[1 - x, y] for x, y in left[::-1]]
     sol = fw.minimize(wells, fw.Polygon(left + right))
     assert sol.converged and sol.value < -0.96
+
+
+def test_a_polygon_is_a_factor_or_a_member():
+    target, island = np.array([3, 2.5]), fw.Polygon(SQUARE + [3, 2.7])
+    joined = fw.minimize(distance, fw.Union(CITY, island), args=(target,))
+    paired = fw.minimize(distance, fw.Product(fw.Box(0, 1), CITY), args=(np.r_[2, target],))
+    assert joined.converged and paired.converged
+    np.testing.assert_allclose(joined.measure.atoms, [[3, 2.7]], atol=1e-6)
+    np.testing.assert_allclose(paired.measure.atoms, [[1, 3, 2]], atol=1e-6)
+
+
+def test_a_mean_outside_the_polygon_takes_an_atom_on_each_side_of_the_notch():
+    mean = fw.Moment(lambda x: x, lower=[2.5, 2.5], upper=[2.5, 2.5])
+    sol = fw.minimize(distance, CITY, args=(np.zeros(2),), constraints=[mean])
+    assert sol.converged and sol.value == pytest.approx(13)  # Half at (2, 3), and half at (3, 2).
+
+
+def test_a_density_has_the_free_energy_of_a_sum_over_rectangles():
+    def integral(lower, upper):
+        return np.prod(scipy.special.erf(upper - target) - scipy.special.erf(lower - target))
+
+    target = np.array([2.5, 1.5])
+    total = np.pi / 4 * (integral(0, 4) - integral(2, 4) - integral(0.5, 1.5))
+    sol = fw.minimize(distance, CITY, args=(target,), density=fw.Density(entropy=1))
+    assert sol.converged and sol.value == pytest.approx(-np.log(total / 11), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_an_atom_on_an_edge_follows_its_target_along_that_edge_alone():
+    def mean(target):
+        measure = fw.minimize(distance, CITY, args=(target,)).measure
+        return measure.weights @ measure.atoms
+
+    np.testing.assert_allclose(jax.jacrev(mean)(jnp.array([3, 2.5])), [[1, 0], [0, 0]], atol=1e-8)

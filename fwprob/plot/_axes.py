@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._domains import Domain, Polygon, Product
 from .._inputs import coordinate_names
 from .._measure import Measure, require_measure, with_names, without_padding
 from .._solution import Solution
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.text import Text
 
@@ -85,6 +87,24 @@ def as_text(*texts: "Text") -> None:
     for text in texts:
         if "$" in text.get_text():
             text.set_parse_math(False)
+
+
+def confine(shading: "Artist", ax: "Axes", domain: Domain, dims: list[int]) -> None:
+    """If the picture is of a polygon, outline that, and hide what a grid's cells spill over it."""
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    if isinstance(domain, Product):
+        for factor in domain.factors:
+            confine(shading, ax, factor, dims)
+            dims = [k - factor.dim for k in dims]
+    elif isinstance(domain, Polygon) and sorted(dims) == [0, 1]:
+        edges = np.asarray(domain.boundary.runs).reshape(-1, 2, 2)[..., dims]
+        rings = np.split(edges, 1 + np.flatnonzero((edges[1:, 0] != edges[:-1, 1]).any(axis=1)))
+        paths = (Path(np.vstack([ring[:, 0], ring[:1, 0]]), closed=True) for ring in rings)
+        outline = PathPatch(Path.make_compound_path(*paths), fill=False, color="0.3", linewidth=0.6)
+        shading.set_clip_path(ax.add_patch(outline))
+        ax.autoscale_view()
 
 
 def discs(ax: "Axes", mu: Measure, dims: list[int], **style: Any) -> None:
