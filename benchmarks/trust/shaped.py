@@ -13,7 +13,7 @@ from matplotlib.path import Path
 from scipy.spatial.distance import cdist
 
 import fwprob as fw
-from fwprob.objectives import GaussianMixture
+from fwprob.objectives import GaussianMixture, VolunteerPlacement
 
 from .families import Case, Random
 
@@ -24,6 +24,8 @@ _TICKS = 200
 """Of the judge's grid on a polygon, along each axis and each edge."""
 _ZOOMED = 60
 """The lowest points of that grid, which are refined."""
+_LOOSE = 1e-4
+"""The tolerance for a probability of death. The error allowed is twice that."""
 
 
 def normal_mixture(atoms: Any, weights: Any, y: Any, noise: Any) -> Any:
@@ -76,12 +78,15 @@ def normal_mixture_gap(
     )
 
 
-def covariance_mixture(rng: Random) -> Case:
-    scale, labels = 10 ** rng.uniform(-3, 3), rng.integers(3, size=_ROWS)
+def clusters(rng: Random) -> np.ndarray:
+    labels = rng.integers(3, size=_ROWS)
     means, factors = 3 * rng.normal(size=(3, 2)), rng.normal(size=(3, 2, 2))
-    y = scale * (
-        means[labels] + np.einsum("nij,nj->ni", factors[labels], rng.normal(size=(_ROWS, 2)))
-    )
+    return means[labels] + np.einsum("nij,nj->ni", factors[labels], rng.normal(size=(_ROWS, 2)))
+
+
+def covariance_mixture(rng: Random) -> Case:
+    scale = 10 ** rng.uniform(-3, 3)
+    y = scale * clusters(rng)
     noise = scale**2 * rng.choice([0, 0.3]) * rng.random(_ROWS)
     bounds = scale**2 * 10 ** np.array([rng.uniform(-1.5, 0), rng.uniform(0.5, 3)])
     domain = fw.Product(fw.Box(y.min(axis=0), y.max(axis=0)), fw.Covariances(2, *bounds))
@@ -171,4 +176,66 @@ def polygon_mixture(rng: Random) -> Case:
     return Case(lambda: fw.minimize(GaussianMixture(y, sd), domain), gap)
 
 
-SHAPED = {"covariance-mixture": covariance_mixture, "polygon-mixture": polygon_mixture}
+class Volunteers(NamedTuple):
+    """Survival is exp(−t). With m(t) volunteers within time t, J = 1 − ∫ e^(−t) (1 − e^(−m(t))) dt,
+    which is a sum over the intervals between the atoms' times."""
+
+    shares: np.ndarray
+    times: np.ndarray
+    """From each demand point to each atom."""
+    intensity: np.ndarray
+
+    def _missed_after(self, t: np.ndarray) -> np.ndarray:
+        """The integral of e^(−s − m(s)) from each time on, averaged over the demand."""
+        total = np.zeros(t.shape[1])
+        for share, own, starts in zip(self.shares, self.times, t, strict=True):
+            order = np.argsort(own)
+            nobody = np.exp(-np.append(0, self.intensity[order].cumsum()))
+            levels = np.exp(-np.concatenate([[0], own[order], [np.inf]]))
+            tails = np.append((nobody * -np.diff(levels))[::-1].cumsum()[::-1], 0)
+            piece = np.searchsorted(own[order], starts)
+            total += share * (
+                tails[piece + 1] + nobody[piece] * (np.exp(-starts) - levels[piece + 1])
+            )
+        return total
+
+    def value(self) -> float:
+        return self._missed_after(np.zeros((len(self.shares), 1)))[0]
+
+    def h(self, t: np.ndarray) -> np.ndarray:
+        mean = self._missed_after(self.times) @ self.intensity
+        return mean - self.intensity.sum() * self._missed_after(t)
+
+
+def _survival(t: Any) -> Any:
+    return jnp.exp(-t)
+
+
+def polygon_volunteers(rng: Random) -> Case:
+    """Some of the demand is off the land. The optimum is spread out, so `tol` is loose."""
+    outline, scale, centre = _city(rng, rng.choice([8, 40]))
+    demand, shares = centre + 0.6 * scale * rng.normal(size=(12, 2)), rng.dirichlet(np.ones(12))
+    count, speed = rng.uniform(0.5, 4), scale * rng.uniform(0.5, 2)
+    city = fw.Polygon(outline.rings[0], outline.rings[1:])
+    model = VolunteerPlacement(
+        demand, _survival, count, demand_weight=shares, speed=speed, region=city
+    )
+
+    def judge(atoms: np.ndarray, weights: np.ndarray) -> Volunteers:
+        return Volunteers(shares, cdist(demand, atoms) / speed, count * weights)
+
+    def gap(atoms: np.ndarray, weights: np.ndarray) -> float:
+        if abs(outline.nearest(atoms) - atoms).max() > 1e-9 * scale:
+            return np.inf
+        h = judge(atoms, weights).h
+        return -outline.least(lambda x: h(cdist(demand, x) / speed), np.vstack([atoms, demand]))
+
+    solve = functools.partial(fw.minimize, model, model.domain(), tol=_LOOSE)
+    return Case(solve, gap, size=2e5 * _LOOSE, value=lambda *measure: judge(*measure).value())
+
+
+SHAPED = {
+    "covariance-mixture": covariance_mixture,
+    "polygon-mixture": polygon_mixture,
+    "polygon-volunteers": polygon_volunteers,
+}

@@ -6,18 +6,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._domains import Domain, DomainLike, Points, Polygon, as_domain, cover
 from .._functionals import Composite, Expectation
-from .._inputs import UserArray, is_traced, on_device, positive_number, require_function
+from .._inputs import (
+    UserArray,
+    by_name,
+    is_frame,
+    is_traced,
+    names_of,
+    on_device,
+    positive_number,
+    require,
+    require_function,
+    require_same_index,
+)
 from .._inputs.working_precision import methods_in_float64
+from .._measure import Measure, annotated
 from ._distances import ascending, distances
 from ._response import Response
+from ._timetable import Timetable
 
 _CHECKED_TIMES = 64
 """A survival curve is checked at this many even times, and at infinity."""
 _SURVIVAL_SLACK = 1e-6
 """A survival curve may rise, or leave [0, 1], by this much, which allows for float32."""
+_EVEN_DEMAND = 1024
+"""So many even points stand for demand that is spread over a polygon. Each adds to J's cost."""
 
 
 def _nearest_responder_cost(
@@ -103,38 +119,107 @@ class VolunteerPlacement(Response):
     Available volunteers form a Poisson process with mean measure `volunteers` · μ.
 
     Args:
-        demand: where incidents occur, of shape (N,) or (N, d).
+        demand: where incidents occur, of shape (N,) or (N, d). A `Polygon` stands for 1,024 even
+            points of it, and is then the default `region`. With `travel_times` it may be None.
         survival: `survival(t)` is the probability of surviving a response time t. It is a falling
             JAX function of one number, and `survival(inf)` applies when nobody responds.
         volunteers: their mean number.
         demand_weight: how often incidents occur at each point.
-        speed: along a straight line.
+        speed: along a straight line, which may leave the region.
+        region: where volunteers may be, such as a `Polygon`. `.domain()` returns it.
+        sites: in place of a region, the S points at which they may be.
+        travel_times: shape (S, N), from each site to each demand point, in place of the straight
+            line. `inf` means no route. Without `sites`, an atom is the number of a row.
     """
 
     survival: Callable[[Scalar], Scalar]
     volunteers: Scalar
+    region: Domain | None
+    timetable: Timetable | None
 
     def __init__(
         self,
-        demand: UserArray,
+        demand: UserArray | Polygon | None,
         survival: Callable[[Scalar], Scalar],
         volunteers: float,
         *,
         demand_weight: UserArray | None = None,
         speed: float = 1.0,
+        region: DomainLike | None = None,
+        sites: UserArray | None = None,
+        travel_times: UserArray | None = None,
     ):
-        super().__init__(demand, demand_weight, speed)
+        if region is not None and not (sites is None and travel_times is None):
+            raise ValueError(
+                "With sites or travel_times, volunteers are at the sites. Drop region."
+            )
+        self.timetable = None if travel_times is None else Timetable(travel_times, sites)
+        if sites is not None or self.timetable is not None:
+            region = Points(np.arange(len(travel_times)) if sites is None else sites)  # pyright: ignore
+        if isinstance(demand, Polygon):
+            if not (demand_weight is None and travel_times is None):
+                raise ValueError(
+                    "demand_weight and travel_times need a list of demand points, but demand is a "
+                    "Polygon. Give the points, such as polygon.sample(key, n)."
+                )
+            region, demand = demand if region is None else region, cover(demand, _EVEN_DEMAND)[0]
+        self.region = None if region is None else as_domain(region)
+        if self.timetable is None:
+            if demand is None:
+                raise ValueError("demand is None. Give the demand points, or travel_times.")
+            demand = by_name("demand", demand, names_of(self.region), "the region")
+            super().__init__(demand, demand_weight, speed)
+            self._require_region_like_demand()
+        else:
+            require("speed", speed, speed == 1, "be left out with travel_times", "Drop it.")
+            if is_frame(travel_times) and hasattr(travel_times, "T"):
+                columns = {"travel_times.T": travel_times.T}  # pyright: ignore
+                require_same_index(
+                    only_if_reordered=True, **columns, demand=demand, demand_weight=demand_weight
+                )
+            numbers = np.arange(self.timetable.times.shape[1])
+            super().__init__(numbers if demand is None else demand, demand_weight, speed)
+            self.timetable.require_demand(len(self.demand))
+            self.coordinate_labels = ()
+        self.coordinate_labels = names_of(self.region) or self.coordinate_labels
         require_function("survival", survival, "survival(t)")
         self.survival = survival
         self.volunteers = on_device(positive_number("volunteers", volunteers))
         if not is_traced(self):
             self._check_survival()
 
+    def _require_region_like_demand(self) -> None:
+        if self.region is not None and self.region.dim != self.demand.shape[1]:
+            raise ValueError(
+                f"demand has {self.demand.shape[1]} coordinates, but the region or the sites have "
+                f"{self.region.dim}. Give both the same ones."
+            )
+
+    def _times(self, atoms: Float[Array, "n d"]) -> Float[Array, "N n"]:
+        return super()._times(atoms) if self.timetable is None else self.timetable(atoms)
+
+    def hints(self) -> Float[Array, "N d"]:
+        if self.timetable is None:
+            return self.demand
+        return self.timetable.sites[self.timetable.times.argmin(axis=0)]
+
+    def domain(self) -> Domain:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """The region or the sites, and by default the box around the demand points."""
+        return super().domain() if self.region is None else self.region
+
+    def proportional(self) -> Measure:
+        """Volunteers in proportion to demand, each as near it as allowed: the baseline to beat."""
+        places = self.hints() if self.region is None else self.region.project(self.hints())
+        return annotated(Measure(places, self.demand_weight), self.coordinate_labels)
+
     def _death(self, t: Array) -> Array:
         return 1 - jnp.vectorize(self.survival)(t)
 
     def _check_survival(self) -> None:
-        longest = np.linalg.norm(np.ptp(np.asarray(self.demand), axis=0)) / float(self.speed)
+        if self.timetable is None:
+            longest = np.linalg.norm(np.ptp(np.asarray(self.demand), axis=0)) / float(self.speed)
+        else:
+            longest = np.nan_to_num(np.asarray(self.timetable.times), posinf=0).max()
         times = np.append(np.linspace(0, longest, _CHECKED_TIMES), np.inf)
         death = self._death(on_device(times))
         if is_traced(death):
@@ -163,18 +248,22 @@ class VolunteerPlacement(Response):
         )
 
 
-_Incident = tuple[Float[Array, " d"], Scalar]
+_Incident = tuple[Int[Array, ""], Scalar]
+"""A row of the demand, and a level of risk."""
 
 
 def _incident(model: VolunteerPlacement, key: PRNGKeyArray) -> _Incident:
     place, level = jax.random.uniform(key, (2,))
     cumulative = jnp.cumsum(model.demand_weight)
     row = jnp.searchsorted(cumulative, (1 - place) * cumulative[-1])
-    return model.demand[row], level * model._death(jnp.array(jnp.inf))
+    return row, level * model._death(jnp.array(jnp.inf))
 
 
 def _saves(model: VolunteerPlacement, x: Float[Array, " d"], incident: _Incident) -> Array:
-    return model._death(distances(incident[0][None], x[None])[0, 0] / model.speed) <= incident[1]
+    row, level = incident
+    if model.timetable is not None:
+        return model._death(model.timetable(x[None])[row, 0]) <= level
+    return model._death(distances(model.demand[row][None], x[None])[0, 0] / model.speed) <= level
 
 
 def _unsaved(model: VolunteerPlacement, mass: Scalar, incident: _Incident) -> Scalar:
