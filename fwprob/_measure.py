@@ -237,6 +237,11 @@ class Measure(eqx.Module):
         return "\n".join(lines)
 
 
+def is_law(measure: Measure) -> bool:
+    """Whether it was made as a probability measure."""
+    return measure._is_normalized
+
+
 def origin_of(measure: Measure) -> Origin:
     return measure._origin
 

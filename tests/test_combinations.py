@@ -24,6 +24,7 @@ FEATURES = (
     "params",
     "Density",
     "mass",
+    "several",
     "FrankWolfe",
     "Particles",
     "own Solver",
@@ -55,7 +56,11 @@ def solved(features, target):
 
     def objective(atoms, weights, *rest):
         more = {name: x.sum() for name, x in zip(names, rest, strict=False)}
-        return loss(atoms[:, 0], weights, rest[-1], **more)
+        if "several" not in features:
+            return loss(atoms[:, 0], weights, rest[-1], **more)
+        # The second measure can follow the mean of the first, and then adds nothing.
+        first, second = (weights[key] @ atoms[key][:, 0] for key in "ab")
+        return loss(atoms["a"][:, 0], weights["a"], rest[-1], **more) + (first - second) ** 2
 
     if "Expectation" in features:
         objective = fw.Expectation(objective, lambda key, *_: 0.01 * jax.random.normal(key))
@@ -64,13 +69,14 @@ def solved(features, target):
     room = {"max_atoms": 8} if "jit" in features else {}
     solver = Corrective(**room) if "own Solver" in features else fw.FullyCorrective(**room)
     solver = fw.Particles(8) if "Particles" in features else solver
+    mean = {"a": lambda x: x} if "several" in features else lambda x: x
     return fw.minimize(
         objective,
-        fw.Points(X),
+        dict.fromkeys("ab", fw.Points(X)) if "several" in features else fw.Points(X),
         fw.FrankWolfe("line_search", **room) if "FrankWolfe" in features else solver,
         args=(target,),
         params=0.0 if "params" in features else None,
-        constraints=[fw.Moment(lambda x: x, upper=MOST_MEAN)] * ("constraints" in features),
+        constraints=[fw.Moment(mean, upper=MOST_MEAN)] * ("constraints" in features),
         density=fw.Density(entropy=ENTROPY) if "Density" in features else None,
         mass=MASS if "mass" in features else 1,
         prove="prove" in features,

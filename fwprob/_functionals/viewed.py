@@ -28,7 +28,8 @@ class Integrand(eqx.Module):
 
 
 class Viewed(eqx.Module):
-    """It has every optional member that the objective has, such as `hints`."""
+    """It has every optional member that the objective has, such as `hints`, but for those that
+    were used before it was made."""
 
     objective: Callable[..., Any]
     view: View = eqx.field(static=True)
@@ -37,7 +38,7 @@ class Viewed(eqx.Module):
         return self.objective(*self.view.received(atoms, weights), *args)
 
     def __getattr__(self, name: str) -> PyTree:
-        if name.startswith("_") or name in ("objective", "prepare"):
+        if name.startswith("_") or name in ("objective", "prepare", "allowed_weights"):
             raise AttributeError(name)
         member = getattr(self.objective, name)
         if name != "smoothed":

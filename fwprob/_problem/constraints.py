@@ -236,7 +236,7 @@ def read_constraints(
         raise TypeError(
             f"constraints must be a list of fw.Moment or fw.Constraint, not {constraints!r:.80}."
         )
-    given = [*(_on_atoms(c, view) for c in given), *_totals(view)]
+    num_given, given = len(given), [*(_on_atoms(c, view) for c in given), *_totals(view)]
     if not given:
         return None, {}
     linear = {i: c for i, c in enumerate(given) if isinstance(c, Moment)}
@@ -258,6 +258,7 @@ def read_constraints(
         upper=_for_each_row([c.upper for c in (*moments.each, *others.values())], sizes),
         ranges=xp.zeros(len(owners)),
         owners=tuple(owners.tolist()),
+        num_given=num_given,
         may_jump=moments.may_jump or any(b.traits.may_jump for b in bindings.values()),
     )
     return found, bindings

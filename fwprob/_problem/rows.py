@@ -41,6 +41,8 @@ _OF_THE_SLOPE = 1e-9
 """Of g's rise across the domain at its slope on the support: a size for when g is zero there."""
 _RANGE_IN_SIZES = 100
 """A range beyond this many times a row's size on the support says nothing of its precision."""
+_BEFORE_ALL_OTHERS = 64.0
+"""For each other row. Taking mass from a measure must cost more than they could all gain by it."""
 
 
 class Rows(NamedTuple):
@@ -104,6 +106,8 @@ class Constraints:
     owners: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     """The place of each row's constraint in the user's list."""
     may_jump: bool = dataclasses.field(metadata=STATIC)
+    num_given: int = dataclasses.field(default=0, metadata=STATIC)
+    """Of constraints in that list. Any later one holds the totals of several measures."""
     total: XpScalar = 1.0
     """Of which the weights are shares. All but g itself have been scaled by it."""
 
@@ -152,6 +156,12 @@ class Constraints:
     @property
     def is_moment(self) -> np.ndarray:
         return np.arange(len(self)) < len(self) - len(self.functionals)
+
+    @property
+    def priorities(self) -> np.ndarray:
+        """The cost of breaking each row by its unit, where they cannot all be met."""
+        is_total = np.array(self.owners, int) >= self.num_given
+        return np.where(is_total, _BEFORE_ALL_OTHERS * max((~is_total).sum(), 1), 1.0)
 
     @property
     def given_order(self) -> np.ndarray:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._domains import Domain, DomainLike, Space, as_domain, listed, random_points
+from .._domains import Domain, DomainLike, Space, as_domain, as_space, listed, random_points
 from .._functionals import ObjectiveError, viewed
 from .._influence import influence as influence_function
 from .._influence import with_the_others_held
 from .._inputs.working_precision import in_float64
-from .._measure import Measure
+from .._measure import Measure, is_law
+from .._problem.mass import Mass, allowed_by, read_mass
 from .._solution import Solution
 from ._axes import as_measure, axes, axis_names, coordinates, discs, label, overlaid, several
 from ._envelope import lowest_over_the_rest
@@ -46,7 +47,8 @@ def influence(
     """h with the atoms on it: a curve in one dimension, and contours in two.
 
     At the optimum h is nowhere negative, and is zero at the atoms. In more dimensions than are
-    drawn, this is the least h that a short search finds over the other coordinates.
+    drawn, this is the least h that a short search finds over the other coordinates. For a measure
+    of another mass it is g, and with signs, the lower of g for positive and for negative mass.
 
     Args:
         objective: as for `minimize`.
@@ -75,9 +77,16 @@ def influence(
     if hasattr(objective, "prepare"):  # That form is far quicker to evaluate at many points.
         with contextlib.suppress(ObjectiveError):  # The picture may show too little to identify it.
             objective = objective.prepare(domain, *args)  # pyright: ignore
-    h = influence_function(viewed(objective, domain.view), mu, args=args)
-    dims, ax = coordinates(dims, names), axes(ax)
-    height = "influence h(x)" if len(dims) == domain.dim else "h, least over the other coordinates"
+    dims, ax, shown = coordinates(dims, names), axes(ax), mu
+    mass, signed = allowed_by(objective, 1, False)
+    mass = mass if is_law(mu) else (0, np.inf)
+    letter = "h" if read_mass(mass) == Mass() else "g"
+    height = f"{letter}, least over the other coordinates"
+    height = f"influence {letter}(x)" if len(dims) == domain.dim else height
+    if signed or (np.asarray(mu.weights) < 0).any():
+        domain, height = as_domain(as_space(domain, signed=True)), f"{height}, for either sign"
+        mu = domain.view.inner("measure", mu)
+    h = influence_function(viewed(objective, domain.view), mu, args=args, mass=mass)
     label(ax, dims, names, height)
     points, is_grid = listed(domain), False
     if points is None:
@@ -99,7 +108,7 @@ def influence(
     else:
         colours = ax.scatter(where[0], where[1], c=heights, s=8, cmap="viridis")
     ax.figure.colorbar(colours, ax=ax, label=height)
-    discs(ax, mu, dims, color="C3")
+    discs(ax, shown, dims, color="C3")
     return ax
 
 

@@ -126,6 +126,7 @@ class Master(NamedTuple):
         """Duals that start the feasibility phase: a scaled multiplier of ±1 on each broken row."""
         without_objective = self.refreshed(at, duals._replace(shares=0 * duals.shares))
         broken = xp.sign(self.excess(at)) * (abs(self.excess(at)) > self.tolerance(at))
+        broken = broken * self.posed.constraints.priorities
         return without_objective._replace(multipliers=broken / without_objective.units)
 
 

@@ -188,7 +188,8 @@ def _programme(
     )
 
     # Bounds on the duals. In the feasibility phase they make the cost a sum of scaled violations.
-    of_rows = xp.where(minimises, eps() ** _MOST_MULTIPLIER_POWER, 1) * scaled.spreads
+    of_rows = xp.where(minimises, eps() ** _MOST_MULTIPLIER_POWER, constraints.priorities)
+    of_rows = of_rows * scaled.spreads
     most = xp.concatenate([xp.array([1 / eps()]), xp.full(count, _MOST_SHARE), xp.tile(of_rows, 2)])
     two_sided = xp.concatenate([xp.ones(1, bool), xp.zeros(count, bool), is_equality, is_equality])
 

@@ -131,7 +131,8 @@ def _is_least_violation(
 
 def _penalised(master: Master, value: XpScalar, rows: Float[Array, " m"], duals: Duals) -> XpScalar:
     broken = abs(master.problem.constraints.excess(rows))
-    factors = xp.where(duals.seeks_feasibility, 1 / duals.units, _PENALTY * abs(duals.multipliers))
+    of_violation = master.problem.constraints.priorities / duals.units
+    factors = xp.where(duals.seeks_feasibility, of_violation, _PENALTY * abs(duals.multipliers))
     return xp.where(duals.seeks_feasibility, 0, value) + factors @ broken
 
 
