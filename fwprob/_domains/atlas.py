@@ -97,7 +97,7 @@ def simplices_atlas(corners: Float[np.ndarray, "charts dim+1 d"]) -> Atlas:
     return Atlas(len(corners), dim, place, exact_rules=rules)
 
 
-def trapezoids_atlas(corners: Float[np.ndarray, "charts 2 2 2"]) -> Atlas:
+def trapezoids_atlas(corners: Float[XpArray, "charts 2 2 2"]) -> Atlas:
     """Each has a level bottom and top, with a left and a right end. Across, and then up."""
 
     def place(chart: _Charts, z: _Cube) -> _Placed:

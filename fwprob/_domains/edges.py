@@ -51,7 +51,7 @@ class Edges(NamedTuple):
         """The ends of the nearest edge to each point, in the metric of `unit`."""
         still, points, unit = constant((self, points, unit))
 
-        def of_some(points: Float[Array, "b 2"]) -> Int[Array, " b"]:
+        def of_some(points: Float[Array, "b 2"]) -> Int[XpArray, " b"]:
             if not self._prunes(points):
                 return _squares(points[:, None], still.listed, unit).argmin(axis=1)
             least = most = 0

@@ -37,19 +37,19 @@ class Timetable(eqx.Module):
                 f"travel_times must be a matrix, not of shape {times.shape}. {_LAYOUT}"
             )
         require("travel_times", times, times >= 0, "be at least zero", "Use inf for no route.")
-        sites = rows_of_points("sites", np.arange(len(times)) if sites is None else sites)
-        if len(sites) != len(times):
+        points = rows_of_points("sites", np.arange(len(times)) if sites is None else sites)
+        if len(points) != len(times):
             raise ValueError(
-                f"travel_times has {len(times)} rows for {len(sites)} sites. {_LAYOUT}"
+                f"travel_times has {len(times)} rows for {len(points)} sites. {_LAYOUT}"
             )
-        if not is_traced(sites):
-            _, firsts, groups = np.unique(sites, axis=0, return_index=True, return_inverse=True)
-            if len(repeats := np.flatnonzero(firsts[groups.ravel()] != np.arange(len(sites)))):
+        if not is_traced(points):
+            _, firsts, groups = np.unique(points, axis=0, return_index=True, return_inverse=True)
+            if len(repeats := np.flatnonzero(firsts[groups.ravel()] != np.arange(len(points)))):
                 raise ValueError(
                     f"sites[{repeats[0]}] repeats sites[{firsts[groups.ravel()[repeats[0]]]}], so "
                     "an atom there has two rows of travel_times. Drop one, or leave out sites."
                 )
-        self.sites, self.times = on_device(sites), on_device(times)
+        self.sites, self.times = on_device(points), on_device(times)
 
     def require_demand(self, count: int) -> None:
         if (columns := self.times.shape[1]) != count:
