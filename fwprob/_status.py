@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     UNCONFIRMED = 18
     UNBOUNDED = 19
     UNSOLVED = 20
+    ESCAPED = 21
 
 
 _BEST = "The best measure so far is returned."
@@ -95,6 +96,12 @@ _MESSAGES = {
         "The objective goes on falling as the mass grows, so it has no minimum. The last measure "
         "is returned. Give mass an upper bound, or add a penalty on it."
     ),
+    Status.ESCAPED: (
+        "Mass escapes to infinity: the objective falls, or stays level, as an atom moves out along "
+        "an infinite end of the domain. So it may have no minimum. The last measure is returned, "
+        "and where that atom stopped means nothing. Give the Box a finite end there, or add a "
+        "penalty or a constraint that grows faster with the distance."
+    ),
     Status.INTERRUPTED: f"Interrupted. {_BEST} Go on with init=sol.measure.",
     Status.STOPPED_BY_CALLBACK: f"The callback asked to stop. {_BEST}",
     Status.FAILED: f"A step raised an error. {_BEST}",
@@ -115,6 +122,10 @@ _BEFORE_FEASIBLE = {
 }
 """These replace the usual messages, whose advice is about the objective."""
 
+FAR_WELL = (
+    "h is negative further out than atoms can go, and the gap includes that. Give the objective "
+    "hints there, or the Box finite ends that hold that place: fw.certify gives it as the witness."
+)
 _PROVED = (
     "The gap is proved to be within tol. For a convex objective, so is the error in the value."
 )

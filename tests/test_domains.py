@@ -109,7 +109,7 @@ def test_the_search_on_points_is_exhaustive():
     ("build", "message"),
     [
         (lambda: fw.Box(1, 0), r"upper must be at least lower.*Swap"),
-        (lambda: fw.Box(0, np.inf), "upper must be finite.*bounded"),
+        (lambda: fw.Ball(0, np.inf), "radius must be finite.*bounded"),
         (lambda: fw.Box([0, 0], [1, 1, 1]), "lower has 2 entries and upper has 3"),
         (lambda: fw.Ball([0], -1), "radius must be positive"),
         (lambda: fw.Sphere(0), "dim must be a whole number"),

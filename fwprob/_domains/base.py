@@ -31,7 +31,10 @@ _OUTLINE = 64
 
 @built_in_float64
 class Domain(Geometry):
-    """A compact subset of R^dim. Users rely on `dim`, `project` and `sample` alone."""
+    """A closed subset of R^dim, which is bounded unless it is made of a `Box` that is not.
+
+    Users rely on `dim`, `project` and `sample` alone.
+    """
 
     @in_float64
     def project(self, x: UserArray) -> Float[Array, "... d"]:

@@ -150,6 +150,7 @@ def _after(
     polled: Bool[Array, " b"],
     is_free: Bool[Array, " b"],
     precision: tuple[XpScalar, XpScalar, float],
+    longest: XpScalar,
 ) -> _Walkers:
     """Accept or refuse each trial, and choose the next rate by Barzilai and Borwein's rule.
 
@@ -204,7 +205,7 @@ def _after(
         best_value,
         best_slope,
         ceiling=value if move.shape[1] == 1 else (now.ceiling + value) / 2,
-        rate=xp.minimum(next_rate, _LONGEST_STEP / steepness),
+        rate=xp.minimum(next_rate, longest / steepness),
         stride=finite_or_zero(stride),
         radius=xp.minimum(radius, 1),
         flat=steepness <= tiny(),
@@ -288,6 +289,7 @@ def _descent(
     movable, confirmations = unit * domain.continuous, _CONFIRMATIONS if dim > 1 else 1
     polls = (2 * low_discrepancy(seed, most_polls, dim) - 1) * movable
     wraps, longest = domain.periodic.any(), xp.where(domain.periodic, _LONGEST_TURN * unit, xp.inf)
+    furthest = _LONGEST_STEP * domain.reach
     above_zero = xp.where(patient, _PATIENT_ERROR_ABOVE_ZERO, _QUICK_ERROR_ABOVE_ZERO)[()]
     enough = precision[0], xp.maximum(precision[1], eps() ** 0.5), above_zero
 
@@ -322,7 +324,7 @@ def _descent(
         saw_nan = put(saw_nan, rows, saw_nan[rows] | xp.isnan(values))
         move = domain.displacement(now.point, point) / unit
         is_free = ~polled & (point == downhill).all(axis=1)
-        walkers = _after(now, point, value, slope, move, polled & busy, is_free, enough)
+        walkers = _after(now, point, value, slope, move, polled & busy, is_free, enough, furthest)
         walkers = _back_if_lost(walkers, domain, precision[0]) if dim > 1 else walkers
         return iteration + 1, walkers, busy & unsettled(walkers), saw_nan
 

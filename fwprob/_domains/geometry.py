@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.sequences import Seed
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, xp
 
 _OUTWARD = 16
 """Points pushed this many times further from their centre have nearly all left the domain."""
@@ -28,6 +28,11 @@ class Geometry(eqx.Module):
     def unit(self) -> Float[Array, " d"]:
         """A positive length for each axis. Descent works in coordinates divided by it."""
         raise NotImplementedError
+
+    @property
+    def reach(self) -> XpScalar:
+        """How many times `unit` a point can move. It exceeds 1 only towards an infinite end."""
+        return 1.0
 
     def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         raise NotImplementedError

@@ -16,6 +16,7 @@ from .._inputs import (
     is_frame,
     on_device,
     reals,
+    reals_with_gaps,
     require,
     require_same_index,
     rows_of_points,
@@ -32,30 +33,50 @@ from .atlas import Atlas, ball_atlas, box_atlas, simplices_atlas, sphere_atlas
 from .base import Domain, inset_distance, unit_cube
 
 _COMPACT = "The domain must be bounded: choose finite values that enclose the solution."
+_NEEDS_A_SOLVE = (
+    "This needs a bounded domain, but a Box has an infinite end. Only the domain of a solve, or a "
+    "factor of that Product, may have one, since its lengths then come from the objective. Give "
+    "the Box finite ends."
+)
 _MOST_OUTWARD = 2**16
 """Of a longer list, only so many points and its extremes stand for its boundary."""
 
 
-def _vector(name: str, values: UserArray) -> XpArray:
-    array = reals(name, values, _COMPACT)
+def _vector(name: str, values: UserArray, infinity: float | None = None) -> XpArray:
+    """Finite numbers, but for any that are the given `infinity`."""
+    array = reals(name, values, _COMPACT) if infinity is None else reals_with_gaps(name, values)
+    if infinity is not None and not is_traced(array):
+        is_end, cure = np.isfinite(array) | (array == infinity), "Correct it."
+        require(name, array, is_end, f"be finite or {infinity}", cure)
     if array.ndim > 1 and not (is_frame(values) and len(array) == 1):
         raise ValueError(f"{name} must be a number or a flat sequence, not of shape {array.shape}.")
     return array.reshape(-1)
 
 
-def read_bounds(lower: UserArray, upper: UserArray) -> tuple[XpArray, XpArray, Names]:
+def read_bounds(
+    lower: UserArray, upper: UserArray, may_be_infinite: bool = False
+) -> tuple[XpArray, XpArray, Names]:
     """One of each for every coordinate, and the coordinates' labels."""
     labels = entry_names(lower) or entry_names(upper)
     upper = by_name("upper", upper, labels, "lower")
     if not is_frame(lower):  # The label of a frame's one row says nothing of the coordinates.
         require_same_index(lower=lower, upper=upper)
-    lower, upper = _vector("lower", lower), _vector("upper", upper)
+    below, above = (-np.inf, np.inf) if may_be_infinite else (None, None)
+    lower, upper = _vector("lower", lower, below), _vector("upper", upper, above)
     if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
         raise ValueError(
             f"lower has {len(lower)} entries and upper has {len(upper)}. "
             "Give both one for each coordinate."
         )
-    return lower + 0 * upper, upper + 0 * lower, labels
+    zeros = np.zeros(max(len(lower), len(upper)))
+    return lower + zeros, upper + zeros, labels
+
+
+def inset_corners(lower: XpArray, upper: XpArray, width: XpArray) -> tuple[XpArray, XpArray]:
+    below, above = (
+        np.maximum(eps() * abs(x), inset_distance() * width) * (width > 0) for x in (lower, upper)
+    )
+    return lower + below, upper - above
 
 
 def _directions(cube: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -76,19 +97,29 @@ def _across(offsets: Float[Array, "n d"], directions: Float[Array, "... n d"]) -
 
 @built_in_float64
 class Box(Domain):
-    """{x : lower ≤ x ≤ upper}. Two numbers make an interval."""
+    """{x : lower ≤ x ≤ upper}. Two numbers make an interval. Any end may be infinite."""
 
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     coordinate_labels: Names = eqx.field(static=True, repr=False)
+    infinite: tuple[tuple[bool, ...], ...] = eqx.field(static=True, repr=False)
+    """Which lower ends are, and which upper ones. It is empty if none is."""
 
     def __init__(self, lower: UserArray, upper: UserArray):
-        lower, upper, self.coordinate_labels = read_bounds(lower, upper)
+        lower, upper, self.coordinate_labels = read_bounds(lower, upper, may_be_infinite=True)
         require("upper", upper, upper >= lower, "be at least lower", "Swap the bounds.")
+        ends = np.array([np.isinf(np.zeros(len(x)) if is_traced(x) else x) for x in (lower, upper)])
+        self.infinite = tuple(map(tuple, ends.tolist())) if ends.any() else ()
         self.lower, self.upper = on_device(lower), on_device(upper)
 
     def _magnitude_and_spread(self) -> tuple[ArrayLike, ArrayLike]:
-        return (self.lower + self.upper) / 2, self.upper - self.lower
+        is_finite = np.isfinite(np.subtract(self.upper, self.lower)) | (not self.infinite)
+        lower, upper = (np.where(is_finite, x, 0) for x in (self.lower, self.upper))
+        return (lower + upper) / 2, upper - lower
+
+    def _require_bounded(self) -> None:
+        if self.infinite:
+            raise ValueError(_NEEDS_A_SOLVE)
 
     @property
     def dim(self) -> int:
@@ -96,6 +127,7 @@ class Box(Domain):
 
     @property
     def unit(self) -> Float[Array, " d"]:
+        self._require_bounded()
         return self.upper - self.lower + (self.upper == self.lower)
 
     def nearest(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -110,6 +142,7 @@ class Box(Domain):
         return xp.append(self.lower - x, x - self.upper)
 
     def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
+        self._require_bounded()
         offsets = unit_cube(seed, n, self.dim, evenly) * (self.upper - self.lower)
         return xp.minimum(self.lower + offsets, self.upper)
 
@@ -121,14 +154,10 @@ class Box(Domain):
         return np.array([[self.lower, self.upper]])
 
     def inset(self) -> Domain:
-        width = self.upper - self.lower
-        below, above = (
-            np.maximum(eps() * abs(x), inset_distance() * width) * (width > 0)
-            for x in (self.lower, self.upper)
-        )
-        return Box(self.lower + below, self.upper - above).frozen()
+        return Box(*inset_corners(self.lower, self.upper, self.upper - self.lower)).frozen()
 
     def atlas(self) -> Atlas:
+        self._require_bounded()
         return box_atlas(*native((self.lower, self.upper)))
 
 

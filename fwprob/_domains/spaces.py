@@ -14,6 +14,7 @@ from .custom import DomainLike
 from .product import Product
 from .shapes import Points
 from .views import LabelledView, SignedView
+from .window import around
 
 Space = DomainLike | Mapping[str, DomainLike]
 """A domain, or one for each of several measures."""
@@ -65,10 +66,19 @@ class Labelled(Product):
     def coordinate_labels(self) -> tuple[str, ...]:
         return ()
 
+    def frozen(self) -> Domain:
+        if self._resting is not None:
+            return self
+        factors = [factor.frozen() for factor in self.factors]
+        return self._resting_in(factors, [around(f, xp.zeros((1, f.dim))) for f in factors])
+
     def with_factors(self, factors: Sequence[Domain]) -> "Labelled":
-        """They must be frozen."""
-        found = super().with_factors(factors)
-        resting = xp.hstack([factor.retract(factor.spread(FIXED_SEED, 1))[0] for factor in factors])
+        """They must be frozen, with a window on any infinite ends."""
+        return self._resting_in(factors, factors)
+
+    def _resting_in(self, factors: Sequence[Domain], parts: Sequence[Domain]) -> "Labelled":
+        found = Product.with_factors(self, factors)
+        resting = xp.hstack([part.retract(part.spread(FIXED_SEED, 1))[0] for part in parts])
         return eqx.tree_at(lambda d: d._resting, found, resting, is_leaf=lambda x: x is None)
 
     def _pinned(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.sequences import Seed
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, xp
 from .base import Domain
 
 
@@ -21,6 +21,10 @@ class Stretched(Domain):
     @property
     def unit(self) -> Float[Array, " d"]:
         return self.lengths
+
+    @property
+    def reach(self) -> XpScalar:
+        return self.inner.reach
 
     @property
     def continuous(self) -> np.ndarray:

@@ -248,4 +248,5 @@ def _landmarks(problem: Problem, state: State, reading: AtomicReading, form: Sea
         centre=standing.centre,
         jumps=problem.traits.may_jump and (standing.pins_atoms or problem.domain.dim > 1),
         renewed_hints=renewed if problem.hints.can_move else None,
+        distant=None if problem.horizon is None else problem.horizon.within,
     )

@@ -7,6 +7,7 @@ from .._problem import Problem
 from .._state import Evidence, Scrutiny, State
 from .._status import Status
 from .convergence import status
+from .escape import with_far_look
 
 
 def with_gap(problem: Problem, state: State, scrutiny: Scrutiny) -> State:
@@ -27,13 +28,14 @@ def with_gap(problem: Problem, state: State, scrutiny: Scrutiny) -> State:
     is_broken = (code == int(Status.NOT_FINITE)) | (seen.failure != int(Status.RUNNING))
     # Where only the aim keeps the solve going, the next step must work to that.
     is_short = (code == int(Status.RUNNING)) & (aim < gap) & (gap <= aim + reading.leeway)
-    return state._replace(
+    state = state._replace(
         status=code,
         gap=xp.where(is_broken, np.inf, gap)[()],
         gap_bound=np.float64(np.inf),
         residual=seen.residual,
         tol=xp.where(is_short, aim, aim + reading.leeway)[()],
     )
+    return state if problem.horizon is None else with_far_look(problem, state, scrutiny)
 
 
 def whole_gap(state: State, seen: Evidence) -> XpScalar:

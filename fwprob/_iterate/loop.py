@@ -26,7 +26,7 @@ from .._numerics.switch import (
 from .._solvers import Recursion
 from .._state import State
 from .._status import Status
-from .stopping import is_better, is_final, outcome, wants_endless_atoms
+from .stopping import explained, is_better, is_final, outcome, wants_endless_atoms
 
 
 class Entry(NamedTuple):
@@ -169,4 +169,4 @@ class Loop:
             return found.weight_set.with_gap_of(run.best, found)
 
         best = cond(is_final(run.status), if_converged_too, with_thorough_gap)
-        return _Phase.END, run._replace(best=best)
+        return _Phase.END, run._replace(best=best, status=explained(run.status, found))

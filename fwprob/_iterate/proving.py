@@ -8,6 +8,7 @@ from .._numerics.settings import solver_settings
 from .._numerics.switch import put
 from .._oracles import Minima
 from .._problem import Feature, Problem, require_compatible
+from .._problem.horizon import NEEDS_FINITE_ENDS
 from .._proof import Proof, prove_minimum
 from .._state import State
 from .._status import Status
@@ -28,6 +29,8 @@ def require_provable(problem: Problem) -> None:
         raise ValueError("A proof cannot bound a WorstCase over a continuum. Give it Points.")
     if real_dtype() != np.float64:
         raise ValueError("A proof needs float64. Leave dtype out.")
+    if problem.horizon is not None:
+        raise ValueError(NEEDS_FINITE_ENDS.format("prove", "it bounds h on finitely many boxes"))
     if problem.domain.boxes() is None:
         raise ValueError(
             "A proof needs a Box, Periodic, Points or a Product or Union of them. A bound over a "

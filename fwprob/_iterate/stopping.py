@@ -12,7 +12,7 @@ from .._solvers import Recursion
 from .._state import State, stand_in
 from .._status import Status
 
-_FINAL = Status.CONVERGED, Status.UNCONFIRMED, Status.UNPROVED, Status.INFEASIBLE
+_FINAL = Status.CONVERGED, Status.UNCONFIRMED, Status.UNPROVED, Status.INFEASIBLE, Status.ESCAPED
 """A state with such a status holds the evidence for it."""
 _NEAR_ROUNDING = 1e3
 """A solve that stalls within this many rounding errors of h has met the limit of precision."""
@@ -46,6 +46,12 @@ def outcome(recursion: Recursion, state: State, max_steps: int, steps_held: XpSc
 
 def is_final(status: XpScalar) -> XpScalar:
     return (status == xp.array([*map(int, _FINAL)])).any()
+
+
+def explained(status: XpScalar, found: State) -> XpScalar:
+    """A solve that has stalled may have done so because mass escapes, as its last search shows."""
+    has_stalled = (status == int(Status.STALLED)) | (status == int(Status.PRECISION_LIMIT))
+    return xp.where(has_stalled & (found.status == int(Status.ESCAPED)), found.status, status)[()]
 
 
 def is_better(state: State, best: State, chosen_step: XpScalar | None) -> XpScalar:

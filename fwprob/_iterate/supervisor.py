@@ -15,7 +15,7 @@ from .._numerics.settings import solver_settings
 from .._problem import Refusal
 from .._solvers import Recursion
 from .._state import State, holding, resized
-from .._status import Status
+from .._status import FAR_WELL, Status
 from .first_state import first_state
 from .loop import Limits, Loop, Run
 from .progress import progress_bar
@@ -88,6 +88,9 @@ class Supervisor:
             run = self.run = review.finished(loop, run)
         if run.status in (Status.STALLED, Status.MAX_ATOMS):
             self.notes.append(self.recursion.plan.if_stalled)
+        has_horizon = self.recursion.problem.horizon is not None
+        if has_horizon and run.status == Status.UNCONFIRMED and run.best.gap > run.best.tol:
+            self.notes.append(FAR_WELL)
         remarks = remarks_on(self.recursion.problem, run.best, run.status)
         return self._result(run.best, run.status)._replace(remarks=remarks)
 

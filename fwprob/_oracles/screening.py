@@ -27,6 +27,8 @@ _FEWEST_NEARBY = 32
 """Points around the atoms in a quick screen, however small the measure."""
 _FEWEST_HINTED = 64
 """Hints in a quick screen, however small the measure."""
+_DISTANT = 64
+"""Points towards the infinite ends in a quick screen. A thorough one takes them all."""
 _DENSE_EVEN_PER_START = 4
 """Even points for each start, where they can fall in every well."""
 _DENSE_NEARBY_PER_START = 1 / 4
@@ -86,6 +88,8 @@ class Landmarks(NamedTuple):
     """Whether h may have jumps that a descent cannot follow."""
     renewed_hints: Callable[[], Float[Array, "h d"] | None] | None = None
     """For a thorough search, if the hints have moved since they were found."""
+    distant: Float[Array, "f d"] | None = None
+    """Points at every distance towards the domain's infinite ends."""
 
 
 def misses_wells(known: Landmarks) -> bool:
@@ -156,6 +160,8 @@ def quick_starts(
         few = [atoms[:2], known.previous[: starts // _REVISITED]]
         points = [atoms, known.previous] if dense else few
         points += _candidates(domain, known, seed, turn, 1)
+        if known.distant is not None:
+            points.append(_in_turn(known.distant, len(known.distant), _DISTANT, turn))
         if hints is not None:
             points.append(_in_turn(hints, len(hints), max(_FEWEST_HINTED, starts), turn))
         return screen(h, domain, domain.retract(xp.concatenate(points)), starts)
@@ -189,6 +195,7 @@ def thorough_starts(
     factor = _WIDER_IF_COSTLY if known.costly or domain.dim > _DENSE_DIMENSIONS else _WIDER
     points = _candidates(domain, known, seed, 0, factor)
     points += [known.hints] if known.hints is not None and known.costly else []
+    points += [] if known.distant is None else [known.distant]
     points += [isolated] if (isolated := domain.isolated()) is not None else []
     starts = len(known.previous) * (1 if known.costly else 2)
     found, saw_nan = screen(h, domain, domain.retract(xp.concatenate(points)), starts)

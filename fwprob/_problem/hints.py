@@ -68,17 +68,21 @@ def collect_hints(
     """At most so many points, shuffled but for the extremes. They may be off the domain."""
     if own is not None:
         return native(thinned(own, most)).astype(float)
+    view = binding.view
+    tables = [view.lifted(x) for size in view.sizes for x in hint_tables(binding, size, most)]
+    return thinned(finite_or_zero(xp.concatenate(tables)), most) if tables else None
+
+
+def hint_tables(binding: Binding, dim: int, most: int) -> list[Points]:
+    """Each array of data whose rows look like points."""
     # Observations usually lie near the wells of h, and a wrong guess costs only a few probes.
     # On a line, a row may hold a few points, such as the ends of an interval.
-    view = binding.view
-    tables = [
-        view.lifted(thinned(as_points(a, dim=size), most).astype(float))
-        for size in view.sizes
+    shapes = [(), (1,), (2,), (3,)] if dim == 1 else [(dim,)]
+    return [
+        thinned(as_points(a, dim=dim), most).astype(float)
         for a in binding.arrays
-        if a.ndim and a.size and _is_readable(a)
-        if a.shape[1:] in ([(), (1,), (2,), (3,)] if size == 1 else [(size,)])
+        if a.ndim and a.size and a.shape[1:] in shapes and _is_readable(a)
     ]
-    return thinned(finite_or_zero(xp.concatenate(tables)), most) if tables else None
 
 
 def joined_hints(first: Points | None, second: Points | None) -> Points | None:

@@ -12,7 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._domains import DomainLike, LabelledView, Space, as_domain, as_space
+from .._domains import Domain, DomainLike, LabelledView, Space, as_domain, as_space
+from .._domains.window import framed, infinite_ends
 from .._functionals import (
     Binding,
     Expectation,
@@ -43,14 +44,16 @@ from .._numerics.device import beside
 from .._numerics.kernels import Compiled
 from .._numerics.memory import require_room_for_atoms, require_room_for_points
 from .._numerics.precision import eps
-from .._numerics.sequences import FIXED_SEED, seed_of
+from .._numerics.sequences import FIXED_SEED, Seed, seed_of
 from .._numerics.settings import solver_settings
-from .._numerics.switch import XpScalar, eager_unless_traced, native
+from .._numerics.switch import XpScalar, eager_unless_traced, native, xp
 from .arrangement import Arrangement
 from .checks import check_reads_weights
-from .combinations import Feature, present, require_compatible
+from .combinations import Feature, Refusal, present, require_compatible
 from .constraints import Constraint, Moment, read_constraints
 from .density import Density
+from .horizon import NEEDS_FINITE_ENDS, Horizon, with_horizon
+from .lengths import unit_window
 from .linearization import Linearization, centred, in_added_mass
 from .mass import Mass, allowed_by, of_shares, read_mass
 from .passed import is_known_sound, passes, program_of
@@ -94,6 +97,8 @@ class Problem:
 
     functional: Functional
     start: Start
+    horizon: Horizon | None
+    """If the domain has an infinite end."""
 
     def __init__(
         self,
@@ -196,6 +201,7 @@ class Problem:
         columns = getattr(objective, "column_labels", ())
         require_one_order("args", args, {"the domain": labels, "the data": columns})
         self.params = None if params is None else read_parameters(params)
+        domain, self.horizon = self._framed(domain, args, seed)
 
         binding = bind(objective, args, self.view, seed, domain, self.params)
         if self.density is None:  # With one, its penalty may be all that matters.
@@ -227,6 +233,24 @@ class Problem:
         balanced = unchecked(atoms, self.view.balanced(atoms, weights))
         self.start = self.start._replace(measure=balanced)
         self.hints = rows.all_hints(search.hints, self.domain, self.start.measure)
+
+    def _framed(
+        self, domain: Domain, args: tuple[Any, ...], seed: Seed
+    ) -> tuple[Domain, Horizon | None]:
+        """With lengths for any infinite ends, which an objective needs in order to be prepared."""
+        if not infinite_ends(domain).any():
+            return domain, None
+        if self.density is not None:
+            reason = "it is taken relative to the uniform law"
+            raise Refusal(NEEDS_FINITE_ENDS.format("A Density", reason))
+        given, domain = self._definition, domain.frozen()
+        binding = bind(given.objective, args, self.view, seed, None, self.params)
+        check_reads_weights(binding)
+        small = framed(domain, *[unit_window(domain)] * 2)
+        held = read_constraints(given.constraints, small, self.view, self.coordinate_labels)[0]
+        J = with_structure(binding, self.mass == Mass()).functional
+        J = J if self.mass == Mass() else of_shares(J, self.mass.first)
+        return with_horizon(domain, binding, J, held or Constraints.none())
 
     @property
     def features(self) -> set[Feature]:
@@ -297,6 +321,9 @@ class Problem:
                 f"{domain.dim}. Give atoms the shape (n, {domain.dim})."
             )
         nearest = domain.retract(atoms)
+        if self.horizon is not None:
+            below, above = infinite_ends(domain)
+            nearest = xp.where(xp.where(atoms < nearest, below, above), atoms, nearest)
         slack = _OFF_THE_DOMAIN * domain.unit + 8 * eps() * abs(atoms)
         is_off = abs(domain.displacement(atoms, nearest)) > slack
         outside = (is_off & self.view.is_read(atoms)).any(axis=1)

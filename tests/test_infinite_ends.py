@@ -1,0 +1,178 @@
+"""Boxes with infinite ends: the answers on them, and mass that escapes along them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fwprob as fw
+from benchmarks.trust.judges import mixture_gap
+from fwprob.objectives import GaussianMixture, OptimalDesign, PoissonMixture
+
+INF = np.inf
+LINE, HALF_LINE, PLANE = fw.Box(-INF, INF), fw.Box(0, INF), fw.Box([-INF, -INF], INF)
+RNG = np.random.default_rng(0)
+Y = RNG.choice([-3.0, 0, 4], 40) + RNG.normal(size=40)
+
+
+def npmle(atoms, weights, y, scale):
+    return -jnp.log(jnp.exp(-0.5 * ((y[:, None] - atoms[:, 0]) / scale) ** 2) @ weights).mean()
+
+
+def gap_on_a_grid(atoms, weights):
+    grid = np.linspace(-10, 10, 2001)
+    return mixture_gap(lambda x: -0.5 * (Y[:, None] - x) ** 2, grid, atoms, np.asarray(weights))
+
+
+def blend(atoms, weights, shares, place):
+    """A potential of any of these shapes, so that they all compile once."""
+    x = atoms[:, 0]
+    wells = -jnp.exp(-(x**2)) - 2 * jnp.exp(-100 * (x / place - 1) ** 2)
+    shapes = [-x, jnp.exp(-abs(x) / place), 1 / (1 + abs(x)), jnp.cos(x), wells, (x - place) ** 2]
+    return weights @ jnp.stack(shapes, axis=1) @ shares
+
+
+LINEAR, EXPONENTIAL, RECIPROCAL, COSINE, TWO_WELLS, SQUARE = np.eye(6)
+
+
+@pytest.mark.parametrize(("origin", "scale"), [(0, 1.0), (1e6, 1.0), (0, 1e-6), (-1e9, 1e6)])
+def test_a_mixture_on_the_line_is_the_one_on_a_box(origin, scale):
+    boxed = fw.minimize(npmle, fw.Box(Y.min(), Y.max()), args=(Y, 1.0))
+    sol = fw.minimize(npmle, LINE, args=(origin + scale * Y, scale))
+    atoms = (np.asarray(sol.measure.atoms) - origin) / scale
+    assert sol.converged and gap_on_a_grid(atoms, sol.measure.weights) < 2e-7
+    np.testing.assert_allclose(atoms, boxed.measure.atoms, atol=1e-4)
+
+
+def test_a_ready_mixture_far_from_the_origin():
+    sol = fw.minimize(GaussianMixture(Y + 1e6), HALF_LINE)
+    atoms = np.asarray(sol.measure.atoms) - 1e6
+    assert sol.converged and gap_on_a_grid(atoms, sol.measure.weights) < 2e-7
+
+
+def test_rounding_error_is_not_taken_for_a_length():
+    sol = fw.minimize(PoissonMixture(np.zeros(40), np.exp(Y / 2)), HALF_LINE)
+    assert sol.converged and sol.measure.atoms.max() < 1e-12
+
+
+def test_scarfs_bound_on_the_half_line():
+    known = fw.Moment(lambda x: jnp.array([x[0], x[0] ** 2]), lower=[2, 5], upper=[2, 5])
+    sol = fw.minimize(lambda a, w: -w @ jnp.maximum(a[:, 0] - 3, 0), HALF_LINE, constraints=[known])
+    assert sol.converged and sol.value == pytest.approx((1 - 2**0.5) / 2, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("shape", "place"),
+    [(LINEAR, 1.0), (EXPONENTIAL, 1.0), (EXPONENTIAL, 1e-6), (EXPONENTIAL, 1e6), (RECIPROCAL, 1.0)],
+)
+def test_mass_that_escapes_is_reported(shape, place):
+    sol = fw.minimize(blend, HALF_LINE, args=(shape, place))
+    assert sol.status == fw.Status.ESCAPED and not sol.converged
+    assert "escapes to infinity" in sol.message
+
+
+@pytest.mark.parametrize(
+    ("shape", "place", "least"),
+    [(COSINE, 1.0, -1), (TWO_WELLS, -3e4, -2), (SQUARE, 1e6, 0), (SQUARE, 1e-6, 0)],
+)
+def test_a_minimum_is_found_wherever_it_is(shape, place, least):
+    sol = fw.minimize(blend, LINE, args=(shape, place))
+    assert sol.converged and sol.value == pytest.approx(least, abs=1e-7 * min(abs(place), 1) ** 2)
+
+
+def test_a_well_beyond_the_horizon_is_not_passed_over():
+    sol = fw.minimize(blend, LINE, args=(TWO_WELLS, 3e11))
+    assert sol.status == fw.Status.UNCONFIRMED and "further out" in sol.message
+    judged = fw.certify(blend, sol.measure, LINE, args=(TWO_WELLS, 3e11))
+    assert judged.gap > 0.5 and judged.witness[0] == pytest.approx(3e11, rel=0.1)
+
+
+def test_a_measure_beyond_the_horizon_is_on_the_domain():
+    problem = fw.Problem(blend, HALF_LINE, args=(SQUARE, 1.0))
+    assert problem.linearize(fw.Measure([1e20], [1])).value == pytest.approx(1e40)
+    with pytest.raises(ValueError, match="outside the domain"):
+        problem.linearize(fw.Measure([-1.0], [1]))
+
+
+def test_vanishing_mass_that_keeps_a_moment_escapes():
+    mean = fw.Moment(lambda x: x[0], lower=1, upper=1)
+    sol = fw.minimize(lambda a, w: -w @ jnp.exp(-a[:, 0]), HALF_LINE, constraints=[mean])
+    assert sol.status == fw.Status.ESCAPED and sol.value == pytest.approx(-1, abs=1e-5)
+
+
+def test_a_coordinate_that_an_atom_does_not_use_is_no_escape():
+    def J(atoms, weights):
+        label, x, y = atoms.T
+        misfit = jnp.where(label > 0, (x / 1e6 - 3) ** 2, (y * 1e6 + 2) ** 2)
+        return (weights @ label - 0.5) ** 2 + weights @ misfit
+
+    sol = fw.minimize(J, fw.Product(fw.Points([0, 1]), LINE, fw.Box(-INF, 1)))
+    assert sol.converged and sol.value < 1e-7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pull", "status"), [(0.0, "CONVERGED"), (1.0, "ESCAPED")])
+def test_atoms_that_hold_one_another_escape_only_if_they_are_pulled(pull, status):
+    def J(atoms, weights, pull):
+        return weights @ (
+            ((atoms - atoms.T) ** 2 - 1) ** 2 @ weights + pull * jnp.exp(-atoms[:, 0])
+        )
+
+    assert fw.minimize(J, LINE, args=(pull,)).status == fw.Status[status]
+
+
+@pytest.mark.slow
+def test_an_escape_along_a_valley():
+    sol = fw.minimize(lambda a, w: w @ ((a[:, 0] - a[:, 1]) ** 2 + jnp.exp(-a[:, 0])), PLANE)
+    assert sol.status == fw.Status.ESCAPED
+
+
+@pytest.mark.slow
+def test_the_logistic_design_on_the_line():
+    def features(x):
+        return jnp.array([1, x[0]]) * jnp.sqrt(jax.nn.sigmoid(x[0]) * jax.nn.sigmoid(-x[0]))
+
+    sol = fw.minimize(OptimalDesign(features), LINE)
+    assert sol.converged
+    np.testing.assert_allclose(sol.measure.atoms[:, 0], [-1.5434, 1.5434], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_under_jit():
+    solver = fw.FullyCorrective(max_atoms=8)
+    solve = jax.jit(lambda domain, *args: fw.minimize(blend, domain, solver, args=args))
+    assert solve(HALF_LINE, TWO_WELLS, 3e4).value == pytest.approx(-2)
+    assert solve(HALF_LINE, SQUARE, 1e6).converged
+    assert solve(HALF_LINE, EXPONENTIAL, 1.0).status == fw.Status.ESCAPED
+
+
+@pytest.mark.slow
+def test_derivatives_in_the_data_and_in_the_finite_end():
+    def least(place, end):
+        return fw.minimize(blend, fw.Box(end, INF), args=(SQUARE, place)).value
+
+    np.testing.assert_allclose(jax.grad(least, (0, 1))(1.0, 3.0), [-4, 4], rtol=1e-6)
+
+
+def test_projection_needs_no_lengths():
+    box = fw.Box([0, -INF], [INF, 1])
+    np.testing.assert_array_equal(box.project([[-1, 1e300], [1e300, -5]]), [[0, 1], [1e300, -5]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fw.Box(INF, INF), "lower must be finite or -inf"),
+        (lambda: fw.Box(0, np.nan), "upper must be finite or inf"),
+        (lambda: fw.Periodic(0, INF), "upper must be finite"),
+        (lambda: LINE.sample(jax.random.key(0), 3), "needs a bounded domain"),
+        (lambda: fw.Region(LINE, lambda x: x[0]), "needs a bounded domain"),
+        (lambda: fw.minimize(npmle, fw.Union(LINE, HALF_LINE), args=(Y, 1.0)), "needs a bounded"),
+        (lambda: fw.minimize(fw.WorstCase(lambda a, w, t: w @ a @ t, LINE), LINE), "a bounded"),
+        (lambda: fw.minimize(npmle, LINE, args=(Y, 1.0), density=fw.Density(entropy=1)), "Density"),
+        (lambda: fw.minimize(npmle, LINE, args=(Y, 1.0), prove=True), "prove cannot.*finite ends"),
+    ],
+)
+def test_what_needs_finite_ends_says_so(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
