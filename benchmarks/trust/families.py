@@ -29,6 +29,8 @@ class Case(NamedTuple):
     value: Callable[[np.ndarray, np.ndarray], float] | None = None
     """The judge's J."""
     optimum: float | None = None
+    escapes: bool = False
+    """Whether the infimum is only approached, as mass goes to infinity."""
 
 
 def known_optimum(

@@ -10,7 +10,7 @@ import fwprob as fw
 from .densities import DensityProblem
 from .families import Case
 
-RIGHT = "converged", "found infeasible"
+RIGHT = "converged", "found infeasible", "found escaping"
 ALLOWED = *RIGHT, "float32's limit"
 UNFINISHED = "unconfirmed", "stalled"
 OUTCOMES = *ALLOWED, "false", *UNFINISHED, "raised"
@@ -53,6 +53,7 @@ def _claim(sol: fw.Solution, is_float32: bool = False) -> tuple[str, str]:
     outcomes = {
         "CONVERGED": "converged",
         "INFEASIBLE": "found infeasible",
+        "ESCAPED": "found escaping",
         "UNCONFIRMED": "unconfirmed",
         "PRECISION_LIMIT": "float32's limit" if is_float32 else "stalled",
     }
@@ -62,6 +63,10 @@ def _claim(sol: fw.Solution, is_float32: bool = False) -> tuple[str, str]:
 def _of_measure(case: Case, sol: fw.Solution, is_float32: bool) -> tuple[str, str]:
     outcome, claim = _claim(sol, is_float32)
     if outcome not in RIGHT:
+        return outcome, claim
+    if case.escapes != (outcome == "found escaping"):
+        return "false", f"{claim}, but it has {'no' if case.escapes else 'a'} minimum"
+    if case.escapes:
         return outcome, claim
     if case.feasible != (outcome == "converged"):
         return "false", f"{claim}, but it is {'feasible' if case.feasible else 'infeasible'}"
