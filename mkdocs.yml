@@ -4,9 +4,9 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - Guide: [objectives.md, solvers.md, tables.md, pictures.md, troubleshooting.md, combinations.md, limits.md]
+  - Guide: [objectives.md, spaces.md, solvers.md, tables.md, pictures.md, troubleshooting.md, combinations.md, limits.md]
   - Models: [mixtures.md, parameters.md, effects.md, censoring.md, ode.md, design.md, exact-designs.md, response.md, other-models.md]
-  - Further: [stochastic.md, constraints.md, mass.md, densities.md, worst-cases.md, proof.md, differentiation.md, scale.md]
+  - Further: [stochastic.md, constraints.md, mass.md, infinite-ends.md, densities.md, worst-cases.md, proof.md, differentiation.md, scale.md]
   - Evidence: [method.md, benchmarks.md, paper.md]
   - Reference: [api.md, contributing.md]
 validation:

@@ -15,9 +15,13 @@ from .coupled import COUPLED
 from .densities import DENSITIES
 from .events import EVENTS
 from .families import FAMILIES as OVER_MEASURES
+from .masses import MASSES
 from .networks import NETWORKS
 from .precision import PRECISIONS
 from .regressions import REGRESSIONS
+from .shaped import SHAPED
+from .spikes import SPIKES
+from .unbounded import UNBOUNDED
 from .unhinted import UNHINTED
 from .verdicts import ALLOWED, OUTCOMES, RIGHT, UNFINISHED, Verdict, verdict_on
 from .wide import WIDE
@@ -27,7 +31,7 @@ __all__ = ["ALLOWED", "FAMILIES", "PATIENCE", "RIGHT", "judge", "sweep", "trust"
 FAMILIES = (
     OVER_MEASURES | DENSITIES | UNHINTED | REGRESSIONS | NETWORKS | EVENTS | WIDE | PRECISIONS
 )
-FAMILIES |= COUPLED
+FAMILIES |= COUPLED | MASSES | SHAPED | SPIKES | UNBOUNDED
 PATIENCE = 120.0
 """The seconds that a sweep allows one solve."""
 _FEW_DIMENSIONS = 10

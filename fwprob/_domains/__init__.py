@@ -1,4 +1,4 @@
-"""The compact sets on which a measure may put its mass."""
+"""The sets on which a measure may put its mass."""
 
 from .base import Domain, cover, listed, outline, random_points, stencil_of
 from .covariances import Covariances

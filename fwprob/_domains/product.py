@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import Coordinates
 from .._numerics.sequences import Seed, branch
-from .._numerics.switch import xp
+from .._numerics.switch import XpScalar, xp
 from .atlas import Atlas, product_atlas
 from .base import Domain
 from .charts import atlas_of
@@ -74,6 +74,10 @@ class Product(Domain):
     @property
     def unit(self) -> Float[Array, " d"]:
         return xp.concatenate([factor.unit for factor in self.factors])
+
+    @property
+    def reach(self) -> XpScalar:
+        return xp.array([factor.reach for factor in self.factors]).max()
 
     @property
     def continuous(self) -> np.ndarray:

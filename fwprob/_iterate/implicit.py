@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from .._approximations import Cases, ParameterSearch, Sampling, Smoothing
 from .._domains import Domain, DomainLike, as_domain
+from .._domains.window import framed_like
 from .._functionals import Atoms, Functional, Parameters, Weights, at_params, bind, functional_of
 from .._functionals.draws import BLOCK, Sample
 from .._functionals.sampled import Sampled
@@ -335,8 +336,9 @@ def _restated(
     inputs: Inputs, scales: Scales, held: _Held, slots: int, moves_domain: bool
 ) -> _Conditions:
     """The checked problem, with the inputs that carry derivatives put back."""
-    domain = as_domain(inputs.domain).frozen() if moves_domain else scales.domain
-    view = as_domain(inputs.domain).view
+    domain, view = scales.domain, as_domain(inputs.domain).view
+    if moves_domain:
+        domain = framed_like(as_domain(inputs.domain).frozen(), domain)
     objective, args, functional, *_ = bind(
         inputs.objective, inputs.args, view, FIXED_SEED, scales.domain, scales.params
     )

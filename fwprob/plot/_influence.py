@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._domains import Domain, DomainLike, Space, as_domain, as_space, listed, random_points
+from .._domains.window import around
 from .._functionals import ObjectiveError, viewed
 from .._influence import influence as influence_function
 from .._influence import with_the_others_held
@@ -74,6 +75,7 @@ def influence(
         return overlaid(domain, draw, ax)
     domain = as_domain(objective.domain() if domain is None else domain)  # pyright: ignore
     mu, names = as_measure(measure), axis_names(names, domain.dim, measure, domain, objective)
+    domain = around(domain, np.asarray(mu.atoms))
     if hasattr(objective, "prepare"):  # That form is far quicker to evaluate at many points.
         with contextlib.suppress(ObjectiveError):  # The picture may show too little to identify it.
             objective = objective.prepare(domain, *args)  # pyright: ignore
