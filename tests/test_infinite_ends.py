@@ -122,6 +122,17 @@ def test_atoms_that_hold_one_another_escape_only_if_they_are_pulled(pull, status
 
 
 @pytest.mark.slow
+def test_a_cluster_that_leaves_the_other_atoms_behind_escapes():
+    def J(atoms, weights):
+        x, at_home = atoms[:, 0], jnp.exp(-(atoms[:, 0] ** 2))
+        away, squares = weights * (1 - at_home), (x[:, None] - x) ** 2
+        bonds = jnp.exp(-4 * squares) - 2 * jnp.exp(-squares / 2)
+        return 10 * (weights @ at_home - 0.5) ** 2 + away @ (jnp.exp(-x / 2) + bonds @ away)
+
+    assert fw.minimize(J, HALF_LINE).status == fw.Status.ESCAPED
+
+
+@pytest.mark.slow
 def test_an_escape_along_a_valley():
     sol = fw.minimize(lambda a, w: w @ ((a[:, 0] - a[:, 1]) ** 2 + jnp.exp(-a[:, 0])), PLANE)
     assert sol.status == fw.Status.ESCAPED

@@ -31,6 +31,12 @@ def spikes_of(model):
     return model.spikes(sol.measure)
 
 
+def test_a_probability_measure_with_a_coordinate_for_the_sign_is_not_read_as_spikes():
+    model = SparseSpikes(lambda x: x[0], [1.0], budget=3)
+    with pytest.raises(ValueError, match="budget · sign · weight"):
+        model.spikes(fw.Measure([[0.3, 1], [0.7, -1]], [2, 1]))
+
+
 def test_a_penalty_thresholds_distant_spikes_softly_and_another_compiles_nothing():
     compiled = []
     for threshold in (0.1, 0.0, 1.5, 2.5):

@@ -12,7 +12,7 @@ from .._domains.descent import Starts, descend
 from .._domains.window import ends_of, infinite_ends, window_of
 from .._functionals import Derivatives, Influence
 from .._measure import Measure, unchecked
-from .._numerics.precision import eps, nan_to_inf
+from .._numerics.precision import eps, finite_or_zero, nan_to_inf
 from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import XpArray, XpScalar, cond, mapped, needed, put, select, xp
 from .._oracles import Minima
@@ -97,7 +97,11 @@ def _looked(problem: Problem, state: State, is_settled: XpScalar) -> State:
     is_pressed, is_short = _at_the_horizon(view, matters)
     drifts = cond(
         is_settled,
-        lambda: _one_drifts(view, matters, at_atoms.value) | _all_drift(view, at_atoms.value),
+        lambda: (
+            _one_drifts(view, matters, at_atoms.value)
+            | _some_drift(view, matters, at_atoms.value)
+            | _all_drift(view, at_atoms.value)
+        ),
         lambda: np.False_,
     )
     point, value = _deepest_beyond(view, state.depth)
@@ -175,6 +179,21 @@ def _one_drifts(view: _View, matters: Bool[Array, " n"], value: XpScalar) -> XpS
         return cond(is_free[end], moved, lambda: np.False_)
 
     return mapped(costs_nothing, xp.arange(len(rows))).any()
+
+
+def _some_drift(view: _View, matters: Bool[Array, " n"], value: XpScalar) -> XpScalar:
+    """Whether the atoms beyond the widest space between any two can go out together at no cost."""
+    (_, moves, _, has_room), atoms = view.outermost(view.mu.weights > 0), view.mu.atoms
+    places = view.ways @ atoms.T
+    among = matters & view.counts
+    least = xp.where(among, places, np.inf).min(axis=1, keepdims=True)
+    ordered = xp.sort(xp.where(among, places, finite_or_zero(least)), axis=1)
+    spaces = xp.diff(ordered, axis=1, prepend=ordered[:, :1])
+    cuts = xp.take_along_axis(ordered - spaces / 2, spaces.argmax(axis=1)[:, None], axis=1)
+    shifts = _PUSHES[:, None, None, None] * (places > cuts)[..., None] * moves[:, None]
+    values = mapped(lambda shift: view.value_at(atoms + shift), shifts.reshape(-1, *atoms.shape))
+    is_level = (values <= value + view.slack).reshape(len(_PUSHES), -1).all(axis=0)
+    return (has_room & is_level & (spaces.max(axis=1) > 0)).any()
 
 
 def _all_drift(view: _View, value: XpScalar) -> XpScalar:

@@ -21,7 +21,7 @@ from .._inputs import (
     require_function,
 )
 from .._inputs.working_precision import methods_in_float64
-from .._measure import Measure, require_measure
+from .._measure import Measure, is_law, require_measure
 
 
 def _half_sum_of_squares(residual: Array) -> Scalar:
@@ -136,7 +136,12 @@ class SparseSpikes(eqx.Module):
 
     def spikes(self, measure: Measure) -> tuple[PyTree, np.ndarray]:
         """The locations (k, d) and the amplitudes (k,) of ν. The zero measure has none."""
-        require_measure("measure", measure, any_mass=True)
+        if is_law(require_measure("measure", measure, any_mass=True)):
+            raise ValueError(
+                "measure is a probability measure, but spikes have amplitudes. Write "
+                "fw.Measure(locations, amplitudes, normalize=False). If its last coordinate is a "
+                "sign, an amplitude is budget · sign · weight."
+            )
         amplitudes = np.asarray(measure.weights)
         locations = jax.tree.map(lambda x: np.asarray(x)[amplitudes != 0], measure.atoms)
         return locations, amplitudes[amplitudes != 0]
