@@ -142,7 +142,7 @@ def test_the_coordinates_of_a_descent_keep_points_and_slopes(lower):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("upper", [5])
+@pytest.mark.parametrize("upper", [5, 1e3])
 def test_a_mixture_over_means_and_covariances_passes_scipys_search(upper):
     y, noise, bounds = shaped.clusters(np.random.default_rng(0)), np.zeros(40), np.r_[0.2, upper]
     domain = fw.Product(fw.Box(y.min(axis=0), y.max(axis=0)), fw.Covariances(2, *bounds))

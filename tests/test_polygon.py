@@ -134,14 +134,16 @@ def test_an_atom_slides_to_an_edge_a_corner_or_the_shore_of_a_hole(target, best,
     np.testing.assert_allclose((sol.measure.atoms - origin) / scale, [best], atol=1e-5)
 
 
-def test_a_narrow_well_in_a_thin_corridor_is_found():
+@pytest.mark.parametrize("shaped", [lambda D: D, lambda D: fw.Product(D, fw.Box(0, 1))])
+def test_a_narrow_well_in_a_thin_corridor_is_found(shaped):
     def wells(atoms, weights):
+        atoms = atoms[:, :2]
         narrow = jnp.exp(-((atoms - jnp.array([0.5, 0.313])) ** 2).sum(axis=1) / 0.002**2)
         return weights @ (0.1 * ((atoms - jnp.array([0.2, 0.8])) ** 2).sum(axis=1) - narrow)
 
     left = [[0.4, 0.313], [0.4, 1], [0, 1], [0, 0], [0.4, 0], [0.4, 0.31299]]
     right = [[1 - x, y] for x, y in left[::-1]]
-    sol = fw.minimize(wells, fw.Polygon(left + right))
+    sol = fw.minimize(wells, shaped(fw.Polygon(left + right)))
     assert sol.converged and sol.value < -0.96
 
 
@@ -177,3 +179,13 @@ def test_an_atom_on_an_edge_follows_its_target_along_that_edge_alone():
         return measure.weights @ measure.atoms
 
     np.testing.assert_allclose(jax.jacrev(mean)(jnp.array([3, 2.5])), [[1, 0], [0, 0]], atol=1e-8)
+
+
+def test_a_picture_shows_nothing_in_a_slit_that_its_grid_steps_over():
+    domain = fw.Polygon(SQUARE, [[0.2, 0.497] + SQUARE * [0.6, 0.006]])
+    ax = fw.plot.influence(distance, fw.Measure([[0.0, 0]], [1]), domain, args=(np.ones(2),))
+    ax.set_ylim(0.48, 0.52)
+    ax.figure.canvas.draw()
+    image = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    x, y = ax.transData.transform([[0.5, 0.5], [0.1, 0.5]]).astype(int).T
+    assert (image[y, x] == 255).all(axis=1).tolist() == [True, False]

@@ -229,3 +229,14 @@ def test_the_total_size_of_signed_weights_is_an_integral():
     binding = found_in(function)
     assert "a function of 2 integrals." in binding.account
     assert_same_function(binding.functional, function, np.random.default_rng(0))
+
+
+def test_the_coordinates_of_the_atoms_are_not_taken_for_rows_under_a_trace():
+    def distance(atoms, weights, target):
+        return weights @ ((atoms - target) ** 2).sum(axis=1)
+
+    def value(target):
+        problem = fw.Problem(distance, fw.Box([0, 0], [4, 2]), args=(target,))
+        return problem.linearize(fw.Measure([[3.0, 2]], [1.0])).value
+
+    assert float(jax.jit(value)(np.array([3, 2.5]))) == pytest.approx(0.25)

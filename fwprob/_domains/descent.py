@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from .._numerics.switch import (
     xp,
 )
 from .base import Domain
+from .warping import Landscape, warped
 
 _POLL_AFTER = 3
 """Trials in a row without a gain, after which every other trial is a poll in case h jumps."""
@@ -63,18 +64,6 @@ _TRACED_BATCH = 32
 """Under a trace no start can drop out, but a batch ends as soon as its own have settled."""
 _POLLS_IN_A_KERNEL = 256
 """It has room for so many iterations, so that quick and patient descents compile only once."""
-
-
-class Landscape(Protocol):
-    """A function on the domain, such as h. It is a pytree, so that a kernel can take it."""
-
-    def with_slope(
-        self, points: Float[Array, "m d"]
-    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]: ...
-
-    def for_one_kernel(self) -> tuple[Landscape, int] | None:
-        """The form in which a whole descent is compiled, and how many starts it takes. None if each
-        iteration is worth a wait for Python, which drops the settled starts."""
 
 
 class Minima(NamedTuple):
@@ -256,7 +245,8 @@ def descend(
     `expected_starts` is how many the whole search is likely to take, if these are only a part.
     """
     starts = jax.tree.map(lambda x: x[needed(starts.wanted)], starts)
-    rows = xp.column_stack([starts.spacing, starts.wanted, starts.points])
+    warp, domain = warped(h, domain)
+    h, rows = warp, xp.column_stack([starts.spacing, starts.wanted, warp.forth(starts.points)])
     run, size, most = _descent, len(rows), _TRACED_BATCH if patient else len(rows)
     polls = max_iterations
     is_long = is_eager() and expected_starts * domain.dim >= _WORTH_COMPILING
@@ -271,7 +261,7 @@ def descend(
         return run(h, domain, some, seed, precision, patient, max_iterations, most_polls=polls)
 
     found, saw_nan = in_batches(of_batch, rows, size, most)
-    return found, saw_nan.any()
+    return found._replace(points=warp.back(found.points)), saw_nan.any()
 
 
 def _descent(

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import Coordinates
-from .._numerics.sequences import Seed, branch
-from .._numerics.switch import XpScalar, xp
+from .._numerics.sequences import FIXED_SEED, Seed, branch
+from .._numerics.switch import XpScalar, put, xp
 from .atlas import Atlas, product_atlas
 from .base import Domain
 from .charts import atlas_of
@@ -151,6 +151,16 @@ class Product(Domain):
             return None
         rows = xp.indices(sizes).reshape(len(sizes), -1)
         return xp.hstack([points[rows[i]] for i, points in enumerate(lists)])
+
+    def isolated(self) -> Float[Array, "m d"] | None:
+        """Those of each factor that has more than such points, beside random ones of the rest."""
+        parts, first = [], 0
+        for factor in self.factors:
+            if factor.continuous.any() and (own := factor.isolated()) is not None:
+                rest = self.draw(FIXED_SEED, len(own), evenly=False)
+                parts.append(put(rest, np.s_[:, first : first + factor.dim], own))
+            first += factor.dim
+        return xp.concatenate(parts) if parts else self.listed()
 
     def boxes(self) -> np.ndarray | None:
         parts = [boxes for factor in self.factors if (boxes := factor.boxes()) is not None]

@@ -34,6 +34,10 @@ class Signed(Product):
     def as_given(self) -> PyTree:
         return self.factors[0]
 
+    def isolated(self) -> Float[Array, "m d"] | None:
+        points = self.factors[0].isolated()
+        return None if points is None else self.view.lifted(points)
+
 
 class Labelled(Product):
     """The disjoint union of some domains, with atoms as `LabelledView` describes them.

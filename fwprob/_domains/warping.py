@@ -17,6 +17,7 @@ from .._numerics.switch import put, xp
 from .base import Domain
 from .covariances import Covariances, Logarithms
 from .product import Product
+from .spaces import Labelled
 from .stretched import Stretched
 
 
@@ -90,13 +91,14 @@ def warped(h: Landscape, domain: Domain) -> tuple[Warped, Domain]:
 def _with_blocks(domain: Domain, first: int) -> tuple[Domain, tuple[_Block, ...]]:
     if isinstance(domain, Covariances):
         return (warp := Logarithms(domain)).domain, (_Block(first, warp),)
-    if type(domain) is Product:  # A subclass may hold points, in the old coordinates.
+    # A labelled domain holds a point, in the old coordinates.
+    if isinstance(domain, Product) and not isinstance(domain, Labelled):
         factors, blocks = [], ()
         for factor in domain.factors:
             changed, own = _with_blocks(factor, first)
             factors, blocks, first = [*factors, changed], blocks + own, first + factor.dim
         if blocks:
-            return eqx.tree_at(lambda product: product.factors, domain, tuple(factors)), blocks
+            return domain.with_factors(factors), blocks
     if isinstance(domain, Stretched):
         inner, blocks = _with_blocks(domain.inner, first)
         if blocks:

@@ -10,7 +10,7 @@ from .._domains.charts import contains
 from .._measure import values_of
 from .._numerics.settings import solver_settings
 from .._solution import Solution, density_of
-from ._axes import label
+from ._axes import confine, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +40,7 @@ def draw_density(ax: "Axes", sol: Solution, dims: list[int], names: list[str]) -
         shades = ax.pcolormesh(
             *ticks, p.T, shading="nearest", cmap="Blues", vmin=0, rasterized=True
         )
+        confine(shades, ax, domain, dims)
         ax.figure.colorbar(shades, ax=ax, label=height)
     else:
         (curve,) = ax.plot(ticks[0], p)

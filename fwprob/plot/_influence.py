@@ -16,7 +16,17 @@ from .._inputs.working_precision import in_float64
 from .._measure import Measure, is_law
 from .._problem.mass import Mass, allowed_by, read_mass
 from .._solution import Solution
-from ._axes import as_measure, axes, axis_names, coordinates, discs, label, overlaid, several
+from ._axes import (
+    as_measure,
+    axes,
+    axis_names,
+    confine,
+    coordinates,
+    discs,
+    label,
+    overlaid,
+    several,
+)
 from ._envelope import lowest_over_the_rest
 
 if TYPE_CHECKING:
@@ -109,6 +119,7 @@ def influence(
         colours = ax.contourf(*where, heights, levels=20, cmap="Blues_r")
     else:
         colours = ax.scatter(where[0], where[1], c=heights, s=8, cmap="viridis")
+    confine(colours, ax, domain, dims)
     ax.figure.colorbar(colours, ax=ax, label=height)
     discs(ax, shown, dims, color="C3")
     return ax

@@ -39,6 +39,8 @@ def candidate_axes(reading: Reading) -> list[Label]:
 
 def rows_along(reading: Reading, axis: Label) -> Rows:
     graph, axes = reading.graph, reading.axes
+    if axes.has(reading.atoms, axis):
+        raise Obstacle("they are the coordinates of the atoms")
     varying = graph.downstream([*reading.params, reading.atoms, reading.weights])
     totals, computed_once, literals = set[Variable](), set[Variable](), list[Variable]()
     for equation in graph.equations:
