@@ -124,7 +124,7 @@ def certify(
     measure = problem.admit("measure", problem.inner("measure", measure))
     seed = seed_of(as_key(key))
     if prove:
-        require_provable(problem.replace(mass=Mass()))
+        require_provable(problem)
         tol, max_boxes = tol and float(positive_number("tol", tol)), count("max_boxes", max_boxes)
     has_regret, state = (
         Feature.REGRET in problem.features,

@@ -236,3 +236,21 @@ def test_a_kinked_constraint_far_from_the_start_agrees_with_scipy():
     rows = np.vstack([COLUMNS.T, -COLUMNS.T])
     least = scipy.optimize.linprog(np.ones(8), rows, np.append(y + 10, 10 - y)).fun
     assert sol.converged and sol.value == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("mass", [(0, 100), (70, 100), ANY])
+def test_a_proof_bounds_the_scanned_gap(mass):
+    sol = fw.minimize(misfit, UNIT, args=ARGS, mass=mass, prove=True)
+    upper = mass[1] if mass[1] < np.inf else 2 * sol.measure.mass
+    assert sol.converged
+    assert scanned_gap(sol.measure, *ARGS, mass[0], upper) <= sol.gap_bound <= sol.tol
+
+
+@pytest.mark.slow
+def test_a_regret_subtracts_the_least_value_over_every_mass():
+    """The least values are −θ²/2, so the regret is (mass − θ)²/2."""
+    cases = fw.WorstCase(
+        lambda x, w, t: w.sum() ** 2 / 2 - t[0] * w.sum(), fw.Box(2, 6), regret=True
+    )
+    sol = fw.minimize(cases, fw.Points([0, 1]), mass=(0, 10))
+    assert sol.converged and sol.value == pytest.approx(2, rel=1e-6)

@@ -76,16 +76,17 @@ def _held_to_proof(problem: Problem, state: State) -> State:
         return state
     if not state.feasible:
         slackness = with_feasibility(problem, state, measured(problem, state, state.support))[1]
-        deepest = slackness.conflict - state.rounding.h_noise
+        deepest = state.weight_set.deepest(state, slackness.conflict) - state.rounding.h_noise
         found = proof_at(problem, state, deepest, _MOST_BOXES, refuted_below=-float(deepest))
         return _judged(state, found, deepest, Status.INFEASIBLE)
-    rest = state.gap - state.depth  # From smoothing and constraints.
-    deepest = state.tol - rest - state.rounding.h_noise
+    linear = state.depth + state.weight_set.term(state, state.depth)
+    rest, noise = state.gap - linear, state.rounding.h_noise  # From smoothing and constraints.
+    deepest = state.weight_set.deepest(state, state.tol - rest) - noise
     found = proof_at(problem, state, state.tol, _MOST_BOXES, refuted_below=-float(deepest))
     state = state._replace(
-        gap=rest - found.lowest,
+        gap=state.gap + state.gap_beyond(-found.lowest),
         depth=-found.lowest,
-        gap_bound=rest - found.bound + state.rounding.h_noise,
+        gap_bound=state.gap + state.gap_beyond(noise - found.bound),
     )
     if found.bound >= -deepest:  # It is then within tol, but for the rounding of that sum.
         state = state._replace(gap_bound=min(state.gap_bound, state.tol))

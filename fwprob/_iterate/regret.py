@@ -21,7 +21,7 @@ from .._numerics.precision import finite_or_zero
 from .._numerics.sequences import seed_of
 from .._numerics.settings import solver_settings
 from .._numerics.shepard import interpolant
-from .._numerics.switch import xp
+from .._numerics.switch import native, xp
 from .._problem import Problem
 from .._solvers import FullyCorrective, recursion_of
 from .._state import State
@@ -99,7 +99,7 @@ class LeastValues(Review):
             run = Loop(recursion, Limits(), state.seed).run(start, is_searched=False)
             status = Status(int(run.status)).name
             if run.status in (Status.CONVERGED, Status.PRECISION_LIMIT):
-                mu = run.best.support
+                mu = native(run.best.measure)
                 h = influence_on_cases(problem.functional, over, mu.atoms, mu.weights, 0.0, None)
                 slope = -finite_or_zero(h.with_slope(case[None])[1][0])
                 return _Solved(case, run.best.value, slope, run.best.measure)

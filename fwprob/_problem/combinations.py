@@ -73,14 +73,6 @@ _REFUSALS = {
         "mass cannot be used with a Density, which integrates to one. Multiply the weights by the "
         "mass inside the objective, as one of its params."
     ),
-    (Feature.MASS, Feature.REGRET): (
-        "mass cannot be used with a regret, whose least values are interpolated as those of laws. "
-        "Solve each case, and subtract its least value inside the objective."
-    ),
-    (Feature.MASS, Feature.PROOF): (
-        "mass cannot be used with prove, which bounds the gap of a law. Solve without it, and "
-        "pass the answer to fw.certify with mass and prove=True."
-    ),
 }
 
 _SEVERAL_CURES = {
