@@ -19,7 +19,7 @@ from ._numerics.settings import solver_settings
 from ._numerics.switch import native
 from ._problem import present, require_compatible
 from ._problem.linearization import InAddedMass, at_users_points
-from ._problem.mass import Mass, allowed_by, read_mass
+from ._problem.mass import Mass, allowed_by
 from ._problem.passed import agrees
 from ._problem.problem import LINEARIZED_DRAWS, NO_INFLUENCE
 
@@ -73,7 +73,7 @@ def influence(
         For a dict of measures, a dict of such functions, each with the other measures held.
     """
     mass, signed = allowed_by(objective, mass, signed)
-    is_law = read_mass(mass) == Mass()
+    is_law = mass == Mass()
     if isinstance(measure, Mapping):
         require_compatible(present(several=True, mass=not is_law))
         options: dict[str, Any] = {"args": args, "key": key, "num_samples": num_samples}

@@ -31,7 +31,7 @@ from ._numerics.sequences import seed_of
 from ._numerics.settings import tracing_settings
 from ._numerics.switch import eager_unless_traced, is_eager
 from ._problem import Constraint, Density, Moment, Objective, Problem, present, require_compatible
-from ._problem.mass import Mass, allowed_by, read_mass
+from ._problem.mass import Mass, allowed_by
 from ._solution import Solution, presented, solution_of, variances_of, with_setting, with_variances
 from ._solvers import FullyCorrective, Solver, recursion_of
 from ._state import State
@@ -117,9 +117,10 @@ def minimize(
     inputs = Inputs(objective, args, as_space(domain, signed), constraints)
     objective, args, space, constraints = frozen = inputs.frozen()
     init, tol, params = without_derivatives((init, tol, params))
-    key, limits, has_mass = as_key(key), Limits(steps, max_seconds), read_mass(mass) != Mass()
+    key, limits, has_mass = as_key(key), Limits(steps, max_seconds), mass != Mass()
     options: dict[str, Any] = {"args": args, "tol": tol, "key": key, "constraints": constraints}
     options |= {"params": params, "max_samples": max_samples, "density": density, "mass": mass}
+    options["signed"] = signed
 
     def pose() -> Problem:
         return Problem(objective, space, max_atoms=solver.max_atoms, **options)

@@ -184,3 +184,20 @@ def test_a_linearisation_is_the_derivative_in_added_mass(heights):
     np.testing.assert_allclose(at.influence(x), residual @ blur(x) + 1)
     slopes = residual @ (blur(x) * (TIMES[:, None] - x)) / 0.05**2
     np.testing.assert_allclose(at.slope(x)[:, 0], slopes)
+
+
+def cancelling(atoms, weights, reward):
+    return (weights @ (atoms[:, 0] - 0.5) - 1) ** 2 - reward * weights.sum()
+
+
+@pytest.mark.parametrize("reward", [1e-6, 1.0, 1e3])
+def test_a_fall_without_bound_is_seen_although_its_terms_cancel(reward):
+    sol = fw.minimize(cancelling, fw.Box(0, 1), args=(reward,), mass=(0, np.inf))
+    assert sol.status == fw.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("most", [1e3, 1e13, 1e15])
+def test_a_mass_whose_terms_cancel_converges_only_at_its_bound(most):
+    sol = fw.minimize(cancelling, fw.Box(0, 1), args=(1e-6,), mass=(0, most))
+    assert sol.converged or most > 1e3
+    assert not sol.converged or sol.value == pytest.approx(-1e-6 * most, rel=1e-2)

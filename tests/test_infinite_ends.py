@@ -133,6 +133,15 @@ def test_a_cluster_that_leaves_the_other_atoms_behind_escapes():
 
 
 @pytest.mark.slow
+def test_an_atom_that_a_curved_valley_leads_to_the_horizon_has_not_converged():
+    def J(atoms, weights):
+        return weights @ ((atoms.prod(axis=1) - 1) ** 2 + atoms[:, 1] ** 2)
+
+    sol = fw.minimize(J, fw.Box([0, 0], INF))
+    assert sol.status in (fw.Status.ESCAPED, fw.Status.UNCONFIRMED)
+
+
+@pytest.mark.slow
 def test_an_escape_along_a_valley():
     sol = fw.minimize(lambda a, w: w @ ((a[:, 0] - a[:, 1]) ** 2 + jnp.exp(-a[:, 0])), PLANE)
     assert sol.status == fw.Status.ESCAPED

@@ -81,6 +81,14 @@ def test_moments_and_regions_see_the_names():
     np.testing.assert_allclose(joined(sol.measure.mean()), [1, -1, 1], atol=1e-5)
 
 
+def test_a_free_mass_sees_the_names():
+    def J(atoms, weights):
+        return (weights @ atoms["a"][:, 0] - 3) ** 2 + weights.sum()
+
+    sol = fw.minimize(J, fw.Product(a=fw.Box(0, 1)), mass=(0, np.inf))
+    assert sol.converged and sol.measure.integrate(lambda x: x["a"]) == pytest.approx([2.5])
+
+
 def test_the_solution_can_be_differentiated():
     def mean(centre):
         return fw.minimize(bowl, NAMED, args=(centre,)).measure.mean()["mean"].sum()

@@ -164,3 +164,11 @@ def test_a_mistake_names_its_cure(options, words):
 def test_an_objective_that_expects_arrays_is_told_of_the_dicts():
     with pytest.raises(fw.ObjectiveError, match=r"dicts with the keys \['nu', 'mu'\]"):
         fw.minimize(lambda atoms, weights: weights @ atoms[:, 0], LINES)
+
+
+def test_one_measures_weights_on_anothers_atoms_are_refused():
+    def crossed(atoms, weights):
+        return weights["mu"] @ ((atoms["mu"][:, 0] - 1) ** 2 + atoms["nu"][:, 0] ** 2)
+
+    with pytest.raises(fw.ObjectiveError, match="Pair atoms"):
+        fw.Problem(crossed, LINES)

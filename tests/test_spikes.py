@@ -31,6 +31,12 @@ def spikes_of(model):
     return model.spikes(sol.measure)
 
 
+@pytest.mark.parametrize("options", [{"mass": 10}, {"mass": 10, "signed": True}, {"signed": True}])
+def test_the_models_own_mass_cannot_be_overruled(options):
+    with pytest.raises(ValueError, match="give it budget="):
+        fw.minimize(SparseSpikes(blur, SIGNAL, budget=3), UNIT, **options)
+
+
 def test_a_probability_measure_with_a_coordinate_for_the_sign_is_not_read_as_spikes():
     model = SparseSpikes(lambda x: x[0], [1.0], budget=3)
     with pytest.raises(ValueError, match="budget · sign · weight"):

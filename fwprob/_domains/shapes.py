@@ -46,7 +46,7 @@ def _vector(name: str, values: UserArray, infinity: float | None = None) -> XpAr
     """Finite numbers, but for any that are the given `infinity`."""
     array = reals(name, values, _COMPACT) if infinity is None else reals_with_gaps(name, values)
     if infinity is not None and not is_traced(array):
-        is_end, cure = np.isfinite(array) | (array == infinity), "Correct it."
+        is_end, cure = np.isfinite(array) | (array == infinity), "For no bound, give ±np.inf."
         require(name, array, is_end, f"be finite or {infinity}", cure)
     if array.ndim > 1 and not (is_frame(values) and len(array) == 1):
         raise ValueError(f"{name} must be a number or a flat sequence, not of shape {array.shape}.")

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._inputs import (
     Coordinates,
     Names,
+    ObjectiveError,
     UserArray,
     by_name,
     flat_points,
@@ -85,7 +86,7 @@ class View:
     def integrand(self, f: PyTree, x: Float[Array, " d"], *args: PyTree) -> Array:
         """The function of an atom whose integral is that of the user's f."""
         if isinstance(f, Mapping):
-            raise ValueError("g is a dict, but there is only one measure. Give one function.")
+            raise ObjectiveError("g is a dict, but there is only one measure. Give one function.")
         return f(self.point(x), *args)
 
     def members(self, atoms: _Points) -> Float[Array, "k n"]:
@@ -237,8 +238,10 @@ class LabelledView(View):
 
     def integrand(self, f: PyTree, x: Float[Array, " d"], *args: PyTree) -> Array:
         keys = [key for key, _ in self.of]
-        if not (isinstance(f, Mapping) and set(f) <= set(keys)):
-            raise ValueError(
+        if isinstance(f, Mapping) and not set(f) <= set(keys):
+            raise ObjectiveError(f"A Moment's g has the keys {list(f)}. Use only some of {keys}.")
+        if not isinstance(f, Mapping):
+            raise ObjectiveError(
                 f"A function of one point does not say which of the measures {keys} it is for. "
                 f"Write a Moment's g as a dict with those keys, such as {{{keys[0]!r}: g}}, and an "
                 "objective as a plain function."

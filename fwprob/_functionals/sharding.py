@@ -128,6 +128,10 @@ class Sharded(eqx.Module):
     def hints(self, *args: object) -> UserArray | None:
         return self.objective.hints(*args) if hasattr(self.objective, "hints") else self.points
 
+    @property
+    def allowed_weights(self) -> tuple[UserArray, bool] | None:
+        return getattr(self.objective, "allowed_weights", None)
+
     def prepare(self, domain: Domain, *args: object) -> "Sharded":
         if not hasattr(self.objective, "prepare"):
             return self

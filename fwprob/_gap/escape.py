@@ -139,7 +139,7 @@ def _counts(
 
 
 def _at_the_horizon(view: _View, matters: Bool[Array, " n"]) -> tuple[XpScalar, XpScalar]:
-    """Whether only the horizon stops an atom; and whether it stops one short of a well."""
+    """Whether only the horizon stops an atom; and whether it may stop one short of a well."""
     rows, moves, is_there, _ = view.outermost(view.mu.weights > 0)
     atoms = view.mu.atoms[rows]
 
@@ -149,7 +149,9 @@ def _at_the_horizon(view: _View, matters: Bool[Array, " n"]) -> tuple[XpScalar, 
 
         h = mapped(at, xp.asarray(_PAST_THE_HORIZON))
         falls, rises = (h < -view.slack).any(axis=0), (h > view.slack).any(axis=0)
-        return (is_there & ~rises & (falls | matters[rows])).any(), (is_there & falls).any()
+        # A valley that leads out may follow no axis, so an atom that matters is never settled here.
+        is_held = is_there & (falls | matters[rows])
+        return (is_held & ~rises).any(), is_held.any()
 
     return cond(is_there.any(), past, lambda: (np.False_, np.False_))
 

@@ -94,6 +94,7 @@ def _after_rounding(problem: Problem, now: _Turn, found: State) -> _Turn:
     error = excusing_error(
         problem, found, first.tol, xp.where(is_first, _is_stuck(found), has_ended)
     )
+    error *= first.tol + error <= found.weight_set.loosest_tolerance(problem, found)
     return now._replace(
         stage=xp.where(is_first & (error > 0), _Stage.LOOSER, _Stage.DONE),
         tol=first.tol + error,

@@ -80,7 +80,8 @@ def default_tolerance(
         size, unsure, tiniest = xp.maximum(h_size, at_start), _UNSURE_IN_FLOAT32, _LEAST_IN_FLOAT32
         floor = xp.where(size > 0, xp.minimum(floor, _COARSEST * size), floor)
     aim = tol * xp.maximum(near.sure_share, unsure)
-    return Tolerance(*(xp.maximum(x, floor) + tiniest for x in (tol, aim)))
+    cap = state.weight_set.loosest_tolerance(problem, state)
+    return Tolerance(*(xp.minimum(xp.maximum(x, floor), cap) + tiniest for x in (tol, aim)))
 
 
 def _size_at_start(problem: Problem, state: State) -> XpScalar:

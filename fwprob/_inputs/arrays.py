@@ -61,7 +61,8 @@ def reals_with_gaps(name: str, values: UserArray) -> XpArray:
     array = to_numbers(name, values)
     if np.iscomplexobj(array):
         raise ValueError(
-            f"{name} must be real numbers, but they are complex. Take their real part."
+            f"{name} must be real numbers, but they are complex. Stack their real and imaginary "
+            "parts, or take the real part if that is all that matters."
         )
     _require_entries(name, array)
     return array if array.dtype == np.float64 else copied(array, np.float64)

@@ -33,8 +33,8 @@ def outcome(recursion: Recursion, state: State, max_steps: int, steps_held: XpSc
     may_stall = is_full | (not plan.adds_one_atom) | ~state.feasible
     is_stalled = may_stall & (state.last_gain.steps_since >= IDLE_STEPS)
     left = xp.maximum(state.gap, state.residual)
-    return first_that_holds(
-        (state.weight_set.upheld(recursion.problem, state), state.status != int(Status.RUNNING)),
+    status = first_that_holds(
+        (state.status, state.status != int(Status.RUNNING)),
         (Status.MAX_STEPS, state.steps >= max_steps),
         (Status.MAX_ATOMS, is_stalled & is_full),
         (Status.PRECISION_LIMIT, is_stalled & (left <= _NEAR_ROUNDING * state.rounding.h_noise)),
@@ -42,6 +42,7 @@ def outcome(recursion: Recursion, state: State, max_steps: int, steps_held: XpSc
         (Status.SPREAD_OUT, (steps_held >= _STEPS_HELD) & state.yardstick.is_repeatable),
         (Status.RUNNING, True),
     )
+    return state.weight_set.upheld(recursion.problem, state._replace(status=status))
 
 
 def is_final(status: XpScalar) -> XpScalar:

@@ -190,6 +190,7 @@ def check_soundness(derivatives: Derivatives, domain: Domain, trial: Trial) -> N
         noise = _ROUNDING_MARGIN * (eps() * (abs(here.value) + h_size) + measured_noise)
         slack = _REWRITING_MARGIN * noise + eps() ** 0.5 * h_size
         _check_invariance(evaluate, atoms, weights, trial, here, slack, is_pairwise)
+        _check_own_atoms(evaluate, domain, atoms, weights, trial.size, slack)
         if is_pairwise and domain.continuous.any() and trial.size < len(atoms):
             _check_twins(evaluate, domain, atoms, weights, here, slack)
         for end in ends:
@@ -256,6 +257,23 @@ def _check_invariance(
                 + _PENALISE * change.startswith("Splitting")
                 + f" {_SOFTEN}" * (is_pairwise and not change.startswith("Reordering"))
             )
+
+
+def _check_own_atoms(
+    evaluate: _Evaluate, domain: Domain, atoms: Atoms, weights: Weights, size: int, slack: float
+) -> None:
+    """With several measures, J must not care where an atom is in one that it has no weight in."""
+    if (is_read := domain.view.is_read(atoms)).all():
+        return
+    # Each is put on a true atom, where its trace of weight cannot matter.
+    rows = is_read[:size].argmax(axis=0), size - 1 - is_read[:size][::-1].argmax(axis=0)
+    places = (atoms[each, np.arange(domain.dim)] for each in rows)
+    first, second = (evaluate(np.where(is_read, atoms, x), weights).value for x in places)
+    if abs(first - second) > slack:
+        raise ObjectiveError(
+            "The objective is not a function of the measures: it changed when atoms that have no "
+            "weight in one of them were moved. Pair atoms[key] only with weights[key] of that key."
+        )
 
 
 def check_periodic(

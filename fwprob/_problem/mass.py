@@ -44,35 +44,44 @@ class Mass(NamedTuple):
         return xp.minimum(xp.maximum(factor * mass, at_least), self.upper)
 
 
-def allowed_by(objective: object, mass: UserArray, signed: bool) -> tuple[UserArray, bool]:
+def allowed_by(objective: object, mass: UserArray, signed: bool) -> tuple[Mass, bool]:
     """An objective may name its own mass and signs, for when the caller gives neither."""
     if not isinstance(signed, bool | np.bool_):
         raise TypeError(f"signed must be True or False, but it is {signed!r:.80}.")
-    if not signed and read_mass(mass) == Mass():
-        mass, signed = getattr(objective, "allowed_weights", (mass, signed))
+    given = _bounds(mass, bool(signed))
+    if (own := getattr(objective, "allowed_weights", None)) is None:
+        return given, bool(signed)
+    if (given, signed) not in [(Mass(), False), (_bounds(*own), own[1])]:
+        raise ValueError(
+            f"This objective has its own mass={own[0]} and signed={own[1]}, so leave both out. "
+            "To change them for SparseSpikes, give it budget= or signed=."
+        )
+    return _bounds(*own), own[1]
+
+
+def _bounds(mass: UserArray, signed: bool) -> Mass:
     if not signed:
-        return mass, False
+        return read_mass(mass)
     is_one_bound = not is_traced(mass) and np.size(mass) == 1 and np.all(np.greater(mass, 0))
-    lower, upper = read_mass((0, *np.ravel(mass)) if is_one_bound else mass)
-    if lower > 0:
+    if (bounds := read_mass((0, *np.ravel(mass)) if is_one_bound else mass)).lower > 0:
         raise ValueError(
             "With signed=True, mass can only bound the sum of the weights' sizes from above, since "
-            f"opposite weights cancel. Give mass={upper}."
+            f"opposite weights cancel. Give mass={bounds.upper}."
         )
-    return (0.0, upper), True
+    return bounds
 
 
 def read_mass(mass: UserArray) -> Mass:
     if is_traced(mass):
         raise ValueError(
-            "mass must be known outside jax.jit. Pass a total that varies through args, and "
-            "multiply the weights by it."
+            "mass must be known outside jax.jit and jax.grad. Pass a total that varies through "
+            "args, and multiply the weights by it; or bound it with a fw.Moment of 1."
         )
     ends = reals_with_gaps("mass", mass).ravel().tolist()
     if len(ends) not in (1, 2) or not (0 <= ends[0] <= ends[-1] > 0 and ends[0] < math.inf):
         raise ValueError(
             "mass must be a positive number, or (lower, upper) with 0 ≤ lower ≤ upper, of which "
-            f"upper is positive and may be infinite. But it is {mass!r:.80}."
+            f"upper is positive and may be infinite, as in (0, np.inf). But it is {mass!r:.80}."
         )
     return Mass(ends[0], ends[-1])
 

@@ -55,7 +55,7 @@ from .density import Density
 from .horizon import NEEDS_FINITE_ENDS, Horizon, with_horizon
 from .lengths import unit_window
 from .linearization import Linearization, centred, in_added_mass
-from .mass import Mass, allowed_by, of_shares, read_mass
+from .mass import Mass, allowed_by, of_shares
 from .passed import is_known_sound, passes, program_of
 from .rows import Constraints
 from .start import Start, StartSearch
@@ -132,7 +132,7 @@ class Problem:
         space = as_space(domain, signed)
         self._definition = _Definition(objective, space, params, key, constraints, max_atoms)
         with self._constructing(args, tol, dtype):
-            self.dtype, self.mass = real_dtype(), read_mass(mass)
+            self.dtype, self.mass = real_dtype(), mass
             self.tol: XpScalar | None = None if tol is None else native(1.0 * tol)
             self._pose(args, checked=None)
 

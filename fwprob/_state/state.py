@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
@@ -272,6 +273,10 @@ class WeightSet(abc.ABC):
     def deepest(self, state: State, gap: XpScalar) -> XpScalar:
         """The depth of h at which the linear step finds this gap."""
         return gap
+
+    def loosest_tolerance(self, problem: Problem, state: State) -> XpScalar:
+        """A cap on the default, where the size of h may say little of what J can gain."""
+        return math.inf
 
     def upheld(self, problem: Problem, state: State) -> XpScalar:
         """The state's status, unless a check that is too costly for every search refutes it."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._functionals import Atoms, Gradient, Weights
+from .._functionals import Atoms, Derivatives, Gradient, Weights
 from .._functionals.base import negligible_weight
 from .._gap import AtomicWeights, Standing
 from .._measure import Measure, trimmed, unchecked
@@ -46,7 +46,11 @@ _GROWTH = 16
 _BOUNDLESS = -2
 """A power of the rounding error. J is taken to have no minimum once the total has passed it, and
 its reciprocal is the least mass that is tried."""
-
+_COARSEST = 3e-3
+"""Of what J has gained: the loosest default tolerance. h and its rounding error can grow with the
+square of a mass whose terms cancel, while J falls only in proportion to it."""
+_UNABATED = 0.5
+"""Of that gain. If doubling the measure gains this much again, J is falling in proportion."""
 _TRACE = 1e-3
 """Of the mass that is wanted. The zero measure has no law, so one is sought at so little mass."""
 
@@ -139,6 +143,25 @@ class FreeMass(AtomicWeights):
             term=finite_or_zero(informed.term(state, state.depth) - self.term(state, 0.0)),
             limit=status_if(is_boundless, Status.UNBOUNDED),
         )
+
+    def loosest_tolerance(self, problem: Problem, state: State) -> XpScalar:
+        gain = xp.maximum(abs(problem.start.value - state.value), problem.start.size)
+        is_known = (gain > 0) & state.yardstick.is_repeatable & (not self.bounds.is_fixed)
+        return xp.where(is_known, _COARSEST * gain, np.inf)
+
+    def upheld(self, problem: Problem, state: State) -> XpScalar:
+        """Rounding may hide g long before the mass is boundless."""
+
+        def is_unabated() -> XpScalar:
+            J, mu = stand_in(problem, state).objective.functional, state.support
+            doubled = Derivatives(of_shares(J, np.float64(2))).gradient(mu.atoms, mu.weights).value
+            gain = problem.start.value - state.value
+            return (gain > 0) & (state.value - doubled > _UNABATED * gain)
+
+        is_stuck = (state.status == np.array([Status.PRECISION_LIMIT, Status.STALLED])).any()
+        is_hidden = is_stuck & (self.bounds.upper == math.inf)
+        is_boundless = cond(is_hidden, is_unabated, lambda: np.False_)
+        return xp.where(is_boundless, np.int32(Status.UNBOUNDED), state.status)
 
     def _negligible(self, state: State) -> XpScalar:
         """A total · g that is no further below zero calls for no more mass."""

@@ -21,8 +21,12 @@ _VAST = -0.75
 """A power of the rounding error. A Hessian errs by its inverse, and empty slots stay negligible."""
 
 
+class _WithVoid(Product):
+    """Users never see its points, so its first factor may have names although the last has none."""
+
+
 def with_void(domain: Domain) -> Domain:
-    return Product(domain, Points([0.0, 1.0]).frozen())
+    return _WithVoid(domain, Points([0.0, 1.0]).frozen())
 
 
 def as_real(points: Atoms) -> Atoms:

@@ -163,6 +163,8 @@ class VolunteerPlacement(Response):
                     "Polygon. Give the points, such as polygon.sample(key, n)."
                 )
             region, demand = demand if region is None else region, cover(demand, _EVEN_DEMAND)[0]
+        if not (region is None or hasattr(region, "project")):
+            raise TypeError("region must be a domain. For vertices, write fw.Polygon(vertices).")
         self.region = None if region is None else as_domain(region)
         if self.timetable is None:
             if demand is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._domains import Domain, Polygon, Product
 from .._inputs import coordinate_names
-from .._measure import Measure, require_measure, with_names, without_padding
+from .._measure import Measure, require_measure, values_of, with_names, without_padding
 from .._solution import Solution
 
 if TYPE_CHECKING:
@@ -38,16 +38,27 @@ def several(source: object) -> dict[str, Measure] | None:
     return found if isinstance(found, dict) else None
 
 
+def require_one_kind_of_picture(measures: Iterable[Measure], dims: object) -> None:
+    if dims is None and len({values_of(mu).shape[1] > 1 for mu in measures}) > 1:
+        raise ValueError(
+            "Some of these measures are on a line and some are not, so they cannot share axes. "
+            "Give dims=[0], or draw one at a time."
+        )
+
+
 def overlaid(
     keys: Iterable[str], draw: Callable[[str, "Axes"], object], ax: "Axes | None"
 ) -> "Axes":
     """A picture for each of several measures, with a legend of their keys."""
+    from matplotlib.collections import PathCollection
+
     ax, handles = axes(ax), {}
     for key in keys:
         lines, collections = len(ax.lines), len(ax.collections)
         draw(key, ax)
         curves = [line for line in ax.lines[lines:] if line.get_transform() is ax.transData]
-        handles[key] = curves[0] if curves else ax.collections[collections]
+        dots = [x for x in ax.collections[collections:] if isinstance(x, PathCollection)]
+        handles[key] = (curves or dots)[0]
     if len(handles) > 1:
         as_text(*ax.legend([*handles.values()], [*handles]).get_texts())
     return ax
@@ -67,7 +78,7 @@ def axis_names(names: Sequence[str] | str | None, dim: int, *sources: object) ->
 
 
 def coordinates(dims: Sequence[int | str] | None, names: list[str], most: int = 2) -> list[int]:
-    given = range(min(len(names), most)) if dims is None else dims
+    given = range(min(len(names), most)) if dims is None else np.array(dims, object).ravel()
     chosen = [names.index(k) if k in names else k for k in given]
     if not 0 < len(set(chosen) & set(range(len(names)))) == len(chosen) <= most:
         raise ValueError(

@@ -14,7 +14,7 @@ from .._influence import influence as influence_function
 from .._influence import with_the_others_held
 from .._inputs.working_precision import in_float64
 from .._measure import Measure, is_law
-from .._problem.mass import Mass, allowed_by, read_mass
+from .._problem.mass import Mass, allowed_by
 from .._solution import Solution
 from ._axes import (
     as_measure,
@@ -25,6 +25,7 @@ from ._axes import (
     discs,
     label,
     overlaid,
+    require_one_kind_of_picture,
     several,
 )
 from ._envelope import lowest_over_the_rest
@@ -78,6 +79,8 @@ def influence(
         if not (isinstance(domain, dict) and set(domain) <= set(each)):
             raise ValueError(f"domain must be a dict, for those of {list(each)} to be drawn.")
 
+        require_one_kind_of_picture([each[key] for key in domain], dims)
+
         def draw(key: str, ax: "Axes", domains: dict[str, DomainLike] = domain) -> "Axes":
             own = with_the_others_held(objective, each, key)
             return influence(own, each[key], domains[key], args=args, dims=dims, names=names, ax=ax)
@@ -91,8 +94,8 @@ def influence(
             objective = objective.prepare(domain, *args)  # pyright: ignore
     dims, ax, shown = coordinates(dims, names), axes(ax), mu
     mass, signed = allowed_by(objective, 1, False)
-    mass = mass if is_law(mu) else (0, np.inf)
-    letter = "h" if read_mass(mass) == Mass() else "g"
+    mass = Mass(0, np.inf) if mass == Mass() and not is_law(mu) else mass
+    letter = "h" if mass == Mass() else "g"
     height = f"{letter}, least over the other coordinates"
     height = f"influence {letter}(x)" if len(dims) == domain.dim else height
     if signed or (np.asarray(mu.weights) < 0).any():

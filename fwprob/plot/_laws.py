@@ -9,7 +9,17 @@ from .._inputs import require
 from .._inputs.working_precision import in_float64
 from .._measure import Measure, origin_of, values_of
 from .._solution import Solution, density_of
-from ._axes import as_measure, axes, axis_names, coordinates, discs, label, overlaid, several
+from ._axes import (
+    as_measure,
+    axes,
+    axis_names,
+    coordinates,
+    discs,
+    label,
+    overlaid,
+    require_one_kind_of_picture,
+    several,
+)
 from ._density import draw_density
 
 if TYPE_CHECKING:
@@ -51,6 +61,7 @@ def measure(
         ax: where to draw. By default a new figure.
     """
     if each := several(measure):
+        require_one_kind_of_picture(each.values(), dims)
         return overlaid(each, lambda k, ax: _measure(each[k], dims=dims, names=names, ax=ax), ax)
     mu = as_measure(measure)
     names = axis_names(names, mu.atoms.shape[1], measure)
@@ -102,6 +113,7 @@ def cdf(
         return overlaid(each, lambda k, ax: cdf(each[k], dims=dims, names=names, ax=ax), ax)
     mu = as_measure(measure)
     require("weights", mu.weights, mu.weights >= 0, "be non-negative", "Use fw.plot.measure.")
+    require("the mass", mu.mass, mu.mass > 0, "be positive", "The zero measure has no law.")
     names = axis_names(names, mu.atoms.shape[1], measure)
     dims, ax = coordinates(dims, names, most=1), axes(ax)
     x, places = np.unique(np.asarray(mu.atoms)[:, dims[0]], return_inverse=True)
