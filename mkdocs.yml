@@ -26,6 +26,6 @@ plugins:
             filters:
               - "!^_"
               # What the library's own packages read from each other.
-              - "!^(coordinate_labels|column_labels|origin_on|needed_atoms)$"
+              - "!^(coordinate_labels|column_labels|origin_on|needed_atoms|allowed_weights|takes_vectors)$"
               - "!^(marginal_of_data|reweighted_rows|step_plan)$"
             docstring_options: {warnings: false}

@@ -268,7 +268,7 @@ def _check_own_atoms(
     # Each is put on a true atom, where its trace of weight cannot matter.
     rows = is_read[:size].argmax(axis=0), size - 1 - is_read[:size][::-1].argmax(axis=0)
     places = (atoms[each, np.arange(domain.dim)] for each in rows)
-    first, second = (evaluate(np.where(is_read, atoms, x), weights).value for x in places)
+    first, second = (evaluate(xp.where(is_read, atoms, x), weights).value for x in places)
     if abs(first - second) > slack:
         raise ObjectiveError(
             "The objective is not a function of the measures: it changed when atoms that have no "

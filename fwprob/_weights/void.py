@@ -24,9 +24,12 @@ _VAST = -0.75
 class _WithVoid(Product):
     """Users never see its points, so its first factor may have names although the last has none."""
 
+    def __init__(self, domain: Domain):
+        super().__init__(domain, Points([0.0, 1.0]).frozen())
+
 
 def with_void(domain: Domain) -> Domain:
-    return _WithVoid(domain, Points([0.0, 1.0]).frozen())
+    return _WithVoid(domain)
 
 
 def as_real(points: Atoms) -> Atoms:
