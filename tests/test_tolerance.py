@@ -197,3 +197,29 @@ def test_far_atoms_that_cancel_deceive_neither_a_constrained_solve_nor_a_traced_
         positive = fw.Moment(lambda x: x, lower=0)
         sol = fw.minimize(three_moments, box, args=(targets,), constraints=[positive])
     assert sol.value < 1e-6 or not sol.converged
+
+
+def fourth_power(atoms, weights, origin, unit):
+    return weights @ ((atoms[:, 0] - origin) / unit) ** 4
+
+
+@pytest.mark.parametrize(
+    ("origin", "unit", "width"), [(1e4, 1.0, 4e4), (1e4, 1.0, np.inf), (0.0, 1e-3, 1e3)]
+)
+def test_atoms_that_are_close_for_their_place_still_set_the_tolerance(origin, unit, width):
+    """The least kurtosis is one more than the squared skewness."""
+    moments = fw.Moment(lambda x: ((x - origin) / unit) ** np.arange(1, 4), [0, 1, 1], [0, 1, 1])
+    args = np.array(origin), np.array(unit)
+    narrow, wide = (
+        fw.minimize(fourth_power, box, args=args, constraints=[moments])
+        for box in (fw.Box(origin - 10 * unit, origin + 10 * unit), fw.Box(-width, width))
+    )
+    assert wide.converged and wide.value == pytest.approx(2, abs=1e-6)
+    assert wide.tol < 10 * narrow.tol < 1e-3
+
+
+@pytest.mark.parametrize("width", [4e4, np.inf])
+def test_an_answer_within_tol_converges_although_the_solve_stalls_on_a_stricter_aim(width):
+    mean, args = fw.Moment(lambda x: x, lower=1e4 + 1), (np.array(1e4), np.array(1.0))
+    sol = fw.minimize(fourth_power, fw.Box(-width, width), args=args, constraints=[mean])
+    assert sol.converged and sol.gap <= sol.tol < 1e-6 and sol.value == pytest.approx(1, abs=1e-9)

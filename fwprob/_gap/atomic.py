@@ -105,6 +105,7 @@ class AtomicWeights(WeightSet):
         default = default_tolerance(problem, state, mu, may_stall, near)
         given = np.nan if problem.tol is None else problem.tol
         tol, aim = (xp.where(xp.isnan(given), x, given) for x in default)
+        aim = xp.where(scrutiny.has_stalled, tol, aim)
         state = state._replace(tol=aim)
 
         # Where it costs little, a gap is as precise under a loose tolerance as under the default.

@@ -108,14 +108,15 @@ def scale_of(
     at_atoms, h = linearised
     if h.functional is not objective.functional:  # It has constraints, or too many rows.
         at_atoms, h = objective.influence(mu.atoms, mu.weights)
-    points, shares = _drawn_in(problem, mu, h, yardstick.spreads)
+    has_unit = not problem.traits.is_mixture and yardstick.is_repeatable
+    points, shares = _drawn_in(problem, mu, h, yardstick.spreads, is_wary & has_unit)
     allowance, error = (
         xp.minimum(1 / shares.min(), yardstick.wider_view),
         _CLEAR_OF_ROUNDING * eps(),
     )
     zero = error * abs(at_atoms.value)
     near = size_of_h(Neighbourhood(h, points, problem.start.reference, allowance, zero))
-    if problem.traits.is_mixture or not yardstick.is_repeatable:
+    if not has_unit:
         return near
     centre = mu.atoms[mu.weights.argmax()]
     offsets = xp.where(mu.weights[:, None] > 0, domain.displacement(centre, mu.atoms), 0)
@@ -144,10 +145,10 @@ def _low(values: Float[Array, " m"], zero: XpScalar) -> XpScalar:
 
 
 def _drawn_in(
-    problem: Problem, mu: Measure, h: Influence, spreads: float
+    problem: Problem, mu: Measure, h: Influence, spreads: float, is_wary: XpScalar
 ) -> tuple[Float[Array, "m d"], Float[Array, " d"]]:
     """The problem's reference points, drawn in towards the heaviest atom, and the share of its way
-    that each axis keeps."""
+    that each axis keeps. If it `is_wary`, a guessed length yields to any spread that shows."""
     domain, centre = problem.domain, mu.atoms[mu.weights.argmax()]
     ways = domain.displacement(centre, problem.start.reference)
     extent = abs(ways).max(axis=0)
@@ -161,6 +162,7 @@ def _drawn_in(
     def drawn_in() -> tuple[Float[Array, "m d"], Float[Array, " d"]]:
         most = xp.where(spread.any(), _AROUND_SEVERAL, _AROUND_ONE_ATOM) * domain.unit
         guess = xp.minimum(xp.maximum(_OF_A_COORDINATE * abs(centre), 1), most)
+        guess = xp.where(is_wary & (spread > _NO_SPREAD * guess), spread, guess)
         factors = _LENGTH_RATIO ** np.arange(1 - _LENGTHS, _LENGTHS)[:, None]
         shares = shares_of(xp.maximum(factors * xp.maximum(guess, spread), spread))
         rays = (centre + shares[:, None] * ways[:_RAYS]).reshape(-1, len(centre))

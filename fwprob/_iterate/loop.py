@@ -26,7 +26,7 @@ from .._numerics.switch import (
 from .._solvers import Recursion
 from .._state import State
 from .._status import Status
-from .stopping import explained, is_better, is_final, outcome, wants_endless_atoms
+from .stopping import explained, has_stalled, is_better, is_final, outcome, wants_endless_atoms
 
 
 class Entry(NamedTuple):
@@ -121,7 +121,8 @@ class Loop:
             within = xp.where(is_last & ~is_final(run.status), np.inf, -np.inf)
             was_held = self._may_hold and bool(is_last and run.steps_held)
             has_many_wells = was_held and subject.yardstick.is_repeatable
-            found = self.recursion.assessed(subject, within, has_many_wells, is_step)
+            is_stuck = is_last & has_stalled(run.status)
+            found = self.recursion.assessed(subject, within, has_many_wells, is_step, is_stuck)
         return cond(
             is_last, lambda: self._closed(run, found), lambda: self._recorded(carry, found, is_held)
         )
@@ -168,5 +169,10 @@ class Loop:
         def with_thorough_gap() -> State:
             return found.weight_set.with_gap_of(run.best, found)
 
-        best = cond(is_final(run.status), if_converged_too, with_thorough_gap)
-        return _Phase.END, run._replace(best=best, status=explained(run.status, found))
+        # A solve aims beyond a tolerance that rests on a guess, and may stall on that aim alone.
+        is_within = (found.status == int(Status.CONVERGED)) & (run.best.gap <= found.tol)
+        is_enough = has_stalled(run.status) & is_within
+        best = cond(is_final(run.status) | is_enough, if_converged_too, with_thorough_gap)
+        is_accepted = is_enough & (best.status == int(Status.CONVERGED))
+        status = xp.where(is_accepted, best.status, explained(run.status, found))[()]
+        return _Phase.END, run._replace(best=best, status=status)

@@ -49,10 +49,14 @@ def is_final(status: XpScalar) -> XpScalar:
     return (status == xp.array([*map(int, _FINAL)])).any()
 
 
+def has_stalled(status: XpScalar) -> XpScalar:
+    return (status == int(Status.STALLED)) | (status == int(Status.PRECISION_LIMIT))
+
+
 def explained(status: XpScalar, found: State) -> XpScalar:
     """A solve that has stalled may have done so because mass escapes, as its last search shows."""
-    has_stalled = (status == int(Status.STALLED)) | (status == int(Status.PRECISION_LIMIT))
-    return xp.where(has_stalled & (found.status == int(Status.ESCAPED)), found.status, status)[()]
+    has_escaped = has_stalled(status) & (found.status == int(Status.ESCAPED))
+    return xp.where(has_escaped, found.status, status)[()]
 
 
 def is_better(state: State, best: State, chosen_step: XpScalar | None) -> XpScalar:

@@ -76,10 +76,13 @@ class Recursion:
         confirm_within: XpScalar = -np.inf,
         has_many_wells: bool = False,
         after_step: XpScalar = False,
+        has_stalled: XpScalar = False,
     ) -> State:
         """With its gap and its status."""
         may_move = after_step & (self.plan.slides and self.plan.prunes)
-        scrutiny = Scrutiny(self.plan, confirm_within, -np.inf, has_many_wells, may_move)
+        scrutiny = Scrutiny(
+            self.plan, confirm_within, -np.inf, has_many_wells, may_move, has_stalled
+        )
         return state.weight_set.assessed(self.problem, state, scrutiny)
 
     @solver_settings()

@@ -63,3 +63,5 @@ class Scrutiny(NamedTuple):
     """Whether h is known to have far more wells among the atoms than there are starts."""
     may_move: XpScalar = False
     """Whether a better measure that turns up may replace the state's."""
+    has_stalled: XpScalar = False
+    """Whether the solve can do no better, so that a gap within the tolerance need go no lower."""
