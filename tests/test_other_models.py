@@ -90,7 +90,12 @@ def test_spikes_of_both_signs_are_recovered():
     y = amplitudes @ blur(locations)
     model = SparseSpikes(blur, y, budget=2.2)
     domain = model.domain(UNIT)
-    assert model(locations, 2 * amplitudes) == pytest.approx(y @ y / 2)
+    _, atoms, weights, points = draws(domain)
+    weights = weights * np.cos(np.arange(len(weights)) * 2.0)
+    residual = weights @ blur(atoms) - y
+    assert model(atoms, weights) == pytest.approx(residual @ residual / 2)
+    g = fw.influence(model, fw.Measure(atoms, weights, normalize=False))
+    np.testing.assert_allclose(g(points), blur(points) @ residual)
     sol = fw.minimize(model, domain)
     assert sol.converged
     np.testing.assert_allclose(model.spikes(sol.measure)[0], locations, atol=1e-7)

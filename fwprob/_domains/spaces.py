@@ -1,18 +1,19 @@
 """The domains on which a signed measure, or several measures, are one non-negative measure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._measure import Measure, require_measure
-from .._numerics.sequences import FIXED_SEED, Seed, branch
+from .._numerics.sequences import FIXED_SEED, Seed
 from .._numerics.switch import xp
 from .base import Domain
 from .custom import DomainLike
 from .product import Product
 from .shapes import Points
+from .union import drawn_in_turns
 from .views import LabelledView, SignedView
 from .window import around
 
@@ -112,13 +113,11 @@ class Labelled(Product):
         return self._pinned(self._by_factor("outward", points))
 
     def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
-        count = len(self.keys)
-        parts = [
-            self.view.placed(k, factor.draw(branch(seed, k), n // count + 1, evenly))
-            for k, factor in enumerate(self.factors[:-1])
-        ]
-        rows = xp.arange(n) + (seed[0] % count).astype(int)
-        return self._pinned(xp.stack(parts)[rows % count, xp.arange(n) // count])
+        def draw_of(k: int) -> Callable[[Seed, int, bool], Float[Array, "m d"]]:
+            return lambda *request: self.view.placed(k, self.factors[k].draw(*request))
+
+        draws = [draw_of(k) for k in range(len(self.keys))]
+        return self._pinned(drawn_in_turns(draws, seed, n, evenly))
 
     def listed(self) -> Float[Array, "m d"] | None:
         is_finite = all(factor.listed() is not None for factor in self.factors)

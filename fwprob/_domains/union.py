@@ -1,5 +1,7 @@
 """The union of domains."""
 
+from collections.abc import Callable, Sequence
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -107,12 +109,7 @@ class Union(Domain):
 
     def draw(self, seed: Seed, n: int, evenly: bool) -> Float[Array, "n d"]:
         # Not uniform: each member has an equal share, so that a small one is searched as well.
-        count = len(self.members)
-        parts = [
-            m.draw(branch(seed, i), n // count + 1, evenly) for i, m in enumerate(self.members)
-        ]
-        rows = xp.arange(n) + (seed[0] % count).astype(int)
-        return xp.stack(parts)[rows % count, xp.arange(n) // count]
+        return drawn_in_turns([member.draw for member in self.members], seed, n, evenly)
 
     def listed(self) -> Float[Array, "m d"] | None:
         is_finite = all(member.listed() is not None for member in self.members)
@@ -141,6 +138,19 @@ class Union(Domain):
                 "mass to each, so it has no densities. Drop the thinner sets, or widen them."
             )
         return joined_atlas(members, self.dim)
+
+
+def drawn_in_turns(
+    draws: Sequence[Callable[[Seed, int, bool], Float[Array, "m d"]]],
+    seed: Seed,
+    n: int,
+    evenly: bool,
+) -> Float[Array, "n d"]:
+    """An equal share of the points from each, in any run of them."""
+    count = len(draws)
+    parts = [draw(branch(seed, i), n // count + 1, evenly) for i, draw in enumerate(draws)]
+    rows = xp.arange(n) + (seed[0] % count).astype(int)
+    return xp.stack(parts)[rows % count, xp.arange(n) // count]
 
 
 def _with_extent(members: list[Domain], extent: Float[Array, " d"]) -> Union:

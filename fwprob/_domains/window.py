@@ -62,6 +62,12 @@ def infinite_ends(domain: Domain) -> Bool[np.ndarray, "2 d"]:
     return np.zeros((2, domain.dim), bool)
 
 
+def outward_ways(domain: Domain) -> Float[np.ndarray, "ends d"]:
+    """A unit vector towards each infinite end."""
+    sides, axes = np.nonzero(infinite_ends(domain))
+    return (2.0 * sides[:, None] - 1) * np.eye(domain.dim)[axes]
+
+
 def _of_open_boxes(domain: Domain, read: Callable[[Box], Corners]) -> Corners:
     if isinstance(domain, Product):
         return xp.hstack([_of_open_boxes(factor, read) for factor in domain.factors])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._domains.descent import Starts, descend
-from .._domains.window import ends_of, infinite_ends, window_of
+from .._domains.window import ends_of, outward_ways, window_of
 from .._functionals import Derivatives, Influence
 from .._measure import Measure, unchecked
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf
@@ -88,8 +88,7 @@ def with_far_look(problem: Problem, state: State, scrutiny: Scrutiny) -> State:
 def _looked(problem: Problem, state: State, is_settled: XpScalar) -> State:
     rows, J = needed(state.weights > 0), stand_in(problem, state).lagrangian
     mu = unchecked(state.atoms[rows], state.weights[rows])
-    sides, axes = np.nonzero(infinite_ends(problem.domain))
-    ways = (2.0 * sides[:, None] - 1) * np.eye(problem.domain.dim)[axes]
+    ways = outward_ways(problem.domain)
     at_atoms, h = J.influence(mu.atoms, mu.weights)
     view = _View(problem, J, mu, h, _LEVEL * reachable(state), ways, _counts(problem, J, mu, ways))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._domains import Domain
-from .._domains.window import Corners, framed, infinite_ends
+from .._domains.window import Corners, framed, infinite_ends, outward_ways
 from .._functionals import Binding, Derivatives, Functional
 from .._functionals.plain import TRACED_ATOMS, Plain
 from .._functionals.row_layout import SMALLEST_SUBSAMPLE
@@ -103,12 +103,10 @@ def with_horizon(
         first = np.float64(_FIRST_DISTANCE), relative(even), np.float64(1), np.True_
         return while_loop(lambda c: c[3] & (c[0] < eps() ** _REACH / 2), further, first)[0]
 
-    unit, is_infinite = window[1] - window[0], infinite_ends(domain)
-    sides, axes = np.nonzero(is_infinite)
-    ways = (2.0 * sides[:, None] - 1) * np.eye(dim)[axes]
+    unit, ways = window[1] - window[0], outward_ways(domain)
     moves = mapped(distance, xp.asarray(ways))[:, None] * ways * unit
-    horizon = window + xp.stack([(moves * (sides == k)[:, None]).sum(axis=0) for k in (0, 1)])
-    horizon = xp.where(is_infinite, horizon, gauge.ends)
+    horizon = window + xp.stack([(moves * (ways == sign)).sum(axis=0) for sign in (-1, 1)])
+    horizon = xp.where(infinite_ends(domain), horizon, gauge.ends)
 
     places = gauge.placed(thinned(xp.vstack([*tables, named]), _SHELL))
     places = places[np.arange(_SHELL) % len(places)]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._domains import Domain
-from .._domains.window import Corners, ends_of, framed, infinite_ends
+from .._domains.window import Corners, ends_of, framed, infinite_ends, window_of
 from .._functionals import Derivatives, Influence
 from .._numerics.precision import eps, finite_or_zero, is_double, tiny
 from .._numerics.sequences import FIXED_SEED
@@ -72,8 +72,8 @@ class Gauge:
 
     @classmethod
     def of(cls, objective: Derivatives, constraints: Constraints, domain: Domain) -> "Gauge":
-        is_open, (lower, upper) = infinite_ends(domain).any(axis=0), unit_window(domain)
-        small = framed(domain, *[unit_window(domain)] * 2)
+        is_open, small = infinite_ends(domain).any(axis=0), in_unit_window(domain)
+        lower, upper = window_of(small)
         even = small.retract(small.spread(FIXED_SEED, size_class(1)))
         template = xp.where(is_open, (even - lower) / (upper - lower + ~is_open), even)
         return cls(objective, constraints, ends_of(domain), is_open, template)
@@ -117,14 +117,15 @@ class Gauge:
         return xp.concatenate(found)
 
 
-def origin_of(domain: Domain) -> Float[Array, " d"]:
+def _origin_of(domain: Domain) -> Float[Array, " d"]:
     return xp.clip(0.0, *ends_of(domain))
 
 
-def unit_window(domain: Domain) -> Corners:
-    """A first window, for want of any knowledge."""
-    origin = origin_of(domain)
-    return xp.clip(origin + _SHAPES[0, :, None] * xp.maximum(abs(origin), 1), *ends_of(domain))
+def in_unit_window(domain: Domain) -> Domain:
+    """With a first window, for want of any knowledge."""
+    origin = _origin_of(domain)
+    window = xp.clip(origin + _SHAPES[0, :, None] * xp.maximum(abs(origin), 1), *ends_of(domain))
+    return framed(domain, window, window)
 
 
 def window_for(
@@ -135,7 +136,7 @@ def window_for(
     if own is not None:
         guess = _from_points(gauge, own)
     else:
-        guess = _from_lengths(gauge, origin_of(domain))
+        guess = _from_lengths(gauge, _origin_of(domain))
         guess = _with_data(gauge, guess, tables, named)
     lower, upper = guess.window
     centre = (lower + upper) / 2

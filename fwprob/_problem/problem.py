@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._domains import Domain, DomainLike, LabelledView, Space, as_domain, as_space
-from .._domains.window import framed, infinite_ends
+from .._domains.window import infinite_ends
 from .._functionals import (
     Binding,
     Expectation,
@@ -53,7 +53,7 @@ from .combinations import Feature, Refusal, present, require_compatible
 from .constraints import Constraint, Moment, read_constraints
 from .density import Density
 from .horizon import NEEDS_FINITE_ENDS, Horizon, with_horizon
-from .lengths import unit_window
+from .lengths import in_unit_window
 from .linearization import Linearization, centred, in_added_mass
 from .mass import Mass, allowed_by, of_shares
 from .passed import is_known_sound, passes, program_of
@@ -246,7 +246,7 @@ class Problem:
         given, domain = self._definition, domain.frozen()
         binding = bind(given.objective, args, self.view, seed, None, self.params)
         check_reads_weights(binding)
-        small = framed(domain, *[unit_window(domain)] * 2)
+        small = in_unit_window(domain)
         held = read_constraints(given.constraints, small, self.view, self.coordinate_labels)[0]
         J = with_structure(binding, self.mass == Mass()).functional
         J = J if self.mass == Mass() else of_shares(J, self.mass.first)
