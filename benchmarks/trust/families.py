@@ -31,6 +31,8 @@ class Case(NamedTuple):
     optimum: float | None = None
     escapes: bool = False
     """Whether the infimum is only approached, as mass goes to infinity."""
+    is_law: bool = True
+    """Whether the weights should sum to one. The judges then see them divided by their sum."""
 
 
 def known_optimum(

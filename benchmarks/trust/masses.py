@@ -96,13 +96,8 @@ def generated(rng: Random, fit: float) -> MassProblem:
 
 def case(rng: Random, fit: float) -> Case:
     problem = generated(rng, fit)
-    solve = functools.cache(problem.solve)
-
-    def gap(atoms: np.ndarray, law: np.ndarray) -> float:
-        """The sweep hands its judges a law."""
-        return problem.gap(atoms, np.nan_to_num(law) * float(solve().measure.mass))
-
-    return Case(solve, gap, problem.least(_GRID, 0 * _GRID) < np.inf)
+    is_feasible = problem.least(_GRID, 0 * _GRID) < np.inf
+    return Case(problem.solve, problem.gap, is_feasible, is_law=False)
 
 
 MASSES: dict[str, Callable[[Random], Case]] = {

@@ -12,31 +12,11 @@ import fwprob as fw
 
 from .. import emitters
 from . import judges
-from .families import Case, Random
+from .families import Case, Random, known_optimum
 
 _TIMES = np.linspace(0, 1, 48)
 _PIXELS = 16
 _ROWS, _COLUMNS = 10, 40
-
-_Judge = Callable[[np.ndarray, np.ndarray], float]
-
-
-def _of_any_mass(
-    solve: Callable[[], fw.Solution],
-    gap: _Judge,
-    value: _Judge,
-    size: float,
-    optimum: float | None = None,
-) -> Case:
-    """A case whose judges see the weights as they were found, and not divided by their sum."""
-    solved = functools.cache(solve)
-
-    def as_found(judge: _Judge) -> _Judge:
-        return lambda *_: judge(
-            *map(np.asarray, (solved().measure.atoms, solved().measure.weights))
-        )
-
-    return Case(solved, as_found(gap), True, size, as_found(value), optimum)
 
 
 def _gap(level: float, least: float, mass: float, typical: float, budget: float = np.inf) -> float:
@@ -80,7 +60,7 @@ def signed_spikes(rng: Random, form: str) -> Case:
         least = judges.scanned_minimum(lambda x: penalty - abs((fitted - y) @ table(x)), grid)
         return _gap((fitted - y) @ fitted + penalty * mass, least, mass, total, budget)
 
-    return _of_any_mass(solve, gap, value, y @ y / 2)
+    return Case(solve, gap, size=y @ y / 2, value=value, is_law=False)
 
 
 def _squared_residual(atoms: Any, weights: Any, target: Any) -> Any:
@@ -100,7 +80,7 @@ def least_squares(rng: Random) -> Case:
     def solve() -> fw.Solution:
         return fw.minimize(_squared_residual, fw.Points(columns), args=(target,), mass=(0, np.inf))
 
-    return _of_any_mass(solve, lambda *mu: value(*mu) - optimum, value, size**2, optimum)
+    return known_optimum(solve, value, optimum, size**2)._replace(is_law=False)
 
 
 def superresolution(rng: Random, noise: str) -> Case:
@@ -118,7 +98,8 @@ def superresolution(rng: Random, noise: str) -> Case:
         return _gap(level, penalty - best, weights.sum(), image.counts.sum())
 
     value = functools.partial(image.value, penalty=penalty)
-    return _of_any_mass(solve, gap, value, value(np.zeros((0, 2)), np.zeros(0)))
+    empty = value(np.zeros((0, 2)), np.zeros(0))
+    return Case(solve, gap, size=empty, value=value, is_law=False)
 
 
 SPIKES: dict[str, Callable[[Random], Case]] = {

@@ -37,12 +37,14 @@ def verdict_on(case: Case | DensityProblem, sol: fw.Solution, is_float32: bool) 
     return Verdict(outcome, detail, _arrays(sol.measure)[0].shape[1])
 
 
-def _arrays(measure: fw.Measure | dict[str, fw.Measure]) -> tuple[np.ndarray, np.ndarray]:
+def _arrays(
+    measure: fw.Measure | dict[str, fw.Measure], is_law: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Several measures are stacked, with each one's number as a last coordinate."""
     if isinstance(measure, fw.Measure):
         atoms, weights = np.asarray(measure.atoms, float), np.asarray(measure.weights, float)
-        return atoms, weights / weights.sum()
-    atoms, weights = zip(*(_arrays(measure[key]) for key in sorted(measure)), strict=True)
+        return atoms, weights / weights.sum() if is_law else weights
+    atoms, weights = zip(*(_arrays(measure[key], is_law) for key in sorted(measure)), strict=True)
     numbered = [np.pad(x, ((0, 0), (0, 1)), constant_values=k) for k, x in enumerate(atoms)]
     return np.vstack(numbered), np.concatenate(weights)
 
@@ -73,7 +75,7 @@ def _of_measure(case: Case, sol: fw.Solution, is_float32: bool) -> tuple[str, st
     if not case.feasible:
         return outcome, claim
 
-    measure, tol = _arrays(sol.measure), float(sol.tol)
+    measure, tol = _arrays(sol.measure, case.is_law), float(sol.tol)
     gap = case.gap(*measure)
     value = float(sol.value) if case.value is None else case.value(*measure)
     # Where the optimum is not known, the gap bounds the error.
