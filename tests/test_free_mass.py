@@ -201,3 +201,25 @@ def test_a_mass_whose_terms_cancel_converges_only_at_its_bound(most):
     sol = fw.minimize(cancelling, fw.Box(0, 1), args=(1e-6,), mass=(0, most))
     assert sol.converged or most > 1e3
     assert not sol.converged or sol.value == pytest.approx(-1e-6 * most, rel=1e-2)
+
+
+def crowded_bowl(atoms, weights, depth):
+    return weights @ ((atoms[:, 0] - 1) ** 4 - depth) + weights.sum() ** 2
+
+
+@pytest.mark.parametrize(
+    ("width", "mass", "constraints"),
+    [(1e7, ANY, []), (1e4, (0, 10), []), (1e4, ANY, [fw.Moment(lambda x: 1.0, upper=7)])],
+)
+def test_the_zero_measure_is_optimal_on_a_wide_domain_only_if_no_place_gains(
+    width, mass, constraints
+):
+    for depth in np.array([1.0, 1e-3, -1e-3, -1.0]):
+        options = {"args": (np.array(depth),), "mass": mass, "constraints": constraints}
+        sol = fw.minimize(crowded_bowl, fw.Box(0, width), **options)
+        assert sol.converged and sol.value == pytest.approx(-(max(depth, 0) ** 2) / 4, rel=1e-5)
+
+
+def test_a_measure_that_does_no_better_than_none_converges():
+    sol = fw.minimize(lambda x, w: w @ (x[:, 0] - 0.3) ** 2, UNIT, mass=ANY)
+    assert sol.converged and sol.value < 1e-20

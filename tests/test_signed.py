@@ -97,3 +97,22 @@ SIGNED = fw.Measure([0.0, 1.0], [0.5, -0.5], normalize=False)
 def test_a_mistake_names_its_cure(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def moment_and_total(atoms, weights, power):
+    return (weights @ atoms[:, 0] ** power - 2) ** 2 + (weights.sum() - 0.5) ** 2
+
+
+def test_the_width_of_the_domain_does_not_loosen_the_tolerance():
+    sol = fw.minimize(lambda x, w: moment_and_total(x, w, 2), fw.Box(0, 1e6), signed=True)
+    assert sol.converged and sol.value < 1e-9 and sol.tol < 1e-4
+
+
+def test_far_atoms_that_cancel_do_not_pass_for_a_fit():
+    sol = fw.minimize(lambda x, w: moment_and_total(x, w, 4), fw.Box(0, 1e4), signed=True)
+    assert sol.value < 1e-9 or not sol.converged
+
+
+def test_no_answer_is_worse_than_the_zero_measure():
+    sol = fw.minimize(lambda x, w: moment_and_total(x, w, 4), fw.Box(0, 1e6), signed=True)
+    assert sol.value <= moment_and_total(np.zeros((1, 1)), np.zeros(1), 4)

@@ -8,13 +8,14 @@ g the derivative of J in added mass, that is total · g − ∫ g dν, and −�
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._functionals import Atoms, Derivatives, Gradient, Weights
 from .._functionals.base import negligible_weight
 from .._gap import AtomicWeights, Standing
+from .._gap.atomic import AtomicReading
 from .._measure import Measure, trimmed, unchecked
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import eps, finite_or_zero
@@ -49,8 +50,13 @@ its reciprocal is the least mass that is tried."""
 _COARSEST = 3e-3
 """Of what J has gained: the loosest default tolerance. h and its rounding error can grow with the
 square of a mass whose terms cancel, while J falls only in proportion to it."""
+_OF_THE_SAVING = 100
+"""Times the relative tolerance, of what a measure saves over the zero measure: a second cap. Unlike
+the size of h and the gain since the start, that saving does not grow with the domain's width."""
+_ERRORS_IN_A_SAVING = 64
+"""Rounding errors of J. A smaller saving is none."""
 _UNABATED = 0.5
-"""Of that gain. If doubling the measure gains this much again, J is falling in proportion."""
+"""Of J's gain. If doubling the measure gains this much again, J is falling in proportion."""
 _TRACE = 1e-3
 """Of the mass that is wanted. The zero measure has no law, so one is sought at so little mass."""
 
@@ -75,6 +81,8 @@ class FreeMass(AtomicWeights):
     """∫ g dν at the measure, which is the multiplier of a bound times the mass."""
     wanted: XpScalar = 0.0
     """A mass by which J has stopped falling, as more is added where g is lowest."""
+    saving: XpScalar = 0.0
+    """J at the zero measure less J at this one, if that is allowed and the difference is real."""
 
     def restated(self, posed: StandIn) -> StandIn:
         return posed.of_shares(self.total)
@@ -119,10 +127,22 @@ class FreeMass(AtomicWeights):
     def standing(
         self, problem: Problem, state: State, mu: Measure, at_atoms: Gradient
     ) -> tuple[State, Standing]:
-        J = WithVoid(stand_in(problem, state).lagrangian.functional)
-        leveled = self.replace(level=J.uncentred(mu.atoms, mu.weights)[1])
+        saving = self._saving(problem, state, mu, at_atoms.value)
+        leveled = self.leveled(problem, state, mu).replace(saving=saving)
         state = state._replace(weight_set=leveled)
         return state, Standing(at_atoms.value, leveled.term(state, 0.0), is_balanced=False)
+
+    def leveled(self, problem: Problem, state: State, mu: Measure) -> Self:
+        J = WithVoid(stand_in(problem, state).lagrangian.functional)
+        return self.replace(level=J.uncentred(mu.atoms, mu.weights)[1])
+
+    def _saving(self, problem: Problem, state: State, mu: Measure, value: XpScalar) -> XpScalar:
+        if self.bounds.lower > 0 or not state.yardstick.is_repeatable:
+            return 0 * self.total
+        nothing = xp.full(len(mu.weights), negligible_weight())
+        saving = stand_in(problem, state).objective.gradient(mu.atoms, nothing).value - value
+        is_real = (abs(saving) > _ERRORS_IN_A_SAVING * eps() * abs(value)) & ~is_zero(state)
+        return finite_or_zero(xp.where(is_real, saving, 0))
 
     def searched(
         self, problem: Problem, state: State, reading: Reading, seen: Evidence
@@ -136,18 +156,33 @@ class FreeMass(AtomicWeights):
         )
         informed = self.replace(wanted=wanted)
         is_boundless = (self.bounds.upper == math.inf) & (self.total > eps() ** _BOUNDLESS)
-        # A sampled tolerance is a fair part of total · g, and would excuse far too heavy a measure.
-        is_judged = (not state.yardstick.is_repeatable) & ~is_zero(state)
         return state._replace(weight_set=informed), found._replace(
-            residual=xp.where(is_judged, self.level * (1 / state.weights.sum() - 1), 0),
+            residual=self._residual(state, reading),
             term=finite_or_zero(informed.term(state, state.depth) - self.term(state, 0.0)),
             limit=status_if(is_boundless, Status.UNBOUNDED),
         )
 
+    def _residual(self, state: State, reading: Reading) -> XpScalar:
+        """What must be within the tolerance too, for that tolerance to mean anything."""
+        assert isinstance(reading, AtomicReading)
+        if not state.yardstick.is_repeatable:
+            # A sampled tolerance is a fair part of total · g, and would excuse far too much mass.
+            return xp.where(is_zero(state), 0, self.level * (1 / state.weights.sum() - 1))
+        # The tolerance comes from near the zero measure's atom, which must lie where g is least.
+        lowest = state.minima.values[0]
+        is_in_doubt = is_zero(state) & (lowest < state.tol + reading.leeway)
+        misplaced = xp.where(is_in_doubt, xp.maximum(reading.at_atoms.h.min() - lowest, 0), 0)
+        return xp.where(self.saving < 0, np.inf, misplaced)
+
     def loosest_tolerance(self, problem: Problem, state: State) -> XpScalar:
         gain = xp.maximum(abs(problem.start.value - state.value), problem.start.size)
         is_known = (gain > 0) & state.yardstick.is_repeatable & (not self.bounds.is_fixed)
-        return xp.where(is_known, _COARSEST * gain, np.inf)
+        part = xp.minimum(_OF_THE_SAVING * state.yardstick.relative, _COARSEST)
+        of_saving = part * abs(self.saving) + _ERRORS_IN_A_SAVING * eps() * abs(state.value)
+        return xp.minimum(
+            xp.where(is_known, _COARSEST * gain, np.inf),
+            xp.where(self.saving != 0, of_saving, np.inf),
+        )
 
     def upheld(self, problem: Problem, state: State) -> XpScalar:
         """Rounding may hide g long before the mass is boundless."""
@@ -183,8 +218,21 @@ class FreeMass(AtomicWeights):
 
     def corrected(self, problem: Problem, state: State, plan: Plan) -> State:
         optimised = slide_and_merge if plan.slides else reweight
-        mu = with_new_atoms(problem, state, plan)
-        return self._optimised(problem, state, mu, optimised, plan)
+
+        def step() -> State:
+            mu = with_new_atoms(problem, state, plan)
+            return self._optimised(problem, state, mu, optimised, plan)
+
+        return self._unless_worse_than_none(state, step)
+
+    def _unless_worse_than_none(self, state: State, step: Callable[[], State]) -> State:
+        """Far atoms that cancel may be all that a step has found, and rounding holds them there."""
+
+        def emptied() -> State:
+            lone = holding(state, unchecked(state.minima.points[:1], xp.ones(1)), prune=True)
+            return self.with_share(lone, 0 * self.total, self.total, np.True_)
+
+        return cond((self.saving < 0) & (state.steps > 0), emptied, step)
 
     def refitted(
         self, problem: Problem, state: State, slide: bool, target: XpScalar, iterations: int
@@ -204,7 +252,9 @@ class FreeMass(AtomicWeights):
         """The mass is held while the law moves, and is then the best for that law."""
         if self.bounds.is_fixed:
             return update(state)
-        return _with_best_mass(problem, update(self._as_law(state)))
+        return self._unless_worse_than_none(
+            state, lambda: _with_best_mass(problem, update(self._as_law(state)))
+        )
 
     def _as_law(self, state: State) -> State:
         """With its mass as the total, so that its weights and h are those of a law."""
@@ -256,14 +306,17 @@ class FreeMass(AtomicWeights):
         return self.with_share(state, last.weights.sum(), last.total, last.has_void)
 
     def with_share(self, state: State, share: XpScalar, of: XpScalar, has_void: XpScalar) -> State:
-        """The state's law with the share `of` some total that a step has given it."""
+        """The state's law with the share `of` some total that a step has given it. The zero
+        measure's atom goes to where g was least."""
         is_spent = has_void & (share > 1 - eps() ** 0.5) & (of < self.bounds.upper)
         least = of * xp.where(is_spent, _GROWTH, share == 0)
         total = xp.where(has_void, self.bounds.covered(share * of, least), of)
         # The gap grows with the total, so the earlier ones are no measure of progress.
         afresh = LastGain(fair_share=state.last_gain.fair_share)
         state = state._replace(last_gain=select(is_spent, afresh, state.last_gain))
-        return self._scaled(state, share * of, total)
+        is_moved = (share == 0) & (state.weights > 0)
+        atoms = xp.where(is_moved[:, None], state.minima.points[0], state.atoms)
+        return self._scaled(state._replace(atoms=atoms), share * of, total)
 
     def _rescaled(self, state: State, total: XpScalar) -> State:
         """With what it knows of h in the units of another total."""

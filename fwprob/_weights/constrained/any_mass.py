@@ -67,13 +67,9 @@ class ConstrainedMass(ConstrainedWeights, FreeMass):
     def standing(
         self, problem: Problem, state: State, mu: Measure, at_atoms: Gradient
     ) -> tuple[State, Standing]:
-        state, at = (
-            FreeMass.standing(self, problem, state, mu, at_atoms)[0],
-            measured(problem, state, mu),
-        )
+        at = measured(problem, state, mu)
         terms = finite_or_zero(at.terms(state.duals)) @ mu.weights / mu.weights.sum()
-        informed = state.weight_set.replace(terms=terms)
-        assert isinstance(informed, ConstrainedMass)
+        informed = self.leveled(problem, state, mu).replace(terms=terms)
         state, standing = informed._standing(problem, state._replace(weight_set=informed), at)
         return state, standing._replace(is_balanced=False)
 
