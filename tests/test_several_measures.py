@@ -172,3 +172,18 @@ def test_one_measures_weights_on_anothers_atoms_are_refused():
 
     with pytest.raises(fw.ObjectiveError, match="Pair atoms"):
         fw.Problem(crossed, LINES)
+
+
+def two_bowls(atoms, weights):
+    x, y = atoms["x"][:, 0], atoms["y"][:, 0]
+    return weights["x"] @ (x - 0.3) ** 2 + weights["y"] @ (y - 1) ** 4
+
+
+def test_the_atoms_of_one_measure_add_nothing_to_another_on_a_wide_domain():
+    sol = fw.minimize(two_bowls, {"x": fw.Box(0, 1), "y": fw.Box(0, 1e8)})
+    assert sol.converged and sol.value < 1e-9
+
+
+def test_what_they_do_add_counts_in_the_gap():
+    sol = fw.minimize(two_bowls, {"x": fw.Box(0, 1), "y": fw.Box(0, 1e15)}, tol=1e-6, max_steps=5)
+    assert not sol.converged and 1e-6 < sol.value <= sol.gap

@@ -2,7 +2,8 @@
 
 from .cases import Cases, OneCase
 from .parameters import ParameterSearch
+from .resting import RestingWeight
 from .sampling import Sampling
 from .smoothing import Smoothing
 
-__all__ = ["Cases", "OneCase", "ParameterSearch", "Sampling", "Smoothing"]
+__all__ = ["Cases", "OneCase", "ParameterSearch", "RestingWeight", "Sampling", "Smoothing"]

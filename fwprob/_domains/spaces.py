@@ -86,6 +86,12 @@ class Labelled(Product):
         resting = xp.hstack([part.retract(part.spread(FIXED_SEED, 1))[0] for part in parts])
         return eqx.tree_at(lambda d: d._resting, found, resting, is_leaf=lambda x: x is None)
 
+    @property
+    def resting_atoms(self) -> Float[Array, "k d"]:
+        """One of each measure, at the place where the others' atoms are held."""
+        count = len(self.keys)
+        return xp.hstack([xp.tile(xp.asarray(self._resting)[:-count], (count, 1)), np.eye(count)])
+
     def _pinned(self, points: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return xp.where(self.view.is_read(points), points, self._resting)
 

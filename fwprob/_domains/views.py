@@ -31,15 +31,22 @@ from .._measure import (
     unchecked,
     with_names,
 )
-from .._numerics.precision import eps
+from .._numerics.precision import is_double
 from .._numerics.switch import XpArray, xp
 
 _Points = Float[Array, "n d"]
 _Weights = Float[Array, " n"]
 
-_TRACE = 1.5
-"""A power of the rounding error: the share of its weight that an atom has in the measures that it
-is not part of. At exactly zero, `log(w)` would have NaN derivatives."""
+_FOREIGN_IN_FLOAT64 = 1e-50
+"""Times the weight of an empty slot, it still has a square that is not zero."""
+_FOREIGN_IN_FLOAT32 = 4e-11
+"""Likewise, times the least weight at which curvature is taken."""
+
+
+def foreign_share() -> float:
+    """Of its weight, which an atom has in the measures that it is not part of. At exactly zero,
+    `log(w)` would have NaN derivatives."""
+    return _FOREIGN_IN_FLOAT64 if is_double() else _FOREIGN_IN_FLOAT32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -229,7 +236,7 @@ class LabelledView(View):
         parts, count = self._parts(atoms), len(self.of)
         return (
             {key: view.point(points) for key, view, points, _ in parts},
-            {key: weights * (count * is_own + eps() ** _TRACE) for key, _, _, is_own in parts},
+            {key: weights * (count * is_own + foreign_share()) for key, _, _, is_own in parts},
         )
 
     def point(self, x: Float[XpArray, "... d"]) -> PyTree:

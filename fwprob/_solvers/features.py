@@ -1,6 +1,6 @@
 """The one place where what a user has asked for becomes the values that a state holds."""
 
-from .._approximations import Cases, ParameterSearch, Sampling, Smoothing
+from .._approximations import Cases, ParameterSearch, RestingWeight, Sampling, Smoothing
 from .._approximations.sample_sizes import first_size
 from .._densities import BatchSampling, Densities, Quadrature
 from .._functionals.draws import for_restarting
@@ -35,6 +35,7 @@ def with_features(
         density and Quadrature.first(problem, density),
         case or cases,
         problem.params and ParameterSearch.first(native(problem.params.flat)),
+        RestingWeight() if Feature.SEVERAL in features else None,
         sampling,
     ]
     duals = Duals.first(1 if cases is None else len(cases.points), len(problem.constraints))
