@@ -98,8 +98,8 @@ def certify(
     prove: bool = False,
     tol: float | None = None,
     max_boxes: int = 20_000,
-    mass: UserArray = 1,
-    signed: bool = False,
+    mass: UserArray = None,
+    signed: bool | None = None,
     dtype: DTypeLike | None = None,
 ) -> Certificate:
     """The optimality gap of any measure, from any source.

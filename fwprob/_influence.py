@@ -58,8 +58,8 @@ def influence(
     args: tuple[Any, ...] = (),
     key: PRNGKeyArray | None = None,
     num_samples: int = LINEARIZED_DRAWS,
-    mass: UserArray = 1,
-    signed: bool = False,
+    mass: UserArray = None,
+    signed: bool | None = None,
 ) -> PyTree:
     """The influence function h(x) = d/dt J((1 − t) μ + t δₓ) at t = 0⁺.
 

@@ -137,7 +137,7 @@ class Measure(eqx.Module):
 
     def mean(self) -> Float[Array, " d"]:
         """∫ x dμ."""
-        return self._law().integrate(lambda x: x)
+        return _in_named_order(self, self._law().integrate(lambda x: x))
 
     def cov(self) -> Float[Array, "d d"]:
         """The covariance matrix of μ, with named coordinates in the order of their labels."""
@@ -235,6 +235,19 @@ class Measure(eqx.Module):
         if len(shown) < len(weights):
             lines.append(f"  … and {len(weights) - len(shown)} lighter atoms")
         return "\n".join(lines)
+
+
+def _in_named_order(measure: Measure, points: PyTree) -> PyTree:
+    named = vars(measure).get("_named")
+    return points if named is None else named.ordered(points)
+
+
+# A ready model reads a measure that was built from a dict in the order of its keys. So that order
+# must survive every JAX function that a measure passes through.
+Measure.atoms = property(  # pyright: ignore[reportAttributeAccessIssue]
+    lambda measure: _in_named_order(measure, vars(measure)["atoms"]),
+    lambda measure, atoms: vars(measure).update(atoms=atoms),
+)
 
 
 def is_law(measure: Measure) -> bool:

@@ -60,8 +60,8 @@ def minimize(
     progress: bool | None = None,
     prove: bool = False,
     density: Density | None = None,
-    mass: UserArray = 1,
-    signed: bool = False,
+    mass: UserArray = None,
+    signed: bool | None = None,
     dtype: DTypeLike | None = None,
 ) -> Solution:
     """Minimise `objective(atoms, weights, *args)` over the measures on `domain`.
@@ -98,8 +98,9 @@ def minimize(
         density: minimise over the densities that this `Density` allows, with its penalties. It has
             its own solver, and cannot be used with `prove` or a JAX transformation.
         mass: the sum of the weights, or its bounds `(lower, upper)`, of which `upper` may be
-            infinite. The objective then receives weights that need not sum to one.
-        signed: whether weights may be negative. `mass` then bounds the sum of their sizes.
+            infinite. It is 1 unless the objective has its own, as `SparseSpikes` does.
+        signed: whether weights may be negative. `mass` then bounds the sum of their sizes. They
+            may not, unless the objective says so.
         dtype: the working precision: float64, whatever `jax_enable_x64` is, unless this is
             `"float32"`. Under a JAX transformation it is the trace's.
 
@@ -201,6 +202,7 @@ class _Solve:
 
 
 def _with_derivatives(solution: Solution, inputs: Inputs, scales: Scales, state: State) -> Solution:
+    state = state._replace(status=solution.status)
     (atoms, weights, multipliers, flat), value, (hessian, variances) = differentiated(
         inputs, scales, state, solution.measure, (solution.profile_hessian, variances_of(solution))
     )

@@ -106,3 +106,9 @@ def test_a_polygon_of_demand_is_even_and_is_the_domain():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         VolunteerPlacement(**{"demand": DEMAND, "survival": survival, "volunteers": 3, **options})
+
+
+def test_a_survival_curve_may_be_undefined_at_infinity():
+    model = VolunteerPlacement([[0.0, 0]], lambda t: (1 + t) * jnp.exp(-t), volunteers=2)
+    nobody, death = np.exp(-2), 1 - 2 * np.exp(-1)
+    assert model(np.eye(2)[:1], np.ones(1)) == pytest.approx(nobody + (1 - nobody) * death)

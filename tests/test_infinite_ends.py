@@ -196,3 +196,34 @@ def test_projection_needs_no_lengths():
 def test_what_needs_finite_ends_says_so(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_spike_with_heavy_tails_is_found_among_far_sensors():
+    sensors = np.mgrid[:6, :6].reshape(2, -1).T + np.array([5e5, 4e6])
+
+    def response(x):
+        return 1 / (1 + ((sensors - x) ** 2).sum(axis=1))
+
+    model = fw.objectives.SparseSpikes(response, 3 * response(sensors[14] + 0.3), penalty=0.1)
+    sol = fw.minimize(model, fw.Box([-np.inf, -np.inf], np.inf))
+    boxed = fw.minimize(model, fw.Box(sensors.min(axis=0), sensors.max(axis=0)))
+    assert sol.converged and sol.value == pytest.approx(boxed.value, rel=1e-6)
+
+
+def test_a_penalty_on_the_mass_hides_no_well_beyond_the_horizon():
+    def objective(atoms, weights):
+        signal = weights @ (1 / (1 + (atoms[:, 0] - 4e9) ** 2))
+        return (signal - 3) ** 2 + 0.1 * weights.sum()
+
+    sol = fw.minimize(objective, fw.Box(-np.inf, np.inf), mass=(0, np.inf))
+    assert sol.value == pytest.approx(0.2975) or not sol.converged
+
+
+@pytest.mark.parametrize(("end", "mass"), [(np.inf, 1), (1, (0, np.inf))])
+def test_a_solve_with_no_minimum_has_no_gradient(end, mass):
+    def least(slope):
+        box = fw.Box(0, end)
+        return fw.minimize(lambda x, w, c: -c * w @ x[:, 0], box, args=(slope,), mass=mass).value
+
+    with pytest.raises(ValueError, match="no optimum to differentiate"):
+        jax.grad(least)(1.0)

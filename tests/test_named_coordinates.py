@@ -127,3 +127,35 @@ def test_a_frame_keeps_the_columns_of_the_data():
 def test_a_mistake_names_its_cure(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_measure_that_is_rebuilt_keeps_the_order_of_its_names(x64):
+    with jax.enable_x64(x64):
+        model = GaussianMixture(np.array([[0.2, 12], [0.2, 12], [0.9, 18]]), 0.05)
+        mu = fw.minimize(model, fw.Product(z=fw.Box(0, 1), a=fw.Box(10, 20))).measure
+        rebuilt = fw.Measure(mu.atoms, mu.weights)
+        assert model.log_likelihood(rebuilt) == pytest.approx(model.log_likelihood(mu))
+        passed, draws = jax.jit(lambda mu: mu)(mu), mu.sample(jax.random.key(0), 3)
+        for points in passed.atoms, draws, mu.mean(), model.posterior(mu).mean():
+            assert list(points) == ["z", "a"]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GaussianMixture(Y),
+        OptimalDesign(lambda x: x),
+        fw.objectives.MaximumMeanDiscrepancy(Y),
+        fw.objectives.PMeans(Y),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_a_model_of_vectors_that_is_called_with_names_says_how_to_join_them(model):
+    with pytest.raises(TypeError, match=r"jnp.hstack\(\[atoms\['z'\], atoms\['a'\]\]\)"):
+        model({"z": Y[:, :1], "a": Y[:, 1:]}, np.full(12, 1 / 12))
+
+
+def test_a_bound_that_is_a_dict_is_refused():
+    with pytest.raises(TypeError, match="give a list in that order"):
+        fw.Moment(lambda x: x, lower={"scale": 1})

@@ -130,3 +130,10 @@ def test_bad_input(options, error, message):
 def test_a_traced_budget_is_refused():
     with pytest.raises(ValueError, match="Give a penalty, which may vary"):
         jax.jit(lambda budget: SparseSpikes(blur, SIGNAL, budget))(1.0)
+
+
+@pytest.mark.parametrize("option", [{"signed": False}, {"mass": 1}])
+def test_an_option_that_contradicts_the_model_is_refused_even_at_its_usual_value(option):
+    model = SparseSpikes(lambda x: x, [1.0], penalty=0.1)
+    with pytest.raises(ValueError, match="leave both out"):
+        fw.minimize(model, fw.Box(0, 1), **option)

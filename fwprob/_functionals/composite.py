@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .._inputs import ObjectiveError, as_rows, require_function
+from .._inputs import ObjectiveError, as_rows, require_function, require_vectors
 from .._inputs.working_precision import methods_in_float64
 from .._numerics.device import on_accelerator
 from .._numerics.lifting import STATIC, pytree
@@ -57,6 +57,8 @@ class Composite(eqx.Module):
     def __call__(
         self, atoms: Float[Array, "n d"], weights: Float[Array, " n"], *args: object
     ) -> Scalar:
+        if getattr(self, "takes_vectors", False):
+            require_vectors(atoms)
         is_named = isinstance(atoms, dict)
         atoms = jax.tree.map(jnp.asarray, atoms) if is_named else jnp.asarray(atoms)
         weights, terms = jnp.asarray(weights), row_terms(self, args)

@@ -28,6 +28,7 @@ from .columns import (
     require_counts,
     require_dim,
     require_length,
+    require_vectors,
     row_weights,
 )
 from .coordinates import Coordinates, flat_points, shown_points
@@ -88,6 +89,7 @@ __all__ = [
     "require_one_order",
     "require_resolution",
     "require_same_index",
+    "require_vectors",
     "row_weights",
     "rows_of_points",
     "shown_points",

@@ -79,7 +79,17 @@ def row_weights(name: str, values: UserArray, rows: int, of: str) -> XpArray:
     return weights
 
 
+def require_vectors(atoms: object) -> None:
+    if isinstance(atoms, dict):
+        parts = ", ".join(f"atoms[{key!r}]" for key in atoms)
+        raise TypeError(
+            "This model takes each atom as one vector, but these have named coordinates. Join "
+            f"them in the order that the model expects, as in jnp.hstack([{parts}])."
+        )
+
+
 def require_dim(x: XpArray, dim: int, of: str) -> None:
+    require_vectors(x)
     if x.shape[-1] != dim:
         raise ValueError(
             f"{of} has {dim} coordinate{'s' * (dim > 1)}, but the atoms have {x.shape[-1]}. "

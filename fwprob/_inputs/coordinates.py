@@ -56,6 +56,12 @@ class Coordinates:
             for (key, part), end in zip(self.parts, ends, strict=True)
         }
 
+    def ordered(self, shown: PyTree) -> PyTree:
+        """With the keys in the order in which they were named, since JAX sorts those of a dict."""
+        if not (self.parts and isinstance(shown, dict)):
+            return shown
+        return {key: part.ordered(shown[key]) for key, part in self.parts}
+
     def joined(self, shown: PyTree) -> Float[XpArray, "... d"]:
         """The inverse of `shown`."""
         if not self.parts:

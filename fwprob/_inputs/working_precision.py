@@ -10,7 +10,7 @@ import contextvars
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
@@ -81,6 +81,8 @@ def _is_too_wide(leaf: object) -> bool:
 
 
 def _converted(tree: T, applies: Callable[[Any], bool], convert: Callable[[Any], Any]) -> T:
+    if type(tree) is dict:  # JAX would sort its keys, whose order may be that of coordinates.
+        return cast(T, {key: _converted(part, applies, convert) for key, part in tree.items()})
     leaves, structure = jax.tree.flatten(tree)
     if not any(map(applies, leaves)):
         return tree

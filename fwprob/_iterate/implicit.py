@@ -32,6 +32,7 @@ from .._problem import Constraint, Constraints, Moment, Problem
 from .._problem.constraints import read_constraints
 from .._problem.mass import of_shares
 from .._state import State
+from .._status import Status
 from .._weights.free_mass import FreeMass, is_zero
 from .breaks import (
     Leaves,
@@ -76,8 +77,9 @@ _A_MOVING_BREAK = (
     "sigmoid; or use finite differences of whole solves."
 )
 _NO_OPTIMUM = (
-    "The solve ended with no finite gap, as it does when the constraints cannot be met, so there "
-    "is no optimum to differentiate. Call it without jax.grad, and read sol.message."
+    "The solve ended with no finite gap, as it does when the constraints cannot be met, or with "
+    "mass that escapes or grows without bound. So there is no optimum to differentiate. Call it "
+    "without jax.grad, and read sol.message."
 )
 _NOT_THE_HESSIAN = (
     "sol.profile_hessian and standard errors cannot be differentiated. Use finite differences."
@@ -246,7 +248,8 @@ def _attached_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
     parts = eqx.partition(primals[0], moving, is_leaf=lambda x: x is None)
     frozen = without_derivatives((parts, scales, state, solution, size_of_h))
-    zero = _unless(_NO_OPTIMUM, jnp.logical_not(jnp.isfinite(frozen[2].gap)))
+    runs_away = (frozen[2].status == np.array([Status.UNBOUNDED, Status.ESCAPED])).any()
+    zero = _unless(_NO_OPTIMUM, jnp.logical_not(jnp.isfinite(frozen[2].gap)) | runs_away)
     zero += _unless(_A_MOVING_BREAK, _misses_a_break(*frozen))
     _, (of_solution, of_value), is_known = jax.jvp(expansion, (varied,), (tangent,), has_aux=True)
     # A tangent may be a plain zero. Tied to the inputs' own, it still meets a NaN.

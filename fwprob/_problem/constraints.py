@@ -120,6 +120,8 @@ class Constraint(eqx.Module):
 
 
 def _bound(name: str, value: UserArray, absent: float) -> Float[Array, " k"]:
+    if isinstance(value, Mapping):
+        raise TypeError(f"{name} is a dict. Have g return a list, and give a list in that order.")
     bound = xp.asarray(absent if value is None else value, float).ravel()
     usable = xp.isfinite(bound) | (bound == absent)
     require(name, bound, usable, f"be finite or {absent}", "Correct it, or leave it out.")

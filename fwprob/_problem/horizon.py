@@ -68,13 +68,14 @@ class Horizon(NamedTuple):
 
 
 def with_horizon(
-    domain: Domain, binding: Binding, J: Functional, constraints: Constraints
+    domain: Domain, binding: Binding, J: Functional, constraints: Constraints, has_mass: bool
 ) -> tuple[Domain, Horizon]:
     """The frozen domain with a window and a horizon for its infinite ends."""
     if J.costs.runs_solver:
         reason = "it would be run at every scale, where it may fail or never end"
         raise Refusal(NEEDS_FINITE_ENDS.format("An objective that solves an ODE", reason))
-    gauge, dim = Gauge.of(Derivatives(J).head(SMALLEST_SUBSAMPLE), constraints, domain), domain.dim
+    dim = domain.dim
+    gauge = Gauge.of(Derivatives(J).head(SMALLEST_SUBSAMPLE), constraints, domain, has_mass)
     own = own_hints(binding, dim)
     own = None if own is None else collect_hints(binding, own, dim, _MOST_DATA)
     tables = _tables(binding, gauge.is_open) if own is None else [own]
@@ -82,7 +83,7 @@ def with_horizon(
     window, _, atoms = window_for(gauge, domain, own, tables, named)
 
     even, influences = gauge.even(window), gauge.influences(atoms)
-    sizes = finite_or_zero(abs(gauge.columns(influences, even))).max(axis=1, keepdims=True)
+    sizes = gauge.sizes(atoms, gauge.columns(influences, even))
 
     def relative(points: Points) -> Float[Array, "rows m"]:
         return gauge.columns(influences, points) / xp.where(sizes > 0, sizes, np.inf)

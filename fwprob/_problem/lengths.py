@@ -69,14 +69,17 @@ class Gauge:
     is_open: Bool[np.ndarray, " d"]
     template: Points
     """Even points of the domain, but of the unit interval along the open axes."""
+    has_mass: bool
 
     @classmethod
-    def of(cls, objective: Derivatives, constraints: Constraints, domain: Domain) -> "Gauge":
+    def of(
+        cls, objective: Derivatives, constraints: Constraints, domain: Domain, has_mass: bool
+    ) -> "Gauge":
         is_open, small = infinite_ends(domain).any(axis=0), in_unit_window(domain)
         lower, upper = window_of(small)
         even = small.retract(small.spread(FIXED_SEED, size_class(1)))
         template = xp.where(is_open, (even - lower) / (upper - lower + ~is_open), even)
-        return cls(objective, constraints, ends_of(domain), is_open, template)
+        return cls(objective, constraints, ends_of(domain), is_open, template, has_mass)
 
     @property
     def weights(self) -> Float[Array, " n"]:
@@ -107,6 +110,14 @@ class Gauge:
         held = self.constraints
         parts = [self.objective, *map(Derivatives, held.functionals)]
         return [part.influence(atoms, self.weights)[1] for part in parts]
+
+    def sizes(self, atoms: Points, columns: Float[Array, "rows m"]) -> Float[Array, "rows 1"]:
+        """Of those columns near these atoms. With a mass, what is searched is h plus a level."""
+        sizes = finite_or_zero(abs(columns)).max(axis=1, keepdims=True)
+        if not self.has_mass:
+            return sizes
+        whole, half = (self.objective.gradient(atoms, x * self.weights).value for x in (1, 0.5))
+        return sizes + 2 * finite_or_zero(abs(whole - half)) * (np.arange(len(sizes)) == 0)[:, None]
 
     def columns(self, influences: list[Influence], points: Points) -> Float[Array, "rows m"]:
         """Each of those at the points, and each moment's function."""
@@ -166,10 +177,15 @@ def _with_data(gauge: Gauge, guess: Guess, tables: list[Points], named: Points) 
     influences = gauge.influences(guess.atoms)
     near = gauge.columns(influences, gauge.even(guess.window))
     sizes = abs(near).max(axis=1, keepdims=True)
-    is_moderate = (abs(gauge.columns(influences, data)) <= _MODERATE * sizes).all(axis=0)
+    is_moderate = abs(gauge.columns(influences, data)) <= _MODERATE * sizes
     h, slopes = influences[0].with_slope(data)
     rises = abs(slopes * (guess.window[1] - guess.window[0]) * gauge.is_open).max(axis=1)
-    is_wanted = is_moderate & (h < 0) & (rises > _SLOPING * sizes[0])
+    # A power of x is vast at any far datum, but unlike a well it does not fade beyond that.
+    centre = guess.window.mean(axis=0)
+    beyond = influences[0].with_slope(gauge.placed(centre + _RATIO * (data - centre)))[0]
+    is_well = ~is_moderate[0] & (abs(beyond) < abs(h) / _RATIO)
+    is_likely = is_well | (is_moderate[0] & (rises > _SLOPING * sizes[0]))
+    is_wanted = is_likely & is_moderate[1:].all(axis=0) & (h < 0)
     points = xp.vstack([guess.window, xp.where(is_wanted[:, None], data, guess.window[0])])
     window = xp.stack([points.min(axis=0), points.max(axis=0)])
 

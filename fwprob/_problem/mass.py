@@ -44,14 +44,14 @@ class Mass(NamedTuple):
         return xp.minimum(xp.maximum(factor * mass, at_least), self.upper)
 
 
-def allowed_by(objective: object, mass: UserArray, signed: bool) -> tuple[Mass, bool]:
-    """An objective may name its own mass and signs, for when the caller gives neither."""
-    if not isinstance(signed, bool | np.bool_):
+def allowed_by(objective: object, mass: UserArray, signed: bool | None) -> tuple[Mass, bool]:
+    """An objective may name its own mass and signs, which the caller must not contradict."""
+    if not isinstance(signed, bool | np.bool_ | None):
         raise TypeError(f"signed must be True or False, but it is {signed!r:.80}.")
-    given = _bounds(mass, bool(signed))
     if (own := getattr(objective, "allowed_weights", None)) is None:
-        return given, bool(signed)
-    if (given, signed) not in [(Mass(), False), (_bounds(*own), own[1])]:
+        return _bounds(1 if mass is None else mass, bool(signed)), bool(signed)
+    has_other_mass = mass is not None and _bounds(mass, own[1]) != _bounds(*own)
+    if has_other_mass or signed not in (None, own[1]):
         raise ValueError(
             f"This objective has its own mass={own[0]} and signed={own[1]}, so leave both out. "
             "To change them for SparseSpikes, give it budget= or signed=."

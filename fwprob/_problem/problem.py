@@ -113,8 +113,8 @@ class Problem:
         max_samples: int | None = None,
         max_atoms: int | None = None,
         density: Density | None = None,
-        mass: UserArray = 1,
-        signed: bool = False,
+        mass: UserArray = None,
+        signed: bool | None = None,
         dtype: DTypeLike | None = None,
     ):
         if not (tol is None or is_traced(tol) or _is_tolerance(tol)):
@@ -250,7 +250,7 @@ class Problem:
         held = read_constraints(given.constraints, small, self.view, self.coordinate_labels)[0]
         J = with_structure(binding, self.mass == Mass()).functional
         J = J if self.mass == Mass() else of_shares(J, self.mass.first)
-        return with_horizon(domain, binding, J, held or Constraints.none())
+        return with_horizon(domain, binding, J, held or Constraints.none(), self.mass != Mass())
 
     @property
     def features(self) -> set[Feature]:

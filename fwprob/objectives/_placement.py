@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +33,9 @@ _CHECKED_TIMES = 64
 """A survival curve is checked at this many even times, and at infinity."""
 _SURVIVAL_SLACK = 1e-6
 """A survival curve may rise, or leave [0, 1], by this much, which allows for float32."""
+_VAST_TIME = 1e12
+"""It stands for never, where a curve such as (1 + t) exp(−t) is NaN at infinity. Its cube is finite
+in float32."""
 _EVEN_DEMAND = 1024
 """So many even points stand for demand that is spread over a polygon. Each adds to J's cost."""
 
@@ -122,7 +126,7 @@ class VolunteerPlacement(Response):
         demand: where incidents occur, of shape (N,) or (N, d). A `Polygon` stands for 1,024 even
             points of it, and is then the default `region`. With `travel_times` it may be None.
         survival: `survival(t)` is the probability of surviving a response time t. It is a falling
-            JAX function of one number, and `survival(inf)` applies when nobody responds.
+            JAX function of one number, and its limit at infinity applies when nobody responds.
         volunteers: their mean number.
         demand_weight: how often incidents occur at each point.
         speed: along a straight line, which may leave the region.
@@ -133,6 +137,7 @@ class VolunteerPlacement(Response):
     """
 
     survival: Callable[[Scalar], Scalar]
+    _is_nan_at_infinity: bool = eqx.field(static=True, repr=False)
     volunteers: Scalar
     region: Domain | None
     timetable: Timetable | None
@@ -186,6 +191,8 @@ class VolunteerPlacement(Response):
         self.coordinate_labels = names_of(self.region) or self.coordinate_labels
         require_function("survival", survival, "survival(t)")
         self.survival = survival
+        at_infinity = jnp.vectorize(survival)(jnp.array(jnp.inf))
+        self._is_nan_at_infinity = not is_traced(at_infinity) and bool(np.isnan(at_infinity))
         self.volunteers = on_device(positive_number("volunteers", volunteers))
         if not is_traced(self):
             self._check_survival()
@@ -215,6 +222,7 @@ class VolunteerPlacement(Response):
         return annotated(Measure(places, self.demand_weight), self.coordinate_labels)
 
     def _death(self, t: Array) -> Array:
+        t = jnp.minimum(t, _VAST_TIME) if self._is_nan_at_infinity else t
         return 1 - jnp.vectorize(self.survival)(t)
 
     def _check_survival(self) -> None:

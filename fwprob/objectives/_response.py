@@ -22,6 +22,7 @@ from .._inputs import (
     require_length,
     require_resolution,
     require_same_index,
+    require_vectors,
     row_weights,
     rows_of_points,
 )
@@ -53,6 +54,7 @@ class Response(eqx.Module):
         return self.demand_weight / self.demand_weight.sum()
 
     def _times(self, atoms: Float[Array, "n d"]) -> Float[Array, "N n"]:
+        require_vectors(atoms)
         return distances(self.demand, atoms) / self.speed
 
     def hints(self) -> Float[Array, "N d"]:

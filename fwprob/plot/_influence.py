@@ -93,7 +93,7 @@ def influence(
         with contextlib.suppress(ObjectiveError):  # The picture may show too little to identify it.
             objective = objective.prepare(domain, *args)  # pyright: ignore
     dims, ax, shown = coordinates(dims, names), axes(ax), mu
-    mass, signed = allowed_by(objective, 1, False)
+    mass, signed = allowed_by(objective, None, None)
     mass = Mass(0, np.inf) if mass == Mass() and not is_law(mu) else mass
     letter = "h" if mass == Mass() else "g"
     height = f"{letter}, least over the other coordinates"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from ..._functionals import Composite
-from ..._inputs import is_traced, on_device
+from ..._inputs import is_traced, on_device, require_vectors
 from ..._measure import Measure, origin_of
 from ..._numerics.kernels import Compiled
 from ..._numerics.precision import eps
@@ -29,6 +29,7 @@ def design_value(
             "A minimax design's value takes a search over θ. Read it from "
             "fw.certify(model, design, domain).value."
         )
+    require_vectors(atoms)
     atoms, weights = on_device(atoms), on_device(weights)
     fixed_atoms, fixed_weights = native(constant((atoms, weights)))
     shares = xp.where(fixed_weights > eps() ** 2, fixed_weights, 0)
