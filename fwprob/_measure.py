@@ -294,11 +294,16 @@ def annotated(measure: Measure, names: Names, origin: Origin | None = None) -> M
     return _changed(measure, coordinate_labels=_if_several(names), _origin=origin or Origin())
 
 
+def _held_like(measure: Measure, atoms: PyTree) -> PyTree:
+    """A measure that was handed out in NumPy stays there, since JAX would cut it to float32."""
+    return atoms if isinstance(measure.weights, np.ndarray) else jax.tree.map(on_device, atoms)
+
+
 def with_rows(measure: Measure) -> Measure:
     """With an array of atoms. It still knows any names, as `named_coordinates` gives them."""
     if measure._named is None or not isinstance(measure.atoms, dict):
         return measure
-    return _changed(measure, atoms=on_device(measure._named.joined(measure.atoms)))
+    return _changed(measure, atoms=_held_like(measure, measure._named.joined(measure.atoms)))
 
 
 def with_names(measure: Measure, named: Coordinates | None) -> Measure:
@@ -306,7 +311,7 @@ def with_names(measure: Measure, named: Coordinates | None) -> Measure:
     atoms = with_rows(measure).atoms
     if named is None:
         return _changed(measure, atoms=atoms, _named=None)
-    atoms = jax.tree.map(on_device, named.shown(atoms if is_traced(atoms) else np.asarray(atoms)))
+    atoms = _held_like(measure, named.shown(atoms if is_traced(atoms) else np.asarray(atoms)))
     return _changed(measure, atoms=atoms, _named=named, coordinate_labels=named.labels())
 
 

@@ -89,7 +89,7 @@ def runaway_note(problem: Problem, state: State) -> str:
         nearer = _approach(J, atoms, weights, atoms[:, axis] == atom[axis], axis, limits[k])
         opening = (
             f"The atom at ({_shown(atom)}), of weight {weights[rows[k]]:.3g}, is running off to "
-            f"{limits[k]:g}{_in_coordinate(axis, domain.dim)}"
+            f"{limits[k]:g}{_in_coordinate(problem, axis)}"
         )
         if _falls_without_bound(nearer, slack) or _gains_weight(nearer, weights[rows[k]], slack):
             return f"{opening}. {_SET_BY_THE_EDGE}"
@@ -101,7 +101,7 @@ def runaway_note(problem: Problem, state: State) -> str:
         return ""
     way, atom = ways[found[0]], starts[found[0]]
     where = f"{'plus' if way.sum() > 0 else 'minus'} infinity"
-    where += _in_coordinate(int(abs(way).argmax()), domain.dim)
+    where += _in_coordinate(problem, int(abs(way).argmax()))
     return (
         f"The atom at ({_shown(atom)}), of weight "
         f"{weights[rows[found[0]]]:.3g}, may be running off to {where}: only "
@@ -152,5 +152,7 @@ def _shown(atom: Float[np.ndarray, " d"]) -> str:
     return ", ".join(f"{x:.4g}" for x in atom)
 
 
-def _in_coordinate(axis: int, dim: int) -> str:
-    return f" in coordinate {axis}" * (dim > 1)
+def _in_coordinate(problem: Problem, axis: int) -> str:
+    if problem.view.named is not None:
+        return f" in {problem.view.named.labels()[axis]}"
+    return f" in coordinate {axis}" * (problem.domain.dim > 1)

@@ -155,9 +155,11 @@ class ConstrainedMass(ConstrainedWeights, FreeMass):
         total, places = self._total_for_a_step(problem, state), padded(state.atoms, slots)
         first = _Turn(total, np.True_, places, xp.zeros(slots), state.duals, np.False_)
         last = while_loop(lambda now: ~now.is_done, turn, first)
-        order = xp.argsort(last.weights <= 0, stable=True)
-        found = law_or_atom(last.atoms[order], last.weights[order])
+        # An atom may have taken the void's slot, which the state lacks. The lightest then goes.
+        is_over = (last.weights > 0).all()
+        kept = last.weights * ~(is_over & (xp.arange(slots) == last.weights.argmin()))
+        order = xp.argsort(kept <= 0, stable=True)
+        found = law_or_atom(last.atoms[order], kept[order])
         moved = holding(state._replace(duals=last.duals), found, prune=False)
         moved = self.with_share(moved, last.weights.sum(), last.total, last.has_void)
-        # An atom may have taken the void's slot, which the state lacks.
-        return select((last.weights > 0).all(), state, moved)
+        return select(is_over & state.feasible & state.live.all(), state, moved)
