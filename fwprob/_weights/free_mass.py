@@ -20,7 +20,7 @@ from .._measure import Measure, trimmed, unchecked
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import eps, finite_or_zero
 from .._numerics.slope_search import last_falling
-from .._numerics.switch import XpScalar, cond, select, while_loop, xp
+from .._numerics.switch import XpScalar, cond, mapped, select, while_loop, xp
 from .._oracles import Minima
 from .._problem import Problem
 from .._problem.mass import Mass, of_shares
@@ -55,6 +55,8 @@ _OF_THE_SAVING = 100
 the size of h and the gain since the start, that saving does not grow with the domain's width."""
 _ERRORS_IN_A_SAVING = 64
 """Rounding errors of J. A smaller saving is none."""
+_INERT = 1e-6
+"""An atom with more than this part of the mass, but less of its effect on J, is tried without."""
 _UNABATED = 0.5
 """Of J's gain. If doubling the measure gains this much again, J is falling in proportion."""
 _TRACE = 1e-3
@@ -136,8 +138,12 @@ class FreeMass(AtomicWeights):
         J = WithVoid(stand_in(problem, state).lagrangian.functional)
         return self.replace(level=J.uncentred(mu.atoms, mu.weights)[1])
 
+    def _may_empty(self, state: State) -> bool:
+        """Whether the zero measure is allowed, and values are exact enough to compare with it."""
+        return self.bounds.lower == 0 and state.yardstick.is_repeatable
+
     def _saving(self, problem: Problem, state: State, mu: Measure, value: XpScalar) -> XpScalar:
-        if self.bounds.lower > 0 or not state.yardstick.is_repeatable:
+        if not self._may_empty(state):
             return 0 * self.total
         nothing = xp.full(len(mu.weights), negligible_weight())
         saving = stand_in(problem, state).objective.gradient(mu.atoms, nothing).value - value
@@ -221,7 +227,8 @@ class FreeMass(AtomicWeights):
 
         def step() -> State:
             mu = with_new_atoms(problem, state, plan)
-            return self._optimised(problem, state, mu, optimised, plan)
+            moved = self._optimised(problem, state, mu, optimised, plan)
+            return _without_inert_atoms(problem, moved) if self._may_empty(state) else moved
 
         return self._unless_worse_than_none(state, step)
 
@@ -327,6 +334,25 @@ class FreeMass(AtomicWeights):
             depth=ratio * state.depth,
             tol=xp.minimum(ratio, 1) * state.tol,
         )
+
+
+def _without_inert_atoms(problem: Problem, state: State) -> State:
+    """An atom that touches no datum has g = 0 whatever its weight, so no step would remove it."""
+    free, mu, J = state.weight_set, state.support, stand_in(problem, state).objective
+    assert isinstance(free, FreeMass)
+    at_zero = J.gradient(mu.atoms, xp.full(len(mu.weights), negligible_weight()))
+    effects = xp.where(mu.weights > 0, abs(mu.weights * at_zero.h), 0)
+    kept = mu.weights * ~(effects < _INERT * effects.sum())
+
+    def unless_missed() -> State:
+        both = xp.stack([mu.weights, kept])
+        before, after = mapped(lambda weights: J.gradient(mu.atoms, weights).value, both)
+        fewer = holding(state, unchecked(mu.atoms, kept), prune=True)
+        fewer = free.with_share(fewer, kept.sum(), free.total, np.True_)
+        return select(after <= before + _ERRORS_IN_A_SAVING * eps() * abs(before), fewer, state)
+
+    is_heavy = (mu.weights - kept).sum() > _INERT * mu.weights.sum()
+    return cond(is_heavy & xp.isfinite(effects).all(), unless_missed, lambda: state)
 
 
 def _with_best_mass(problem: Problem, state: State) -> State:

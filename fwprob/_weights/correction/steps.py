@@ -184,6 +184,7 @@ def tidied(sub: Subproblem, at: Iterate) -> Measure:
     """L-BFGS leaves traces of weight where Newton's method leaves zeros."""
     negligible = at.weights * sub.h_size < _NEGLIGIBLE * sub.value_noise
     dropped = (negligible & (at.gradient.h > sub.target)) | (at.weights < _LEAST_WEIGHT)
+    dropped &= at.weights < at.weights.max()  # Where h has no size, any weight seems negligible.
     return unchecked(select(sub.live, at.atoms, at.atoms[:1]), xp.where(dropped, 0, at.weights))
 
 
