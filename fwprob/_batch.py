@@ -18,6 +18,7 @@ from ._functionals.sharding import Sharded
 from ._inputs import as_key, count, is_traced
 from ._inputs.working_precision import for_the_caller, working_precision
 from ._iterate.loop import Entry, Limits
+from ._iterate.reframing import far_places
 from ._iterate.remarks import remarks_on
 from ._iterate.replicates import Statement, replicates_of, sets_of_replicates
 from ._iterate.review import Result
@@ -234,7 +235,7 @@ class Batch:
         members, future = self._running.popleft()
         results = [None] * len(members) if future.exception() else future.result()
         for posed, result in zip(members, results, strict=True):
-            if result is None or posed.problem is None:
+            if result is None or posed.problem is None or len(far_places(posed.problem, result)):
                 yield posed.number, self._alone(posed)
                 continue
             # This caller would be handed NumPy's arrays, so the measure is spared the journey.
@@ -256,7 +257,7 @@ class Batch:
     def _alone(self, posed: _Posed) -> Solution:
         objective, domain, args, init = task = self.tasks[posed.number]
         try:
-            if posed.problem is None or posed.is_replicate:
+            if posed.problem is None or posed.is_replicate or posed.problem.horizon is not None:
                 options = self.options | {"args": args, "init": init, "progress": False}
                 return minimize(objective, domain, self.solver, **options)
             with self._precision(), beside(task):

@@ -5,7 +5,6 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +18,7 @@ from ._inputs import UserArray, as_key, count, is_traced
 from ._inputs.working_precision import as_the_caller, in_chosen_precision
 from ._iterate.implicit import Inputs, Scales, differentiated, scales_of, without_derivatives
 from ._iterate.loop import Limits
+from ._iterate.reframing import in_wider_windows
 from ._iterate.review import Result
 from ._iterate.reviews import reviews_for
 from ._iterate.standard_errors import Setting
@@ -172,19 +172,27 @@ class _Solve:
         clock = Clock(began + (math.inf if seconds is None else seconds))
         with clock.running():
             problem = self.pose()
-        recursion, solution = (
-            recursion_of(self.solver, problem),
-            partial(self.solution_from, problem),
-        )
-        report = callback and (lambda result: as_the_caller(callback, presented(solution(result))))
-        reviews = reviews_for(recursion, prove)
-        supervisor = Supervisor(recursion, reviews, self.limits, clock, began, report)
+        latest = problem
+
+        def solve(problem: Problem, init: Measure | None, used: int) -> Result:
+            nonlocal latest
+            latest, recursion = problem, recursion_of(self.solver, problem)
+            report = callback and (lambda result: as_the_caller(callback, shown(result)))
+            steps = self.limits.max_steps
+            limits = self.limits._replace(max_steps=steps and max(steps - used, 0))
+            reviews = reviews_for(recursion, prove)
+            supervisor = Supervisor(recursion, reviews, limits, clock, began, report)
+            return supervisor.solve(init, seed_of(self.key), progress)
+
+        def shown(result: Result) -> Solution:
+            return presented(self.solution_from(latest, result))
+
         try:
-            result = supervisor.solve(self.init, seed_of(self.key), progress)
-            return solution(result), result.state, scales_of(problem)
+            problem, result = in_wider_windows(problem, solve(problem, self.init, 0), solve)
+            return self.solution_from(problem, result), result.state, scales_of(problem)
         except CallbackFailed as wrapper:
             failure: Any = wrapper.__cause__
-            failure.solution = as_the_caller(lambda sol: sol, presented(solution(wrapper.args[0])))
+            failure.solution = as_the_caller(lambda sol: sol, shown(wrapper.args[0]))
         failure.add_note("The best measure so far is in this exception's .solution.")
         raise failure  # The user's own code, whose traceback they need.
 

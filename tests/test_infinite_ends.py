@@ -80,7 +80,10 @@ def test_a_minimum_is_found_wherever_it_is(shape, place, least):
     assert sol.converged and sol.value == pytest.approx(least, abs=1e-7 * min(abs(place), 1) ** 2)
 
 
-def test_a_well_beyond_the_horizon_is_not_passed_over():
+def test_a_well_beyond_the_horizon_is_not_passed_over(monkeypatch):
+    sol = fw.minimize(blend, LINE, args=(TWO_WELLS, 3e11))
+    assert sol.converged and sol.value == pytest.approx(-2, abs=1e-6)
+    monkeypatch.setattr("fwprob._iterate.reframing._MOST_WINDOWS", 0)
     sol = fw.minimize(blend, LINE, args=(TWO_WELLS, 3e11))
     assert sol.status == fw.Status.UNCONFIRMED and "further out" in sol.message
     judged = fw.certify(blend, sol.measure, LINE, args=(TWO_WELLS, 3e11))
@@ -227,3 +230,28 @@ def test_a_solve_with_no_minimum_has_no_gradient(end, mass):
 
     with pytest.raises(ValueError, match="no optimum to differentiate"):
         jax.grad(least)(1.0)
+
+
+def lognormal_mixture(atoms, weights, spread, data):
+    return npmle(jnp.log(atoms), weights, jnp.log(data["income"]), spread) + jnp.log(spread)
+
+
+def test_data_that_span_many_decades_are_fitted_as_their_logarithms_are():
+    incomes = np.random.default_rng(0).lognormal(10, 3, 200)
+    args = 0.5, {"income": incomes}
+    sol = fw.minimize(lognormal_mixture, fw.Box(1e-2, INF), args=args)
+    in_logs = fw.minimize(npmle, fw.Box(-5, 25), args=(np.log(incomes), 0.5))
+    assert sol.converged and sol.value == pytest.approx(in_logs.value + np.log(0.5), abs=1e-6)
+    assert len(sol.history.value) == sol.steps and sol.history.value[-1] == sol.value
+    assert fw.minimize(lognormal_mixture, fw.Box(1e-2, INF), args=args, max_steps=2).steps <= 2
+
+
+def test_a_slow_relaxation_beyond_the_first_horizon_is_no_escape():
+    times = np.linspace(1e-3, 3, 100)[:, None]
+    decay = np.exp(-times / [0.05, 0.6, 50]) @ [800, 1500, 300]
+
+    def misfit(atoms, weights):
+        return jnp.sum((jnp.exp(-times / atoms[:, 0]) @ weights - decay) ** 2)
+
+    sol = fw.minimize(misfit, fw.Box(1e-4, INF), mass=(0, INF))
+    assert sol.converged and sol.value < 1e-12 * decay @ decay

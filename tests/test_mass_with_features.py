@@ -254,3 +254,12 @@ def test_a_regret_subtracts_the_least_value_over_every_mass():
     )
     sol = fw.minimize(cases, fw.Points([0, 1]), mass=(0, 10))
     assert sol.converged and sol.value == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.parametrize(("total", "end"), [(30.0, 30.0), (1e6, 100.0), (1e9, np.inf)])
+def test_a_mass_that_moments_set_far_above_the_start_is_reached(total, end):
+    """By Jensen's inequality, all of it lies at its mean."""
+    held = fw.Moment(lambda x: [x**0, x], [total, 7 * total], [total, 7 * total])
+    options = {"mass": (0, np.inf), "constraints": [held]}
+    sol = fw.minimize(lambda x, w: w @ x[:, 0] ** 2, fw.Box(0, end), **options)
+    assert sol.converged and sol.value == pytest.approx(49 * total)

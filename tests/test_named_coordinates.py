@@ -159,3 +159,13 @@ def test_a_model_of_vectors_that_is_called_with_names_says_how_to_join_them(mode
 def test_a_bound_that_is_a_dict_is_refused():
     with pytest.raises(TypeError, match="give a list in that order"):
         fw.Moment(lambda x: x, lower={"scale": 1})
+
+
+def test_a_frame_keeps_every_digit_without_x64(float32):
+    def two_times(atoms, weights):
+        offsets = atoms["t"] - 1.7e9 - np.array([10.0, 30.0])
+        return -jnp.log(weights @ jnp.exp(-(offsets**2))).mean()
+
+    sol = fw.minimize(two_times, fw.Product(t=fw.Box(1.7e9, 1.7e9 + 60)))
+    np.testing.assert_allclose(sol.to_frame()["t"] - 1.7e9, [10, 30], atol=1e-4)
+    assert "2 atoms" in repr(sol)

@@ -31,7 +31,9 @@ def spikes_of(model):
     return model.spikes(sol.measure)
 
 
-@pytest.mark.parametrize("options", [{"mass": 10}, {"mass": 10, "signed": True}, {"signed": True}])
+@pytest.mark.parametrize(
+    "options", [{"mass": 10}, {"mass": 10, "signed": True}, {"mass": 1}, {"signed": False}]
+)
 def test_the_models_own_mass_cannot_be_overruled(options):
     with pytest.raises(ValueError, match="give it budget="):
         fw.minimize(SparseSpikes(blur, SIGNAL, budget=3), UNIT, **options)
@@ -132,8 +134,24 @@ def test_a_traced_budget_is_refused():
         jax.jit(lambda budget: SparseSpikes(blur, SIGNAL, budget))(1.0)
 
 
-@pytest.mark.parametrize("option", [{"signed": False}, {"mass": 1}])
-def test_an_option_that_contradicts_the_model_is_refused_even_at_its_usual_value(option):
-    model = SparseSpikes(lambda x: x, [1.0], penalty=0.1)
-    with pytest.raises(ValueError, match="leave both out"):
-        fw.minimize(model, fw.Box(0, 1), **option)
+ARRIVALS = 1e-3 + 5e-9 * np.arange(120)
+
+
+def echo(metres, exp=jnp.exp):
+    return exp(-0.5 * ((ARRIVALS - 2 * metres / 3e8) / 1e-8) ** 2)
+
+
+@pytest.mark.parametrize(("end", "penalty"), [(5e5, 0.0), (np.inf, 0.1)])
+def test_two_narrow_echoes_far_from_any_start_are_found(end, penalty):
+    heard = 5 * echo(150015, np.exp) + 2 * echo(150060, np.exp)
+    sol = fw.minimize(SparseSpikes(echo, heard, penalty=penalty, signed=False), fw.Box(0, end))
+    shrunk = np.array([5, 2]) - penalty / np.sum(echo(150015, np.exp) ** 2)
+    found = sol.measure.integrate(lambda x: abs(x - np.array([150015, 150060])) < 1e-3)
+    assert sol.converged and found == pytest.approx(shrunk, abs=1e-5)
+
+
+@pytest.mark.parametrize("end", [2.0, np.inf])
+def test_no_spike_is_left_where_there_are_no_data(end):
+    model = SparseSpikes(blur, 5 * blur(0.25, np.exp) + 2 * blur(0.75, np.exp), signed=False)
+    sol = fw.minimize(model, fw.Box(0, end))
+    assert sol.converged and sol.measure.mass == pytest.approx(7, abs=1e-5)

@@ -15,6 +15,11 @@ from .shapes import Box, inset_corners
 Corners = Float[Array, "2 d"]
 """The lower and the upper."""
 
+ON_THE_HORIZON = 0.01
+"""Of a point's distance from the window. One that is within this of the horizon has reached it."""
+_FAR_OUT = 1e3
+"""Windows. A solve copes with lengths that are wrong by up to this factor."""
+
 
 class Window(Box):
     """Lengths and random points are those of a window on the box. Atoms may leave that, and go as
@@ -84,6 +89,16 @@ def ends_of(domain: Domain) -> Corners:
 def window_of(domain: Domain) -> Corners:
     """Likewise."""
     return _of_open_boxes(domain, lambda box: box.window)  # pyright: ignore
+
+
+def are_far_out(domain: Domain, points: Float[Array, "n d"]) -> Bool[Array, " n"]:
+    """Whether each lies on or beyond the horizon, or where the window's lengths mean nothing."""
+    ways, (lower, upper) = outward_ways(domain), window_of(domain)
+    edges = xp.where(ways < 0, lower, upper)
+    distances = ((points[:, None] - edges) * ways).sum(axis=2)
+    horizon = ((xp.where(ways < 0, *ends_of(domain)) - edges) * ways).sum(axis=1)
+    far = xp.minimum((1 - ON_THE_HORIZON) * horizon, _FAR_OUT * abs(ways) @ (upper - lower))
+    return (distances >= far).any(axis=1)
 
 
 def framed(domain: Domain, window: Corners, horizon: Corners) -> Domain:

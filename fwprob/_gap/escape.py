@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._domains.descent import Starts, descend
-from .._domains.window import ends_of, outward_ways, window_of
+from .._domains.window import ON_THE_HORIZON, ends_of, outward_ways, window_of
 from .._functionals import Derivatives, Influence
 from .._measure import Measure, unchecked
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf
@@ -27,13 +27,11 @@ _PUSHES = np.array([1 / 16, 1, 16])
 """Of an atom's distance from the window, plus the window's width. The first stays in its well."""
 _PAST_THE_HORIZON = np.array([1 / 16, 1, 16, 1e3, 1e6, 1e12])
 """The same for an atom on the horizon. If h rises again at any, there is a well, and no escape."""
-_ON_THE_HORIZON = 0.01
-"""Of its distance from the window."""
 _KEPT = 0.1
 """Of a push. A descent along a valley that leads out keeps at least this much of it."""
 _ITERATIONS = 100
 """Of such a descent."""
-_HEAVY = 1e-3
+HEAVY = 1e-3
 """A share of the mass that matters even where h vanishes, as it does at an exact fit."""
 _PLACES = 8
 """In the window, at which h is read to tell whether a coordinate counts."""
@@ -70,7 +68,7 @@ class _View(NamedTuple):
         atoms, (lower, upper) = self.mu.atoms[rows], window_of(domain)
         moves = self.ways * (abs(atoms - (lower + upper) / 2) + upper - lower)
         left = ((xp.where(self.ways < 0, *ends_of(domain)) - atoms) * self.ways).sum(axis=1)
-        is_there, exists = left <= _ON_THE_HORIZON * abs(moves).sum(axis=1), among.any(axis=1)
+        is_there, exists = left <= ON_THE_HORIZON * abs(moves).sum(axis=1), among.any(axis=1)
         return _Outermost(rows, moves, exists & is_there, exists & ~is_there)
 
     def value_at(self, atoms: Float[Array, "n d"]) -> XpScalar:
@@ -92,7 +90,7 @@ def _looked(problem: Problem, state: State, is_settled: XpScalar) -> State:
     at_atoms, h = J.influence(mu.atoms, mu.weights)
     view = _View(problem, J, mu, h, _LEVEL * reachable(state), ways, _counts(problem, J, mu, ways))
 
-    matters = (mu.weights > _HEAVY) | (mu.weights * state.rounding.h_size > view.slack)
+    matters = (mu.weights > HEAVY) | (mu.weights * state.rounding.h_size > view.slack)
     is_pressed, is_short = _at_the_horizon(view, matters)
     drifts = cond(
         is_settled,

@@ -68,9 +68,17 @@ class Horizon(NamedTuple):
 
 
 def with_horizon(
-    domain: Domain, binding: Binding, J: Functional, constraints: Constraints, has_mass: bool
+    domain: Domain,
+    binding: Binding,
+    J: Functional,
+    constraints: Constraints,
+    has_mass: bool,
+    places: Points | None,
 ) -> tuple[Domain, Horizon]:
-    """The frozen domain with a window and a horizon for its infinite ends."""
+    """The frozen domain with a window and a horizon for its infinite ends.
+
+    The window takes in any `places` that a solve has found, and as far again beyond them.
+    """
     if J.costs.runs_solver:
         reason = "it would be run at every scale, where it may fail or never end"
         raise Refusal(NEEDS_FINITE_ENDS.format("An objective that solves an ODE", reason))
@@ -81,6 +89,12 @@ def with_horizon(
     tables = _tables(binding, gauge.is_open) if own is None else [own]
     named = _named_points((J, constraints), binding, dim)
     window, _, atoms = window_for(gauge, domain, own, tables, named)
+    if places is not None:
+        spanned = xp.vstack([window, gauge.placed(2 * places - window.mean(axis=0))])
+        window, named = (
+            xp.stack([spanned.min(axis=0), spanned.max(axis=0)]),
+            xp.vstack([named, places]),
+        )
 
     even, influences = gauge.even(window), gauge.influences(atoms)
     sizes = gauge.sizes(atoms, gauge.columns(influences, even))
@@ -109,9 +123,9 @@ def with_horizon(
     horizon = window + xp.stack([(moves * (ways == sign)).sum(axis=0) for sign in (-1, 1)])
     horizon = xp.where(infinite_ends(domain), horizon, gauge.ends)
 
-    places = gauge.placed(thinned(xp.vstack([*tables, named]), _SHELL))
-    places = places[np.arange(_SHELL) % len(places)]
-    beyond = xp.concatenate([_beyond(gauge, window, horizon), places[None]])
+    known = gauge.placed(thinned(xp.vstack([*tables, named]), _SHELL))
+    known = known[np.arange(_SHELL) % len(known)]
+    beyond = xp.concatenate([_beyond(gauge, window, horizon), known[None]])
     growth = mapped(lambda points: abs(relative(points)).max(axis=0), beyond)
     growth /= xp.fmax(xp.median(growth[0]) / _SHELL_RATIO**_USUAL_POWER, 1)
     within = xp.vstack([_within(gauge, window, horizon), gauge.placed(named)])

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._domains import Domain, DomainLike, LabelledView, Space, as_domain, as_space
 from .._domains.window import infinite_ends
@@ -85,6 +85,8 @@ class _Definition(NamedTuple):
     key: PRNGKeyArray | None
     constraints: Sequence[Moment | Constraint]
     max_atoms: int | None
+    places: Float[Array, "m d"] | None = None
+    """Which the window on any infinite ends must take in."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -156,6 +158,13 @@ class Problem:
             problem._pose(args, checked=program_of(self.functional))
         return problem
 
+    def taking_in(self, places: Float[Array, "m d"]) -> "Problem":
+        """The same problem, with these points too in the window on its infinite ends."""
+        known = self._definition.places
+        places = places if known is None else np.vstack([known, places])
+        wider = self.replace(_definition=self._definition._replace(places=places))
+        return wider.with_args(*self._args[self.params is not None :])
+
     def linearize(self, measure: Measure) -> Linearization:
         """J's `value` at any measure on the domain, with `influence(points)` and `slope(points)`.
 
@@ -193,7 +202,7 @@ class Problem:
 
     def _pose(self, args: tuple[Any, ...], checked: Hashable) -> None:
         """Bind the objective, check it, and choose a start."""
-        objective, domain, params, key, constraints, max_atoms = self._definition
+        objective, domain, params, key, constraints, max_atoms, _ = self._definition
         domain, seed, self._memo = as_domain(domain), seed_of(as_key(key)), {}
         require_room_for_points(domain.dim)
         self.view = domain.view
@@ -250,7 +259,9 @@ class Problem:
         held = read_constraints(given.constraints, small, self.view, self.coordinate_labels)[0]
         J = with_structure(binding, self.mass == Mass()).functional
         J = J if self.mass == Mass() else of_shares(J, self.mass.first)
-        return with_horizon(domain, binding, J, held or Constraints.none(), self.mass != Mass())
+        return with_horizon(
+            domain, binding, J, held or Constraints.none(), self.mass != Mass(), given.places
+        )
 
     @property
     def features(self) -> set[Feature]:

@@ -1,0 +1,57 @@
+"""Solving again on a domain with an infinite end, when the answer lies far outside the window.
+
+The window is a guess, made before any solve. Data that span many decades have no one length, so an
+atom may need to go beyond the horizon, or to where the search has few starts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._domains.window import are_far_out
+from .._gap.escape import HEAVY
+from .._inputs import ObjectiveError
+from .._measure import Measure
+from .._problem import Problem
+from .._status import Status
+from .loop import Entry
+from .review import Result
+
+_MOST_WINDOWS = 2
+"""After the first. Each may reach a million times as far, and mass that escapes would use all."""
+_ENDED = Status.CONVERGED, Status.UNCONFIRMED, Status.ESCAPED, Status.STALLED
+_BROKEN = Status.NOT_FINITE, Status.UNSOUND_DERIVATIVE, Status.FAILED
+
+
+def in_wider_windows(
+    problem: Problem, result: Result, solve: Callable[[Problem, Measure, int], Result]
+) -> tuple[Problem, Result]:
+    """`solve` goes on from a measure, given the steps that have been used."""
+    for _ in range(_MOST_WINDOWS):
+        if not len(places := far_places(problem, result)):
+            break
+        try:
+            wider = problem.taking_in(places)
+            found = solve(wider, result.state.measure, int(result.steps))
+        except ObjectiveError:  # J may overflow out there.
+            break
+        except KeyboardInterrupt:
+            return problem, result._replace(status=Status.INTERRUPTED)
+        is_no_worse = found.state.value <= result.state.value + result.state.tol
+        if found.status in _BROKEN or not (is_no_worse and found.state.feasible):
+            break
+        history = Entry(*map(np.append, result.history, found.history))
+        problem, result = wider, found._replace(steps=result.steps + found.steps, history=history)
+    return problem, result
+
+
+def far_places(problem: Problem, result: Result) -> Float[Array, "m d"]:
+    """A trace of mass that escapes, to keep a moment, would only go further in a wider window."""
+    state = result.state
+    if problem.horizon is None or result.status not in _ENDED or not state.yardstick.is_repeatable:
+        return state.atoms[:0]
+    places = np.asarray(state.atoms)[state.weights > HEAVY * state.weights.sum()]
+    if result.status == Status.UNCONFIRMED:
+        places = np.vstack([state.atoms[state.weights > 0], state.minima.points[:1]])
+    return places[are_far_out(problem.domain, places) & (state.measure.mass > 0)]
