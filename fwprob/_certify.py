@@ -34,7 +34,7 @@ from ._solvers import FullyCorrective, recursion_of
 from ._solvers.features import with_features
 from ._state import Plan, Scrutiny, State, holding, resized, stand_in
 from ._weights import ConstrainedWeights
-from ._weights.free_mass import law_or_atom
+from ._weights.zero_measure import law_or_atom
 
 _DRAWS = 2**16
 """For the gap of an `Expectation`, which is then right to 0.4% of h's scatter in one draw."""

@@ -173,11 +173,11 @@ class _Solve:
         with clock.running():
             problem = self.pose()
         latest = problem
+        report = callback and (lambda result: as_the_caller(callback, shown(result)))
 
         def solve(problem: Problem, init: Measure | None, used: int) -> Result:
             nonlocal latest
             latest, recursion = problem, recursion_of(self.solver, problem)
-            report = callback and (lambda result: as_the_caller(callback, shown(result)))
             steps = self.limits.max_steps
             limits = self.limits._replace(max_steps=steps and max(steps - used, 0))
             reviews = reviews_for(recursion, prove)

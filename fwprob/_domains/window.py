@@ -91,7 +91,7 @@ def window_of(domain: Domain) -> Corners:
     return _of_open_boxes(domain, lambda box: box.window)  # pyright: ignore
 
 
-def are_far_out(domain: Domain, points: Float[Array, "n d"]) -> Bool[Array, " n"]:
+def are_far_out(domain: Domain, points: Float[XpArray, "n d"]) -> Bool[Array, " n"]:
     """Whether each lies on or beyond the horizon, or where the window's lengths mean nothing."""
     ways, (lower, upper) = outward_ways(domain), window_of(domain)
     edges = xp.where(ways < 0, lower, upper)

@@ -33,7 +33,8 @@ from .._problem.constraints import read_constraints
 from .._problem.mass import of_shares
 from .._state import State
 from .._status import Status
-from .._weights.free_mass import FreeMass, is_zero
+from .._weights.free_mass import FreeMass
+from .._weights.zero_measure import is_zero
 from .breaks import (
     Leaves,
     draws_cross_a_break,

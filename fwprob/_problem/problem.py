@@ -161,7 +161,7 @@ class Problem:
     def taking_in(self, places: Float[Array, "m d"]) -> "Problem":
         """The same problem, with these points too in the window on its infinite ends."""
         known = self._definition.places
-        places = places if known is None else np.vstack([known, places])
+        places = places if known is None else xp.vstack([known, places])
         wider = self.replace(_definition=self._definition._replace(places=places))
         return wider.with_args(*self._args[self.params is not None :])
 

@@ -20,7 +20,7 @@ from .._measure import Measure, trimmed, unchecked
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import eps, finite_or_zero
 from .._numerics.slope_search import last_falling
-from .._numerics.switch import XpScalar, cond, mapped, select, while_loop, xp
+from .._numerics.switch import XpScalar, cond, select, while_loop, xp
 from .._oracles import Minima
 from .._problem import Problem
 from .._problem.mass import Mass, of_shares
@@ -41,6 +41,7 @@ from .._status import Status
 from .correction import Subproblem, polish, reweight, slide_and_merge, subproblem_for
 from .insertion import prunes, with_new_atoms
 from .void import WithVoid, with_void
+from .zero_measure import is_zero, law_or_atom, least_difference, saving_of, useful_weights
 
 _GROWTH = 16
 """The factor on the mass from one trial to the next, for as long as J wants more."""
@@ -53,10 +54,6 @@ square of a mass whose terms cancel, while J falls only in proportion to it."""
 _OF_THE_SAVING = 100
 """Times the relative tolerance, of what a measure saves over the zero measure: a second cap. Unlike
 the size of h and the gain since the start, that saving does not grow with the domain's width."""
-_ERRORS_IN_A_SAVING = 64
-"""Rounding errors of J. A smaller saving is none."""
-_INERT = 1e-6
-"""An atom with more than this part of the mass, but less of its effect on J, is tried without."""
 _UNABATED = 0.5
 """Of J's gain. If doubling the measure gains this much again, J is falling in proportion."""
 _TRACE = 1e-3
@@ -145,10 +142,7 @@ class FreeMass(AtomicWeights):
     def _saving(self, problem: Problem, state: State, mu: Measure, value: XpScalar) -> XpScalar:
         if not self._may_empty(state):
             return 0 * self.total
-        nothing = xp.full(len(mu.weights), negligible_weight())
-        saving = stand_in(problem, state).objective.gradient(mu.atoms, nothing).value - value
-        is_real = (abs(saving) > _ERRORS_IN_A_SAVING * eps() * abs(value)) & ~is_zero(state)
-        return finite_or_zero(xp.where(is_real, saving, 0))
+        return saving_of(stand_in(problem, state).objective, mu, value) * ~is_zero(state)
 
     def searched(
         self, problem: Problem, state: State, reading: Reading, seen: Evidence
@@ -184,7 +178,7 @@ class FreeMass(AtomicWeights):
         gain = xp.maximum(abs(problem.start.value - state.value), problem.start.size)
         is_known = (gain > 0) & state.yardstick.is_repeatable & (not self.bounds.is_fixed)
         part = xp.minimum(_OF_THE_SAVING * state.yardstick.relative, _COARSEST)
-        of_saving = part * abs(self.saving) + _ERRORS_IN_A_SAVING * eps() * abs(state.value)
+        of_saving = part * abs(self.saving) + least_difference(state.value)
         return xp.minimum(
             xp.where(is_known, _COARSEST * gain, np.inf),
             xp.where(self.saving != 0, of_saving, np.inf),
@@ -337,22 +331,15 @@ class FreeMass(AtomicWeights):
 
 
 def _without_inert_atoms(problem: Problem, state: State) -> State:
-    """An atom that touches no datum has g = 0 whatever its weight, so no step would remove it."""
-    free, mu, J = state.weight_set, state.support, stand_in(problem, state).objective
+    free, mu = state.weight_set, state.support
     assert isinstance(free, FreeMass)
-    at_zero = J.gradient(mu.atoms, xp.full(len(mu.weights), negligible_weight()))
-    effects = xp.where(mu.weights > 0, abs(mu.weights * at_zero.h), 0)
-    kept = mu.weights * ~(effects < _INERT * effects.sum())
+    kept = useful_weights(stand_in(problem, state).objective, mu)
 
-    def unless_missed() -> State:
-        both = xp.stack([mu.weights, kept])
-        before, after = mapped(lambda weights: J.gradient(mu.atoms, weights).value, both)
+    def without() -> State:
         fewer = holding(state, unchecked(mu.atoms, kept), prune=True)
-        fewer = free.with_share(fewer, kept.sum(), free.total, np.True_)
-        return select(after <= before + _ERRORS_IN_A_SAVING * eps() * abs(before), fewer, state)
+        return free.with_share(fewer, kept.sum(), free.total, np.True_)
 
-    is_heavy = (mu.weights - kept).sum() > _INERT * mu.weights.sum()
-    return cond(is_heavy & xp.isfinite(effects).all(), unless_missed, lambda: state)
+    return cond((kept < mu.weights).any(), without, lambda: state)
 
 
 def _with_best_mass(problem: Problem, state: State) -> State:
@@ -372,12 +359,3 @@ def _with_best_mass(problem: Problem, state: State) -> State:
     total = xp.where(has_void, most, lower)
     state = state._replace(weights=state.weights / state.weights.sum())
     return free.with_share(state, best / total, total, has_void)
-
-
-def is_zero(state: State) -> XpScalar:
-    return state.weights.max() <= negligible_weight()
-
-
-def law_or_atom(atoms: Atoms, shares: Weights) -> Measure:
-    """A state cannot be empty, so the zero measure keeps its first atom."""
-    return unchecked(atoms, select(shares.sum() > 0, shares, 1.0 * (np.arange(len(shares)) == 0)))

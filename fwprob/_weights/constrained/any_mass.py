@@ -17,8 +17,9 @@ from ..._numerics.precision import eps, finite_or_zero
 from ..._numerics.switch import XpScalar, padded, select, while_loop, xp
 from ..._problem import Problem
 from ..._state import Duals, Evidence, Plan, Reading, StandIn, State, holding
-from ..free_mass import FreeMass, is_zero, law_or_atom
+from ..free_mass import FreeMass
 from ..void import VoidStandIn, as_real, with_void
+from ..zero_measure import is_zero, law_or_atom
 from .feasibility import measured, with_first_duals
 from .step import candidates_with, constrained_step
 from .weight_set import ConstrainedWeights
