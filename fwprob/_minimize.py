@@ -188,7 +188,7 @@ class _Solve:
             return presented(self.solution_from(latest, result))
 
         try:
-            problem, result = in_wider_windows(problem, solve(problem, self.init, 0), solve)
+            problem, result = in_wider_windows(problem, self.init, solve)
             return self.solution_from(problem, result), result.state, scales_of(problem)
         except CallbackFailed as wrapper:
             failure: Any = wrapper.__cause__

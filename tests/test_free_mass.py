@@ -223,3 +223,8 @@ def test_the_zero_measure_is_optimal_on_a_wide_domain_only_if_no_place_gains(
 def test_a_measure_that_does_no_better_than_none_converges():
     sol = fw.minimize(lambda x, w: w @ (x[:, 0] - 0.3) ** 2, UNIT, mass=ANY)
     assert sol.converged and sol.value < 1e-20
+
+
+def test_an_optimal_mass_beyond_reach_is_not_called_unbounded():
+    sol = fw.minimize(lambda x, w: (1e-40 * w @ (1 + x[:, 0]) - 1) ** 2, UNIT, mass=ANY)
+    assert sol.status != fw.Status.UNBOUNDED and (not sol.converged or sol.value < 1e-9)

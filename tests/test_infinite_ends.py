@@ -233,12 +233,12 @@ def test_a_solve_with_no_minimum_has_no_gradient(end, mass):
 
 
 def lognormal_mixture(atoms, weights, spread, data):
-    return npmle(jnp.log(atoms), weights, jnp.log(data["income"]), spread) + jnp.log(spread)
+    return npmle(jnp.log(atoms), weights, data["log_income"], spread) + jnp.log(spread)
 
 
 def test_data_that_span_many_decades_are_fitted_as_their_logarithms_are():
     incomes = np.random.default_rng(0).lognormal(10, 3, 200)
-    args = 0.5, {"income": incomes}
+    args = 0.5, {"log_income": np.log(incomes)}
     sol = fw.minimize(lognormal_mixture, fw.Box(1e-2, INF), args=args)
     in_logs = fw.minimize(npmle, fw.Box(-5, 25), args=(np.log(incomes), 0.5))
     assert sol.converged and sol.value == pytest.approx(in_logs.value + np.log(0.5), abs=1e-6)
@@ -255,3 +255,31 @@ def test_a_slow_relaxation_beyond_the_first_horizon_is_no_escape():
 
     sol = fw.minimize(misfit, fw.Box(1e-4, INF), mass=(0, INF))
     assert sol.converged and sol.value < 1e-12 * decay @ decay
+
+
+def spectral_line(atoms, weights, megahertz, signal):
+    shapes = jnp.exp(-0.5 * ((1e6 * megahertz[:, None] - atoms[:, 0]) / 5e3) ** 2)
+    return jnp.sum((shapes @ weights - signal) ** 2)
+
+
+@pytest.mark.parametrize("init", [None, fw.Measure([1.42e9], [1.0])])
+def test_a_line_is_found_although_h_is_flat_up_to_the_horizon(init):
+    megahertz = 1420 + np.linspace(-0.1, 0.1, 80)
+    args = megahertz, 2 * np.exp(-0.5 * ((megahertz - 1420.02) / 5e-3) ** 2)
+    sol = fw.minimize(spectral_line, HALF_LINE, args=args, mass=(0, INF), init=init)
+    assert sol.converged and sol.steps < 20 and sol.measure.mass == pytest.approx(2)
+    assert sol.measure.mean()[0] == pytest.approx(1420.02e6, abs=1)
+
+
+def test_a_constraint_that_only_far_points_meet_is_not_called_infeasible():
+    sites = np.array([[5e5, 4.2e6], [5.003e5, 4.2e6]])
+    doses = fw.Moment(lambda x: jnp.exp(-((x - sites) ** 2).sum(axis=1) / 8e4), lower=1)
+    sol = fw.minimize(lambda x, w: w.sum(), PLANE, mass=(0, 10), constraints=[doses])
+    assert sol.converged and sol.value == pytest.approx(np.exp(150**2 / 8e4))
+
+
+def test_an_h_that_is_flat_as_far_as_bisection_reaches_is_unconfirmed():
+    def far_well(atoms, weights):
+        return -weights @ jnp.exp(-((atoms * 1e-35 - jnp.array([50, 400])) ** 2).sum(axis=1))
+
+    assert fw.minimize(far_well, PLANE).status == fw.Status.UNCONFIRMED

@@ -116,3 +116,10 @@ def test_far_atoms_that_cancel_do_not_pass_for_a_fit():
 def test_no_answer_is_worse_than_the_zero_measure():
     sol = fw.minimize(lambda x, w: moment_and_total(x, w, 4), fw.Box(0, 1e6), signed=True)
     assert sol.value <= moment_and_total(np.zeros((1, 1)), np.zeros(1), 4)
+
+
+def test_a_moment_may_list_a_number_beside_an_array():
+    """A push and an equal pull, as far apart as they can be, move furthest for their size."""
+    arrives = fw.Moment(lambda t: [1.0, 10 - t], [0, 40], [0, 40])
+    sol = fw.minimize(lambda t, w: abs(w).sum(), fw.Box(0, 10), constraints=[arrives], **FREE)
+    assert sol.converged and sol.value == pytest.approx(8)

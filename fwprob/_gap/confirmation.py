@@ -96,6 +96,10 @@ def confirmed(
             is_wanted=saw_nothing | is_suspect,
             is_likely=may_hide_a_set(problem, may_conflict),
         )
+        if problem.horizon is not None:  # The proof stops there, and h itself showed nothing.
+            lagrangian = stand_in(problem, state).lagrangian
+            is_blind = lambda: is_level(problem, lagrangian, state.support)  # noqa: E731
+            is_proved &= ~cond(saw_nothing, is_blind, lambda: np.False_)
         return _without_evidence(more, saw_nothing & ~is_proved)
 
     for step in (at_other_hints, where_flat):

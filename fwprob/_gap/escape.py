@@ -3,13 +3,14 @@
 A small gap does not show that a minimum exists. Under exp(−x) it is as small as one likes.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._domains.descent import Starts, descend
-from .._domains.window import ON_THE_HORIZON, ends_of, outward_ways, window_of
+from .._domains.window import ON_THE_HORIZON, ends_of, framed, outward_ways, window_of
 from .._functionals import Derivatives, Influence
 from .._measure import Measure, unchecked
 from .._numerics.precision import eps, finite_or_zero, nan_to_inf
@@ -17,8 +18,10 @@ from .._numerics.sequences import FIXED_SEED
 from .._numerics.switch import XpArray, XpScalar, cond, mapped, needed, put, select, xp
 from .._oracles import Minima
 from .._problem import Problem
+from .._proof import bisected
 from .._state import Scrutiny, State, stand_in
 from .._status import Status
+from .confirmation import enclosable
 from .convergence import first_that_holds, reachable
 
 _LEVEL = 2
@@ -37,6 +40,8 @@ _PLACES = 8
 """In the window, at which h is read to tell whether a coordinate counts."""
 _ROUNDING_ERRORS = 64
 """Of h. A coordinate that changes it by no more does not count."""
+_BISECTED_REACHES = 1e6, 1e12, 1e18
+"""Times the horizon. Bisection resolves twelve decades, so each takes over where the last ends."""
 _SETTLED = Status.CONVERGED, Status.UNCONFIRMED, Status.PRECISION_LIMIT
 
 
@@ -102,6 +107,7 @@ def _looked(problem: Problem, state: State, is_settled: XpScalar) -> State:
         lambda: np.False_,
     )
     point, value = _deepest_beyond(view, state.depth)
+    point, value = select(value < np.inf, (point, value), _hidden_beyond(view, state))
     has_well, is_infeasible = value < np.inf, state.status == int(Status.INFEASIBLE)
     status = first_that_holds(
         (Status.ESCAPED, (is_pressed | drifts) & state.feasible),
@@ -216,3 +222,16 @@ def _deepest_beyond(view: _View, depth: XpScalar) -> tuple[Float[Array, " d"], X
     values = nan_to_inf(mapped(lambda points: view.h.with_slope(points)[0], shells))
     values = xp.where(values < -depth - view.slack * growth, values, np.inf).ravel()
     return shells.reshape(len(values), -1)[values.argmin()], values.min()
+
+
+def _hidden_beyond(view: _View, state: State) -> tuple[Float[Array, " d"], XpScalar]:
+    """The same by bisection, if h was flat wherever the search looked. A trace does without."""
+    domain, level = view.problem.domain, -state.depth - view.slack
+    centre, point, value = window_of(domain).mean(axis=0), xp.zeros(domain.dim), np.float64(np.inf)
+    for reach in _BISECTED_REACHES:
+        ends = centre + reach * (ends_of(domain) - centre)
+        is_wanted = (state.search.unexplored == 1) & (value == np.inf)
+        h = functools.partial(enclosable, view.problem, state)
+        found = bisected(h, framed(domain, ends, ends), level, is_wanted, is_likely=False)
+        point, value = select(found.lowest < level, (found.point, found.lowest), (point, value))
+    return point, value

@@ -79,6 +79,7 @@ def default_tolerance(
     if not is_double():
         size, unsure, tiniest = xp.maximum(h_size, at_start), _UNSURE_IN_FLOAT32, _LEAST_IN_FLOAT32
         floor = xp.where(size > 0, xp.minimum(floor, _COARSEST * size), floor)
+    floor = xp.maximum(floor, yardstick.relative * _FLAT * state.weight_set.known_size())
     aim = tol * xp.maximum(near.sure_share, unsure)
     cap = state.weight_set.loosest_tolerance(problem, state)
     return Tolerance(*(xp.minimum(xp.maximum(x, floor), cap) + tiniest for x in (tol, aim)))

@@ -4,6 +4,7 @@ The window is a guess, made before any solve. Data that span many decades have n
 atom may need to go beyond the horizon, or to where the search has few starts.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -25,9 +26,11 @@ _BROKEN = Status.NOT_FINITE, Status.UNSOUND_DERIVATIVE, Status.FAILED
 
 
 def in_wider_windows(
-    problem: Problem, result: Result, solve: Callable[[Problem, Measure, int], Result]
+    problem: Problem, init: Measure | None, solve: Callable[[Problem, Measure | None, int], Result]
 ) -> tuple[Problem, Result]:
     """`solve` goes on from a measure, given the steps that have been used."""
+    problem = problem if init is None or problem.horizon is None else _around(problem, init)
+    result = solve(problem, init, 0)
     for _ in range(_MOST_WINDOWS):
         if not len(places := far_places(problem, result)):
             break
@@ -44,6 +47,16 @@ def in_wider_windows(
         history = Entry(*map(np.append, result.history, found.history))
         problem, result = wider, found._replace(steps=result.steps + found.steps, history=history)
     return problem, result
+
+
+def _around(problem: Problem, init: Measure) -> Problem:
+    """A start beyond the horizon would be moved onto it."""
+    given = problem.admit("init", init)
+    places = np.asarray(given.atoms)[given.weights > HEAVY * given.weights.sum()]
+    if (is_far := are_far_out(problem.domain, places)).any():
+        with contextlib.suppress(ObjectiveError):
+            return problem.taking_in(places[is_far])
+    return problem
 
 
 def far_places(problem: Problem, result: Result) -> Float[Array, "m d"]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from .._domains import Domain, LabelledView, View
 from .._functionals import (
@@ -82,8 +82,14 @@ class Moment(eqx.Module):
         self.lower, self.upper = on_device(lower), on_device(upper)
 
 
+def _entries(g: Callable[[PyTree], UserArray], x: PyTree) -> Float[Array, " k"]:
+    """A list may mix numbers with arrays, as `[1, x]` does."""
+    parts = values if isinstance(values := g(x), list | tuple) else [values]
+    return jnp.concatenate([jnp.asarray(part, float).ravel() for part in parts])
+
+
 def moment_values(moment: Moment, x: Float[Array, " d"]) -> Float[Array, " k"]:
-    values = jnp.asarray(moment.g(x), x.dtype).ravel()
+    values = _entries(moment.g, x)
     if not {moment.lower.size, moment.upper.size} <= {1, values.size}:
         raise ValueError(
             f"g(x) has {values.size} entries, but its bounds have "
@@ -209,7 +215,11 @@ def _on_atoms(constraint: Moment | Constraint, view: View) -> Moment | Constrain
         return constraint
     if view.changes_nothing and callable(constraint.g):
         return constraint
-    return eqx.tree_at(lambda c: c.g, constraint, Integrand(constraint.g, view))
+    g = constraint.g
+    flat = (
+        {k: Partial(_entries, g[k]) for k in g} if isinstance(g, Mapping) else Partial(_entries, g)
+    )
+    return eqx.tree_at(lambda c: c.g, constraint, Integrand(flat, view))
 
 
 def _totals(view: View) -> list[Moment]:

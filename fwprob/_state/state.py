@@ -278,6 +278,10 @@ class WeightSet(abc.ABC):
         """A cap on the default, where the size of h may say little of what J can gain."""
         return math.inf
 
+    def known_size(self) -> XpScalar:
+        """Of the changes in J, if it knows one that holds even at an exact fit."""
+        return 0.0
+
     def upheld(self, problem: Problem, state: State) -> XpScalar:
         """The state's status, unless a check that is too costly for every search refutes it."""
         return state.status

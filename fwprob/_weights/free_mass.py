@@ -20,7 +20,7 @@ from .._measure import Measure, trimmed, unchecked
 from .._numerics.lifting import STATIC, pytree
 from .._numerics.precision import eps, finite_or_zero
 from .._numerics.slope_search import last_falling
-from .._numerics.switch import XpScalar, cond, select, while_loop, xp
+from .._numerics.switch import XpScalar, cond, mapped, select, while_loop, xp
 from .._oracles import Minima
 from .._problem import Problem
 from .._problem.mass import Mass, of_shares
@@ -155,7 +155,11 @@ class FreeMass(AtomicWeights):
             lambda: 0 * self.total,
         )
         informed = self.replace(wanted=wanted)
-        is_boundless = (self.bounds.upper == math.inf) & (self.total > eps() ** _BOUNDLESS)
+        is_boundless = cond(
+            (self.bounds.upper == math.inf) & (self.total > eps() ** _BOUNDLESS),
+            lambda: ~_rises_again(problem, state, reading.measure),
+            lambda: np.False_,
+        )
         return state._replace(weight_set=informed), found._replace(
             residual=self._residual(state, reading),
             term=finite_or_zero(informed.term(state, state.depth) - self.term(state, 0.0)),
@@ -183,6 +187,9 @@ class FreeMass(AtomicWeights):
             xp.where(is_known, _COARSEST * gain, np.inf),
             xp.where(self.saving != 0, of_saving, np.inf),
         )
+
+    def known_size(self) -> XpScalar:
+        return xp.maximum(self.saving, 0)
 
     def upheld(self, problem: Problem, state: State) -> XpScalar:
         """Rounding may hide g long before the mass is boundless."""
@@ -328,6 +335,16 @@ class FreeMass(AtomicWeights):
             depth=ratio * state.depth,
             tol=xp.minimum(ratio, 1) * state.tol,
         )
+
+
+def _rises_again(problem: Problem, state: State, mu: Measure) -> XpScalar:
+    """At a far larger mass. An atom in the tail of a kernel wants a vast mass, but a finite one."""
+    J = stand_in(problem, state).lagrangian.functional
+    both = xp.array([1, negligible_weight() ** -0.5])
+    here, there = mapped(
+        lambda factor: Derivatives(of_shares(J, factor)).gradient(mu.atoms, mu.weights).value, both
+    )
+    return there > here + least_difference(here)
 
 
 def _without_inert_atoms(problem: Problem, state: State) -> State:

@@ -44,12 +44,13 @@ def saving_of(J: Derivatives, mu: Measure, value: XpScalar) -> XpScalar:
 def useful_weights(J: Derivatives, mu: Measure) -> Weights:
     """An atom that touches no datum has g = 0 whatever its weight, so no step would remove it."""
     effects = xp.where(mu.weights > 0, abs(mu.weights * _emptied(J, mu).h), 0)
-    kept = mu.weights * ~(effects < _INERT * effects.sum())
+    # Some that do little may be needed after all, so those that do nothing are tried alone too.
+    kept = mu.weights * ~(effects < xp.array([[_INERT], [eps()], [0]]) * effects.sum())
 
-    def unless_missed() -> Weights:
-        both = xp.stack([mu.weights, kept])
-        before, after = mapped(lambda weights: J.gradient(mu.atoms, weights).value, both)
-        return select(after <= before + least_difference(before), kept, mu.weights)
+    def fewest() -> Weights:
+        values = mapped(lambda weights: J.gradient(mu.atoms, weights).value, kept)
+        is_no_worse = values <= values[-1] + least_difference(values[-1])
+        return kept[xp.append(is_no_worse[:-1], True).argmax()]
 
-    is_heavy = (mu.weights - kept).sum() > _INERT * mu.weights.sum()
-    return cond(is_heavy & xp.isfinite(effects).all(), unless_missed, lambda: mu.weights)
+    is_heavy = (mu.weights - kept[0]).sum() > _INERT * mu.weights.sum()
+    return cond(is_heavy & xp.isfinite(effects).all(), fewest, lambda: mu.weights)
