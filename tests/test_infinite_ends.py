@@ -283,3 +283,16 @@ def test_an_h_that_is_flat_as_far_as_bisection_reaches_is_unconfirmed():
         return -weights @ jnp.exp(-((atoms * 1e-35 - jnp.array([50, 400])) ** 2).sum(axis=1))
 
     assert fw.minimize(far_well, PLANE).status == fw.Status.UNCONFIRMED
+
+
+def test_going_on_from_an_atom_that_has_escaped_does_not_converge():
+    def herds(atoms, weights, cases):
+        logs = jax.nn.log_sigmoid(atoms[:, 0]), jax.nn.log_sigmoid(-atoms[:, 0])
+        return -jnp.log(jnp.exp(cases * logs[0] + (20 - cases) * logs[1]) @ weights).mean()
+
+    args = (np.array([[0.0], [0], [8], [10], [12]]),)
+    far = fw.Measure([-4e6, 0], [0.4, 0.6])
+    for init in None, far:
+        assert fw.minimize(herds, LINE, args=args, init=init).status == fw.Status.ESCAPED
+    far, args = fw.Measure([4e6], [1]), (EXPONENTIAL, 1.0)
+    assert fw.minimize(blend, HALF_LINE, args=args, init=far).status == fw.Status.ESCAPED

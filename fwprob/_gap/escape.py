@@ -131,9 +131,12 @@ def _counts(
     h = J.influence(start.measure.atoms, start.measure.weights)[1]
     places = xp.where(ways.any(axis=0), start.reference[:_PLACES, None], mu.atoms)
     here = h.with_slope(places.reshape(-1, dim))[0]
+    # In a window that has taken in an escaping atom, h may be level at all its even points.
+    extremes = xp.vstack([window_of(problem.domain), mu.atoms.min(axis=0), mu.atoms.max(axis=0)])
+    others = xp.vstack([extremes, start.reference[len(extremes) - _PLACES :]])
 
     def along(way: Float[Array, " d"]) -> Bool[Array, " n"]:
-        moved = xp.where(way != 0, start.reference[-_PLACES:, None], places)
+        moved = xp.where(way != 0, others[:, None], places)
         there = h.with_slope(moved.reshape(-1, dim))[0]
         is_same = abs(there - here) <= _ROUNDING_ERRORS * eps() * abs(here)
         return ~is_same.reshape(_PLACES, -1).all(axis=0)

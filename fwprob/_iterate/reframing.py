@@ -64,6 +64,8 @@ def far_places(problem: Problem, result: Result) -> Float[Array, "m d"]:
     state = result.state
     if problem.horizon is None or result.status not in _ENDED or not state.yardstick.is_repeatable:
         return state.atoms[:0]
+    if result.status == Status.ESCAPED and state.gap <= state.tol:  # Nothing is left to gain.
+        return state.atoms[:0]
     places = np.asarray(state.atoms)[state.weights > HEAVY * state.weights.sum()]
     if result.status == Status.UNCONFIRMED:
         places = np.vstack([state.atoms[state.weights > 0], state.minima.points[:1]])
