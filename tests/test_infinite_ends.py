@@ -296,3 +296,13 @@ def test_going_on_from_an_atom_that_has_escaped_does_not_converge():
         assert fw.minimize(herds, LINE, args=args, init=init).status == fw.Status.ESCAPED
     far, args = fw.Measure([4e6], [1]), (EXPONENTIAL, 1.0)
     assert fw.minimize(blend, HALF_LINE, args=args, init=far).status == fw.Status.ESCAPED
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, KeyboardInterrupt])
+def test_a_failure_in_a_wider_window_keeps_the_first_answer(failure, monkeypatch):
+    def fail(*_):
+        raise failure
+
+    monkeypatch.setattr(fw.Problem, "taking_in", fail)
+    sol = fw.minimize(blend, LINE, args=(TWO_WELLS, 3e11))
+    assert not sol.converged and sol.value == pytest.approx(-1)

@@ -18,6 +18,8 @@ from .._problem import Problem
 from .._status import Status
 from .loop import Entry
 from .review import Result
+from .stopping import has_stalled
+from .supervisor import CallbackFailed
 
 _MOST_WINDOWS = 2
 """After the first. Each may reach a million times as far, and mass that escapes would use all."""
@@ -37,16 +39,25 @@ def in_wider_windows(
         try:
             wider = problem.taking_in(places)
             found = solve(wider, result.state.measure, int(result.steps))
-        except ObjectiveError:  # J may overflow out there.
+        except CallbackFailed:
+            raise
+        except Exception:  # J may overflow or fail out there, and there is an answer to keep.
             break
         except KeyboardInterrupt:
             return problem, result._replace(status=Status.INTERRUPTED)
-        is_no_worse = found.state.value <= result.state.value + result.state.tol
-        if found.status in _BROKEN or not (is_no_worse and found.state.feasible):
+        if not _replaces(found, result):
             break
         history = Entry(*map(np.append, result.history, found.history))
         problem, result = wider, found._replace(steps=result.steps + found.steps, history=history)
     return problem, result
+
+
+def _replaces(found: Result, result: Result) -> bool:
+    """A stall that gains nothing only bears out an answer that had converged."""
+    old, new = result.state, found.state
+    is_no_news = result.status == Status.CONVERGED and has_stalled(found.status)
+    most = old.value + (-old.tol if is_no_news else old.tol) if old.feasible else np.inf
+    return found.status not in _BROKEN and bool(new.feasible and new.value <= most)
 
 
 def _around(problem: Problem, init: Measure) -> Problem:
